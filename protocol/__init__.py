@@ -1,0 +1,1 @@
+"""Pure protocol logic: no socket, clock or global randomness."""

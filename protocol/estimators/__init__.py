@@ -1,0 +1,1 @@
+"""The state that nodes gossip, and how R_CF is read from it."""

@@ -1,0 +1,73 @@
+"""What the engine asks of an estimator."""
+
+import math
+from dataclasses import dataclass
+from typing import Protocol, TypeVar
+
+from protocol.estimators.lifetimes import Lifetimes
+from protocol.metric import Contribution
+
+# A whole mesh is miscounted by this many standard errors in about one round of 30,000.
+_PARTIAL_SIGMAS = 4.0
+
+View = TypeVar("View")
+Values = TypeVar("Values")
+
+
+@dataclass(frozen=True, slots=True)
+class Estimate:
+    r_cf: float | None  # None while no power flows
+    r_cf_stderr: float | None
+    total_mw: float
+    nodes: float
+    nodes_relative_stderr: float
+    readings_missing: bool  # some node is running but has no measurement
+    exact: bool = False
+
+    def is_partial(self, expected_nodes: int) -> bool:
+        at_most = self.nodes * math.exp(_PARTIAL_SIGMAS * self.nodes_relative_stderr)
+        return self.readings_missing or at_most < expected_nodes
+
+
+class Estimator(Protocol[View, Values]):
+    """One round's gossiped state. A view is our record of what one neighbour holds."""
+
+    @property
+    def revision(self) -> int:
+        """Grows whenever the content changes. TTLs are not content."""
+
+    def start_round(self) -> None:
+        """Forget everything, our own contribution included."""
+
+    def offer(self, contribution: Contribution | None) -> None:
+        """Replace our contribution. None tells the mesh that we have no reading."""
+
+    def withdraw(self) -> None:
+        """Retract all that is ours."""
+
+    def age(self, ticks: int) -> bool:
+        """Let time pass. True if something that was never retracted ran out of TTL."""
+
+    def oldest(self) -> int:
+        """Ticks since the owner vouched for the stalest thing we hold, at most."""
+
+    def digest(self) -> bytes: ...
+
+    def estimate(self) -> Estimate: ...
+
+    def blank_view(self) -> View: ...
+
+    def matching_view(self) -> View: ...
+
+    def differences(self, view: View) -> list[bytes]:
+        """What the neighbour lacks, in pieces that each fit a datagram and merge alone."""
+
+    def parse(self, piece: bytes) -> Values:
+        """Validate a neighbour's piece, or raise BadFrame."""
+
+    def merge(self, values: Values, view: View, transit: int) -> None: ...
+
+    def lifetimes(self) -> list[bytes]:
+        """The TTLs of all that we hold, in pieces."""
+
+    def refresh(self, heard: Lifetimes, transit: int) -> None: ...

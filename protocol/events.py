@@ -1,0 +1,38 @@
+"""What the engine tells whoever drives it."""
+
+from dataclasses import dataclass
+
+from protocol.errors import Drop
+from protocol.estimators.base import Estimate
+
+Address = tuple[str, int]
+
+
+@dataclass(frozen=True, slots=True)
+class RoundStarted:
+    """The driver must answer with `Engine.offer`; the mesh does not settle until it does."""
+
+    round: int
+
+
+@dataclass(frozen=True, slots=True)
+class Settled:
+    estimate: Estimate
+    round: int
+    at: float
+
+
+@dataclass(frozen=True, slots=True)
+class NeighbourChanged:
+    address: Address
+    answering: bool
+
+
+@dataclass(frozen=True, slots=True)
+class Dropped:
+    address: Address
+    reason: Drop
+    detail: str
+
+
+Event = RoundStarted | Settled | NeighbourChanged | Dropped

@@ -1,0 +1,90 @@
+"""Deciding that the state has stopped changing, here and everywhere else.
+
+A node's *calm* is the ticks since its state changed, but never more than a neighbour's calm
+plus HOP_CREDIT, and zero while a neighbour holds anything else. A calm of c therefore proves
+that every node within c / HOP_CREDIT hops has held this very state. Loss and silence stop it
+from growing; they cannot raise it.
+"""
+
+from collections.abc import Iterable
+
+from protocol.neighbours import Neighbour
+from protocol.settings import Settings
+
+# About the ticks that news needs per hop, so that calm grows with the clock on a sound mesh.
+HOP_CREDIT = 3
+# Every owner must have vouched for its values this long after the last change.
+_VOUCHING_MARGIN = 6
+# Expiries closer together than this belong to one episode.
+_EXPIRY_GAP = 20
+
+
+class Settling:
+    def __init__(self, settings: Settings) -> None:
+        self._settings = settings
+        self._revision = -1
+        self._quiet = 0
+        self.settled_for = 0
+        self.unsettled_for = 0
+
+    def restart(self) -> None:
+        self._quiet = self.settled_for = 0
+
+    def observe(self, revision: int) -> None:
+        if revision != self._revision:
+            self._revision = revision
+            self.restart()
+
+    def calm(self, digest: bytes, neighbours: Iterable[Neighbour]) -> int:
+        calm = self._quiet
+        for neighbour in neighbours:
+            if not neighbour.silent:
+                if neighbour.digest != digest:
+                    return 0
+                calm = min(calm, neighbour.calm + HOP_CREDIT)
+        return calm
+
+    def tick(self, digest: bytes, oldest: int, neighbours: Iterable[Neighbour]) -> bool:
+        """Count one quiet tick. True if the state has just become settled."""
+        self._quiet += 1
+        if self.settled_for:
+            self.settled_for += 1
+            return False
+        calm = self.calm(digest, neighbours)
+        # The values of an owner that died before the last change age as fast as calm grows,
+        # so a crashed node is never mixed with its successor or with newer readings.
+        if calm >= max(self._settings.settle, oldest + _VOUCHING_MARGIN):
+            self.settled_for = 1
+        elif calm:
+            # The proof is about the state, not the node, so a neighbour's proof is ours too.
+            self.settled_for = max(
+                (each.settled_for for each in neighbours if each.answering), default=0
+            )
+        return self.settled_for > 0
+
+    def count_wait(self, ticks: int) -> None:
+        self.unsettled_for = 0 if self.settled_for else self.unsettled_for + ticks
+
+    @property
+    def overdue(self) -> bool:
+        """True once nothing has settled for longer than a crash or a new round explains."""
+        settings = self._settings
+        after_crash = settings.ttl + 4 * settings.settle
+        return self.unsettled_for > min(after_crash, 2 * settings.round / settings.tick)
+
+
+class ExpiryWatch:
+    """Tells a short TTL from a crash: a dead node's values run out once, live ones keep on."""
+
+    def __init__(self, lifetime: int) -> None:
+        self._explained_by_crash = lifetime + 2 * _EXPIRY_GAP
+        self._episode = 0
+        self._since_expiry = _EXPIRY_GAP
+
+    def tick(self, expired: bool) -> None:
+        self._since_expiry = 0 if expired else self._since_expiry + 1
+        self._episode = self._episode + 1 if self._since_expiry < _EXPIRY_GAP else 0
+
+    @property
+    def ttl_too_short(self) -> bool:
+        return self._episode > self._explained_by_crash + _EXPIRY_GAP

@@ -1,0 +1,1 @@
+"""Frames, their sealing, and the proof that they are fresh."""
