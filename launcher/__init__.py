@@ -1,0 +1,1 @@
+"""The workstation side: command line, topologies, local meshes, grids and simulation."""

@@ -1,0 +1,1 @@
+"""Grid cases and their DC power flow."""

@@ -1,0 +1,59 @@
+"""A grid case in MATPOWER's matrices, checked for what the DC power flow relies on."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+from pypower.idx_brch import BR_STATUS, BR_X, F_BUS, RATE_A, SHIFT, T_BUS, TAP
+from pypower.idx_bus import BUS_I, BUS_TYPE, GS, PD, VA
+from pypower.idx_gen import GEN_BUS, GEN_STATUS, PG
+
+from node.errors import UserError
+
+Matrix = NDArray[np.float64]
+
+_NEEDED_COLUMNS = {
+    "bus": (BUS_I, BUS_TYPE, PD, GS, VA),
+    "gen": (GEN_BUS, PG, GEN_STATUS),
+    "branch": (F_BUS, T_BUS, BR_X, TAP, SHIFT, BR_STATUS),
+}
+
+
+@dataclass(frozen=True)
+class Case:
+    origin: str
+    base_mva: float
+    bus: Matrix
+    gen: Matrix
+    branch: Matrix
+    notes: tuple[str, ...] = ()
+
+    def __post_init__(self) -> None:
+        if not 0 < self.base_mva < np.inf:
+            raise UserError(f"{self.origin}: mpc.baseMVA must be a positive number")
+        for name, columns in _NEEDED_COLUMNS.items():
+            matrix: Matrix = getattr(self, name)
+            if not len(matrix) or matrix.shape[1] <= max(columns):
+                raise UserError(
+                    f"{self.origin}: mpc.{name} needs at least one row of "
+                    f"{max(columns) + 1} columns"
+                )
+            self._refuse(name, ~np.isfinite(matrix[:, columns]).all(axis=1), "holds Inf or NaN")
+        numbers = self.bus[:, BUS_I]
+        repeated = np.ones(len(numbers), bool)
+        repeated[np.unique(numbers, return_index=True)[1]] = False
+        self._refuse("bus", repeated, "repeats a bus number")
+        self._refuse("bus", (numbers % 1 != 0) | (abs(numbers) > 1e15), "has no whole bus number")
+        self._refuse("bus", ~np.isin(self.bus[:, BUS_TYPE], (1, 2, 3, 4)), "has no type 1 to 4")
+        self._refuse(
+            "gen", ~np.isin(self.gen[:, GEN_BUS], numbers), "names a bus that mpc.bus lacks"
+        )
+        ends = self.branch[:, [F_BUS, T_BUS]]
+        self._refuse(
+            "branch", ~np.isin(ends, numbers).all(axis=1), "names a bus that mpc.bus lacks"
+        )
+        self._refuse("branch", ~(self.branch[:, RATE_A] >= 0), "has a negative or NaN rating")
+
+    def _refuse(self, name: str, rows: NDArray[np.bool_], problem: str) -> None:
+        if rows.any():
+            raise UserError(f"{self.origin}: row {rows.argmax() + 1} of mpc.{name} {problem}")

@@ -1,0 +1,170 @@
+"""A grid's DC power flow, and what each substation would measure of it."""
+
+import warnings
+from collections import Counter
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+from pypower.idx_brch import BR_STATUS, BR_X, F_BUS, RATE_A, T_BUS
+from pypower.idx_bus import BUS_I, BUS_TYPE, GS, NONE, PD, PV, REF, VA
+from pypower.idx_gen import GEN_BUS, GEN_STATUS, PG
+from pypower.makeBdc import makeBdc
+from scipy.sparse import coo_matrix
+from scipy.sparse.csgraph import connected_components
+from scipy.sparse.linalg import spsolve
+
+from launcher.grid.case import Case, Matrix
+from node.errors import UserError
+from protocol.metric import DEFAULT_MIN_FLOW_MW, Line
+
+Mask = NDArray[np.bool_]
+
+DEFAULT_TOLERANCE = 2.0
+_UNRATED = (0, 9900, 9999, 99999, np.inf)
+
+
+@dataclass(frozen=True)
+class Dispatch:
+    """MW at each bus. Negative demand counts as generation, and the other way round."""
+
+    generation: Matrix
+    demand: Matrix
+
+
+class Grid:
+    """A case with its base flow solved and its line limits fixed."""
+
+    def __init__(self, case: Case, tolerance: float = DEFAULT_TOLERANCE) -> None:
+        self.case = case
+        self.notes = list(case.notes)
+        numbers = [int(number) for number in case.bus[:, BUS_I]]
+        row_of = {number: row for row, number in enumerate(numbers)}
+        self.names = [f"bus{number}" for number in numbers]
+        self._bus = case.bus.copy()
+        self._bus[:, BUS_I] = range(len(numbers))
+        connected = case.bus[:, BUS_TYPE] != NONE
+
+        ends = np.array([[row_of[int(a)], row_of[int(b)]] for a, b in case.branch[:, :2]])
+        kept = (case.branch[:, BR_STATUS] > 0) & connected[ends].all(axis=1)
+        self.ends: NDArray[np.intp] = ends[kept]
+        self.line_ids = [name for name, keep in zip(_line_ids(case), kept, strict=True) if keep]
+        self._branch = case.branch[kept]
+        self._branch[:, [F_BUS, T_BUS]] = self.ends
+        self._branch[:, BR_STATUS] = 1
+        if not kept.any():
+            raise UserError(f"{case.origin}: no branch is in service")
+        if (shorted := self._branch[:, BR_X] == 0).any():
+            raise UserError(
+                f"{case.origin}: branch {self.line_ids[shorted.argmax()]} (row "
+                f"{kept.nonzero()[0][shorted.argmax()] + 1} of mpc.branch) has zero reactance, so "
+                "its DC flow is undefined; give it a small reactance or merge its two buses"
+            )
+
+        online = case.gen[case.gen[:, GEN_STATUS] > 0]
+        sites = np.array([row_of[int(number)] for number in online[:, GEN_BUS]], np.intp)
+        self._generating = np.isin(np.arange(len(numbers)), sites) & connected
+        generation = np.bincount(sites, online[:, PG], len(numbers)) * connected
+        self.base, self.base_flows = self._solve_base(
+            generation, (case.bus[:, PD] + case.bus[:, GS]) * connected
+        )
+
+        unrated = np.isin(self._branch[:, RATE_A], _UNRATED)
+        assumed = tolerance * np.maximum(abs(self.base_flows), DEFAULT_MIN_FLOW_MW)
+        self.limits: Matrix = np.where(unrated, assumed, self._branch[:, RATE_A])
+        if unrated.any():
+            self.notes.append(
+                f"{unrated.sum()} of {len(unrated)} lines are unrated; each gets {tolerance:g} "
+                "times its base flow as its limit"
+            )
+
+    def all_lines(self) -> Mask:
+        return np.ones(len(self.ends), bool)
+
+    def islands(self, closed: Mask) -> NDArray[np.intp]:
+        """Each bus's island, numbered from 0."""
+        a, b = self.ends[closed].T
+        size = len(self.names)
+        links = coo_matrix((np.ones(len(a)), (a, b)), (size, size))
+        return np.asarray(connected_components(links, directed=False)[1], np.intp)
+
+    def flows(self, dispatch: Dispatch, closed: Mask) -> Matrix:
+        """MW on each line, from its first bus to its second, for a dispatch that balances."""
+        references = np.unique(self.islands(closed), return_index=True)[1]
+        return self._solve(dispatch.generation - dispatch.demand, closed, references)
+
+    def lines_by_bus(self, flows: Matrix) -> list[list[Line]]:
+        lines: list[list[Line]] = [[] for _ in self.names]
+        for line_id, (a, b), flow, limit in zip(
+            self.line_ids, self.ends.tolist(), flows.tolist(), self.limits.tolist(), strict=True
+        ):
+            if a != b:
+                lines[a].append(Line(line_id, flow, limit))
+                lines[b].append(Line(line_id, -flow, limit))
+        return lines
+
+    def links(self) -> list[tuple[int, int]]:
+        return sorted({(min(a, b), max(a, b)) for a, b in self.ends.tolist() if a != b})
+
+    def _solve_base(self, generation: Matrix, demand: Matrix) -> tuple[Dispatch, Matrix]:
+        island = self.islands(self.all_lines())
+        energised = np.isin(island, island[self._generating])
+        references: list[int] = []
+        for number in range(island.max() + 1):
+            members = island == number
+            kinds, sources = self._bus[:, BUS_TYPE], members & self._generating
+            slack = (sources & (kinds == REF)).nonzero()[0]
+            # Like MATPOWER, fall back on the first bus that regulates its voltage.
+            others = next(
+                mask for mask in (sources & (kinds == PV), sources, members) if mask.any()
+            )
+            references.extend(slack if len(slack) else [others.argmax()])
+        if island.max():
+            self.notes.append(f"the grid has {island.max() + 1} islands, each solved on its own")
+        if not energised.all():
+            self.notes.append(f"{(~energised).sum()} buses reach no generator and carry no flow")
+        demand = demand * energised
+        flows = self._solve(
+            generation - demand,
+            energised[self.ends[:, 0]],
+            (~energised).nonzero()[0].tolist() + references,
+        )
+        size = len(self.names)
+        sent = np.bincount(self.ends[:, 0], flows, size) - np.bincount(self.ends[:, 1], flows, size)
+        generation[references] = (sent + demand)[references]
+        return Dispatch(
+            np.maximum(generation, 0) + np.maximum(-demand, 0),
+            np.maximum(demand, 0) + np.maximum(-generation, 0),
+        ), flows
+
+    def _solve(self, injection_mw: Matrix, closed: Mask, references: Any) -> Matrix:
+        branch, base_mva = self._branch.copy(), self.case.base_mva
+        branch[:, BR_STATUS] = closed
+        free = np.ones(len(self.names), bool)
+        free[references] = False
+        angles = np.where(free, 0, np.radians(self._bus[:, VA]))
+        # A singular matrix is only a warning to scipy; the check for finite flows reports it.
+        with warnings.catch_warnings(action="ignore"):
+            b_bus, b_line, shift_at_bus, shift_on_line = makeBdc(base_mva, self._bus, branch)
+            b_bus = b_bus.tocsr()
+            wanted = injection_mw / base_mva - shift_at_bus - b_bus @ angles
+            if free.any():
+                angles[free] = spsolve(b_bus[free][:, free].tocsc(), wanted[free])
+            flows: Matrix = (b_line @ angles + shift_on_line) * base_mva
+        if not np.isfinite(flows).all():
+            raise UserError(
+                f"{self.case.origin}: the DC power flow has no solution; check the reactances"
+            )
+        return flows
+
+
+def _line_ids(case: Case) -> list[str]:
+    """FROM-TO, with /2, /3 and so on for parallel circuits."""
+    seen: Counter[str] = Counter()
+    ids = []
+    for a, b in case.branch[:, [F_BUS, T_BUS]]:
+        name = f"{int(a)}-{int(b)}"
+        seen[name] += 1
+        ids.append(name if seen[name] == 1 else f"{name}/{seen[name]}")
+    return ids

@@ -1,0 +1,190 @@
+"""Real engines joined by an in-memory network on a virtual clock."""
+
+import heapq
+import itertools
+import random
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from functools import partial
+
+import numpy as np
+
+from launcher.graph import Graph
+from protocol.engine import Engine
+from protocol.events import Address, Event, RoundStarted
+from protocol.metric import Contribution
+from protocol.settings import Settings
+from protocol.wire.sealing import KEY_BYTES
+
+UDP_IPV4_HEADER_BYTES = 28
+# What a paused process finds in its socket when it wakes.
+_RECEIVE_BUFFER_DATAGRAMS = 100
+
+
+@dataclass
+class Links:
+    """How the network treats each datagram. Times are in ticks."""
+
+    loss: float = 0.0
+    duplication: float = 0.0
+    delay: float = 0.01
+    jitter: float = 0.0  # extra delay, drawn for each datagram, so it also reorders
+    cut: set[tuple[int, int]] = field(default_factory=set)  # (sender, receiver)
+
+
+@dataclass
+class Host:
+    index: int
+    contribution: Contribution | None
+    clock_rate: float = 1.0
+    reading_delay: float = 0.0  # ticks that a reading takes at the start of a round
+    engine: Engine | None = None
+    backlog: list[tuple[bytes, Address]] | None = None  # a list while paused
+    sent_bytes: int = 0
+    sent_datagrams: int = 0
+
+    @property
+    def running(self) -> bool:
+        return self.engine is not None and self.backlog is None
+
+
+def address_of(index: int) -> Address:
+    return ("sim", index)
+
+
+class Network:
+    def __init__(
+        self,
+        graph: Graph,
+        contributions: Sequence[Contribution | None],
+        settings: Settings,
+        seed: int,
+    ) -> None:
+        self.graph = graph
+        self.settings = settings
+        self.links = Links()
+        self.hosts = [Host(index, each) for index, each in enumerate(contributions)]
+        self.now = 0.0  # in ticks
+        self.on_event: Callable[[Host, Event], None] = lambda host, event: None
+        self.on_offer: Callable[[Host], None] = lambda host: None
+        self.on_send: Callable[[int, int, bytes], None] = lambda sender, receiver, data: None
+        self._seeds = np.random.SeedSequence(seed)
+        self._dice = random.Random(seed)
+        self.keys = [self._dice.randbytes(KEY_BYTES)]
+        self._agenda: list[tuple[float, int, Callable[[], None]]] = []
+        self._order = itertools.count()
+
+    def engines(self) -> list[Engine]:
+        return [host.engine for host in self.hosts if host.engine and host.running]
+
+    def clock(self, host: Host) -> float:
+        return self.now * self.settings.tick * host.clock_rate
+
+    def at(self, tick: float, action: Callable[[], None]) -> None:
+        heapq.heappush(self._agenda, (tick, next(self._order), action))
+
+    def run(self, ticks: float) -> None:
+        end, agenda = self.now + ticks, self._agenda
+        while agenda and agenda[0][0] <= end:
+            self.now, _, action = heapq.heappop(agenda)
+            action()
+        self.now = end
+
+    def run_until(self, condition: Callable[[], bool], limit: int) -> int | None:
+        """The ticks that it took, or None if the limit came first."""
+        for ticks in range(1, limit + 1):
+            self.run(1)
+            if condition():
+                return ticks
+        return None
+
+    def start_all(self) -> None:
+        for host in self.hosts:
+            self.start(host.index)
+
+    def start(self, index: int, phase: float = 0.0, knows: Sequence[int] | None = None) -> None:
+        """Start or restart a node. It lists its graph neighbours, or only those it `knows`."""
+        host = self.hosts[index]
+        rng = np.random.default_rng(self._seeds.spawn(1)[0])
+        host.engine = Engine(self.settings, self.keys, rng, self.clock(host), phase)
+        host.backlog = None
+        listed = self.graph.neighbours[index] if knows is None else knows
+        host.engine.set_neighbours(map(address_of, listed))
+        self._wake(host, host.engine)
+
+    def crash(self, index: int) -> None:
+        self.hosts[index].engine = self.hosts[index].backlog = None
+
+    def leave(self, index: int) -> None:
+        host = self.hosts[index]
+        if host.engine and host.running:
+            host.engine.leave(self.clock(host))
+            self._flush(host, host.engine)
+        self.crash(index)
+
+    def pause(self, index: int) -> None:
+        if self.hosts[index].running:
+            self.hosts[index].backlog = []
+
+    def resume(self, index: int) -> None:
+        host = self.hosts[index]
+        backlog, host.backlog = host.backlog, None
+        for data, sender in backlog or []:
+            self.deliver(index, data, sender)
+
+    def change(self, index: int, contribution: Contribution | None) -> None:
+        host = self.hosts[index]
+        host.contribution = contribution
+        if host.engine:
+            self._offer(host, host.engine, host.engine.firefly.round)
+
+    def partition(self, side: set[int]) -> None:
+        for a, b in self.graph.links():
+            if (a in side) != (b in side):
+                self.links.cut |= {(a, b), (b, a)}
+
+    def deliver(self, index: int, data: bytes, sender: Address) -> None:
+        host = self.hosts[index]
+        if host.backlog is not None:
+            if len(host.backlog) < _RECEIVE_BUFFER_DATAGRAMS:
+                host.backlog.append((data, sender))
+        elif host.engine:
+            host.engine.receive_datagram(data, sender, self.clock(host))
+            self._flush(host, host.engine)
+
+    def _wake(self, host: Host, engine: Engine) -> None:
+        if host.engine is not engine:
+            return
+        due = self.now + 1
+        if host.running:
+            engine.handle_timer(self.clock(host))
+            self._flush(host, engine)
+            # The nudge keeps rounding from waking the engine just before its tick.
+            due = engine.get_timer() / (self.settings.tick * host.clock_rate) + 1e-6
+        self.at(due, partial(self._wake, host, engine))
+
+    def _offer(self, host: Host, engine: Engine, round_number: int) -> None:
+        if host.engine is not engine or engine.firefly.round != round_number:
+            return
+        if host.running:
+            engine.offer(host.contribution)
+            self.on_offer(host)
+        else:
+            self.at(self.now + 1, partial(self._offer, host, engine, round_number))
+
+    def _flush(self, host: Host, engine: Engine) -> None:
+        while event := engine.next_event():
+            self.on_event(host, event)
+            if isinstance(event, RoundStarted):
+                offer = partial(self._offer, host, engine, event.round)
+                self.at(self.now + host.reading_delay, offer)
+        links, dice, sender = self.links, self._dice.random, address_of(host.index)
+        for data, (_, receiver) in engine.datagrams_to_send():
+            host.sent_bytes += len(data)
+            host.sent_datagrams += 1
+            self.on_send(host.index, receiver, data)
+            if dice() < links.loss or (host.index, receiver) in links.cut:
+                continue
+            for _ in range(2 if dice() < links.duplication else 1):
+                arrival = self.now + links.delay + links.jitter * dice()
+                self.at(arrival, partial(self.deliver, receiver, data, sender))

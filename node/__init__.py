@@ -1,0 +1,1 @@
+"""The daemon: config, transport, measurement sources and outputs."""

@@ -1,0 +1,39 @@
+"""Mistakes that a user can mend."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+_EXTRA_OF_MODULE = {
+    "aiohttp": "http",
+    "aiomqtt": "mqtt",
+    "matplotlib": "plots",
+    "prometheus_client": "http",
+    "psutil": "bench",
+    "pymodbus": "modbus",
+    "pypower": "grid",
+    "scipy": "grid",
+}
+
+
+class UserError(Exception):
+    """Shown as one message, with no traceback. It names the file, the field and the fix."""
+
+
+@contextmanager
+def needs_extra(purpose: str) -> Iterator[None]:
+    """Turn a failed import of an optional dependency into what to install."""
+    try:
+        yield
+    except ModuleNotFoundError as error:
+        extra = _EXTRA_OF_MODULE.get((error.name or "").partition(".")[0])
+        if extra is None:
+            raise
+        raise UserError(
+            f"{purpose} needs {error.name}, which is not installed. Install gridfly[{extra}]: "
+            f"in gridfly's source folder, run pip install '.[{extra}]'"
+        ) from None
+
+
+def printable(text: str) -> str:
+    """Text that cannot start a new log line or steer a terminal."""
+    return "".join(c if c.isprintable() else repr(c)[1:-1] for c in text)

@@ -1,0 +1,74 @@
+"""The one place where users' files are read and decoded."""
+
+import codecs
+import os
+import stat
+from pathlib import Path
+
+from node.errors import UserError
+
+# UTF-32's little-endian mark begins with UTF-16's, so it is tried first.
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF8, "utf-8-sig"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+MIB = 1 << 20
+
+
+def read_bytes(path: Path, limit: int) -> bytes:
+    try:
+        # Without O_NONBLOCK, opening a named pipe would wait for a writer for ever.
+        with open(path, "rb", opener=lambda name, flags: os.open(name, flags | os.O_NONBLOCK)) as f:
+            if not stat.S_ISREG(os.fstat(f.fileno()).st_mode):
+                raise UserError(f"{path}: not a regular file")
+            data = f.read(limit + 1)
+    except OSError as error:
+        raise UserError(f"{path}: cannot be read: {error.strerror}") from None
+    if len(data) > limit:
+        raise UserError(f"{path}: larger than the limit of {limit:,} bytes")
+    return data
+
+
+def decode(data: bytes, origin: object, encoding: str | None = None, fallback: bool = False) -> str:
+    """Follow a byte-order mark, then `encoding`, then UTF-8.
+
+    With `fallback`, other bytes are taken as Windows-1252. That suits files whose numbers are
+    all that counts: every code page agrees on digits, and only labels can come out wrong.
+    """
+    chosen = next((name for mark, name in _MARKS if data.startswith(mark)), encoding)
+    if chosen is None and b"\0" in data[:2] and data[:2] != b"\0\0":
+        chosen = "utf-16-le" if data[1:2] == b"\0" else "utf-16-be"
+    try:
+        text = data.decode(chosen or "utf-8")
+    except UnicodeError as error:
+        if chosen or not fallback:
+            line = data.count(b"\n", 0, getattr(error, "start", 0)) + 1
+            raise UserError(
+                f"{origin}: line {line} is not valid {chosen or 'UTF-8'}; save the file as UTF-8"
+            ) from None
+        text = data.decode("cp1252", errors="replace")
+    if "\0" in text:
+        raise UserError(f"{origin}: not a text file; save it as UTF-8 text")
+    return text.lstrip("\ufeff").replace("\r\n", "\n").replace("\r", "\n")
+
+
+def read_text(path: Path, limit: int, fallback: bool = False) -> str:
+    return decode(read_bytes(path, limit), path, fallback=fallback)
+
+
+def write_atomically(path: Path, text: str, mode: int = 0o644) -> None:
+    """Readers see the old file or the new one, never a part."""
+    temporary = path.with_name(f".{path.name}.{os.getpid()}.tmp")
+    try:
+        with open(
+            temporary, "w", encoding="utf-8", opener=lambda name, flags: os.open(name, flags, mode)
+        ) as file:
+            file.write(text)
+        temporary.replace(path)
+    except OSError as error:
+        if temporary.exists():
+            temporary.unlink()
+        raise UserError(f"{path}: cannot be written: {error.strerror}") from None
