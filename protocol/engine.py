@@ -16,15 +16,21 @@ from protocol.events import Address, Dropped, Event, NeighbourChanged, RoundStar
 from protocol.firefly import Firefly
 from protocol.metric import Contribution
 from protocol.neighbours import PATIENCE, Neighbour, Neighbours
+from protocol.reconciler import Reconciler
 from protocol.settings import Agreed, Settings
 from protocol.settle import ExpiryWatch, Settling
 from protocol.wire import frames
-from protocol.wire.frames import HELD_STEPS_PER_TICK, NONCE_BYTES, PHASE_STEPS, Frame, Kind
-from protocol.wire.freshness import FRESH_TICKS, Freshness, run_of
+from protocol.wire.frames import (
+    ACK_BYTES,
+    HELD_STEPS_PER_TICK,
+    NONCE_BYTES,
+    PHASE_STEPS,
+    Frame,
+    Kind,
+)
+from protocol.wire.freshness import FRESH_TICKS, Freshness
 from protocol.wire.sealing import KeyRing
 
-# Datagrams of values in one message; more would overrun a default receive buffer.
-MAX_BURST = 80
 # A greeting cannot be told from its recording, so the answers to them are rationed.
 _WELCOMES_TO_STRANGERS_PER_TICK = 16
 # No honest mesh gets here (136 years of one-second rounds), except by counting up to it.
@@ -96,7 +102,7 @@ class Engine:
 
     def offer(self, contribution: Contribution | None) -> None:
         """Give this round's reading, or replace it. None means that there is no reading."""
-        self._awaiting_reading = False
+        self.awaiting_reading = False
         self.estimator.offer(contribution)
         self.settling.observe(self.estimator.revision)
 
@@ -106,8 +112,9 @@ class Engine:
         self.settling.restart()
         for neighbour in self.neighbours:
             if neighbour.answering:
+                owed = self._reconciler(neighbour).owed(sent_before=math.inf)
                 for _ in range(_GOODBYES):
-                    self._send(neighbour, Kind.BYE, now, self._owed(neighbour))
+                    self._send(neighbour, Kind.BYE, now, owed)
 
     def datagrams_to_send(self) -> list[tuple[bytes, Address]]:
         datagrams, self._outbox = self._outbox, []
@@ -133,13 +140,15 @@ class Engine:
         self.expiry_watch.tick(self.estimator.age(elapsed))
         if elapsed > PATIENCE:  # the process was paused: what we heard before proves nothing
             self._distrust_neighbours()
-        for neighbour in self.neighbours.tick():
-            neighbour.forget_state()
-            self._events.append(NeighbourChanged(neighbour.address, answering=False))
+        overdue = self.neighbours.tick()
+        for neighbour in overdue:
+            if neighbour.unanswered == PATIENCE + 1:
+                neighbour.forget_state()
+                self._events.append(NeighbourChanged(neighbour.address, answering=False))
         oldest = self.estimator.oldest()
         self._judge(oldest, now)
         self.settling.count_wait(elapsed)
-        self._gossip(oldest, now)
+        self._gossip(overdue, oldest, now)
 
     def receive_datagram(self, data: bytes, address: Address, now: float) -> None:
         self.handle_timer(now)
@@ -150,7 +159,7 @@ class Engine:
             self._events.append(Dropped(address, error.reason, error.detail))
 
     def _start_round(self) -> None:
-        self._awaiting_reading = True
+        self.awaiting_reading = True
         self.estimator.start_round()
         self._distrust_neighbours()
         self._events.append(RoundStarted(self.firefly.round))
@@ -165,30 +174,27 @@ class Engine:
 
     def _judge(self, oldest: int, now: float) -> None:
         self.settling.observe(self.estimator.revision)
-        if self._awaiting_reading or self.state in (State.STARTING, State.ISOLATED):
+        if self.awaiting_reading or self.state in (State.STARTING, State.ISOLATED):
             self.settling.restart()
         elif self.settling.tick(self.estimator.digest(), oldest, self.neighbours):
             since = now - (self.settling.settled_for - 1) * self.settings.tick
             self.result = Settled(self.estimator.estimate(), self.firefly.round, since)
             self._events.append(self.result)
 
-    def _gossip(self, oldest: int, now: float) -> None:
+    def _gossip(self, overdue: list[Neighbour], oldest: int, now: float) -> None:
         wants_lifetimes = (
             not self.settling.settled_for or oldest * _REFRESH_FRACTION > self.settings.ttl
         )
         ask = Kind.ASK_LIFETIMES if wants_lifetimes else Kind.ASK
-        partners = self.neighbours.next_partners()
         # A retry carries no values, so that a congested link is not loaded further.
-        for neighbour in self.neighbours.overdue():
-            if neighbour not in partners:
-                self._send(neighbour, ask, now, greet=True)
-        for neighbour in partners:
-            owed = self._owed(neighbour)
-            greet = neighbour.unanswered is not None
-            # TTLs would not apply to a state that is known to differ.
-            self._send(neighbour, ask, now, owed, wants_lifetimes and not owed, greet)
-            if not greet:
-                neighbour.unanswered = 0
+        for neighbour in overdue:
+            self._send(neighbour, ask, now, greet=True)
+        for neighbour in self.neighbours.next_partners():
+            if neighbour.unanswered is None:
+                neighbour.unanswered = neighbour.waited = 0
+                owed = self._owed(neighbour, now)
+                # TTLs would not apply to a state that is known to differ.
+                self._send(neighbour, ask, now, owed, wants_lifetimes and not owed)
 
     def _receive(self, data: bytes, address: Address, now: float) -> None:
         nonce, plaintext = self._ring.open(data)
@@ -211,21 +217,27 @@ class Engine:
         neighbour = self.neighbours.admit(address)
 
         # Nothing below may reject the frame.
-        in_order = self._note_heard(neighbour, frame, nonce, now)
         if self.firefly.hear(frame.round, frame.phase / PHASE_STEPS, now):
             self._start_round()
+        if in_order := neighbour.note_nonce(nonce, values is not None, now):
+            self._note_heard(neighbour, frame, now)
+        round_trip = max(echo_age / self.settings.tick - frame.held / HELD_STEPS_PER_TICK, 0)
+        neighbour.note_round_trip(round_trip)
         if frame.round == self.firefly.round:
             # The round trip bounds the frame's time in flight. Charging it to the TTL keeps
             # delay from prolonging a dead node's values.
-            round_trip = echo_age / self.settings.tick - frame.held / HELD_STEPS_PER_TICK
-            transit = min(max(1, math.ceil(round_trip)), FRESH_TICKS)
+            transit = max(1, math.ceil(round_trip))
+            reconciler = self._reconciler(neighbour)
+            reconciler.note_acks(int.from_bytes(frame.echo), int.from_bytes(frame.acks))
             if values is not None:
-                self.estimator.merge(values, self._view_of(neighbour), transit)
+                reconciler.merge(values, transit)
                 self.settling.observe(self.estimator.revision)
             for piece in ttls:
                 self.estimator.refresh(piece, transit)
             if in_order and frame.kind != Kind.PART:
-                self._note_state(neighbour, frame)
+                neighbour.digest, neighbour.calm = frame.digest, frame.calm
+                neighbour.settled_for = frame.settled_for
+                reconciler.compare(frame.digest)
         self._respond(neighbour, frame, now)
 
     def _welcome(self, address: Address, nonce: int, now: float) -> None:
@@ -252,55 +264,32 @@ class Engine:
                 self._send(stranger, Kind.TELL, now, greet=True)
             raise BadFrame(Drop.MISMATCH, "; ".join(differing))
 
-    def _note_heard(self, neighbour: Neighbour, frame: Frame, nonce: int, now: float) -> bool:
-        """Returns False for a frame that a later one has overtaken."""
-        if run_of(nonce) != run_of(neighbour.echo):
-            neighbour.forget_state()
-        elif nonce < neighbour.echo:
-            return False
+    def _note_heard(self, neighbour: Neighbour, frame: Frame, now: float) -> None:
         was_answering = neighbour.answering
-        neighbour.echo = nonce
-        neighbour.heard_at = neighbour.echo_at = now
+        neighbour.heard_at = now
         neighbour.unanswered = PATIENCE + 1 if frame.kind == Kind.BYE else None
         if neighbour.answering != was_answering:
             self._events.append(NeighbourChanged(neighbour.address, neighbour.answering))
-        return True
-
-    def _note_state(self, neighbour: Neighbour, frame: Frame) -> None:
-        neighbour.digest, neighbour.calm = frame.digest, frame.calm
-        neighbour.settled_for = frame.settled_for
-        digests = (self.estimator.digest(), frame.digest)
-        if digests[0] == digests[1]:
-            neighbour.view, neighbour.disagreement = self.estimator.matching_view(), None
-        elif digests == neighbour.disagreement:
-            # An exchange has changed nothing at either end, so our view of it may be wrong.
-            neighbour.view = neighbour.disagreement = None
-        else:
-            neighbour.disagreement = digests
 
     def _respond(self, neighbour: Neighbour, frame: Frame, now: float) -> None:
         if frame.kind in (Kind.ASK, Kind.ASK_LIFETIMES):
             with_lifetimes = frame.kind == Kind.ASK_LIFETIMES
-            self._send(neighbour, Kind.REPLY, now, self._owed(neighbour), with_lifetimes)
+            self._send(neighbour, Kind.REPLY, now, self._owed(neighbour, now), with_lifetimes)
         elif frame.kind == Kind.WELCOME:
-            self._send(neighbour, Kind.ASK, now, self._owed(neighbour))
+            self._send(neighbour, Kind.ASK, now, self._owed(neighbour, now))
         elif frame.kind == Kind.REPLY:
-            owed = self._owed(neighbour)
+            owed = self._owed(neighbour, now)
             if owed or not self.settling.calm(self.estimator.digest(), [neighbour]):
                 self._send(neighbour, Kind.TELL, now, owed)
 
-    def _view_of(self, neighbour: Neighbour) -> Any:
-        if neighbour.view is None:
-            neighbour.view = self.estimator.blank_view()
-        return neighbour.view
+    def _reconciler(self, neighbour: Neighbour) -> Reconciler:
+        if neighbour.reconciler is None:
+            neighbour.reconciler = Reconciler(self.estimator)
+        return neighbour.reconciler
 
-    def _owed(self, neighbour: Neighbour) -> list[bytes]:
-        pieces = self.estimator.differences(self._view_of(neighbour))
-        if len(pieces) <= MAX_BURST:
-            return pieces
-        start = neighbour.next_piece % len(pieces)
-        neighbour.next_piece = start + MAX_BURST
-        return (pieces[start:] + pieces[:start])[:MAX_BURST]
+    def _owed(self, neighbour: Neighbour, now: float) -> list[bytes]:
+        in_flight_for = 2 * neighbour.round_trip * self.settings.tick
+        return self._reconciler(neighbour).owed(sent_before=now - in_flight_for)
 
     def _send(
         self,
@@ -314,6 +303,8 @@ class Engine:
         digest = self.estimator.digest()
         header = (
             neighbour.echo.to_bytes(NONCE_BYTES) if neighbour.echo else b"",
+            # A neighbour that is calm has seen our digest, which says more than any ack.
+            b"" if neighbour.calm else neighbour.acks.to_bytes(ACK_BYTES).lstrip(b"\0"),
             int(
                 min((now - neighbour.echo_at) / self.settings.tick, FRESH_TICKS)
                 * HELD_STEPS_PER_TICK
@@ -327,8 +318,12 @@ class Engine:
         *leading, last = frames.payloads(
             values or [], self.estimator.lifetimes() if with_lifetimes else []
         )
-        message = [Frame(Kind.PART, *header, None, *payload) for payload in leading]
+        # Any other frame from a node that has said goodbye would revive it.
+        leading_kind = kind if kind == Kind.BYE else Kind.PART
+        message = [Frame(leading_kind, *header, None, *payload) for payload in leading]
         message.append(Frame(kind, *header, self._agreed if greet else None, *last))
         for frame in message:
-            sealed = self._ring.seal(self._freshness.next_nonce(now), frames.encode(frame))
-            self._outbox.append((sealed, neighbour.address))
+            nonce = self._freshness.next_nonce(now)
+            self._outbox.append((self._ring.seal(nonce, frames.encode(frame)), neighbour.address))
+            if frame.values:
+                self._reconciler(neighbour).note_sent(nonce, frame.values, now)

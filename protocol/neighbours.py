@@ -2,40 +2,46 @@
 
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
 from protocol.errors import BadFrame, Drop
 from protocol.events import Address
+from protocol.reconciler import Reconciler
+from protocol.wire.frames import ACK_BYTES
+from protocol.wire.freshness import run_of
 
 MAX_CONFIGURED = 256
 MAX_LEARNED = 256
-# Unanswered ticks until a neighbour counts as silent. It is asked again on each, so at 30%
-# loss a live one is given up on about once in a million times.
+# Unanswered questions until a neighbour counts as silent. At 30% loss, a live one is given up
+# on about once in a million times.
 PATIENCE = 20
 # Unanswered ticks until a learned neighbour is forgotten.
 LEARNED_EXPIRY = 300
 # A node with more neighbours than this contacts several a tick, so no link waits longer.
 LONGEST_WALK = 10
 _PROBE_SILENT_EVERY = 5
+_SLOWEST_PACE = 8
+_SMOOTHING = 16
+_ACK_BITS = 8 * ACK_BYTES
 
 
 @dataclass(slots=True, eq=False)
 class Neighbour:
     address: Address
     configured: bool
-    unanswered: int | None = 0  # ticks since the first question that is still open
+    unanswered: int | None = 0  # questions missed in a row; None while none is open
+    waited: int = 0  # ticks since the open question was last put
+    round_trip: float = 0.0  # in ticks, smoothed
     heard_at: float | None = None
     echo: int = 0
     echo_at: float = 0.0
+    acks: int = 0
     # What it last reported, for the current round.
     digest: bytes = b""
     calm: int = 0
     settled_for: int = 0
-    view: Any = None
-    disagreement: tuple[bytes, bytes] | None = None
-    next_piece: int = 0
+    reconciler: Reconciler | None = None
 
     @property
     def silent(self) -> bool:
@@ -45,9 +51,29 @@ class Neighbour:
     def answering(self) -> bool:
         return self.heard_at is not None and not self.silent
 
+    @property
+    def pace(self) -> int:
+        """Ticks to wait for an answer. Asking a slow peer sooner would only slow it further."""
+        return 1 if self.silent else min(1 + int(2 * self.round_trip), _SLOWEST_PACE)
+
     def forget_state(self) -> None:
-        self.digest, self.view, self.disagreement = b"", None, None
-        self.calm = self.settled_for = 0
+        self.digest, self.reconciler = b"", None
+        self.calm = self.settled_for = self.acks = 0
+
+    def note_nonce(self, nonce: int, has_values: bool, now: float) -> bool:
+        """Returns False for a frame that a later one has overtaken."""
+        if run_of(nonce) != run_of(self.echo):  # it has restarted
+            self.forget_state()
+        elif nonce < self.echo:
+            return False
+        shift = min(abs(nonce - self.echo), _ACK_BITS)
+        self.acks = (self.acks << shift | has_values) % (1 << _ACK_BITS)
+        self.echo, self.echo_at = nonce, now
+        return True
+
+    def note_round_trip(self, ticks: float) -> None:
+        """Quick to believe that the path is slow, slow to believe that it is fast again."""
+        self.round_trip = max(ticks, self.round_trip + (ticks - self.round_trip) / _SMOOTHING)
 
 
 class Neighbours:
@@ -85,26 +111,23 @@ class Neighbours:
         return neighbour
 
     def tick(self) -> list[Neighbour]:
-        """Count a tick against every open question. Returns those that have just gone silent."""
-        gone_silent = []
+        """Count a tick against every open question. Returns those to ask again."""
+        overdue = []
         for neighbour in list(self):
             if neighbour.unanswered is None:
                 continue
+            neighbour.waited += 1
+            if neighbour.waited < neighbour.pace:
+                continue
+            neighbour.waited = 0
             neighbour.unanswered += 1
-            if neighbour.unanswered == PATIENCE + 1:
-                gone_silent.append(neighbour)
-            elif neighbour.unanswered > LEARNED_EXPIRY and not neighbour.configured:
+            if neighbour.unanswered > LEARNED_EXPIRY and not neighbour.configured:
                 del self._table[neighbour.address]
-        return gone_silent
-
-    def overdue(self) -> list[Neighbour]:
-        """Those to ask again this tick."""
-        return [
-            each
-            for each in self
-            if each.unanswered is not None
-            and (not each.silent or each.unanswered % _PROBE_SILENT_EVERY == 0)
-        ]
+            elif (
+                not neighbour.silent or (neighbour.unanswered - PATIENCE) % _PROBE_SILENT_EVERY == 1
+            ):
+                overdue.append(neighbour)
+        return overdue
 
     def next_partners(self) -> list[Neighbour]:
         """The next stretch of a shuffled walk, which, unlike dice, bounds each link's wait."""

@@ -62,6 +62,9 @@ class Estimator(Protocol[View, Values]):
     def differences(self, view: View) -> list[bytes]:
         """What the neighbour lacks, in pieces that each fit a datagram and merge alone."""
 
+    def delivered(self, piece: bytes, view: View) -> None:
+        """Record that the neighbour has merged one of our pieces."""
+
     def parse(self, piece: bytes) -> Values:
         """Validate a neighbour's piece, or raise BadFrame."""
 

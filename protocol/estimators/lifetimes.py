@@ -17,9 +17,9 @@ from protocol.errors import BadFrame, Drop
 
 _HEADER = struct.Struct("<HBI")  # first position, bytes per age, checksum
 # Leaves room in a frame for the header and for ages that do not deflate at all.
-_RAW_BYTES = 960
+_RAW_BYTES = 896
 _RAW_DEFLATE = -9
-_AGE_TYPES = {1: np.dtype("u1"), 2: np.dtype("<u2")}
+_AGE_TYPES = {1: "u1", 2: "<u2"}
 
 
 @dataclass(frozen=True, slots=True)

@@ -91,6 +91,15 @@ def _relative_stderr(power: Floats, weighted: Floats) -> float:
     return float(np.std(a / a.mean() - b / b.mean(), ddof=1)) / math.sqrt(len(a))
 
 
+def _columns(piece: bytes) -> SlotValues:
+    count = len(piece) // _SLOT_BYTES
+    return (
+        np.frombuffer(piece, "<u2", count, 4 * count).astype(np.intp),
+        np.frombuffer(piece, "<f4", count),
+        np.frombuffer(piece, "<i2", count, 6 * count),
+    )
+
+
 class Sums:
     def __init__(self, samples: int, lifetime: int, rng: np.random.Generator) -> None:
         self.layout = Layout(samples)
@@ -150,13 +159,14 @@ class Sums:
             for start in range(0, len(differing), _SLOTS_PER_PIECE)
         ]
 
+    def delivered(self, piece: bytes, view: Floats) -> None:
+        where, values, _ = _columns(piece)
+        view[where] = np.minimum(view[where], values)
+
     def parse(self, piece: bytes) -> SlotValues:
-        count, spare = divmod(len(piece), _SLOT_BYTES)
-        if spare or not count:
+        if not piece or len(piece) % _SLOT_BYTES:
             raise BadFrame(Drop.MALFORMED, "values")
-        values = np.frombuffer(piece, "<f4", count)
-        where = np.frombuffer(piece, "<u2", count, 4 * count).astype(np.intp)
-        ttl = np.frombuffer(piece, "<i2", count, 6 * count)
+        where, values, ttl = _columns(piece)
         if where[-1] >= self.layout.size or (where[1:] <= where[:-1]).any():
             raise BadFrame(Drop.MALFORMED, "slot numbers")
         if not values.min() > -EMPTY or not values.all():  # NaN fails the first test

@@ -10,6 +10,7 @@ from protocol.settings import Agreed
 
 NONCE_BYTES = 12
 DIGEST_BYTES = 8
+ACK_BYTES = 16
 # What is left of a datagram beside the seal, the largest header and a greeting.
 PAYLOAD_BYTES = 984
 PHASE_STEPS = 1 << 16
@@ -31,7 +32,8 @@ class Kind(IntEnum):
 class Frame(NamedTuple):
     kind: int
     echo: bytes  # the latest nonce heard from the receiver; empty if none
-    held: int  # how long ago that was, in sixteenths of a tick
+    acks: bytes  # bit i: the frame i nonces before the echo came, with values
+    held: int  # how long ago the echo was heard, in sixteenths of a tick
     round: int
     phase: int
     digest: bytes
@@ -59,15 +61,17 @@ def decode(plaintext: bytes) -> Frame:
     if type(fields) is not tuple or len(fields) < _FIELDS:
         raise BadFrame(Drop.MALFORMED, "too few fields")
     frame = Frame._make(fields[:_FIELDS])  # later releases may append fields
-    kind, echo, held, round_number, phase, digest, calm, settled_for, greeting, values, ttls = frame
+    kind, echo, acks, held, round_number, phase, digest, calm, settled_for = frame[:9]
+    greeting, values, ttls = frame[9:]
     if not (
         type(kind) is type(held) is type(round_number) is type(phase) is int
         and type(calm) is type(settled_for) is int
-        and type(echo) is type(digest) is type(values) is bytes
+        and type(echo) is type(acks) is type(digest) is type(values) is bytes
         and type(ttls) is tuple
         and all(type(piece) is bytes for piece in ttls)
         and 0 <= kind < _KINDS
         and len(echo) in (0, NONCE_BYTES)
+        and len(acks) <= ACK_BYTES
         and len(digest) == DIGEST_BYTES
         and 0 <= held < _MAX_COUNTER
         and 0 <= calm < _MAX_COUNTER
