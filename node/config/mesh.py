@@ -1,0 +1,38 @@
+"""The [mesh] table, the same in a topology and in each node's config."""
+
+from dataclasses import fields
+from typing import Annotated, Literal, Self
+
+from pydantic import Field, model_validator
+
+from node.config.fields import Model, Seconds
+from protocol.settings import MAX_SAMPLES, MAX_TTL, Settings
+
+_DEFAULT = Settings(expected_nodes=1)
+
+
+class MeshConfig(Model):
+    name: Annotated[str, Field(min_length=1, max_length=64)] = _DEFAULT.name
+    expected_nodes: Annotated[int, Field(ge=1, le=1_000_000)]
+    estimator: Literal["sums"] = "sums"
+    samples: Annotated[int, Field(ge=8, le=MAX_SAMPLES)] = _DEFAULT.samples
+    tick: Annotated[float, Field(ge=0.005, le=3600)] = _DEFAULT.tick
+    round: Seconds = _DEFAULT.round
+    ttl: Annotated[int, Field(ge=2, le=MAX_TTL)] = _DEFAULT.ttl
+    settle: Annotated[int, Field(ge=3, le=MAX_TTL)] = _DEFAULT.settle
+    log_base: Annotated[float, Field(gt=1)] = _DEFAULT.log_base
+    min_flow_mw: Annotated[float, Field(ge=0)] = _DEFAULT.min_flow_mw
+    threshold: Annotated[float, Field(ge=0)] | None = None
+    hysteresis: Annotated[float, Field(ge=0, le=1)] = 0.05
+
+    @model_validator(mode="after")
+    def _round_can_settle(self) -> Self:
+        if self.round <= self.settle * self.tick:
+            raise ValueError(
+                f"a round of {self.round:g} s ends before a result can settle ({self.settle} "
+                f"ticks of {self.tick:g} s); make round longer or tick shorter"
+            )
+        return self
+
+    def settings(self) -> Settings:
+        return Settings(**{field.name: getattr(self, field.name) for field in fields(Settings)})

@@ -1,0 +1,52 @@
+"""One daemon's config file."""
+
+from pathlib import Path
+from typing import Annotated, Literal, Self
+
+from pydantic import AliasChoices, Field, model_validator
+
+from node.addresses import ip_version, parse_address
+from node.config.fields import FilePath, ListenAddress, Name, PeerAddress
+from node.config.files import read_toml, validate
+from node.config.mesh import MeshConfig
+from node.config.sources import Measured
+from node.text import MIB
+from protocol.neighbours import MAX_CONFIGURED
+
+MAX_CONFIG_BYTES = MIB
+NEIGHBOURS = AliasChoices("neighbours", "neighbors")
+
+
+class NodeOptions(Measured):
+    """What a topology's [[node]] hands on to that node's config unchanged."""
+
+    name: Name
+    log_level: Literal["debug", "info", "warning", "error"] = "info"
+
+
+class NodeConfig(NodeOptions):
+    listen: ListenAddress
+    neighbours: Annotated[list[PeerAddress], Field(max_length=MAX_CONFIGURED)] = Field(
+        default_factory=list, validation_alias=NEIGHBOURS
+    )
+    key_file: FilePath
+    status_socket: FilePath
+    pid_file: FilePath | None = None
+    mesh: MeshConfig
+
+    @model_validator(mode="after")
+    def _neighbours_are_reachable(self) -> Self:
+        host = parse_address(self.listen)[0]
+        ours = None if host == "::" else ip_version(host)
+        for neighbour in self.neighbours:
+            theirs = ip_version(parse_address(neighbour)[0])
+            if ours and theirs and ours != theirs:
+                raise ValueError(
+                    f"neighbour {neighbour} is IPv{theirs}, but listen is IPv{ours} only; "
+                    'use listen = "*:PORT" for both'
+                )
+        return self
+
+
+def load_config(path: Path) -> NodeConfig:
+    return validate(NodeConfig, read_toml(path, MAX_CONFIG_BYTES), path)

@@ -1,0 +1,219 @@
+"""The asyncio adapter: joins one engine to a socket, a clock, a source and the outputs."""
+
+import asyncio
+import logging
+import os
+from collections.abc import Coroutine
+from contextlib import AsyncExitStack
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from node import clock, logs
+from node.addresses import format_address, parse_address
+from node.config.node import NodeConfig, load_config
+from node.errors import UserError
+from node.keys import key_id, permission_warning, read_keys
+from node.outputs.status_socket import Status, StatusSocket
+from node.resolver import Resolver
+from node.sampler import Sampler
+from node.status import is_partial, mesh_warnings, snapshot
+from node.text import write_atomically
+from node.transport import Transport
+from protocol.alarm import Alarm
+from protocol.engine import Engine
+from protocol.events import Address, Dropped, NeighbourChanged, RoundStarted, Settled
+
+log = logging.getLogger(__name__)
+
+# uvloop's timers can fire over a millisecond early, which would cost a second wake-up.
+_TIMER_SLACK = 0.002
+_NEEDS_RESTART = ("name", "listen", "status_socket", "pid_file")
+
+
+class Daemon:
+    def __init__(self, path: Path) -> None:
+        self.config = load_config(path)
+        self.keys = read_keys(self.config.key_file)
+        self.stopping = asyncio.Event()
+        settings = self.config.mesh.settings()
+        self.engine = Engine(settings, self.keys, np.random.default_rng(), clock.now())
+        self.alarm = Alarm(self.config.mesh.threshold, self.config.mesh.hysteresis)
+        self.sampler = Sampler(self.config, settings, self.engine.offer)
+        self._path = path
+        self._socket = StatusSocket(self.config.status_socket, self.status, {})
+        self._drop_log = logs.DropLog()
+        self._reload_error: str | None = None
+        self._logged_warnings: list[str] = []
+        self._shown: object = None
+        self._tasks: set[asyncio.Task[None]] = set()
+        self._crash: BaseException | None = None
+
+    async def run(self) -> None:
+        async with AsyncExitStack() as cleanup:
+            try:
+                await self._open(cleanup)
+            except UserError as error:
+                raise UserError(f"{self._path}: {error}") from None
+            log.info("%s is listening on %s", self.config.name, self.config.listen)
+            self._report_keys()
+            self._sampling = self._spawn(self.sampler.run())
+            self._spawn(self._keep_ticking())
+            await self.stopping.wait()
+            for task in self._tasks:
+                task.cancel()
+            self.engine.leave(clock.now())
+            self._flush()
+            self.transport.close()
+            log.info("retracted our samples; stopping")
+            await asyncio.gather(*self._tasks, return_exceptions=True)
+        if self._crash:
+            raise self._crash
+
+    def status(self) -> Status:
+        # After a pause, a request can be served before the timer that would notice the pause.
+        now = clock.now()
+        self.engine.handle_timer(now)
+        self._flush()
+        return snapshot(self, now)
+
+    def warnings(self) -> list[str]:
+        found = list(mesh_warnings(self.engine))
+        if self._reload_error:
+            found.append(f"reload refused, the old settings stay: {self._reload_error}")
+        return found
+
+    def reload(self) -> None:
+        """Take over the config and key files whole, or not at all."""
+        try:
+            config = load_config(self._path)
+            keys = read_keys(config.key_file)
+            _refuse_if_restart_needed(self.config, config)
+            sampler = self.sampler
+            if (config.lines, config.source) != (self.config.lines, self.config.source):
+                sampler = Sampler(config, config.mesh.settings(), self.engine.offer)
+        except UserError as error:
+            self._reload_error = str(error)
+            self._logged_warnings.clear()
+            return
+        self.config, self.keys, self._reload_error = config, keys, None
+        logs.configure(config.log_level)
+        self.engine.set_keys(keys)
+        self.engine.settings = config.mesh.settings()
+        self.resolver.follow(config.neighbours)
+        self.alarm.threshold, self.alarm.hysteresis = config.mesh.threshold, config.mesh.hysteresis
+        if sampler is not self.sampler:
+            self._sampling.cancel()
+            self.sampler = sampler
+            sampler.start_round(self.engine.firefly.round)
+            self._sampling = self._spawn(sampler.run())
+        log.info("reloaded %s", self._path)
+        self._report_keys()
+        if self.engine.result:
+            self._judge_alarm(self.engine.result)
+
+    async def _open(self, cleanup: AsyncExitStack) -> None:
+        config = self.config
+        logs.configure(config.log_level)
+        self.transport = Transport(parse_address(config.listen), self._on_datagram)
+        cleanup.callback(self.transport.close)
+        self.resolver = Resolver(
+            self.transport.families, config.mesh.tick, self.engine.set_neighbours
+        )
+        cleanup.callback(self.resolver.close)
+        self.resolver.follow(config.neighbours)
+        await self._socket.start()
+        cleanup.callback(self._socket.close)
+        if config.pid_file:
+            write_atomically(config.pid_file, f"{os.getpid()}\n")
+            cleanup.callback(config.pid_file.unlink, missing_ok=True)
+
+    def _spawn(self, work: Coroutine[Any, Any, None]) -> asyncio.Task[None]:
+        """A daemon that has lost one of its tasks would show old numbers as good, so it stops."""
+
+        def finished(task: asyncio.Task[None]) -> None:
+            self._tasks.discard(task)
+            if not task.cancelled() and task.exception():
+                self._crash = task.exception()
+                self.stopping.set()
+
+        task = asyncio.create_task(work)
+        self._tasks.add(task)
+        task.add_done_callback(finished)
+        return task
+
+    async def _keep_ticking(self) -> None:
+        while True:
+            self.engine.handle_timer(clock.now())
+            self._flush()
+            self._report_changes()
+            await asyncio.sleep(self.engine.get_timer() - clock.now() + _TIMER_SLACK)
+
+    def _on_datagram(self, data: bytes, sender: Address) -> None:
+        self.engine.receive_datagram(data, sender, clock.now())
+        self._flush()
+
+    def _flush(self) -> None:
+        for data, address in self.engine.datagrams_to_send():
+            self.transport.send(data, address)
+        while event := self.engine.next_event():
+            match event:
+                case Dropped():
+                    self._drop_log.note(event, clock.now())
+                case RoundStarted():
+                    log.info("round %d: reading the source", event.round)
+                    self.sampler.start_round(event.round)
+                case NeighbourChanged():
+                    news = "is answering" if event.answering else "is not answering"
+                    log.info("neighbour %s %s", format_address(event.address), news)
+                case Settled():
+                    log.info("round %d: settled at %s", event.round, _describe(event))
+                    self._judge_alarm(event)
+
+    def _judge_alarm(self, result: Settled) -> None:
+        if self.alarm.judge(result.estimate.r_cf, is_partial(self.engine)):
+            news = "ALARM raised" if self.alarm.raised else "alarm cleared"
+            log.warning("%s: %s, threshold %s", news, _describe(result), self.alarm.threshold)
+
+    def _report_changes(self) -> None:
+        engine, sampler, warnings = self.engine, self.sampler, self.warnings()
+        for warning in warnings:
+            if warning not in self._logged_warnings:
+                log.warning("%s", warning)
+        self._logged_warnings = warnings
+        if self._socket.watched:
+            shown = (
+                (engine.state, engine.result, engine.estimator.revision, *warnings),
+                (self.alarm.raised, self.config, self.keys, sampler.quality, sampler.error),
+                [(each.address, each.answering) for each in engine.neighbours],
+            )
+            if shown != self._shown:
+                self._shown = shown
+                self._socket.tell_watchers()
+
+    def _report_keys(self) -> None:
+        log.info("keys, the first of which seals: %s", ", ".join(map(key_id, self.keys)))
+        if warning := permission_warning(self.config.key_file):
+            log.warning("%s", warning)
+
+
+def _describe(result: Settled) -> str:
+    found = result.estimate
+    if found.r_cf is None:
+        return f"no power flow over {found.nodes:.0f} nodes"
+    return (
+        f"R_CF {found.r_cf:.6f} ± {found.r_cf_stderr:.4f} "
+        f"({found.total_mw:.1f} MW, {found.nodes:.0f} nodes)"
+    )
+
+
+def _refuse_if_restart_needed(old: NodeConfig, new: NodeConfig) -> None:
+    changed = [key for key in _NEEDS_RESTART if getattr(old, key) != getattr(new, key)]
+    changed += [
+        f"mesh.{key}"
+        for key in ("name", *old.mesh.settings().agreed())
+        if getattr(old.mesh, key) != getattr(new.mesh, key)
+    ]
+    if changed:
+        raise UserError(f"changing {', '.join(changed)} needs a restart")

@@ -1,0 +1,1 @@
+"""Ways in which results leave the daemon."""

@@ -1,0 +1,64 @@
+"""Reading a file that someone else rewrites, only when it has changed and is at rest."""
+
+import re
+import time
+from collections.abc import Callable
+from typing import Generic, TypeVar
+
+from node.config.sources import TableConfig
+from node.errors import UserError
+from node.text import decode, read_bytes
+from node.threads import OneCallAtATime
+
+T = TypeVar("T")
+# A file must stand still this long before it is believed.
+_AT_REST_SECONDS = 0.2
+
+
+class WatchedFile(Generic[T]):
+    def __init__(self, config: TableConfig, limit: int, parse: Callable[[str], T]) -> None:
+        self.modified_at = 0.0  # by the wall clock
+        self._config = config
+        self._limit = limit
+        self._parse = parse
+        self._calls = OneCallAtATime()
+        self._last: tuple[object, str, T] | None = None
+
+    async def content(self) -> T:
+        return await self._calls.run(self._load)
+
+    def _load(self) -> T:
+        path = self._config.path
+        stamp = self._stamp()
+        if self._last and self._last[0] == stamp:
+            return self._last[2]
+        data = read_bytes(path, self._limit)
+        if time.time() - self.modified_at < _AT_REST_SECONDS:
+            time.sleep(_AT_REST_SECONDS)
+        if self._stamp() != stamp:
+            raise UserError(f"{path}: still being written; write a new file and rename it")
+        text = decode(data, path, self._config.encoding, fallback=True)
+        content = self._parse(text)
+        if self._last and _cut_short(text, self._last[1]):
+            raise UserError(f"{path}: stops in mid-line, so it looks half written; end the line")
+        self._last = (stamp, text, content)
+        return content
+
+    def _stamp(self) -> object:
+        try:
+            found = self._config.path.stat()
+        except OSError as error:
+            raise UserError(f"{self._config.path}: cannot be read: {error.strerror}") from None
+        self.modified_at = found.st_mtime
+        return found.st_ino, found.st_size, found.st_mtime_ns, found.st_ctime_ns
+
+
+def _cut_short(text: str, previous: str) -> bool:
+    """A limit of 120 cut to 12 still parses, but a writer that ends its lines gives it away."""
+    if text.endswith(("\n", "]", "}")) or not previous.endswith("\n"):
+        return False
+    rows, before = text.split("\n"), previous.rstrip("\n").split("\n")
+    if len(rows) != len(before):
+        return len(rows) < len(before)
+    ending, ending_before = (re.split(r"[,;\t|]", each[-1])[-1] for each in (rows, before))
+    return ending != ending_before and ending_before.startswith(ending)

@@ -1,0 +1,111 @@
+"""What a node says about itself."""
+
+from collections.abc import Iterator
+from typing import TYPE_CHECKING
+
+from node.addresses import format_address
+from node.keys import key_id
+from node.outputs.status_socket import Status
+from protocol.engine import Engine, State
+from protocol.errors import Drop
+
+if TYPE_CHECKING:
+    from node.daemon import Daemon
+
+
+def is_partial(engine: Engine) -> bool:
+    expected = engine.settings.expected_nodes
+    if engine.state == State.ISOLATED:
+        return expected > 1
+    return engine.result is not None and engine.result.estimate.is_partial(expected)
+
+
+def mesh_warnings(engine: Engine) -> Iterator[str]:
+    """Each is logged once when it appears, so none may hold a figure that keeps changing."""
+    if engine.state == State.ISOLATED:
+        yield "isolated: no neighbour answers; check addresses, firewall, key and mesh name"
+    elif engine.settling.overdue:
+        yield "nothing has settled for a long time; r_cf is as old as age_s says"
+    if engine.expiry_watch.ttl_too_short:
+        yield (
+            f"ttl = {engine.settings.ttl} is too short for this mesh: values of live nodes keep "
+            "expiring; raise ttl on every node"
+        )
+    if engine.result and engine.result.estimate.readings_missing:
+        yield "partial: at least one node has no reading, so r_cf leaves its lines out"
+    elif engine.result and engine.result.estimate.is_partial(engine.settings.expected_nodes):
+        yield "partial: fewer nodes are heard than expected_nodes; r_cf covers only those"
+
+
+def snapshot(daemon: "Daemon", now: float) -> Status:
+    engine, result = daemon.engine, daemon.engine.result
+    settled = result.estimate if result else None
+    return {
+        "name": daemon.config.name,
+        "mesh": engine.settings.name,
+        "state": str(engine.state),
+        "r_cf": settled and settled.r_cf,
+        "r_cf_stderr": settled and settled.r_cf_stderr,
+        "total_mw": settled and settled.total_mw,
+        "nodes": settled and round(settled.nodes),
+        "expected_nodes": engine.settings.expected_nodes,
+        "exact": bool(settled and settled.exact),
+        "age_s": result and round(now - result.at, 3),
+        "result_round": result and result.round,
+        "live_r_cf": engine.estimator.estimate().r_cf,
+        "alarm": daemon.alarm.raised,
+        "threshold": daemon.alarm.threshold,
+        "partial": is_partial(engine),
+        "warnings": daemon.warnings(),
+        "round": engine.firefly.round,
+        "phase": round(engine.firefly.phase(now), 6),
+        "round_s": engine.settings.round,
+        "local": _local(daemon),
+        "neighbours": list(_neighbours(daemon, now)),
+        "keys": [key_id(key) for key in daemon.keys],
+        "counters": _counters(daemon),
+    }
+
+
+def _local(daemon: "Daemon") -> Status:
+    sampler, result = daemon.sampler, daemon.engine.result
+    own, total_mw = sampler.offered, result.estimate.total_mw if result else 0
+    return {
+        "p_mw": own and own.p_mw,
+        "r_n": own and own.r_n,
+        # The total is an estimate, which can fall under a dominant node's own power.
+        "significance": min(own.p_mw / total_mw, 1.0) if own and total_mw else None,
+        "source": {
+            "kind": sampler.kind,
+            "quality": sampler.quality,
+            "age_s": None if sampler.age is None else round(sampler.age, 3),
+            "error": sampler.error,
+        },
+    }
+
+
+def _neighbours(daemon: "Daemon", now: float) -> Iterator[Status]:
+    def entry(address: str, configured: bool, answering: bool, heard_at: float | None) -> Status:
+        return {
+            "address": address,
+            "configured": configured,
+            "answering": answering,
+            "last_answer_s": None if heard_at is None else round(now - heard_at, 3),
+        }
+
+    for each in daemon.engine.neighbours:
+        yield entry(format_address(each.address), each.configured, each.answering, each.heard_at)
+    for name, addresses in daemon.resolver.addresses.items():
+        if not addresses:
+            yield entry(name, configured=True, answering=False, heard_at=None)
+
+
+def _counters(daemon: "Daemon") -> Status:
+    engine, transport = daemon.engine, daemon.transport
+    return {
+        "ticks": engine.ticks,
+        "sent_bytes": transport.sent_bytes,
+        "sent_datagrams": transport.sent_datagrams,
+        "received_datagrams": transport.received_datagrams,
+        "drops": {str(reason): engine.drops[reason] for reason in Drop} | transport.drops,
+    }
