@@ -54,6 +54,6 @@ class Case:
         )
         self._refuse("branch", ~(self.branch[:, RATE_A] >= 0), "has a negative or NaN rating")
 
-    def _refuse(self, name: str, rows: NDArray[np.bool_], problem: str) -> None:
+    def _refuse(self, name: str, rows: NDArray[np.bool_] | np.bool_, problem: str) -> None:
         if rows.any():
             raise UserError(f"{self.origin}: row {rows.argmax() + 1} of mpc.{name} {problem}")

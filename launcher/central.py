@@ -1,0 +1,65 @@
+"""Reading sources from the workstation, for the exact value and for commissioning."""
+
+import asyncio
+from pathlib import Path
+from typing import Any
+
+from launcher.graph import Graph
+from launcher.topology import MAX_TOPOLOGY_BYTES, Topology, build_topology, topology_data
+from node.config.files import read_toml
+from node.config.sources import Measured, SourcePolicy
+from node.errors import UserError
+from node.sources import open_source
+from node.sources.base import Reading, read_within
+from protocol.metric import Contribution, contribution_of
+
+
+async def read_once(measured: Measured, round_number: int = 0) -> Reading:
+    source = open_source(measured)
+    try:
+        return await read_within(source, round_number, (measured.source or SourcePolicy()).deadline)
+    finally:
+        await source.close()
+
+
+def read_contributions(topology: Topology) -> list[Contribution]:
+    async def read_all() -> list[Contribution]:
+        found = []
+        for node in topology.nodes:
+            try:
+                reading = await read_once(node)
+            except UserError as error:
+                raise UserError(f"{topology.path}: node {node.name!r}: {error}") from None
+            found.append(
+                contribution_of(reading.lines, topology.mesh.log_base, topology.mesh.min_flow_mw)
+            )
+        return found
+
+    return asyncio.run(read_all())
+
+
+def case_or_topology(
+    name: str, mesh: dict[str, Any], tolerance: float
+) -> tuple[Topology, list[str]]:
+    """Either kind of input as a topology, with `mesh` overriding its settings, and notes."""
+    notes: list[str] = []
+    if name.lower().endswith(".toml"):
+        data = read_toml(Path(name), MAX_TOPOLOGY_BYTES)
+        if isinstance(data.setdefault("mesh", {}), dict):
+            data["mesh"] |= mesh
+    else:
+        data, notes = case_as_topology(name, mesh, tolerance)
+    return build_topology(data, Path(name)), notes
+
+
+def case_as_topology(
+    case: str, mesh: dict[str, Any], tolerance: float
+) -> tuple[dict[str, Any], list[str]]:
+    """A topology's data, with gossip along the power lines, and what the user should know."""
+    from launcher.grid.load import load_grid
+
+    grid = load_grid(case, tolerance)
+    graph = Graph.from_links(len(grid.names), grid.links())
+    lines = grid.lines_by_bus(grid.base_flows)
+    named = {"name": Path(case).stem[:64]} | mesh
+    return topology_data(grid.names, graph, lines, named), grid.notes

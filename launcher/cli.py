@@ -1,0 +1,59 @@
+"""The `gridfly` command."""
+
+import importlib
+import os
+import sys
+
+import click
+
+from node.errors import UserError, needs_extra, printable
+
+# Listed here so that --help, and above all `gridfly node`, import no other command's libraries.
+COMMANDS = {
+    "demo": "Run IEEE 118 as 118 real processes, beside the exact value",
+    "node": "Run one daemon",
+    "up": "Run a topology as a local mesh",
+    "status": "Show one node, or a whole local mesh",
+    "topology": "Write a topology for a grid case",
+    "rcf": "Compute the exact R_CF centrally",
+    "measure": "Read a measurement source once",
+    "keygen": "Make a mesh key",
+}
+
+
+class _Commands(click.Group):
+    def list_commands(self, ctx: click.Context) -> list[str]:
+        return list(COMMANDS)
+
+    def get_command(self, ctx: click.Context, name: str) -> click.Command | None:
+        if name not in COMMANDS:
+            return None
+        command: click.Command = importlib.import_module(f"launcher.commands.{name}").command
+        return command
+
+    def format_commands(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
+        with formatter.section("Commands"):
+            formatter.write_dl(list(COMMANDS.items()))
+
+
+@click.group(cls=_Commands, context_settings={"help_option_names": ["-h", "--help"]})
+@click.version_option(package_name="gridfly")
+def gridfly() -> None:
+    """A power grid's robustness against cascading failures, R_CF, computed live by gossip."""
+
+
+def main() -> None:
+    # Nothing here gains from BLAS threads, and each costs a daemon memory and a fork its safety.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    try:
+        with needs_extra("this command"):
+            gridfly(prog_name="gridfly")
+    except UserError as error:
+        _fail(str(error))
+    except OSError as error:
+        _fail(f"{error.filename}: {error.strerror}" if error.filename else str(error))
+
+
+def _fail(message: str) -> None:
+    click.echo("error: " + "\n".join(map(printable, message.split("\n"))), err=True)
+    sys.exit(1)

@@ -1,0 +1,57 @@
+import asyncio
+from dataclasses import asdict
+from pathlib import Path
+
+import click
+
+from launcher import terminal
+from launcher.central import read_once
+from launcher.commands import options
+from node.config.files import validate
+from node.config.node import load_config
+from node.config.sources import Measured
+from protocol.metric import contribution_of
+from protocol.settings import Settings
+
+
+@click.command("measure")
+@click.argument("path", metavar="CSV_OR_CONFIG", type=options.PATH)
+@options.as_json
+@options.encoding
+@options.decimal
+def command(path: Path, as_json: bool, encoding: str | None, decimal: str | None) -> None:
+    """Read a CSV or JSON file, or the source in a node's config (.toml), once."""
+    measured: Measured
+    if path.suffix.lower() == ".toml":
+        measured = config = load_config(path)
+        settings = config.mesh.settings()
+    else:
+        file = {"kind": "file", "path": path.name or ".", "encoding": encoding, "decimal": decimal}
+        measured, settings = validate(Measured, {"source": file}, path), Settings(expected_nodes=1)
+    reading = asyncio.run(read_once(measured))
+    own = contribution_of(reading.lines, settings.log_base, settings.min_flow_mw)
+    if as_json:
+        lines = [asdict(line) | {"raw": reading.raw.get(line.id)} for line in reading.lines]
+        terminal.print_json({"lines": lines, "p_mw": own.p_mw, "r_n": own.r_n})
+        return
+    rows = [
+        [
+            line.id,
+            *([reading.raw[line.id]] if reading.raw else []),
+            f"{line.flow_mw:.3f}",
+            f"{line.limit_mw:.3f}",
+            f"{abs(line.flow_mw) / line.limit_mw:.0%}",
+            "yes" if line.flow_mw > settings.min_flow_mw else "no",
+        ]
+        for line in reading.lines
+    ]
+    headers = [
+        "line",
+        *(["raw"] if reading.raw else []),
+        "flow MW",
+        "limit MW",
+        "loading",
+        "counts",
+    ]
+    terminal.out.print(terminal.table(headers, rows))
+    terminal.say(f"P = {own.p_mw:.3f} MW, R_n = {own.r_n:.6f}", "bold")

@@ -1,0 +1,58 @@
+"""Options that several commands share."""
+
+import math
+import tomllib
+from pathlib import Path
+from typing import Any
+
+import click
+
+
+class Finite(click.FloatRange):
+    """click's own range lets nan and inf through."""
+
+    def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> Any:
+        number = super().convert(value, param, ctx)
+        if not math.isfinite(number):
+            self.fail(f"{value} is not a finite number.", param, ctx)
+        return number
+
+
+PATH = click.Path(path_type=Path, readable=False)
+POSITIVE = Finite(0, min_open=True)
+
+
+def _parse_settings(ctx: click.Context, param: click.Parameter, pairs: tuple[str, ...]) -> Any:
+    settings = {}
+    for pair in pairs:
+        key, equals, text = (part.strip() for part in pair.partition("="))
+        if not equals:
+            raise click.BadParameter(f"{pair!r} is not KEY=VALUE, such as tick=0.2")
+        try:
+            value = tomllib.loads(f"value = {text}")["value"]
+        except ValueError:
+            value = text
+        settings[key] = text if key == "name" and not isinstance(value, str) else value
+    return settings
+
+
+as_json = click.option("--json", "as_json", is_flag=True, help="Print JSON.")
+mesh_settings = click.option(
+    "--set", "settings", multiple=True, metavar="KEY=VALUE", callback=_parse_settings,
+    help="Set a [mesh] key. Can be repeated.",
+)  # fmt: skip
+tolerance = click.option(
+    "--tolerance", type=POSITIVE, default=2.0, show_default=True,
+    help="A case's unrated lines get this many times their base flow as their limit.",
+)  # fmt: skip
+mesh_folder = click.option(
+    "--dir", "folder", type=PATH,
+    help="Folder for configs, sockets and logs.  [default: a temporary one]",
+)  # fmt: skip
+duration = click.option("--duration", type=POSITIVE, help="Stop after this many seconds.")
+encoding = click.option(
+    "--encoding", help="The file's encoding, if it has no mark and is not UTF-8."
+)
+decimal = click.option(
+    "--decimal", type=click.Choice([".", ","]), help="The file's decimal mark, if it is ambiguous."
+)

@@ -1,0 +1,41 @@
+from typing import Any
+
+import click
+
+from launcher import terminal
+from launcher.central import case_or_topology, read_contributions
+from launcher.commands import options
+from protocol.metric import r_cf, total_mw
+
+
+@click.command("rcf")
+@click.argument("name", metavar="CASE_OR_TOPOLOGY")
+@options.as_json
+@click.option(
+    "--top", type=click.IntRange(0), default=10, show_default=True, help="Nodes in the table."
+)
+@options.mesh_settings
+@options.tolerance
+def command(name: str, as_json: bool, top: int, settings: dict[str, Any], tolerance: float) -> None:
+    """Compute the exact R_CF of a built-in case, a MATPOWER file or a topology (.toml)."""
+    topology, notes = case_or_topology(name, settings, tolerance)
+    contributions = read_contributions(topology)
+    exact, total = r_cf(contributions), total_mw(contributions)
+    ranked = sorted(zip(topology.names, contributions, strict=True), key=lambda pair: -pair[1].p_mw)
+    nodes: list[dict[str, Any]] = [
+        {"name": node, "p_mw": own.p_mw, "r_n": own.r_n, "significance": own.p_mw / (total or 1)}
+        for node, own in ranked
+    ]
+    for note in notes:
+        terminal.note(note)
+    if as_json:
+        terminal.print_json({"r_cf": exact, "total_mw": total, "nodes": nodes})
+        return
+    value = "undefined, as no power flows" if exact is None else f"{exact:.6f}"
+    terminal.say(f"R_CF {value}  ({total:.3f} MW distributed by {len(nodes)} nodes)", "bold")
+    rows = [
+        [each["name"], f"{each['significance']:.2%}", f"{each['p_mw']:.3f}", f"{each['r_n']:.6f}"]
+        for each in nodes[:top]
+    ]
+    if rows:
+        terminal.out.print(terminal.table(["node", "significance", "P MW", "R_n"], rows))

@@ -1,0 +1,39 @@
+from pathlib import Path
+from typing import Any
+
+import click
+
+from launcher import terminal
+from launcher.central import case_as_topology
+from launcher.commands import options
+from launcher.topology import build_topology, format_topology
+from node.errors import UserError
+from node.text import write_atomically
+
+_HEADER = "# Written by `gridfly topology`. Nodes gossip along the power lines.\n\n"
+
+
+@click.command("topology")
+@click.argument("case")
+@click.option("-o", "--output", type=options.PATH, required=True, help="The file to write.")
+@options.mesh_settings
+@options.tolerance
+def command(case: str, output: Path, settings: dict[str, Any], tolerance: float) -> None:
+    """Write a topology for CASE: a built-in one (ieee14, ieee118, ...) or a MATPOWER file."""
+    existing = output.read_bytes() if output.exists() else b""
+    if existing and not existing.startswith(_HEADER.encode()):
+        raise UserError(f"{output}: not written by this command, so it is kept; choose another")
+    data, notes = case_as_topology(case, settings, tolerance)
+    topology = build_topology(data, output)
+    # Left out, so that it follows the file when nodes are added or removed.
+    derived = {"expected_nodes"} - set(settings)
+    data["mesh"] = topology.mesh.model_dump(exclude_none=True, exclude=derived)
+    write_atomically(output, _HEADER + format_topology(data))
+    for note in notes:
+        terminal.note(note)
+    for warning in topology.warnings():
+        terminal.warn(warning)
+    terminal.say(
+        f"wrote {output}: {len(topology.nodes)} nodes, {len(topology.graph.links())} links, "
+        f"{topology.diameter} hops across"
+    )

@@ -1,0 +1,34 @@
+"""What runs in each process of a local mesh. The fork server imports this once for all."""
+
+import gc
+import multiprocessing
+import os
+import sys
+from multiprocessing.connection import Connection
+from pathlib import Path
+
+from node.config.node import NodeConfig
+from node.errors import UserError
+from node.main import loop_factory, run_node
+
+loop_factory()
+NodeConfig.model_rebuild()
+gc.freeze()  # or each node's collector would copy every shared page
+
+
+def run(config: Path, log: Path, gate: Connection | None) -> None:
+    with log.open("ab") as file:
+        os.dup2(file.fileno(), sys.stdout.fileno())
+        os.dup2(file.fileno(), sys.stderr.fileno())
+    if gate:
+        # Started one by one, the first nodes would converge again for each newcomer, and
+        # starve the launcher that is still starting the rest.
+        with gate:
+            gate.poll(None)
+    os.nice(5)  # the workstation stays usable under a large mesh
+    launcher = multiprocessing.parent_process()
+    try:
+        # The sentinel closes when the launcher ends, even by SIGKILL.
+        run_node(config, lifeline=launcher.sentinel if launcher else None)
+    except UserError as error:
+        sys.exit(f"error: {error}")

@@ -1,0 +1,82 @@
+"""The folder of a local mesh: NAME.toml, .sock, .pid and .log for each node, and one key."""
+
+import fcntl
+import os
+import re
+import socket
+import tempfile
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
+
+import tomli_w
+
+from launcher.topology import Topology
+from node.errors import UserError
+from node.keys import new_key, read_keys, write_keys
+from node.outputs.status_socket import check_socket_path, is_served
+from node.text import write_atomically
+
+_HEADER = "# Written by gridfly for a local mesh, and written again at its next start.\n"
+KEY_FILE = "mesh.key"
+
+
+@contextmanager
+def claimed(folder: Path | None) -> Iterator[Path]:
+    """The folder, held against a second launcher. With None, a temporary one."""
+    with ExitStack() as cleanup:
+        if folder is None:
+            folder = Path(cleanup.enter_context(tempfile.TemporaryDirectory(prefix="gridfly-")))
+        folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+        descriptor = os.open(folder, os.O_RDONLY)
+        cleanup.callback(os.close, descriptor)
+        try:
+            fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except BlockingIOError:
+            raise UserError(f"{folder}: a mesh is running here; use another --dir") from None
+        yield folder.absolute()
+
+
+def write_configs(topology: Topology, folder: Path) -> list[socket.socket]:
+    """Returns sockets that hold each node's port, to be closed just before the nodes bind."""
+    for name in topology.names:
+        _check_free(folder, name)
+    if (folder / KEY_FILE).exists():
+        read_keys(folder / KEY_FILE)
+    else:
+        write_keys(folder / KEY_FILE, [new_key()])
+    holders = [socket.socket(type=socket.SOCK_DGRAM) for _ in topology.nodes]
+    for holder in holders:
+        holder.bind(("127.0.0.1", 0))
+    addresses = [f"127.0.0.1:{holder.getsockname()[1]}" for holder in holders]
+    for index, name in enumerate(topology.names):
+        config = topology.node_config(
+            index,
+            addresses,
+            key_file=KEY_FILE,
+            status_socket=f"{name}.sock",
+            pid_file=f"{name}.pid",
+        )
+        write_atomically(folder / f"{name}.toml", _HEADER + tomli_w.dumps(config), 0o600)
+    return holders
+
+
+def node_names(folder: Path) -> list[str]:
+    """The nodes of the mesh in a folder, running or not, with bus2 before bus10."""
+    names = {path.stem for path in folder.glob("*.sock")}
+    names |= {path.stem for path in folder.glob("*.toml") if _is_ours(path)}
+    return sorted(names, key=lambda name: re.sub(r"\d+", lambda run: run[0].zfill(20), name))
+
+
+def _is_ours(config: Path) -> bool:
+    with config.open("rb") as file:
+        return file.read(len(_HEADER)) == _HEADER.encode()
+
+
+def _check_free(folder: Path, name: str) -> None:
+    config, status_socket = folder / f"{name}.toml", folder / f"{name}.sock"
+    check_socket_path(status_socket)
+    if config.exists() and not _is_ours(config):
+        raise UserError(f"{config}: not written by gridfly, so it is kept; use another --dir")
+    if is_served(status_socket):
+        raise UserError(f"{status_socket}: a daemon is running here; stop it or use another --dir")

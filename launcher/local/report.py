@@ -1,0 +1,79 @@
+"""Statuses as text: one node, a table of many, or a mesh in one line."""
+
+from collections import Counter
+from collections.abc import Sequence
+
+from rich.table import Table
+
+from launcher.local.client import DOWN
+from launcher.terminal import number, table
+from node.outputs.status_socket import Status
+
+
+def flags(status: Status) -> list[str]:
+    found = [name for name in ("partial", "exact") if status[name]]
+    quality = status["local"]["source"]["quality"]
+    return ["ALARM"] * status["alarm"] + found + [f"reading {quality}"] * (quality != "good")
+
+
+def value_of(status: Status) -> str:
+    if status["r_cf"] is None:
+        return "none yet" if status["age_s"] is None else "undefined (no power flows)"
+    return f"{status['r_cf']:.6f}" + ("" if status["exact"] else f" ± {status['r_cf_stderr']:.4f}")
+
+
+def node_lines(status: Status) -> list[str]:
+    local, source = status["local"], status["local"]["source"]
+    lines = [f"{status['name']}: {', '.join([status['state'], *flags(status)])}"]
+    lines.append(f"  R_CF        {value_of(status)}")
+    if status["age_s"] is not None:
+        lines.append(
+            f"  covering    {status['total_mw']:.1f} MW, {status['nodes']} of "
+            f"{status['expected_nodes']} nodes, settled {status['age_s']:.1f} s ago"
+        )
+    lines += [
+        f"  round       {status['round']}, {status['phase']:.0%} through",
+        f"  own lines   P {number(local['p_mw'], '.3f')} MW, R_n {number(local['r_n'], '.6f')}, "
+        f"significance {number(local['significance'], '.2%')}",
+        f"  source      {source['kind']}, quality {source['quality']}, "
+        f"age {number(source['age_s'], '.1f')} s"
+        + (f": {source['error']}" if source["error"] else ""),
+    ]
+    for neighbour in status["neighbours"]:
+        last = neighbour["last_answer_s"]
+        heard = "has never answered" if last is None else f"answered {last:.1f} s ago"
+        lines.append(f"  neighbour   {neighbour['address']} {heard}")
+    if drops := [f"{why} {count}" for why, count in status["counters"]["drops"].items() if count]:
+        lines.append(f"  dropped     {', '.join(drops)}")
+    return lines + [f"  warning     {warning}" for warning in status["warnings"]]
+
+
+def mesh_table(statuses: Sequence[Status]) -> Table:
+    def row(status: Status) -> list[str]:
+        if status["state"] == DOWN:
+            return [status["name"], DOWN]
+        answering = sum(each["answering"] for each in status["neighbours"])
+        return [
+            status["name"],
+            ", ".join([status["state"], *flags(status)]),
+            number(status["r_cf"], ".6f"),
+            number(status["age_s"], ".0f"),
+            number(status["nodes"], "d"),
+            str(status["round"]),
+            f"{answering}/{len(status['neighbours'])}",
+        ]
+
+    headers = "node", "state", "R_CF", "age s", "nodes", "round", "links"
+    return table(headers, map(row, statuses), text_columns=2)
+
+
+def state_counts(statuses: Sequence[Status]) -> str:
+    counts = Counter(status["state"] for status in statuses)
+    return ", ".join(f"{count} {state}" for state, count in counts.most_common())
+
+
+def agreed_status(statuses: Sequence[Status]) -> Status | None:
+    """One node's status, if all that are running have settled on the same result."""
+    running = [status for status in statuses if status["state"] != DOWN]
+    results = {(each["state"], each["r_cf"], each["result_round"]) for each in running}
+    return running[0] if len(results) == 1 and running[0]["state"] == "settled" else None

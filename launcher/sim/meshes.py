@@ -1,0 +1,60 @@
+"""Graphs with a contribution at each node, to simulate."""
+
+import itertools
+from dataclasses import dataclass
+from functools import cache, cached_property
+from typing import Any
+
+import numpy as np
+
+from launcher.central import case_or_topology, read_contributions
+from launcher.graph import Graph, timing_for
+from launcher.sim.network import Network
+from protocol.metric import Contribution
+from protocol.settings import Settings
+
+
+@dataclass(frozen=True)
+class Mesh:
+    name: str
+    graph: Graph
+    contributions: tuple[Contribution, ...]
+
+    @cached_property
+    def diameter(self) -> int:
+        return self.graph.diameter()
+
+    def network(self, seed: int, **settings: Any) -> Network:
+        """A virtual network of this mesh, its nodes not yet started."""
+        chosen = {"expected_nodes": len(self.graph), **timing_for(self.diameter), **settings}
+        return Network(self.graph, self.contributions, Settings(**chosen), seed)
+
+
+def random_contribution(rng: np.random.Generator) -> Contribution:
+    """As on IEEE 118: some nodes send nothing, and many send on one line only."""
+    kind = rng.random()
+    if kind < 0.15:
+        return Contribution()
+    return Contribution(float(rng.lognormal(4, 1)), 0.0 if kind < 0.55 else rng.uniform(0.2, 2))
+
+
+def with_random_load(name: str, graph: Graph, rng: np.random.Generator) -> Mesh:
+    return Mesh(name, graph, tuple(random_contribution(rng) for _ in range(len(graph))))
+
+
+@cache
+def from_case(name: str) -> Mesh:
+    topology, _ = case_or_topology(name, {}, 2.0)
+    return Mesh(name, topology.graph, tuple(read_contributions(topology)))
+
+
+def ring(size: int) -> Graph:
+    return Graph.from_links(size, ((i, (i + 1) % size) for i in range(size)))
+
+
+def star(size: int) -> Graph:
+    return Graph.from_links(size, ((0, i) for i in range(1, size)))
+
+
+def complete(size: int) -> Graph:
+    return Graph.from_links(size, itertools.combinations(range(size), 2))

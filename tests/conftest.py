@@ -1,0 +1,21 @@
+import tempfile
+from pathlib import Path
+
+import pytest
+from hypothesis import settings
+
+from tests.support.processes import Lab
+
+settings.register_profile("gridfly", deadline=None, derandomize=True, database=None)
+settings.load_profile("gridfly")
+
+
+@pytest.fixture
+def lab():
+    # Not tmp_path, whose names are too long for a Unix socket.
+    with tempfile.TemporaryDirectory(prefix="gf-") as folder:
+        made = Lab(Path(folder))
+        yield made
+        made.close()
+        for log in sorted([*made.folder.glob("*.out"), *made.folder.glob("*.log")])[:8]:
+            print(f"--- {log.name}\n{log.read_text()[-3000:]}")  # pytest shows it on a failure
