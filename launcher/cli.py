@@ -18,6 +18,8 @@ COMMANDS = {
     "rcf": "Compute the exact R_CF centrally",
     "measure": "Read a measurement source once",
     "keygen": "Make a mesh key",
+    "keys": "Rotate the keys in a key file",
+    "faults": "Test the protocol against random fault schedules",
 }
 
 

@@ -1,8 +1,9 @@
 """Printing for people and for scripts. Users' text is never taken as markup."""
 
 import json
-from collections.abc import Iterable, Sequence
-from typing import Any
+import time
+from collections.abc import Iterable, Iterator, Sequence
+from typing import Any, TypeVar
 
 import click
 from rich import box
@@ -12,6 +13,9 @@ from rich.table import Table
 from rich.text import Text
 
 from node.errors import printable
+
+T = TypeVar("T")
+_PROGRESS_LINE_SECONDS = 10
 
 out = Console(markup=False, highlight=False, emoji=False)
 err = Console(markup=False, highlight=False, emoji=False, stderr=True)
@@ -51,8 +55,16 @@ def table(headers: Sequence[str], rows: Iterable[Sequence[str]], text_columns: i
     return built
 
 
-def progress() -> Progress:
-    columns = TextColumn("{task.description}", markup=False), BarColumn(), MofNCompleteColumn()
-    return Progress(
-        *columns, TimeElapsedColumn(), console=err, transient=True, disable=not err.is_terminal
-    )
+def tracked(items: Iterable[T], total: int, description: str) -> Iterator[T]:
+    """Yields the items, with a bar on a terminal and a line now and then elsewhere."""
+    if err.is_terminal:
+        columns = TextColumn("{task.description}", markup=False), BarColumn(), MofNCompleteColumn()
+        with Progress(*columns, TimeElapsedColumn(), console=err, transient=True) as bar:
+            yield from bar.track(items, total, description=description)
+        return
+    shown_at = time.monotonic()
+    for done, item in enumerate(items, 1):
+        yield item
+        if time.monotonic() - shown_at > _PROGRESS_LINE_SECONDS:
+            shown_at = time.monotonic()
+            err.print(f"{description}: {done} of {total}")

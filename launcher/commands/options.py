@@ -56,3 +56,8 @@ encoding = click.option(
 decimal = click.option(
     "--decimal", type=click.Choice([".", ","]), help="The file's decimal mark, if it is ambiguous."
 )
+seed = click.option("--seed", type=click.IntRange(0), default=0, show_default=True)
+jobs = click.option("--jobs", type=click.IntRange(1), help="Processes.  [default: one per core]")
+estimator = click.option(
+    "--estimator", type=click.Choice(["sums"]), default="sums", show_default=True
+)

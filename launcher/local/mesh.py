@@ -64,8 +64,8 @@ class LocalMesh:
         holders = write_configs(self.topology, self.folder)
         terminal.say(f"starting {len(names)} nodes in {self.folder}")
         gate, opener = _FORKING.Pipe(duplex=False)
-        with terminal.progress() as bar, gate, opener:
-            for name in bar.track(names, description="starting"):
+        with gate, opener:
+            for name in terminal.tracked(names, len(names), "starting"):
                 self.start_node(name, gate)
                 await asyncio.sleep(0)
             for holder in holders:

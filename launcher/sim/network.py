@@ -102,15 +102,22 @@ class Network:
         for host in self.hosts:
             self.start(host.index)
 
-    def start(self, index: int, phase: float = 0.0, knows: Sequence[int] | None = None) -> None:
-        """Start or restart a node. It lists its graph neighbours, or only those it `knows`."""
+    def start(self, index: int, phase: float = 0.0) -> None:
+        """Start a node, or restart it without warning."""
         host = self.hosts[index]
         rng = np.random.default_rng(self._seeds.spawn(1)[0])
         host.engine = Engine(self.settings, self.keys, rng, self.clock(host), phase)
         host.backlog = None
-        listed = self.graph.neighbours[index] if knows is None else knows
-        host.engine.set_neighbours(map(address_of, listed))
+        host.engine.set_neighbours(map(address_of, self.graph.neighbours[index]))
         self._wake(host, host.engine)
+
+    def join(self, contribution: Contribution, knows: Sequence[int]) -> None:
+        """Add a node that no running node has in its config."""
+        index = len(self.hosts)
+        self.hosts.append(Host(index, contribution))
+        links = self.graph.links() + [(other, index) for other in knows]
+        self.graph = Graph.from_links(len(self.hosts), links)
+        self.start(index)
 
     def crash(self, index: int) -> None:
         self.hosts[index].engine = self.hosts[index].backlog = None

@@ -2,30 +2,28 @@
 
 from collections.abc import Iterable
 
-import numpy as np
-
 from launcher.graph import Graph
+from launcher.sim.contents import content_of
 from launcher.sim.network import Network
 from protocol.engine import Engine, State
-from protocol.estimators.sums import Sums
 
 
-def live_graph(network: Network) -> Graph:
+def working_links(network: Network) -> list[tuple[int, int]]:
     """The links that work both ways between running nodes. Others carry nothing fresh."""
     cut, hosts = network.links.cut, network.hosts
-    links = [
+    return [
         (a, b)
         for a, b in network.graph.links()
         if hosts[a].running and hosts[b].running and (a, b) not in cut and (b, a) not in cut
     ]
-    return Graph.from_links(len(hosts), links)
 
 
-def groups(network: Network) -> list[list[Engine]]:
+def groups(network: Network) -> Iterable[list[Engine]]:
     """The running engines that can reach each other, group by group."""
-    parts = ([network.hosts[i] for i in part] for part in live_graph(network).components())
-    found = ([host.engine for host in part if host.engine and host.running] for part in parts)
-    return [group for group in found if group]
+    for part in Graph.from_links(len(network.hosts), working_links(network)).components():
+        hosts = (network.hosts[index] for index in part)
+        if group := [host.engine for host in hosts if host.engine and host.running]:
+            yield group
 
 
 def is_right(network: Network) -> bool:
@@ -35,13 +33,13 @@ def is_right(network: Network) -> bool:
 
 def is_settled(network: Network) -> bool:
     """Every node has published what it holds, or says that it is isolated."""
-    return all(
-        engine.state == State.ISOLATED
-        if len(group) == 1 and network.settings.expected_nodes > 1
-        else engine.state == State.SETTLED
-        for group in groups(network)
-        for engine in group
-    )
+    for group in groups(network):
+        if len(group) == 1 and network.settings.expected_nodes > 1:
+            if group[0].state != State.ISOLATED:
+                return False
+        elif not all(each.state == State.SETTLED for each in group):
+            return False
+    return True
 
 
 def _group_is_right(group: list[Engine]) -> bool:
@@ -49,9 +47,11 @@ def _group_is_right(group: list[Engine]) -> bool:
         return False
     if any(engine.awaiting_reading for engine in group):
         return False
-    held = list(_sums(group))
-    return bool((held[0].slots.values == np.min([each.slots.own for each in held], axis=0)).all())
-
-
-def _sums(group: list[Engine]) -> Iterable[Sums]:
-    return (each.estimator for each in group if isinstance(each.estimator, Sums))
+    content = content_of(group[0].estimator)
+    unexplained = content.filled()
+    for engine in group:
+        own = content_of(engine.estimator).own()
+        if not content.covers(own):
+            return False
+        unexplained &= ~content.taken_from(own)
+    return not unexplained.any()

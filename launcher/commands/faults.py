@@ -1,0 +1,58 @@
+import sys
+from functools import partial
+
+import click
+
+from launcher import terminal
+from launcher.commands import options
+from launcher.parallel import each_outcome
+from launcher.sim.trials import TOPOLOGIES, Verdict, run_trial
+
+
+@click.command("faults")
+@click.option("--schedules", type=click.IntRange(1), default=1000, show_default=True)
+@options.seed
+@click.option("--topology", type=click.Choice(TOPOLOGIES), help="Use only this one.")
+@options.estimator
+@options.jobs
+def command(
+    schedules: int, seed: int, topology: str | None, estimator: str, jobs: int | None
+) -> None:
+    """Run random fault schedules over the real engine, one per seed from --seed on.
+
+    Each must end with every node right, and no result may be published from converging state.
+    """
+    trial = partial(run_trial, estimator=estimator, topology=topology)
+    verdicts = []
+    for verdict in each_outcome(trial, range(seed, seed + schedules), jobs, "schedules"):
+        verdicts.append(verdict)
+        if not verdict.passed:
+            _explain(verdict, estimator)
+    names = [name for name in TOPOLOGIES if any(each.topology == name for each in verdicts)]
+    rows = [_row(name, [each for each in verdicts if each.topology == name]) for name in names]
+    headers = "topology", "schedules", "ended right", "results published", "false settles"
+    terminal.out.print(terminal.table(headers, [*rows, _row("all", verdicts)]))
+    sys.exit(not all(each.passed for each in verdicts))
+
+
+def _row(name: str, verdicts: list[Verdict]) -> list[str]:
+    counts = (
+        len(verdicts),
+        sum(each.recovered for each in verdicts),
+        sum(each.results for each in verdicts),
+        sum(len(each.false_settles) for each in verdicts),
+    )
+    return [name, *map(str, counts)]
+
+
+def _explain(verdict: Verdict, estimator: str) -> None:
+    problem = (
+        verdict.false_settles[0] if verdict.false_settles else "did not end in the right state"
+    )
+    terminal.say(f"FAILED seed {verdict.seed}: {problem}", "red")
+    terminal.say(
+        f"  again: gridfly faults --schedules 1 --seed {verdict.seed} "
+        f"--topology {verdict.topology} --estimator {estimator}"
+    )
+    for fault in verdict.faults:
+        terminal.say(f"  tick {fault.at:.0f}: {fault.kind} {list(fault.nodes) or fault.level}")

@@ -1,0 +1,88 @@
+"""One seeded fault schedule, run over real engines and judged."""
+
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from launcher.graph import timing_for
+from launcher.sim import meshes, truth
+from launcher.sim.audit import Audit
+from launcher.sim.faults import Fault, random_schedule
+from launcher.sim.geometric import geometric
+from launcher.sim.meshes import Mesh
+from launcher.sim.network import Network
+
+_SMALL = ("ring", "star", "complete", "geometric")
+TOPOLOGIES = (*_SMALL, "ieee118", "ieee300")
+# A seed picks its place in this cycle. The grids are rarer because they cost 10 to 50 times more.
+_CYCLE = (*_SMALL * 11, *["ieee118"] * 5, "ieee300")
+_DRIFT = 100e-6
+_CHECK_EVERY = 5
+
+
+@dataclass(frozen=True)
+class Verdict:
+    seed: int
+    topology: str
+    faults: tuple[Fault, ...]
+    results: int
+    false_settles: tuple[str, ...]
+    recovered: bool
+
+    @property
+    def passed(self) -> bool:
+        return self.recovered and not self.false_settles
+
+
+def run_trial(seed: int, estimator: str = "sums", topology: str | None = None) -> Verdict:
+    rng = np.random.default_rng(seed)
+    mesh = _mesh(topology or _CYCLE[seed % len(_CYCLE)], rng)
+    network = _network(mesh, seed, estimator, rng)
+    audit = Audit(network)
+    faults = random_schedule(network, rng)
+
+    def strike(fault: Fault) -> None:
+        fault.apply(network, rng)
+        audit.note_faults()
+
+    for host in network.hosts:
+        host.clock_rate = 1 + rng.uniform(-_DRIFT, _DRIFT)
+        if rng.random() < 2 / len(network.hosts):
+            host.reading_delay = rng.uniform(0, 2 * network.settings.settle)
+    network.start_all()
+    for fault in faults:
+        network.at(fault.at, partial(strike, fault))
+    network.run(faults[-1].at)
+    recovered = _recovers(network)
+    return Verdict(
+        seed, mesh.name, tuple(faults), audit.results, tuple(audit.false_settles), recovered
+    )
+
+
+def _recovers(network: Network) -> bool:
+    # Time for dead values to expire, and then for a new round to get in the way.
+    for _ in range(4 * network.settings.ttl // _CHECK_EVERY):
+        network.run(_CHECK_EVERY)
+        if truth.is_settled(network) and truth.is_right(network):
+            return True
+    return False
+
+
+def _mesh(name: str, rng: np.random.Generator) -> Mesh:
+    size = int(rng.integers(6, 17))
+    match name:
+        case "ring" | "star" | "complete":
+            graph = getattr(meshes, name)(size)
+        case "geometric":
+            graph = geometric(size + 12, int(rng.integers(4, 8)), rng).graph()
+        case _:
+            return meshes.from_case(name)
+    return meshes.with_random_load(name, graph, rng)
+
+
+def _network(mesh: Mesh, seed: int, estimator: str, rng: np.random.Generator) -> Network:
+    # Without new rounds to sweep up, retraction and the TTL have to do all the healing.
+    round_ticks = rng.choice([1e6, 2 * timing_for(mesh.diameter)["ttl"]])
+    samples = int(rng.choice([16, 48]))  # two datagrams a vector, so that slices get lost
+    return mesh.network(seed, estimator=estimator, samples=samples, round=float(round_ticks))
