@@ -6,20 +6,26 @@ from typing import Any
 
 from launcher.graph import Graph
 from launcher.topology import MAX_TOPOLOGY_BYTES, Topology, build_topology, topology_data
-from node.config.files import read_toml
-from node.config.sources import Measured, SourcePolicy
+from node.config.files import read_toml, validate
+from node.config.sources import Measured
 from node.errors import UserError
 from node.sources import open_source
-from node.sources.base import Reading, read_within
+from node.sources.base import Reading, checked_read
 from protocol.metric import Contribution, contribution_of
+from protocol.settings import Settings
 
 
-async def read_once(measured: Measured, round_number: int = 0) -> Reading:
+async def read_once(measured: Measured, settings: Settings) -> Reading:
     source = open_source(measured)
     try:
-        return await read_within(source, round_number, (measured.source or SourcePolicy()).deadline)
+        return await checked_read(source, 0, measured.policy, settings)
     finally:
         await source.close()
+
+
+def file_source(path: Path, encoding: str | None, decimal: str | None) -> Measured:
+    file = {"kind": "file", "path": path, "encoding": encoding, "decimal": decimal}
+    return validate(Measured, {"source": file}, path, folder=Path())
 
 
 def read_contributions(topology: Topology) -> list[Contribution]:
@@ -27,7 +33,7 @@ def read_contributions(topology: Topology) -> list[Contribution]:
         found = []
         for node in topology.nodes:
             try:
-                reading = await read_once(node)
+                reading = await read_once(node, topology.mesh.settings())
             except UserError as error:
                 raise UserError(f"{topology.path}: node {node.name!r}: {error}") from None
             found.append(

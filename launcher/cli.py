@@ -1,6 +1,7 @@
 """The `gridfly` command."""
 
 import importlib
+import io
 import os
 import sys
 
@@ -17,6 +18,9 @@ COMMANDS = {
     "topology": "Write a topology for a grid case",
     "rcf": "Compute the exact R_CF centrally",
     "measure": "Read a measurement source once",
+    "push": "Send a file of measurements to a running node",
+    "check": "Validate a node's config",
+    "deploy": "Write each host's config from a topology",
     "keygen": "Make a mesh key",
     "keys": "Rotate the keys in a key file",
     "faults": "Test the protocol against random fault schedules",
@@ -47,6 +51,8 @@ def gridfly() -> None:
 def main() -> None:
     # Nothing here gains from BLAS threads, and each costs a daemon memory and a fork its safety.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")  # a gateway's locale may be ASCII
     try:
         with needs_extra("this command"):
             gridfly(prog_name="gridfly")

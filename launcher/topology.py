@@ -9,7 +9,7 @@ import tomli_w
 from pydantic import Field
 
 from launcher.graph import Graph, timing_for
-from node.config.fields import Model, Name, PeerAddress
+from node.config.fields import ListenAddress, Model, Name, PeerAddress
 from node.config.files import read_toml, validate
 from node.config.mesh import MeshConfig
 from node.config.node import NEIGHBOURS, NodeOptions
@@ -25,6 +25,7 @@ MAX_NODES = 20_000
 class TopologyNode(NodeOptions):
     neighbours: list[Name] = Field(default_factory=list, validation_alias=NEIGHBOURS)
     address: PeerAddress | None = None
+    listen: ListenAddress | None = None
 
 
 class _NodesOnly(Model):
@@ -85,18 +86,18 @@ class Topology:
                 mode="json",
                 exclude_unset=True,
                 exclude_none=True,
-                exclude={"neighbours", "address"},
+                exclude={"neighbours", "address", "listen"},
             ),
             "mesh": self.mesh.model_dump(exclude_none=True),
         }
 
 
-def load_topology(path: Path) -> Topology:
-    return build_topology(read_toml(path, MAX_TOPOLOGY_BYTES), path)
+def load_topology(path: Path, folder: Path | None = None) -> Topology:
+    return build_topology(read_toml(path, MAX_TOPOLOGY_BYTES), path, folder)
 
 
-def build_topology(data: dict[str, Any], path: Path) -> Topology:
-    parsed = validate(_NodesOnly, data, path)
+def build_topology(data: dict[str, Any], path: Path, folder: Path | None = None) -> Topology:
+    parsed = validate(_NodesOnly, data, path, folder)
     graph = Graph.from_links(len(parsed.node), _links(parsed.node, path))
     diameter = graph.diameter()
     mesh = {"expected_nodes": len(graph), **timing_for(diameter), **parsed.mesh}

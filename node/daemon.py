@@ -12,10 +12,14 @@ import numpy as np
 
 from node import clock, logs
 from node.addresses import format_address, parse_address
-from node.config.node import NodeConfig, load_config
+from node.config.node import NodeConfig
 from node.errors import UserError
-from node.keys import key_id, permission_warning, read_keys
+from node.keys import key_id, permission_warning
+from node.outputs.alarm_command import AlarmCommand
+from node.outputs.history import History
 from node.outputs.status_socket import Status, StatusSocket
+from node.outputs.systemd import Systemd
+from node.preflight import load_checked, refuse_if_restart_needed
 from node.resolver import Resolver
 from node.sampler import Sampler
 from node.status import is_partial, mesh_warnings, snapshot
@@ -24,25 +28,27 @@ from node.transport import Transport
 from protocol.alarm import Alarm
 from protocol.engine import Engine
 from protocol.events import Address, Dropped, NeighbourChanged, RoundStarted, Settled
+from protocol.metric import contribution_of
 
 log = logging.getLogger(__name__)
 
 # uvloop's timers can fire over a millisecond early, which would cost a second wake-up.
 _TIMER_SLACK = 0.002
-_NEEDS_RESTART = ("name", "listen", "status_socket", "pid_file")
 
 
 class Daemon:
     def __init__(self, path: Path) -> None:
-        self.config = load_config(path)
-        self.keys = read_keys(self.config.key_file)
+        self.config, self.keys = load_checked(path)
         self.stopping = asyncio.Event()
         settings = self.config.mesh.settings()
         self.engine = Engine(settings, self.keys, np.random.default_rng(), clock.now())
         self.alarm = Alarm(self.config.mesh.threshold, self.config.mesh.hysteresis)
         self.sampler = Sampler(self.config, settings, self.engine.offer)
         self._path = path
-        self._socket = StatusSocket(self.config.status_socket, self.status, {})
+        self._socket = StatusSocket(self.config.status_socket, self.status, {"push": self._push})
+        self._history = History()
+        self._alarm_command = AlarmCommand(path.absolute().parent)
+        self._systemd = Systemd()
         self._drop_log = logs.DropLog()
         self._reload_error: str | None = None
         self._logged_warnings: list[str] = []
@@ -60,7 +66,11 @@ class Daemon:
             self._report_keys()
             self._sampling = self._spawn(self.sampler.run())
             self._spawn(self._keep_ticking())
+            for output in (self._history, self._alarm_command, self._systemd):
+                self._spawn(output.run())
+            self._systemd.notify("READY=1")
             await self.stopping.wait()
+            self._systemd.notify("STOPPING=1")
             for task in self._tasks:
                 task.cancel()
             self.engine.leave(clock.now())
@@ -80,38 +90,50 @@ class Daemon:
 
     def warnings(self) -> list[str]:
         found = list(mesh_warnings(self.engine))
+        found += filter(None, (self._history.problem, self._alarm_command.problem))
         if self._reload_error:
             found.append(f"reload refused, the old settings stay: {self._reload_error}")
         return found
 
     def reload(self) -> None:
         """Take over the config and key files whole, or not at all."""
+        self._systemd.notify("RELOADING=1")
         try:
-            config = load_config(self._path)
-            keys = read_keys(config.key_file)
-            _refuse_if_restart_needed(self.config, config)
-            sampler = self.sampler
-            if (config.lines, config.source) != (self.config.lines, self.config.source):
-                sampler = Sampler(config, config.mesh.settings(), self.engine.offer)
+            config, keys = load_checked(self._path)
+            refuse_if_restart_needed(self.config, config)
+            self._reconfigure(config, keys)
         except UserError as error:
             self._reload_error = str(error)
             self._logged_warnings.clear()
-            return
+        self._systemd.notify("READY=1")
+
+    def _reconfigure(self, config: NodeConfig, keys: list[bytes]) -> None:
+        if (config.lines, config.source) != (self.config.lines, self.config.source):
+            self._replace_sampler(Sampler(config, config.mesh.settings(), self.engine.offer))
         self.config, self.keys, self._reload_error = config, keys, None
         logs.configure(config.log_level)
         self.engine.set_keys(keys)
         self.engine.settings = config.mesh.settings()
         self.resolver.follow(config.neighbours)
         self.alarm.threshold, self.alarm.hysteresis = config.mesh.threshold, config.mesh.hysteresis
-        if sampler is not self.sampler:
-            self._sampling.cancel()
-            self.sampler = sampler
-            sampler.start_round(self.engine.firefly.round)
-            self._sampling = self._spawn(sampler.run())
         log.info("reloaded %s", self._path)
         self._report_keys()
         if self.engine.result:
             self._judge_alarm(self.engine.result)
+
+    def _replace_sampler(self, sampler: Sampler) -> None:
+        if sampler.kind == self.sampler.kind == "push":
+            sampler.source = self.sampler.source  # the last push cannot be asked for again
+        self._sampling.cancel()
+        self.sampler = sampler
+        sampler.start_round(self.engine.firefly.round)
+        self._sampling = self._spawn(sampler.run())
+
+    def _push(self, table: str) -> Status:
+        settings = self.engine.settings
+        lines = self.sampler.source.accept(table)
+        own = contribution_of(lines, settings.log_base, settings.min_flow_mw)
+        return {"ok": True, "p_mw": own.p_mw, "r_n": own.r_n}
 
     async def _open(self, cleanup: AsyncExitStack) -> None:
         config = self.config
@@ -125,6 +147,10 @@ class Daemon:
         self.resolver.follow(config.neighbours)
         await self._socket.start()
         cleanup.callback(self._socket.close)
+        if config.http:
+            from node.outputs.http import serving
+
+            await cleanup.enter_async_context(serving(config.http, self.status))
         if config.pid_file:
             write_atomically(config.pid_file, f"{os.getpid()}\n")
             cleanup.callback(config.pid_file.unlink, missing_ok=True)
@@ -170,11 +196,15 @@ class Daemon:
                 case Settled():
                     log.info("round %d: settled at %s", event.round, _describe(event))
                     self._judge_alarm(event)
+                    if self.config.history:
+                        self._history.add(self.config.history, snapshot(self, clock.now()))
 
     def _judge_alarm(self, result: Settled) -> None:
         if self.alarm.judge(result.estimate.r_cf, is_partial(self.engine)):
             news = "ALARM raised" if self.alarm.raised else "alarm cleared"
             log.warning("%s: %s, threshold %s", news, _describe(result), self.alarm.threshold)
+            if self.config.on_alarm:
+                self._alarm_command.fire(self.config, snapshot(self, clock.now()))
 
     def _report_changes(self) -> None:
         engine, sampler, warnings = self.engine, self.sampler, self.warnings()
@@ -206,14 +236,3 @@ def _describe(result: Settled) -> str:
         f"R_CF {found.r_cf:.6f} ± {found.r_cf_stderr:.4f} "
         f"({found.total_mw:.1f} MW, {found.nodes:.0f} nodes)"
     )
-
-
-def _refuse_if_restart_needed(old: NodeConfig, new: NodeConfig) -> None:
-    changed = [key for key in _NEEDS_RESTART if getattr(old, key) != getattr(new, key)]
-    changed += [
-        f"mesh.{key}"
-        for key in ("name", *old.mesh.settings().agreed())
-        if getattr(old.mesh, key) != getattr(new.mesh, key)
-    ]
-    if changed:
-        raise UserError(f"changing {', '.join(changed)} needs a restart")

@@ -8,10 +8,10 @@ from typing import Literal
 
 from node import clock
 from node.change_filter import ChangeFilter
-from node.config.sources import Measured, SourcePolicy
+from node.config.sources import Measured
 from node.errors import UserError
 from node.sources import open_source
-from node.sources.base import Reading, read_within
+from node.sources.base import Reading, checked_read
 from protocol.metric import Contribution
 from protocol.settings import Settings
 
@@ -19,7 +19,6 @@ log = logging.getLogger(__name__)
 
 Quality = Literal["good", "held", "none"]
 _POLL_TICKS = 5
-_MAX_AGE_ROUNDS = 2
 
 
 class Sampler:
@@ -34,9 +33,11 @@ class Sampler:
         self.reading: Reading | None = None  # the last good one
         self.error: str | None = None
         self.offered: Contribution | None = None
-        self._policy = policy = measured.source or SourcePolicy(poll=settings.round)
-        self._poll = policy.poll or _POLL_TICKS * settings.tick
-        self._max_age = policy.max_age or _MAX_AGE_ROUNDS * settings.round
+        self._policy = policy = measured.policy
+        self._settings = settings
+        usual_poll = _POLL_TICKS * settings.tick if measured.source else settings.round
+        self._poll = policy.poll or usual_poll
+        self._max_age = policy.max_age_in(settings)
         self._filter = ChangeFilter(policy, settings)
         self._offer = offer
         self._round = 0
@@ -78,9 +79,9 @@ class Sampler:
     async def _read(self, round_number: int) -> None:
         error = None
         try:
-            self.reading = await read_within(self.source, round_number, self._policy.deadline)
-            if self.quality == "none":
-                error = f"the reading is older than max_age ({self._max_age:g} s)"
+            self.reading = await checked_read(
+                self.source, round_number, self._policy, self._settings
+            )
         except UserError as failure:
             error = str(failure)
         except Exception as failure:

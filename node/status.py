@@ -20,6 +20,13 @@ def is_partial(engine: Engine) -> bool:
     return engine.result is not None and engine.result.estimate.is_partial(expected)
 
 
+def is_healthy(engine: Engine) -> bool:
+    """True if r_cf covers the whole mesh and is no older than the protocol explains."""
+    has_value = engine.result is not None and engine.result.estimate.r_cf is not None
+    in_touch = engine.state != State.ISOLATED and not engine.settling.overdue
+    return has_value and in_touch and not is_partial(engine)
+
+
 def mesh_warnings(engine: Engine) -> Iterator[str]:
     """Each is logged once when it appears, so none may hold a figure that keeps changing."""
     if engine.state == State.ISOLATED:
@@ -56,6 +63,7 @@ def snapshot(daemon: "Daemon", now: float) -> Status:
         "alarm": daemon.alarm.raised,
         "threshold": daemon.alarm.threshold,
         "partial": is_partial(engine),
+        "healthy": is_healthy(engine),
         "warnings": daemon.warnings(),
         "round": engine.firefly.round,
         "phase": round(engine.firefly.phase(now), 6),

@@ -5,9 +5,8 @@ from pathlib import Path
 import click
 
 from launcher import terminal
-from launcher.central import read_once
+from launcher.central import file_source, read_once
 from launcher.commands import options
-from node.config.files import validate
 from node.config.node import load_config
 from node.config.sources import Measured
 from protocol.metric import contribution_of
@@ -26,9 +25,8 @@ def command(path: Path, as_json: bool, encoding: str | None, decimal: str | None
         measured = config = load_config(path)
         settings = config.mesh.settings()
     else:
-        file = {"kind": "file", "path": path.name or ".", "encoding": encoding, "decimal": decimal}
-        measured, settings = validate(Measured, {"source": file}, path), Settings(expected_nodes=1)
-    reading = asyncio.run(read_once(measured))
+        measured, settings = file_source(path, encoding, decimal), Settings(expected_nodes=1)
+    reading = asyncio.run(read_once(measured, settings))
     own = contribution_of(reading.lines, settings.log_base, settings.min_flow_mw)
     if as_json:
         lines = [asdict(line) | {"raw": reading.raw.get(line.id)} for line in reading.lines]

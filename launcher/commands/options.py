@@ -7,6 +7,8 @@ from typing import Any
 
 import click
 
+from node.config.sources import text_encoding
+
 
 class Finite(click.FloatRange):
     """click's own range lets nan and inf through."""
@@ -51,8 +53,9 @@ mesh_folder = click.option(
 )  # fmt: skip
 duration = click.option("--duration", type=POSITIVE, help="Stop after this many seconds.")
 encoding = click.option(
-    "--encoding", help="The file's encoding, if it has no mark and is not UTF-8."
-)
+    "--encoding", type=text_encoding, metavar="NAME",
+    help="The file's encoding, if it has no mark and is not UTF-8.",
+)  # fmt: skip
 decimal = click.option(
     "--decimal", type=click.Choice([".", ","]), help="The file's decimal mark, if it is ambiguous."
 )

@@ -6,8 +6,8 @@ import click
 from launcher import terminal
 from launcher.central import case_as_topology
 from launcher.commands import options
+from launcher.generated import refuse_to_overwrite
 from launcher.topology import build_topology, format_topology
-from node.errors import UserError
 from node.text import write_atomically
 
 _HEADER = "# Written by `gridfly topology`. Nodes gossip along the power lines.\n\n"
@@ -20,9 +20,7 @@ _HEADER = "# Written by `gridfly topology`. Nodes gossip along the power lines.\
 @options.tolerance
 def command(case: str, output: Path, settings: dict[str, Any], tolerance: float) -> None:
     """Write a topology for CASE: a built-in one (ieee14, ieee118, ...) or a MATPOWER file."""
-    existing = output.read_bytes() if output.exists() else b""
-    if existing and not existing.startswith(_HEADER.encode()):
-        raise UserError(f"{output}: not written by this command, so it is kept; choose another")
+    refuse_to_overwrite(output, _HEADER)
     data, notes = case_as_topology(case, settings, tolerance)
     topology = build_topology(data, output)
     # Left out, so that it follows the file when nodes are added or removed.

@@ -11,14 +11,13 @@ from pathlib import Path
 
 import tomli_w
 
+from launcher.generated import KEY_FILE, ensure_key, is_generated, refuse_to_overwrite
 from launcher.topology import Topology
 from node.errors import UserError
-from node.keys import new_key, read_keys, write_keys
 from node.outputs.status_socket import check_socket_path, is_served
 from node.text import write_atomically
 
 _HEADER = "# Written by gridfly for a local mesh, and written again at its next start.\n"
-KEY_FILE = "mesh.key"
 
 
 @contextmanager
@@ -41,10 +40,7 @@ def write_configs(topology: Topology, folder: Path) -> list[socket.socket]:
     """Returns sockets that hold each node's port, to be closed just before the nodes bind."""
     for name in topology.names:
         _check_free(folder, name)
-    if (folder / KEY_FILE).exists():
-        read_keys(folder / KEY_FILE)
-    else:
-        write_keys(folder / KEY_FILE, [new_key()])
+    ensure_key(folder)
     holders = [socket.socket(type=socket.SOCK_DGRAM) for _ in topology.nodes]
     for holder in holders:
         holder.bind(("127.0.0.1", 0))
@@ -64,19 +60,13 @@ def write_configs(topology: Topology, folder: Path) -> list[socket.socket]:
 def node_names(folder: Path) -> list[str]:
     """The nodes of the mesh in a folder, running or not, with bus2 before bus10."""
     names = {path.stem for path in folder.glob("*.sock")}
-    names |= {path.stem for path in folder.glob("*.toml") if _is_ours(path)}
+    names |= {path.stem for path in folder.glob("*.toml") if is_generated(path, _HEADER)}
     return sorted(names, key=lambda name: re.sub(r"\d+", lambda run: run[0].zfill(20), name))
-
-
-def _is_ours(config: Path) -> bool:
-    with config.open("rb") as file:
-        return file.read(len(_HEADER)) == _HEADER.encode()
 
 
 def _check_free(folder: Path, name: str) -> None:
     config, status_socket = folder / f"{name}.toml", folder / f"{name}.sock"
     check_socket_path(status_socket)
-    if config.exists() and not _is_ours(config):
-        raise UserError(f"{config}: not written by gridfly, so it is kept; use another --dir")
+    refuse_to_overwrite(config, _HEADER)
     if is_served(status_socket):
         raise UserError(f"{status_socket}: a daemon is running here; stop it or use another --dir")

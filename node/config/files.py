@@ -17,6 +17,7 @@ M = TypeVar("M", bound=BaseModel)
 _ERRORS_SHOWN = 5
 _MISSING = {
     "key_file": "is required; make a key with `gridfly keygen mesh.key` and name that file",
+    "address_base": "is required; give 0 or 1, whichever the device's manual counts from",
     "expected_nodes": "is required; give the number of nodes in the whole mesh",
 }
 
@@ -28,9 +29,10 @@ def read_toml(path: Path, limit: int) -> dict[str, Any]:
         raise UserError(f"{path}: not valid TOML: {error}") from None
 
 
-def validate(model: type[M], data: dict[str, Any], path: Path) -> M:
+def validate(model: type[M], data: dict[str, Any], path: Path, folder: Path | None = None) -> M:
+    """Relative paths in the data start from `folder`, by default the one that holds `path`."""
     try:
-        return model.model_validate(data, context={"folder": path.absolute().parent})
+        return model.model_validate(data, context={"folder": folder or path.absolute().parent})
     except ValidationError as error:
         found = error.errors(include_url=False)
         # A misspelt key also makes the right one missing; the spelling is the cause.
@@ -55,6 +57,8 @@ def _describe(error: ErrorDetails, data: dict[str, Any]) -> str:
                 if close[0] == key
                 else f"did you mean {close[0]}?"
             )
+        case "list_type" if key == "on_alarm":
+            problem = 'must be a list, since no shell is used: ["program", "argument"]'
         case "missing":
             problem = _MISSING.get(key, "is required; add it")
         case "value_error":
@@ -63,7 +67,7 @@ def _describe(error: ErrorDetails, data: dict[str, Any]) -> str:
             problem = 'needs a kind, such as kind = "file"'
         case _:
             problem = error["msg"].replace("Input should", "must")
-            if isinstance(error["input"], str | int | float) and key != "password":
+            if isinstance(error["input"], str | int | float):
                 problem += f", not {str(error['input'])[:40]!r}"
     place = _place(error["loc"], data)
     return f"{place}: {problem}" if place else problem

@@ -6,7 +6,7 @@ from typing import Annotated, Literal, Self
 from pydantic import AliasChoices, Field, model_validator
 
 from node.addresses import ip_version, parse_address
-from node.config.fields import FilePath, ListenAddress, Name, PeerAddress
+from node.config.fields import FilePath, ListenAddress, Model, Name, PeerAddress, Seconds
 from node.config.files import read_toml, validate
 from node.config.mesh import MeshConfig
 from node.config.sources import Measured
@@ -17,11 +17,24 @@ MAX_CONFIG_BYTES = MIB
 NEIGHBOURS = AliasChoices("neighbours", "neighbors")
 
 
+class HttpConfig(Model):
+    listen: ListenAddress = "127.0.0.1:9470"
+
+
+class HistoryConfig(Model):
+    path: FilePath
+    max_bytes: Annotated[int, Field(ge=4096)] = 10 * MIB
+
+
 class NodeOptions(Measured):
     """What a topology's [[node]] hands on to that node's config unchanged."""
 
     name: Name
     log_level: Literal["debug", "info", "warning", "error"] = "info"
+    on_alarm: list[Annotated[str, Field(pattern=r"^[^\x00]*$")]] = Field(default_factory=list)
+    on_alarm_timeout: Seconds = 10.0
+    http: HttpConfig | None = None
+    history: HistoryConfig | None = None
 
 
 class NodeConfig(NodeOptions):

@@ -1,10 +1,10 @@
 """Where a node's measurements come from."""
 
-import codecs
 from typing import Annotated, Literal, Self
 
 from pydantic import AfterValidator, Field, model_validator
 
+from node.config.devices import ModbusConfig, MqttConfig
 from node.config.fields import (
     MAX_LINES,
     MAX_MW,
@@ -15,6 +15,7 @@ from node.config.fields import (
     Seconds,
     distinct_ids,
 )
+from node.config.policy import SourcePolicy
 
 
 class InlineLine(Model):
@@ -23,20 +24,9 @@ class InlineLine(Model):
     limit_mw: Limit
 
 
-class SourcePolicy(Model):
-    """What every kind of source can be told. None follows the mesh's timing."""
-
-    deadline: Seconds = 2.0
-    poll: Seconds | None = None
-    max_age: Seconds | None = None
-    deadband: Annotated[float, Field(ge=0)] = 0.05
-    deadband_mw: Annotated[float, Field(ge=0)] = 0.5
-    hold_off: Annotated[float, Field(ge=0)] | None = None
-
-
-def _text_encoding(name: str) -> str:
+def text_encoding(name: str) -> str:
     try:
-        b"".decode(codecs.lookup(name).name) + "x".encode(name).decode(name)
+        "x".encode(name)
     except (LookupError, ValueError):
         raise ValueError(f"{name!r} is not an encoding; try cp1252, cp1251 or shift_jis") from None
     return name
@@ -44,7 +34,7 @@ def _text_encoding(name: str) -> str:
 
 class TableConfig(SourcePolicy):
     path: FilePath
-    encoding: Annotated[str, AfterValidator(_text_encoding)] | None = None
+    encoding: Annotated[str, AfterValidator(text_encoding)] | None = None
     decimal: Literal[".", ","] | None = None
 
 
@@ -54,7 +44,17 @@ class FileConfig(TableConfig):
     stale_after: Seconds | None = None
 
 
-SourceConfig = FileConfig
+class SeriesConfig(TableConfig):
+    kind: Literal["series"]
+
+
+class PushConfig(SourcePolicy):
+    kind: Literal["push"]
+
+
+SourceConfig = Annotated[
+    FileConfig | SeriesConfig | PushConfig | ModbusConfig | MqttConfig, Field(discriminator="kind")
+]
 
 
 class Measured(Model):
@@ -64,6 +64,10 @@ class Measured(Model):
         list[InlineLine], Field(max_length=MAX_LINES), AfterValidator(distinct_ids)
     ] = Field(default_factory=list)
     source: SourceConfig | None = None
+
+    @property
+    def policy(self) -> SourcePolicy:
+        return self.source or SourcePolicy()
 
     @model_validator(mode="after")
     def _one_origin(self) -> Self:

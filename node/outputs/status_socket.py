@@ -158,6 +158,7 @@ def _claim(path: Path) -> socket.socket:
             if is_served(path):
                 raise UserError(f"status_socket: a running daemon answers at {path}; stop it first")
             path.unlink()
+        path.parent.mkdir(mode=0o700, exist_ok=True)
         listener.bind(str(path))
         path.chmod(0o600)  # nobody can connect before listen()
     except OSError as error:

@@ -117,7 +117,8 @@ def _body(
     for line, cells in records:
         filled = [cell for cell in cells if cell]
         is_comment = len(filled) == 1 and filled[0].startswith("#") and line != unfinished_line
-        if filled in ([], ["\x1a"]) or is_comment or cells == header:
+        is_units = set(map(fold, filled)) == {"mw"}
+        if filled in ([], ["\x1a"]) or is_comment or is_units or cells == header:
             continue
         if any("\n" in cells[i] for i in places.values() if i < len(cells)):
             raise UserError(f"{origin}: line {line}: a cell spans lines; is a quote left open?")

@@ -12,6 +12,8 @@ import time
 import psutil
 import tomli_w
 
+from tests.support.shared import ROOT
+
 GRIDFLY = [sys.executable, "-m", "launcher"]
 
 
@@ -91,7 +93,7 @@ class Lab:
         self.folder = folder
         self._processes = []
 
-    def spawn(self, command, log):
+    def spawn(self, command, log, **environment):
         with (self.folder / f"{log}.out").open("a") as output:
             process = subprocess.Popen(
                 list(map(str, command)),
@@ -100,6 +102,7 @@ class Lab:
                 stdout=output,
                 stderr=subprocess.STDOUT,
                 start_new_session=True,
+                env={**os.environ, "PYTHONPATH": str(ROOT), **environment},
             )
         self._processes.append(process)
         return process
@@ -137,8 +140,8 @@ class Lab:
         }
         return self.write(f"{name}.toml", config)
 
-    def node(self, name, prefix=(), command=GRIDFLY):
-        process = self.spawn([*prefix, *command, "node", f"{name}.toml"], name)
+    def node(self, name, prefix=(), command=GRIDFLY, **environment):
+        process = self.spawn([*prefix, *command, "node", f"{name}.toml"], name, **environment)
         wait_for(lambda: self.status(name) or process.poll() is not None)
         assert process.poll() is None, self.output(name)
         return process

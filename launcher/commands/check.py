@@ -1,0 +1,30 @@
+from pathlib import Path
+
+import click
+
+from launcher import terminal
+from launcher.commands import options
+from node.config.devices import MqttConfig
+from node.keys import permission_warning
+from node.preflight import load_checked
+
+
+@click.command("check")
+@click.argument("path", metavar="CONFIG", type=options.PATH)
+def command(path: Path) -> None:
+    """Validate CONFIG and its key file as the daemon would, without opening any socket.
+
+    To try the source as well, use `gridfly measure CONFIG`.
+    """
+    config, keys = load_checked(path)
+    if warning := permission_warning(config.key_file):
+        terminal.warn(warning)
+    source = config.source
+    if isinstance(source, MqttConfig) and source.password_file and not source.tls:
+        terminal.warn("the MQTT password travels in the clear; set tls = true")
+    if config.on_alarm and config.mesh.threshold is None:
+        terminal.warn("on_alarm never runs, because mesh.threshold is not set")
+    terminal.say(
+        f"{path}: valid; node {config.name} of mesh {config.mesh.name}, "
+        f"{len(config.neighbours)} neighbour(s), {len(keys)} key(s)"
+    )

@@ -1,0 +1,65 @@
+from pathlib import Path
+
+import click
+import tomli_w
+
+from launcher import terminal
+from launcher.commands import options
+from launcher.generated import KEY_FILE, ensure_key, refuse_to_overwrite
+from launcher.topology import Topology, load_topology
+from node.addresses import ANY_HOST, ip_version, parse_address
+from node.config.files import validate
+from node.config.node import NodeConfig
+from node.errors import UserError
+from node.text import write_atomically
+
+_HEADER = "# Written by `gridfly deploy`. Change the topology and deploy again, or this is lost.\n"
+
+
+@click.command("deploy")
+@click.argument("topology_file", metavar="TOPOLOGY", type=options.PATH)
+@click.option("-o", "--output", type=options.PATH, required=True, help="The folder to write.")
+@click.option(
+    "--run-dir", default="/run/gridfly", show_default=True, help="The hosts' folder for sockets."
+)
+def command(topology_file: Path, output: Path, run_dir: str) -> None:
+    """Write NAME.toml for each host of TOPOLOGY, and a mesh key unless the folder has one."""
+    # Paths stay as written, since they name files on the hosts and not on this machine.
+    topology = load_topology(topology_file, folder=Path())
+    addresses = _addresses(topology)
+    texts = {}
+    for index, name in enumerate(topology.names):
+        socket = str(Path(run_dir, f"{name}.sock"))
+        config = topology.node_config(index, addresses, key_file=KEY_FILE, status_socket=socket)
+        config["listen"] = topology.nodes[index].listen or _listen(addresses, index)
+        file = output / f"{name}.toml"
+        validate(NodeConfig, config, file)
+        refuse_to_overwrite(file, _HEADER)
+        texts[file] = _HEADER + tomli_w.dumps(config)
+    output.mkdir(mode=0o700, parents=True, exist_ok=True)
+    ensure_key(output)
+    for file, text in texts.items():
+        write_atomically(file, text)
+    for warning in topology.warnings():
+        terminal.warn(warning)
+    terminal.say(f"wrote {len(texts)} configs to {output}; each host needs its own and {KEY_FILE}")
+
+
+def _addresses(topology: Topology) -> list[str]:
+    owner_of: dict[str, str] = {}
+    for node in topology.nodes:
+        place = f"{topology.path}: node[{node.name!r}].address"
+        if node.address is None:
+            raise UserError(f'{place}: is required to deploy; add address = "HOST:PORT"')
+        if node.address in owner_of:
+            raise UserError(f"{place}: {owner_of[node.address]} has it too; change the port")
+        owner_of[node.address] = node.name
+    return list(owner_of)
+
+
+def _listen(addresses: list[str], index: int) -> str:
+    """The node's own address, unless it is a name or the mesh mixes address families."""
+    versions = {ip_version(parse_address(address)[0]) for address in addresses}
+    if len(versions) == 1 and None not in versions:
+        return addresses[index]
+    return f"{ANY_HOST}:{parse_address(addresses[index])[1]}"

@@ -1,0 +1,71 @@
+"""Settled results as JSON lines, in at most two files of bounded size."""
+
+import json
+import os
+from datetime import UTC, datetime
+from functools import partial
+
+from node.config.node import HistoryConfig
+from node.outputs.backlog import Backlog
+from node.outputs.status_socket import Status
+from node.threads import OneCallAtATime
+
+_FORMAT = 1
+_KEYS = ("name", "r_cf", "r_cf_stderr", "total_mw", "nodes", "exact", "partial", "alarm")
+_RECORD_START = b'{"format"'
+_LONGEST_RECORD = 2048
+_WAITING_RECORDS = 100
+
+
+class History:
+    """Writes on another thread, so that a slow or full disk never holds up gossip."""
+
+    def __init__(self) -> None:
+        self.problem: str | None = None
+        self._backlog: Backlog[tuple[HistoryConfig, bytes]] = Backlog(_WAITING_RECORDS)
+
+    def add(self, config: HistoryConfig, status: Status) -> None:
+        record = {
+            "format": _FORMAT,
+            "time": datetime.now(UTC).isoformat(timespec="seconds"),
+            "round": status["result_round"],
+            **{key: status[key] for key in _KEYS},
+        }
+        self._backlog.add((config, json.dumps(record).encode() + b"\n"))
+
+    async def run(self) -> None:
+        calls = OneCallAtATime()
+        while True:
+            config, line = await self._backlog.take()
+            try:
+                await calls.run(partial(append_record, config, line))
+                self.problem = None
+            except OSError as error:
+                self.problem = f"history: cannot write {config.path}: {error.strerror}"
+
+
+def append_record(config: HistoryConfig, line: bytes) -> None:
+    path = config.path
+    if path.is_file():
+        _mend_end(config)
+        if path.stat().st_size + len(line) > config.max_bytes // 2:
+            path.replace(f"{path}.1")
+    # One unbuffered write, so that a killed process leaves a whole record or none.
+    with open(path, "ab", buffering=0) as file:
+        end = file.tell()
+        if file.write(line) != len(line):
+            file.truncate(end)
+            raise OSError(0, "the disk is full")
+        os.fsync(file.fileno())
+
+
+def _mend_end(config: HistoryConfig) -> None:
+    """A power cut can still leave half a record, which would spoil the next one too."""
+    with open(config.path, "r+b") as file:
+        size = file.seek(0, os.SEEK_END)
+        file.seek(max(size - _LONGEST_RECORD, 0))
+        unfinished = file.read().rpartition(b"\n")[2]
+        if _RECORD_START.startswith(unfinished.rstrip(b"\0")[: len(_RECORD_START)]):
+            file.truncate(size - len(unfinished))
+        else:
+            file.write(b"\n")  # not ours, so it stays

@@ -1,0 +1,63 @@
+"""The read-only HTTP listener: /metrics, /healthz and /status."""
+
+import asyncio
+import logging
+from collections.abc import AsyncIterator, Callable
+from contextlib import asynccontextmanager
+
+from aiohttp import web
+from prometheus_client import CONTENT_TYPE_LATEST
+
+from node.addresses import ANY_HOST, parse_address
+from node.config.node import HttpConfig
+from node.errors import UserError
+from node.outputs.metrics import render_metrics
+from node.outputs.status_socket import Status
+
+# It logs a traceback for each malformed request, which anyone who can connect could repeat.
+logging.getLogger("aiohttp.server").setLevel(logging.CRITICAL)
+
+MAX_CONNECTIONS = 32
+
+
+@asynccontextmanager
+async def serving(config: HttpConfig, status: Callable[[], Status]) -> AsyncIterator[None]:
+    async def handle(request: web.BaseRequest) -> web.StreamResponse:
+        if request.method not in ("GET", "HEAD"):
+            return web.Response(status=405, headers={"Allow": "GET, HEAD"})
+        return _response(request.path, status())
+
+    handlers = web.Server(handle, access_log=None)
+
+    def accept() -> asyncio.Protocol:
+        # The oldest goes, not the newest, so idle connections cannot lock out a scrape.
+        for connection in handlers.connections[:-MAX_CONNECTIONS]:
+            connection.force_close()
+        return handlers()
+
+    host, port = parse_address(config.listen)
+    try:
+        listener = await asyncio.get_running_loop().create_server(
+            accept, None if host == ANY_HOST else host, port
+        )
+    except OSError as error:
+        raise UserError(f"http.listen: cannot use {config.listen}: {error.strerror}") from None
+    try:
+        yield
+    finally:
+        listener.close()
+        handlers.pre_shutdown()
+        await handlers.shutdown(timeout=0.5)
+
+
+def _response(path: str, status: Status) -> web.Response:
+    match path:
+        case "/metrics":
+            headers = {"Content-Type": CONTENT_TYPE_LATEST}
+            return web.Response(body=render_metrics(status), headers=headers)
+        case "/status":
+            return web.json_response(status)
+        case "/healthz":
+            summary = {key: status[key] for key in ("healthy", "state", "warnings")}
+            return web.json_response(summary, status=200 if status["healthy"] else 503)
+    return web.Response(status=404, text="try /metrics, /healthz or /status\n")

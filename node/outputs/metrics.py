@@ -1,0 +1,72 @@
+"""A status as Prometheus metrics."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+from prometheus_client import generate_latest
+from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
+from prometheus_client.registry import Collector
+
+from node.outputs.status_socket import Status
+from protocol.engine import State
+
+
+def render_metrics(status: Status) -> bytes:
+    return generate_latest(_Snapshot(status))
+
+
+@dataclass(eq=False)
+class _Snapshot(Collector):
+    status: Status
+
+    def collect(self) -> Iterator[Metric]:
+        status, counters = self.status, self.status["counters"]
+        local, source = status["local"], status["local"]["source"]
+        answering = sum(each["answering"] for each in status["neighbours"])
+        for name, meaning, value in (
+            ("r_cf", "The last settled R_CF.", status["r_cf"]),
+            ("r_cf_stderr", "Its standard error.", status["r_cf_stderr"]),
+            ("result_age_seconds", "Its age.", status["age_s"]),
+            ("distributed_watts", "The power that it covers.", _watts(status["total_mw"])),
+            ("nodes", "The nodes that it covers.", status["nodes"]),
+            ("expected_nodes", "The nodes that the mesh should have.", status["expected_nodes"]),
+            ("exact", "1 if R_CF is exact, not estimated.", status["exact"]),
+            ("partial", "1 if nodes or readings are missing from it.", status["partial"]),
+            ("healthy", "1 if it is whole and current.", status["healthy"]),
+            ("alarm", "1 while the threshold alarm is raised.", status["alarm"]),
+            ("threshold", "The alarm's threshold.", status["threshold"]),
+            ("warnings", "The number of warnings in status.", len(status["warnings"])),
+            ("round", "The current round.", status["round"]),
+            ("neighbours", "Neighbours known.", len(status["neighbours"])),
+            ("neighbours_answering", "Neighbours that answer.", answering),
+            ("local_watts", "The power that this node sends out.", _watts(local["p_mw"])),
+            ("local_r_n", "This node's robustness.", local["r_n"]),
+            ("source_age_seconds", "The age of the last good reading.", source["age_s"]),
+        ):
+            if value is not None:  # an absent series is honest where a zero would not be
+                yield GaugeMetricFamily(f"gridfly_{name}", meaning, float(value))
+        yield _one_of("state", list(State), status["state"])
+        yield _one_of("quality", ["good", "held", "none"], source["quality"], "source_")
+        info = GaugeMetricFamily("gridfly_node_info", "Always 1.", labels=["node", "mesh"])
+        info.add_metric([status["name"], status["mesh"]], 1)
+        yield info
+        for key in ("ticks", "sent_bytes", "sent_datagrams", "received_datagrams"):
+            meaning = f"{key.replace('_', ' ').capitalize()} since the start."
+            yield CounterMetricFamily(f"gridfly_{key}", meaning, counters[key])
+        drops = CounterMetricFamily("gridfly_drops", "Datagrams dropped.", labels=["reason"])
+        for reason, count in counters["drops"].items():
+            drops.add_metric([reason], count)
+        yield drops
+
+
+def _watts(megawatts: float | None) -> float | None:
+    return None if megawatts is None else megawatts * 1e6
+
+
+def _one_of(label: str, choices: list[str], current: str, prefix: str = "") -> Metric:
+    family = GaugeMetricFamily(
+        f"gridfly_{prefix}{label}", f"1 for the present {label}.", labels=[label]
+    )
+    for choice in choices:
+        family.add_metric([choice], float(choice == current))
+    return family

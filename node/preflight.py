@@ -1,0 +1,42 @@
+"""What start-up, reload and `gridfly check` verify of a config before any socket is opened."""
+
+import importlib
+import shutil
+from pathlib import Path
+
+from node.config.node import NodeConfig, load_config
+from node.errors import UserError, needs_extra
+from node.keys import read_keys
+from node.outputs.status_socket import check_socket_path
+from node.sources import open_source
+
+_NEEDS_RESTART = ("name", "listen", "status_socket", "pid_file", "http")
+
+
+def load_checked(path: Path) -> tuple[NodeConfig, list[bytes]]:
+    config = load_config(path)
+    try:
+        keys = read_keys(config.key_file)
+        check_socket_path(config.status_socket)
+        open_source(config)
+        if config.http:
+            with needs_extra("[http]"):
+                importlib.import_module("node.outputs.http")
+        for program in config.on_alarm[:1]:
+            # Found out now, not in the hour when it is needed.
+            if not shutil.which(path.absolute().parent / program if "/" in program else program):
+                raise UserError(f"on_alarm: {program!r} is not an executable program")
+    except UserError as error:
+        raise UserError(f"{path}: {error}") from None
+    return config, keys
+
+
+def refuse_if_restart_needed(old: NodeConfig, new: NodeConfig) -> None:
+    changed = [key for key in _NEEDS_RESTART if getattr(old, key) != getattr(new, key)]
+    changed += [
+        f"mesh.{key}"
+        for key in ("name", *old.mesh.settings().agreed())
+        if getattr(old.mesh, key) != getattr(new.mesh, key)
+    ]
+    if changed:
+        raise UserError(f"changing {', '.join(changed)} needs a restart")
