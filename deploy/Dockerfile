@@ -1,0 +1,19 @@
+# From the project's root: docker build -f deploy/Dockerfile -t gridfly .
+FROM python:3.12-slim AS build
+COPY pyproject.toml README.md LICENSE /source/
+COPY protocol /source/protocol
+COPY node /source/node
+COPY launcher /source/launcher
+RUN python -m venv /opt/gridfly \
+    && /opt/gridfly/bin/pip install --no-cache-dir "/source[modbus,mqtt,http]"
+
+FROM python:3.12-slim
+RUN useradd --uid 10001 --no-create-home --shell /usr/sbin/nologin gridfly \
+    && install -d -o gridfly -g gridfly -m 0750 /run/gridfly /var/lib/gridfly
+COPY --from=build /opt/gridfly /opt/gridfly
+ENV PATH=/opt/gridfly/bin:$PATH
+USER 10001
+EXPOSE 4700/udp
+HEALTHCHECK --interval=60s CMD ["gridfly", "status", "/run/gridfly"]
+ENTRYPOINT ["gridfly"]
+CMD ["node", "/etc/gridfly/gridfly.toml"]

@@ -1,0 +1,51 @@
+# Assumes that the daemons are scraped as job="gridfly". Test: promtool test rules rules_test.yml
+groups:
+  - name: gridfly
+    rules:
+      - alert: GridflyRobustnessLow
+        expr: gridfly_alarm == 1
+        labels: { severity: critical }
+        annotations:
+          summary: R_CF is under its threshold.
+
+      - alert: GridflyDown
+        expr: up{job="gridfly"} == 0
+        for: 5m
+        labels: { severity: warning }
+        annotations:
+          summary: The daemon cannot be scraped.
+
+      - alert: GridflyIsolated
+        expr: gridfly_state{state="isolated"} == 1
+        for: 2m
+        labels: { severity: warning }
+        annotations:
+          summary: No neighbour answers, so R_CF is out of date.
+
+      - alert: GridflyPartial
+        expr: gridfly_partial == 1
+        for: 5m
+        labels: { severity: warning }
+        annotations:
+          summary: R_CF leaves out part of the grid.
+
+      - alert: GridflyNoCurrentResult
+        expr: gridfly_healthy == 0 unless gridfly_partial == 1
+        for: 10m
+        labels: { severity: critical }
+        annotations:
+          summary: There is no current R_CF, so the alarm cannot be raised.
+
+      - alert: GridflySourceFailing
+        expr: gridfly_source_quality{quality="good"} == 0
+        for: 2m
+        labels: { severity: warning }
+        annotations:
+          summary: The measurement source gives no new readings.
+
+      - alert: GridflyRefusingFrames
+        expr: rate(gridfly_drops_total{reason=~"unauthentic|mismatch"}[5m]) > 0
+        for: 10m
+        labels: { severity: warning }
+        annotations:
+          summary: A sender has the wrong key, mesh name or settings.

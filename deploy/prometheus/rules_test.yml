@@ -1,0 +1,95 @@
+rule_files: [rules.yml]
+evaluation_interval: 1m
+
+# Each fault begins at minute 5: its alert is silent one minute before it is due, and then fires.
+tests:
+  - interval: 1m
+    input_series:
+      - series: gridfly_alarm{job="gridfly"}
+        values: 0x4 1x40
+    alert_rule_test:
+      - { eval_time: 4m, alertname: GridflyRobustnessLow, exp_alerts: [] }
+      - eval_time: 5m
+        alertname: GridflyRobustnessLow
+        exp_alerts:
+          - exp_labels: { job: gridfly, severity: critical }
+            exp_annotations:
+              summary: R_CF is under its threshold.
+
+  - interval: 1m
+    input_series:
+      - series: up{job="gridfly"}
+        values: 1x4 0x40
+    alert_rule_test:
+      - { eval_time: 9m, alertname: GridflyDown, exp_alerts: [] }
+      - eval_time: 10m
+        alertname: GridflyDown
+        exp_alerts:
+          - exp_labels: { job: gridfly, severity: warning }
+            exp_annotations:
+              summary: The daemon cannot be scraped.
+
+  - interval: 1m
+    input_series:
+      - series: gridfly_state{job="gridfly", state="isolated"}
+        values: 0x4 1x40
+    alert_rule_test:
+      - { eval_time: 6m, alertname: GridflyIsolated, exp_alerts: [] }
+      - eval_time: 7m
+        alertname: GridflyIsolated
+        exp_alerts:
+          - exp_labels: { job: gridfly, severity: warning, state: isolated }
+            exp_annotations:
+              summary: No neighbour answers, so R_CF is out of date.
+
+  - interval: 1m
+    input_series:
+      - series: gridfly_partial{job="gridfly"}
+        values: 0x4 1x40
+    alert_rule_test:
+      - { eval_time: 9m, alertname: GridflyPartial, exp_alerts: [] }
+      - eval_time: 10m
+        alertname: GridflyPartial
+        exp_alerts:
+          - exp_labels: { job: gridfly, severity: warning }
+            exp_annotations:
+              summary: R_CF leaves out part of the grid.
+
+  - interval: 1m
+    input_series:
+      - series: gridfly_healthy{job="gridfly"}
+        values: 1x4 0x40
+    alert_rule_test:
+      - { eval_time: 14m, alertname: GridflyNoCurrentResult, exp_alerts: [] }
+      - eval_time: 15m
+        alertname: GridflyNoCurrentResult
+        exp_alerts:
+          - exp_labels: { job: gridfly, severity: critical }
+            exp_annotations:
+              summary: There is no current R_CF, so the alarm cannot be raised.
+
+  - interval: 1m
+    input_series:
+      - series: gridfly_source_quality{job="gridfly", quality="good"}
+        values: 1x4 0x40
+    alert_rule_test:
+      - { eval_time: 6m, alertname: GridflySourceFailing, exp_alerts: [] }
+      - eval_time: 7m
+        alertname: GridflySourceFailing
+        exp_alerts:
+          - exp_labels: { job: gridfly, severity: warning, quality: good }
+            exp_annotations:
+              summary: The measurement source gives no new readings.
+
+  - interval: 1m
+    input_series:
+      - series: gridfly_drops_total{job="gridfly", reason="mismatch"}
+        values: 0x4 10+10x40
+    alert_rule_test:
+      - { eval_time: 14m, alertname: GridflyRefusingFrames, exp_alerts: [] }
+      - eval_time: 15m
+        alertname: GridflyRefusingFrames
+        exp_alerts:
+          - exp_labels: { job: gridfly, severity: warning, reason: mismatch }
+            exp_annotations:
+              summary: A sender has the wrong key, mesh name or settings.
