@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from launcher.graph import Graph
+from launcher.grid import DEFAULT_TOLERANCE
 from launcher.topology import MAX_TOPOLOGY_BYTES, Topology, build_topology, topology_data
 from node.config.files import read_toml, validate
 from node.config.sources import Measured
@@ -45,7 +46,7 @@ def read_contributions(topology: Topology) -> list[Contribution]:
 
 
 def case_or_topology(
-    name: str, mesh: dict[str, Any], tolerance: float
+    name: str, mesh: dict[str, Any], tolerance: float = DEFAULT_TOLERANCE
 ) -> tuple[Topology, list[str]]:
     """Either kind of input as a topology, with `mesh` overriding its settings, and notes."""
     notes: list[str] = []
@@ -59,7 +60,7 @@ def case_or_topology(
 
 
 def case_as_topology(
-    case: str, mesh: dict[str, Any], tolerance: float
+    case: str, mesh: dict[str, Any], tolerance: float = DEFAULT_TOLERANCE
 ) -> tuple[dict[str, Any], list[str]]:
     """A topology's data, with gossip along the power lines, and what the user should know."""
     from launcher.grid.load import load_grid

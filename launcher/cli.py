@@ -23,6 +23,10 @@ COMMANDS = {
     "deploy": "Write each host's config from a topology",
     "keygen": "Make a mesh key",
     "keys": "Rotate the keys in a key file",
+    "control": "Stop a node or trip a line in the running demo",
+    "simulate": "Run a mesh with faults on a virtual clock",
+    "study": "Repeat the paper's experiments",
+    "threshold": "Find the R_CF under which a grid cascades",
     "faults": "Test the protocol against random fault schedules",
 }
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass
+from functools import cached_property
 
 from protocol.settings import MAX_TTL
 from protocol.settle import HOP_CREDIT
@@ -50,6 +51,7 @@ class Graph:
                 seen.update(found[-1])
         return sorted(found, key=len, reverse=True)
 
+    @cached_property
     def diameter(self) -> int:
         """Of the widest component."""
         if len(self) <= _EXACT_DIAMETER_NODES:

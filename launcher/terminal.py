@@ -55,7 +55,7 @@ def table(headers: Sequence[str], rows: Iterable[Sequence[str]], text_columns: i
     return built
 
 
-def tracked(items: Iterable[T], total: int, description: str) -> Iterator[T]:
+def tracked(items: Iterable[T], total: int | None, description: str) -> Iterator[T]:
     """Yields the items, with a bar on a terminal and a line now and then elsewhere."""
     if err.is_terminal:
         columns = TextColumn("{task.description}", markup=False), BarColumn(), MofNCompleteColumn()
@@ -67,4 +67,4 @@ def tracked(items: Iterable[T], total: int, description: str) -> Iterator[T]:
         yield item
         if time.monotonic() - shown_at > _PROGRESS_LINE_SECONDS:
             shown_at = time.monotonic()
-            err.print(f"{description}: {done} of {total}")
+            err.print(f"{description}: {done}" + (f" of {total}" if total else ""))

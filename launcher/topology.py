@@ -43,21 +43,20 @@ class Topology:
     mesh: MeshConfig
     nodes: list[TopologyNode]
     graph: Graph
-    diameter: int
 
     @property
     def names(self) -> list[str]:
         return [node.name for node in self.nodes]
 
     def warnings(self) -> Iterator[str]:
-        parts, mesh, suited = self.graph.components(), self.mesh, timing_for(self.diameter)
+        parts, mesh, suited = self.graph.components(), self.mesh, timing_for(self.graph.diameter)
         if len(parts) > 1:
             first, second = (self.nodes[part[0]].name for part in parts[:2])
             yield (
                 f"the topology is disconnected: it has {len(parts)} parts, and {second} cannot "
                 f"reach {first}; each part will learn only its own R_CF"
             )
-        hops = f"{self.diameter} hops"
+        hops = f"{self.graph.diameter} hops"
         if mesh.ttl < suited["ttl"] / 2:
             yield f"ttl = {mesh.ttl} is short for {hops}; use {suited['ttl']}"
         if mesh.settle < suited["settle"]:
@@ -99,11 +98,14 @@ def load_topology(path: Path, folder: Path | None = None) -> Topology:
 def build_topology(data: dict[str, Any], path: Path, folder: Path | None = None) -> Topology:
     parsed = validate(_NodesOnly, data, path, folder)
     graph = Graph.from_links(len(parsed.node), _links(parsed.node, path))
-    diameter = graph.diameter()
-    mesh = {"expected_nodes": len(graph), **timing_for(diameter), **parsed.mesh}
-    return Topology(
-        path, validate(_MeshOnly, {"mesh": mesh}, path).mesh, parsed.node, graph, diameter
-    )
+    mesh = mesh_config(parsed.mesh, len(graph), graph.diameter, path)
+    return Topology(path, mesh, parsed.node, graph)
+
+
+def mesh_config(given: Mapping[str, Any], size: int, diameter: int, path: Path) -> MeshConfig:
+    """A [mesh] table, with what it leaves out chosen to suit the graph."""
+    mesh = {"expected_nodes": size, **timing_for(diameter), **given}
+    return validate(_MeshOnly, {"mesh": mesh}, path).mesh
 
 
 def _links(nodes: Sequence[TopologyNode], path: Path) -> Iterator[tuple[int, int]]:

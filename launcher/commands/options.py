@@ -7,6 +7,7 @@ from typing import Any
 
 import click
 
+from launcher.grid import DEFAULT_TOLERANCE
 from node.config.sources import text_encoding
 
 
@@ -38,13 +39,22 @@ def _parse_settings(ctx: click.Context, param: click.Parameter, pairs: tuple[str
     return settings
 
 
+def _check_plot(ctx: click.Context, param: click.Parameter, path: Path | None) -> Path | None:
+    if path:
+        from launcher.plotting import check_plot_path
+
+        check_plot_path(path)
+    return path
+
+
+plot = click.option("--plot", type=PATH, callback=_check_plot, help="Draw a .png, .svg or .pdf.")
 as_json = click.option("--json", "as_json", is_flag=True, help="Print JSON.")
 mesh_settings = click.option(
     "--set", "settings", multiple=True, metavar="KEY=VALUE", callback=_parse_settings,
     help="Set a [mesh] key. Can be repeated.",
 )  # fmt: skip
 tolerance = click.option(
-    "--tolerance", type=POSITIVE, default=2.0, show_default=True,
+    "--tolerance", type=POSITIVE, default=DEFAULT_TOLERANCE, show_default=True,
     help="A case's unrated lines get this many times their base flow as their limit.",
 )  # fmt: skip
 mesh_folder = click.option(

@@ -33,5 +33,5 @@ def command(case: str, output: Path, settings: dict[str, Any], tolerance: float)
         terminal.warn(warning)
     terminal.say(
         f"wrote {output}: {len(topology.nodes)} nodes, {len(topology.graph.links())} links, "
-        f"{topology.diameter} hops across"
+        f"{topology.graph.diameter} hops across"
     )

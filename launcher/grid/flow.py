@@ -15,13 +15,13 @@ from scipy.sparse import coo_matrix
 from scipy.sparse.csgraph import connected_components
 from scipy.sparse.linalg import spsolve
 
+from launcher.grid import DEFAULT_TOLERANCE
 from launcher.grid.case import Case, Matrix
 from node.errors import UserError
 from protocol.metric import DEFAULT_MIN_FLOW_MW, Line
 
 Mask = NDArray[np.bool_]
 
-DEFAULT_TOLERANCE = 2.0
 _UNRATED = (0, 9900, 9999, 99999, np.inf)
 
 

@@ -3,8 +3,9 @@
 import importlib
 from pathlib import Path
 
+from launcher.grid import DEFAULT_TOLERANCE
 from launcher.grid.case import Case
-from launcher.grid.flow import DEFAULT_TOLERANCE, Grid
+from launcher.grid.flow import Grid
 from launcher.grid.matpower import parse_case
 from node.errors import UserError
 from node.text import MIB, read_text

@@ -13,6 +13,7 @@ Kind = Literal[
     "crash", "restart", "leave", "join", "change", "blind", "pause", "resume",
     "partition", "one_way", "heal", "loss", "duplication", "delay", "jitter",
 ]  # fmt: skip
+LINK_KINDS = ("loss", "duplication", "delay", "jitter")
 
 
 @dataclass(frozen=True)
@@ -24,7 +25,7 @@ class Fault:
 
     def apply(self, network: Network, rng: np.random.Generator) -> None:
         match self.kind:
-            case "loss" | "duplication" | "delay" | "jitter":
+            case kind if kind in LINK_KINDS:
                 setattr(network.links, self.kind, self.level)
             case "partition":
                 network.partition(set(self.nodes))

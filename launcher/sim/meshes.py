@@ -2,7 +2,7 @@
 
 import itertools
 from dataclasses import dataclass
-from functools import cache, cached_property
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -20,13 +20,9 @@ class Mesh:
     graph: Graph
     contributions: tuple[Contribution, ...]
 
-    @cached_property
-    def diameter(self) -> int:
-        return self.graph.diameter()
-
     def network(self, seed: int, **settings: Any) -> Network:
         """A virtual network of this mesh, its nodes not yet started."""
-        chosen = {"expected_nodes": len(self.graph), **timing_for(self.diameter), **settings}
+        chosen = {"expected_nodes": len(self.graph), **timing_for(self.graph.diameter), **settings}
         return Network(self.graph, self.contributions, Settings(**chosen), seed)
 
 
@@ -44,7 +40,7 @@ def with_random_load(name: str, graph: Graph, rng: np.random.Generator) -> Mesh:
 
 @cache
 def from_case(name: str) -> Mesh:
-    topology, _ = case_or_topology(name, {}, 2.0)
+    topology, _ = case_or_topology(name, {})
     return Mesh(name, topology.graph, tuple(read_contributions(topology)))
 
 

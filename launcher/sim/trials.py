@@ -83,6 +83,6 @@ def _mesh(name: str, rng: np.random.Generator) -> Mesh:
 
 def _network(mesh: Mesh, seed: int, estimator: str, rng: np.random.Generator) -> Network:
     # Without new rounds to sweep up, retraction and the TTL have to do all the healing.
-    round_ticks = rng.choice([1e6, 2 * timing_for(mesh.diameter)["ttl"]])
+    round_ticks = rng.choice([1e6, 2 * timing_for(mesh.graph.diameter)["ttl"]])
     samples = int(rng.choice([16, 48]))  # two datagrams a vector, so that slices get lost
     return mesh.network(seed, estimator=estimator, samples=samples, round=float(round_ticks))

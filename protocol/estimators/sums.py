@@ -56,7 +56,12 @@ class Layout:
         """One slot, filled only by nodes that have no reading."""
         return slice(-1, None)
 
-    def draw(self, contribution: Contribution | None, rng: np.random.Generator) -> Floats:
+    def draw(
+        self,
+        contribution: Contribution | None,
+        rng: np.random.Generator,
+        replacing: Floats | None = None,
+    ) -> Floats:
         own = np.full(self.size, EMPTY)
         if contribution is None:
             own[self.missing] = samples_for(rng.standard_exponential(1), 1.0)
@@ -66,6 +71,8 @@ class Layout:
         own[self.power] = samples_for(shared, contribution.p_mw)
         own[self.weighted] = samples_for(shared, contribution.weighted)
         own[self.count] = samples_for(rng.standard_exponential(self.counting), 1.0)
+        if replacing is not None and replacing[self.count][0] != EMPTY:
+            own[self.count] = replacing[self.count]  # still one node: nothing to retract there
         return own
 
     def estimate(self, vector: Floats) -> Estimate:
@@ -114,10 +121,7 @@ class Sums:
         self.revision += 1
 
     def offer(self, contribution: Contribution | None) -> None:
-        own, count = self.layout.draw(contribution, self._rng), self.layout.count
-        if contribution is not None and self.slots.own[count][0] != EMPTY:
-            own[count] = self.slots.own[count]  # still one node: nothing to retract there
-        self._replace_own(own)
+        self._replace_own(self.layout.draw(contribution, self._rng, replacing=self.slots.own))
 
     def withdraw(self) -> None:
         self._replace_own(np.full(self.layout.size, EMPTY))

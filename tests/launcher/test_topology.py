@@ -23,7 +23,11 @@ def test_a_generated_topology_keeps_the_value_and_suits_its_diameter(tmp_path):
     file = tmp_path / "grid.toml"
     assert run("topology", "ieee118", "-o", file, "--set", "tick=0.5").returncode == 0
     topology = load_topology(file)
-    assert (topology.diameter, len(topology.graph.links()), topology.mesh.tick) == (14, 179, 0.5)
+    assert (topology.graph.diameter, len(topology.graph.links()), topology.mesh.tick) == (
+        14,
+        179,
+        0.5,
+    )
     assert topology.mesh.settle > 3 * 14
     assert not list(topology.warnings())
     assert "0.743517" in run("rcf", file).stdout

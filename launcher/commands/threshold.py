@@ -1,0 +1,111 @@
+from dataclasses import asdict
+from pathlib import Path
+
+import click
+import numpy as np
+
+from launcher import terminal
+from launcher.commands import options
+from launcher.grid.cascade import Attack, Outcome, heaviest_loading, tipping_point
+from launcher.grid.load import load_grid
+from launcher.parallel import each_outcome
+from node.errors import UserError
+from protocol.metric import DEFAULT_LOG_BASE, DEFAULT_MIN_FLOW_MW
+
+
+@click.command("threshold")
+@click.argument("case")
+@click.option(
+    "--lost", "acceptable", type=options.Finite(0, 1, max_open=True), default=0.2,
+    show_default=True, help="The share of demand that may be lost.",
+)  # fmt: skip
+@click.option("--worst", is_flag=True, help="Try every line, not only the targeted one.")
+@click.option("--steps", type=click.IntRange(2, 1000), default=40, show_default=True)
+@click.option("--log-base", type=options.Finite(1, min_open=True), default=DEFAULT_LOG_BASE)
+@click.option("--min-flow-mw", type=options.Finite(0), default=DEFAULT_MIN_FLOW_MW)
+@options.tolerance
+@options.as_json
+@options.plot
+def command(
+    case: str,
+    acceptable: float,
+    worst: bool,
+    steps: int,
+    log_base: float,
+    min_flow_mw: float,
+    tolerance: float,
+    as_json: bool,
+    plot: Path | None,
+) -> None:
+    """Find the R_CF under which losing one line of CASE sets off a large cascade."""
+    grid = load_grid(case, tolerance)
+    for note in grid.notes:
+        terminal.note(note)
+    if not grid.base_flows.any() or not grid.base.demand.any():
+        raise UserError(f"{case}: no power flows, so nothing can cascade")
+    attack = Attack(grid, worst, log_base, min_flow_mw)
+    loadings = (heaviest_loading(grid) * np.arange(1, steps + 1) / steps).tolist()
+    sweep = list(each_outcome(attack, loadings, None if worst else 1, "loadings"))
+    tipping = tipping_point(sweep, acceptable, attack)
+    verdict = _verdict(sweep, tipping, acceptable)
+    if plot:
+        _plot(plot, case, sweep, tipping, acceptable)
+    if as_json:
+        terminal.print_json(
+            {
+                "threshold": tipping and tipping.r_cf,
+                "loading": tipping and tipping.loading,
+                "verdict": verdict,
+                "sweep": list(map(asdict, sweep)),
+            }
+        )
+        return
+    rows = [
+        [
+            e.line,
+            f"{e.loading:.3f}",
+            terminal.number(e.r_cf, ".4f"),
+            str(e.tripped),
+            f"{e.lost:.1%}",
+        ]
+        for e in sweep
+    ]
+    terminal.out.print(terminal.table(["line removed", "loading", "R_CF", "tripped", "lost"], rows))
+    terminal.say(verdict, "bold")
+
+
+def _verdict(sweep: list[Outcome], tipping: Outcome | None, acceptable: float) -> str:
+    limit = f"more than {acceptable * 100:g}% of demand"
+    if tipping is None and sweep[0].lost > acceptable:
+        return f"The data show no threshold: even the lightest loading loses {limit}."
+    if tipping is None:
+        return f"The data show no threshold: no loading that the intact grid bears loses {limit}."
+    heavier = [each for each in sweep if each.loading >= tipping.loading]
+    return (
+        f"Threshold: under R_CF {terminal.number(tipping.r_cf, '.4f')} ({tipping.loading:.3f} "
+        f"times the base load), {limit} is lost in "
+        f"{sum(each.lost > acceptable for each in heavier)} of {len(heavier)} loadings."
+    )
+
+
+def _plot(
+    path: Path, case: str, sweep: list[Outcome], tipping: Outcome | None, acceptable: float
+) -> None:
+    from launcher.plotting import ORANGE, RED, plot
+
+    known = np.array([(each.r_cf, 100 * each.lost) for each in sweep if each.r_cf], float).reshape(
+        -1, 2
+    )
+    with plot(path, f"{Path(case).name}: demand lost after one line is removed") as (axes,):
+        axes.plot(*known.T, "o-", markersize=4, linewidth=1)
+        axes.axhline(100 * acceptable, color=ORANGE, label=f"{acceptable * 100:g}% of demand")
+        if tipping and tipping.r_cf:
+            axes.axvline(
+                tipping.r_cf, color=RED, linestyle="--", label=f"threshold {tipping.r_cf:.3f}"
+            )
+        axes.set(xlabel="R_CF before the attack", ylabel="% of demand lost", ylim=(-3, 103))
+        if len(known):
+            axes.set_xscale("log")
+            axes.set_xticks(
+                np.unique([float(f"{x:.1g}") for x in np.geomspace(known[0, 0], known[-1, 0], 7)])
+            )

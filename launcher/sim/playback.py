@@ -1,0 +1,59 @@
+"""Playing a scenario on a runner, and summing up how the mesh recovered from each event."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from itertools import groupby
+
+from launcher.sim.faults import LINK_KINDS, Fault
+from launcher.sim.runners import Moment, Runner
+
+
+@dataclass(frozen=True)
+class Recovery:
+    at: int
+    event: str
+    ticks_to_right: int | None  # None if the next event or the end came first
+    ticks_to_settled: int | None
+    r_cf: float | None  # at that next event or end
+    exact: float | None
+
+
+def play(
+    runner: Runner, faults: Sequence[Fault], ticks: int, stop_when_done: bool
+) -> Iterator[Moment]:
+    """The state after each tick."""
+    waiting = list(faults)
+    for tick in range(ticks):
+        while waiting and waiting[0].at <= tick:
+            runner.apply(waiting.pop(0))
+        yield (moment := runner.step())
+        if stop_when_done and not waiting and moment.right and moment.all_settled is not False:
+            return
+
+
+def recoveries(faults: Sequence[Fault], timeline: Sequence[Moment]) -> list[Recovery]:
+    events: dict[int, list[str]] = {0: ["start"]}
+    for at, together in groupby(faults, lambda fault: int(fault.at)):
+        if at < len(timeline):
+            events.setdefault(at, []).extend(map(_describe, together))
+    found = []
+    for at, until in zip(events, [*list(events)[1:], len(timeline)], strict=True):
+        stretch, last = list(enumerate(timeline[at:until], 1)), timeline[until - 1]
+        raw = last.raw[1] if last.raw and last.right else None
+        found.append(
+            Recovery(
+                at,
+                ", ".join(events[at]),
+                next((n for n, each in stretch if each.right), None),
+                next((n for n, each in stretch if each.right and each.all_settled), None),
+                raw if last.settled is None else last.published,
+                last.exact,
+            )
+        )
+    return found
+
+
+def _describe(fault: Fault) -> str:
+    if fault.kind in LINK_KINDS:
+        return f"{fault.kind} {fault.level:g}"
+    return fault.kind if fault.kind in ("heal", "join") else f"{fault.kind} of {len(fault.nodes)}"

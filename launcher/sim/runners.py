@@ -1,0 +1,133 @@
+"""The two ways to simulate a mesh, behind one interface."""
+
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+
+from launcher.graph import Graph
+from launcher.sim import truth
+from launcher.sim.batch import Batch, Contacts
+from launcher.sim.faults import Fault
+from launcher.sim.meshes import random_contribution
+from launcher.sim.network import Network
+from node.errors import UserError
+from protocol.engine import State
+from protocol.estimators.sums import Layout
+from protocol.metric import Contribution, r_cf
+from protocol.settings import Settings
+
+# Raw estimates are read at this many nodes, evenly spread.
+_PROBED_NODES = 32
+# At about 25 bytes a slot, this keeps a run under 4 GB.
+_MAX_BATCH_SLOTS = 120_000_000
+_BATCH_FAULTS = ("crash", "change", "loss")
+
+
+@dataclass(frozen=True)
+class Moment:
+    running: int
+    right: bool
+    agreeing: float  # the share of running nodes that hold the commonest, or the right, state
+    settled: float | None  # the share that is settled; None where that is not simulated
+    all_settled: bool | None
+    exact: float | None
+    published: float | None
+    raw: tuple[float, float, float] | None  # lowest, median, highest
+
+
+class Runner(Protocol):
+    def apply(self, fault: Fault) -> None: ...
+
+    def step(self) -> Moment: ...
+
+
+def _range(estimates: Sequence[float | None]) -> tuple[float, float, float] | None:
+    known = sorted(each for each in estimates if each is not None)
+    return (known[0], known[len(known) // 2], known[-1]) if known else None
+
+
+class EngineRunner:
+    def __init__(
+        self, graph: Graph, load: Sequence[Contribution], settings: Settings, seed: int
+    ) -> None:
+        self._network = Network(graph, load, settings, seed)
+        self._rng = np.random.default_rng([seed, 2])
+        self._network.start_all()
+
+    def apply(self, fault: Fault) -> None:
+        fault.apply(self._network, self._rng)
+
+    def step(self) -> Moment:
+        network = self._network
+        network.run(1)
+        engines = network.engines()
+        states = Counter(engine.estimator.digest() for engine in engines)
+        published = _range([engine.result.estimate.r_cf for engine in engines if engine.result])
+        probed = engines[:: len(engines) // _PROBED_NODES + 1]
+        return Moment(
+            running=len(engines),
+            right=truth.is_right(network),
+            agreeing=max(states.values(), default=0) / (len(engines) or 1),
+            settled=sum(engine.state == State.SETTLED for engine in engines) / (len(engines) or 1),
+            all_settled=truth.is_settled(network),
+            exact=r_cf(
+                each.contribution for each in network.hosts if each.running and each.contribution
+            ),
+            published=published[1] if published else None,
+            raw=_range([engine.estimator.estimate().r_cf for engine in probed]),
+        )
+
+
+class BatchRunner:
+    def __init__(
+        self, contacts: Contacts, load: Sequence[Contribution], settings: Settings, seed: int
+    ) -> None:
+        self._layout = Layout(settings.samples)
+        if settings.estimator != "sums":
+            raise UserError("the batched path has only the sums; add --engine")
+        if len(load) * self._layout.size > _MAX_BATCH_SLOTS:
+            raise UserError(
+                f"{len(load)} nodes at samples = {settings.samples} need over 4 GB; "
+                "try --set samples=64"
+            )
+        self._rng = np.random.default_rng([seed, 2])
+        self._load = list(load)
+        own = np.array([self._layout.draw(each, self._rng) for each in load])
+        self._batch = Batch(contacts, own, settings.ttl, self._rng)
+        self._exact = r_cf(load)
+
+    @staticmethod
+    def check(faults: Sequence[Fault]) -> None:
+        for fault in faults:
+            if fault.kind not in _BATCH_FAULTS:
+                raise UserError(
+                    f"the batched path has only {', '.join(_BATCH_FAULTS)}; "
+                    f"for {fault.kind}, add --engine"
+                )
+
+    def apply(self, fault: Fault) -> None:
+        batch = self._batch
+        if fault.kind == "loss":
+            batch.loss = fault.level
+        elif fault.kind == "crash":
+            batch.crash(np.array(fault.nodes))
+            if not batch.alive.any():
+                raise UserError(f"the crash at tick {fault.at:g} leaves no node running")
+        else:
+            own = batch.slots.own.copy()
+            for node in fault.nodes:
+                self._load[node] = random_contribution(self._rng)
+                own[node] = self._layout.draw(self._load[node], self._rng, replacing=own[node])
+            batch.change(own)
+        self._exact = r_cf(self._load[node] for node in batch.alive.nonzero()[0])
+
+    def step(self) -> Moment:
+        batch = self._batch
+        batch.step()
+        running, share = batch.alive.nonzero()[0], batch.share_right()
+        probed = batch.slots.values[running[:: len(running) // _PROBED_NODES + 1]]
+        raw = _range([self._layout.estimate(vector).r_cf for vector in probed])
+        return Moment(len(running), share == 1, share, None, None, self._exact, None, raw)
