@@ -37,11 +37,11 @@ _TIMER_SLACK = 0.002
 
 
 class Daemon:
-    def __init__(self, path: Path) -> None:
+    def __init__(self, path: Path, phase: float) -> None:
         self.config, self.keys = load_checked(path)
         self.stopping = asyncio.Event()
         settings = self.config.mesh.settings()
-        self.engine = Engine(settings, self.keys, np.random.default_rng(), clock.now())
+        self.engine = Engine(settings, self.keys, np.random.default_rng(), clock.now(), phase)
         self.alarm = Alarm(self.config.mesh.threshold, self.config.mesh.hysteresis)
         self.sampler = Sampler(self.config, settings, self.engine.offer)
         self._path = path

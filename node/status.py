@@ -68,6 +68,7 @@ def snapshot(daemon: "Daemon", now: float) -> Status:
         "round": engine.firefly.round,
         "phase": round(engine.firefly.phase(now), 6),
         "round_s": engine.settings.round,
+        "clock_s": round(now, 6),
         "local": _local(daemon),
         "neighbours": list(_neighbours(daemon, now)),
         "keys": [key_id(key) for key in daemon.keys],

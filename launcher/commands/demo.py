@@ -1,34 +1,70 @@
+import shlex
 import time
+from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
 import click
 
 from launcher import terminal
-from launcher.central import case_as_topology, read_contributions
 from launcher.commands import options
-from launcher.local.mesh import run_in_foreground, running_mesh
-from launcher.local.monitor import follow
+from launcher.grid.load import BUILT_IN, load_grid
+from launcher.local.controls import Controls
+from launcher.local.folder import claimed
+from launcher.local.foreground import run_and_show
+from launcher.local.mesh import LocalMesh
+from launcher.local.played_grid import PlayedGrid
+from launcher.local.supervision import run_until_stopped
 from launcher.topology import build_topology
-from protocol.metric import r_cf
+from protocol.metric import contribution_of, r_cf
 
-_MESH = {"tick": 0.25, "round": 30, "threshold": 0.67}
+# The tick is as short as two cores bear with room to spare. The threshold is the paper's.
+_MESH = {"tick": 0.25, "round": 36, "threshold": 0.67}
+# Enough to watch the phases draw together, while the first round still has time to settle.
+_PHASE_SCATTER = 0.15
 
 
 @click.command("demo")
 @options.mesh_folder
 @options.duration
+@options.estimator
+@click.option("--case", type=click.Choice(list(BUILT_IN)), default="ieee118", show_default=True)
 @options.mesh_settings
-def command(folder: Path | None, duration: float | None, settings: dict[str, Any]) -> None:
-    """Run IEEE 118 as 118 real processes, and show their R_CF beside the exact value."""
+@options.port
+def command(
+    folder: Path | None,
+    duration: float | None,
+    estimator: str,
+    case: str,
+    settings: dict[str, Any],
+    port: int,
+) -> None:
+    """Run IEEE 118 as 118 real processes, and show their R_CF beside the exact value.
+
+    The first round is the base case; each later one is a quarter-hour of a synthetic day.
+    """
     launched_at = time.monotonic()
-    data, _ = case_as_topology("ieee118", _MESH | settings, 2.0)
-    topology = build_topology(data, Path("ieee118"))
-    exact = r_cf(read_contributions(topology))
-    terminal.say(f"IEEE 118: the exact R_CF is {exact:.6f}")
+    grid = load_grid(case)
+    web_port = port if find_spec("aiohttp") else None
+    if web_port is None:
+        terminal.note("for the live view, install gridfly[demo]")
 
     async def run() -> None:
-        async with running_mesh(topology, folder) as mesh:
-            await follow(mesh, launched_at, lambda _: exact)
+        with claimed(folder) as place:
+            played = PlayedGrid(grid, place)
+            data = played.topology_data({"name": case, "estimator": estimator, **_MESH, **settings})
+            topology = build_topology(data, Path(case))
+            for warning in topology.warnings():
+                terminal.warn(warning)
+            base, floor = topology.mesh.log_base, topology.mesh.min_flow_mw
+            lines = grid.lines_by_bus(grid.base_flows)
+            exact = r_cf(contribution_of(each, base, floor) for each in lines)
+            terminal.say(
+                f"{case}: the exact R_CF of the base case is {terminal.number(exact, '.6f')}"
+            )
+            terminal.say(f"try: gridfly control {shlex.quote(str(place))} trip {grid.line_ids[-1]}")
+            played.write()
+            with LocalMesh(topology, place, _PHASE_SCATTER) as mesh:
+                await run_and_show(mesh, launched_at, web_port, Controls(mesh, played))
 
-    run_in_foreground(run(), duration)
+    run_until_stopped(run(), duration)

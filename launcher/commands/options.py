@@ -74,3 +74,9 @@ jobs = click.option("--jobs", type=click.IntRange(1), help="Processes.  [default
 estimator = click.option(
     "--estimator", type=click.Choice(["sums"]), default="sums", show_default=True
 )
+port = click.option(
+    "--port",
+    type=click.IntRange(0, 65535),
+    default=0,
+    help="Of the live view.  [default: a free one]",
+)

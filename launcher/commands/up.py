@@ -5,8 +5,10 @@ import click
 
 from launcher import terminal
 from launcher.commands import options
-from launcher.local.mesh import run_in_foreground, running_mesh
-from launcher.local.monitor import follow
+from launcher.local.folder import claimed
+from launcher.local.foreground import run_and_show
+from launcher.local.mesh import LocalMesh
+from launcher.local.supervision import run_until_stopped
 from launcher.topology import load_topology
 
 
@@ -14,7 +16,11 @@ from launcher.topology import load_topology
 @click.argument("topology_file", metavar="TOPOLOGY", type=options.PATH)
 @options.mesh_folder
 @options.duration
-def command(topology_file: Path, folder: Path | None, duration: float | None) -> None:
+@click.option("--web", is_flag=True, help="Serve the live view on loopback.")
+@options.port
+def command(
+    topology_file: Path, folder: Path | None, duration: float | None, web: bool, port: int
+) -> None:
     """Run every node of TOPOLOGY as a process on loopback, until Ctrl-C."""
     launched_at = time.monotonic()
     topology = load_topology(topology_file)
@@ -22,7 +28,7 @@ def command(topology_file: Path, folder: Path | None, duration: float | None) ->
         terminal.warn(warning)
 
     async def run() -> None:
-        async with running_mesh(topology, folder) as mesh:
-            await follow(mesh, launched_at)
+        with claimed(folder) as place, LocalMesh(topology, place) as mesh:
+            await run_and_show(mesh, launched_at, port if web or port else None)
 
-    run_in_foreground(run(), duration)
+    run_until_stopped(run(), duration)

@@ -23,6 +23,7 @@ _TIME = re.compile(
     r"(?<![\d:])(\d{1,2})[:h](\d\d)(?::\d\d(?:[.,]\d+)?)?\s*(?:([ap])\.?m\b)?", re.IGNORECASE
 )
 _DOTTED_TIME = re.compile(r"(?:^|[ T])(\d{1,2})\.(\d\d)(?:\.\d\d)?()$")
+_COMPACT_TIME = re.compile(r"^(?:19|20)\d{6}[T _]?(\d\d)(\d\d)(?:\d\d)?()(?!\d)")
 
 
 @dataclass(frozen=True)
@@ -65,7 +66,7 @@ def load_curve(path: Path, day: int | None = None, decimal: str | None = None) -
 
 def _minute_of_day(table: Table, row: Row) -> int:
     text = row.cells["timestamp"]
-    if time := _TIME.search(text) or _DOTTED_TIME.search(text):
+    if time := _COMPACT_TIME.search(text) or _TIME.search(text) or _DOTTED_TIME.search(text):
         hour, minute, half = int(time[1]), int(time[2]), (time[3] or "").lower()
         if hour <= 24 and minute < 60:
             return ((hour % 12 + 12 * (half == "p") if half else hour) * 60 + minute) % _DAY_MINUTES

@@ -16,7 +16,7 @@ NodeConfig.model_rebuild()
 gc.freeze()  # or each node's collector would copy every shared page
 
 
-def run(config: Path, log: Path, gate: Connection | None) -> None:
+def run(config: Path, log: Path, phase: float, gate: Connection | None) -> None:
     with log.open("ab") as file:
         os.dup2(file.fileno(), sys.stdout.fileno())
         os.dup2(file.fileno(), sys.stderr.fileno())
@@ -29,6 +29,6 @@ def run(config: Path, log: Path, gate: Connection | None) -> None:
     launcher = multiprocessing.parent_process()
     try:
         # The sentinel closes when the launcher ends, even by SIGKILL.
-        run_node(config, lifeline=launcher.sentinel if launcher else None)
+        run_node(config, phase, lifeline=launcher.sentinel if launcher else None)
     except UserError as error:
         sys.exit(f"error: {error}")

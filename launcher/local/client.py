@@ -16,10 +16,12 @@ _ANSWER_SECONDS = 3.0
 _AT_ONCE = 64
 
 
-async def answers(path: Path, request: str) -> AsyncGenerator[Status, None]:
+async def answers(
+    path: Path, request: str, seconds: float = _ANSWER_SECONDS
+) -> AsyncGenerator[Status, None]:
     writer = None
     try:
-        async with asyncio.timeout(_ANSWER_SECONDS):
+        async with asyncio.timeout(seconds):
             reader, writer = await asyncio.open_unix_connection(path, limit=MIB)
             writer.write(request.encode() + b"\n")
             line = await reader.readline()
@@ -30,7 +32,7 @@ async def answers(path: Path, request: str) -> AsyncGenerator[Status, None]:
             yield answer
             line = await reader.readline()
     except TimeoutError:
-        raise UserError(f"{path}: the daemon did not answer in {_ANSWER_SECONDS:g} s") from None
+        raise UserError(f"{path}: the daemon did not answer in {seconds:g} s") from None
     except OSError as error:
         raise UserError(f"{path}: {error.strerror or error}; is the daemon running?") from None
     except (ValueError, TypeError):
@@ -41,19 +43,21 @@ async def answers(path: Path, request: str) -> AsyncGenerator[Status, None]:
     raise UserError(f"{path}: the daemon has closed the connection")
 
 
-async def ask(path: Path, request: str = "status") -> Status:
-    async with aclosing(answers(path, request)) as stream:
+async def ask(path: Path, request: str = "status", seconds: float = _ANSWER_SECONDS) -> Status:
+    async with aclosing(answers(path, request, seconds)) as stream:
         return await anext(stream)
 
 
-async def poll(folder: Path, names: Sequence[str]) -> list[Status]:
+async def poll(
+    folder: Path, names: Sequence[str], seconds: float = _ANSWER_SECONDS
+) -> list[Status]:
     """Each node's status. One that does not answer has only a name, a state and an error."""
     turn = asyncio.Semaphore(_AT_ONCE)
 
     async def one(name: str) -> Status:
         async with turn:
             try:
-                return await ask(folder / f"{name}.sock")
+                return await ask(folder / f"{name}.sock", seconds=seconds)
             except UserError as error:
                 return {"name": name, "state": DOWN, "error": str(error)}
 

@@ -18,6 +18,7 @@ from node.outputs.status_socket import check_socket_path, is_served
 from node.text import write_atomically
 
 _HEADER = "# Written by gridfly for a local mesh, and written again at its next start.\n"
+CONTROL_SOCKET = "control"
 
 
 @contextmanager

@@ -34,7 +34,7 @@ def run(brief: Brief) -> Findings:
         axes.plot(steps, true_sum, "k--", linewidth=1, label="true sum")
         for at in (_REMOVAL, _CHANGE):
             axes.axvline(at, color=ORANGE, linewidth=1)
-            axes.annotate(_EVENTS[at], (at + 2, 15))
+            axes.annotate(_EVENTS[at], (at + 2, 1.05 * true_sum.max()))
         axes.set(xlabel="step", ylabel="sum", ylim=(0, 1.3 * true_sum.max()))
     summary = [
         f"after {event}, every node is right in {int((right[at:] == 1).argmax()) + 1} steps"

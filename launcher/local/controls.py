@@ -1,0 +1,63 @@
+"""What can be done to the demo, from its page or from `gridfly control`."""
+
+from collections.abc import AsyncIterator, Callable
+from contextlib import asynccontextmanager
+from functools import partial
+from typing import TYPE_CHECKING
+
+from launcher.local.folder import CONTROL_SOCKET
+from launcher.local.mesh import LocalMesh
+from node.errors import UserError
+from node.outputs.status_socket import Status, StatusSocket, is_served
+
+if TYPE_CHECKING:
+    from launcher.local.played_grid import PlayedGrid
+
+
+class Controls:
+    def __init__(self, mesh: LocalMesh, grid: "PlayedGrid") -> None:
+        self.grid = grid
+        self._mesh = mesh
+        self._actions: dict[str, Callable[[str], str]] = {
+            "stop": self._stop,
+            "start": self._start,
+            "trip": partial(grid.switch, closed=False),
+            "restore": partial(grid.switch, closed=True),
+        }
+
+    def act(self, action: str, target: str) -> Status:
+        if action not in self._actions:
+            raise UserError(f"unknown action; use one of: {', '.join(self._actions)}")
+        return {"done": self._actions[action](target)}
+
+    @asynccontextmanager
+    async def serving(self) -> AsyncIterator[None]:
+        commands = {action: partial(self.act, action) for action in self._actions}
+        socket = StatusSocket(
+            self._mesh.folder / CONTROL_SOCKET, lambda: {"tripped": self.grid.tripped()}, commands
+        )
+        await socket.start()
+        try:
+            yield
+        finally:
+            socket.close()
+
+    def _stop(self, name: str) -> str:
+        if not self._mesh.is_running(self._known(name)):
+            raise UserError(f"{name} is not running, or was started by hand")
+        self._mesh.stop_node(name)
+        return f"stopping {name}"
+
+    def _start(self, name: str) -> str:
+        if self._mesh.is_running(self._known(name)) or is_served(
+            self._mesh.folder / f"{name}.sock"
+        ):
+            raise UserError(f"{name} is still running")
+        self._mesh.start_node(name)
+        return f"starting {name}"
+
+    def _known(self, name: str) -> str:
+        names = self._mesh.topology.names
+        if name not in names:
+            raise UserError(f"no node is named {name!r}; names run from {names[0]} to {names[-1]}")
+        return name

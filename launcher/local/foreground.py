@@ -1,0 +1,69 @@
+"""A local mesh in the foreground: its results in the terminal and, if wanted, in a browser."""
+
+import asyncio
+from collections.abc import Sequence
+from contextlib import AsyncExitStack
+
+from rich.console import Group
+from rich.live import Live
+from rich.text import Text
+
+from launcher import terminal
+from launcher.local.client import DOWN
+from launcher.local.controls import Controls
+from launcher.local.mesh import LocalMesh
+from launcher.local.observer import Observer
+from launcher.local.report import agreed_status, state_counts, value_of
+from node.outputs.status_socket import Status
+
+_MARKS = {
+    "starting": ("·", "bright_black"),
+    "converging": ("○", "yellow"),
+    "settled": ("●", "green"),
+    "isolated": ("?", "magenta"),
+    DOWN: ("×", "red"),
+}
+
+
+async def run_and_show(
+    mesh: LocalMesh, launched_at: float, web_port: int | None, controls: Controls | None = None
+) -> None:
+    observer, reported = Observer(mesh, launched_at), None
+
+    def show() -> None:
+        nonlocal reported
+        status = agreed_status(observer.statuses)
+        if status and (result := (status["result_round"], status["r_cf"])) != reported:
+            reported = result
+            terminal.say(_result_line(observer, status))
+        if terminal.out.is_terminal:
+            live.update(_picture(observer.statuses), refresh=True)
+
+    async with AsyncExitStack() as cleanup:
+        if web_port is not None:
+            from launcher.web.server import serving
+
+            url = await cleanup.enter_async_context(serving(web_port, mesh, observer, controls))
+            terminal.say(f"live view: {url}", "bold")
+        await mesh.start()
+        if controls:
+            await cleanup.enter_async_context(controls.serving())
+        live = cleanup.enter_context(Live(console=terminal.out, auto_refresh=False, transient=True))
+        await asyncio.gather(mesh.wait_until_answering(), observer.run(show))
+
+
+def _result_line(observer: Observer, status: Status) -> str:
+    running = sum(each["state"] != DOWN for each in observer.statuses)
+    parts = [
+        f"{observer.elapsed:5.1f} s  round {status['result_round']}: "
+        f"{running}/{len(observer.statuses)} settled",
+        f"R_CF {value_of(status)}",
+    ]
+    if (exact := observer.history[-1]["exact"]) and status["r_cf"] is not None:
+        parts += [f"exact {exact:.6f}", f"error {status['r_cf'] / exact - 1:+z.2%}"]
+    return ", ".join([*parts, *["partial"] * status["partial"], *["ALARM"] * status["alarm"]])
+
+
+def _picture(statuses: Sequence[Status]) -> Group:
+    marks = Text.assemble(*(_MARKS[status["state"]] for status in statuses), overflow="fold")
+    return Group(marks, Text(f"{state_counts(statuses)}    Ctrl-C stops"))

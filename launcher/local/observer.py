@@ -1,0 +1,60 @@
+"""What a local mesh is doing, as seen through its status sockets and nothing else."""
+
+import asyncio
+import statistics
+import time
+from collections import deque
+from collections.abc import Callable, Sequence
+from typing import Any
+
+from launcher.local.client import DOWN
+from launcher.local.mesh import LocalMesh
+from node.outputs.status_socket import Status
+from protocol.metric import Contribution, r_cf
+
+_POLL_SECONDS = 0.5
+# Polling takes no more than this share of a core, whatever the size of the mesh.
+_POLLING_SHARE = 0.1
+_HISTORY_POINTS = 1200
+
+
+class Observer:
+    def __init__(self, mesh: LocalMesh, launched_at: float) -> None:
+        self.statuses: list[Status] = []
+        self.history: deque[dict[str, Any]] = deque(maxlen=_HISTORY_POINTS)
+        self._mesh = mesh
+        self._launched_at = launched_at
+
+    @property
+    def elapsed(self) -> float:
+        return time.monotonic() - self._launched_at
+
+    async def run(self, on_poll: Callable[[], None]) -> None:
+        while True:
+            before = time.process_time()
+            self.statuses = await self._mesh.statuses()
+            running = [each for each in self.statuses if each["state"] != DOWN]
+            self.history.append({"t": round(self.elapsed, 2), **_summary(running)})
+            on_poll()
+            await asyncio.sleep(max(_POLL_SECONDS, (time.process_time() - before) / _POLLING_SHARE))
+
+
+def exact_value(running: Sequence[Status]) -> float | None:
+    """The central R_CF of the readings that the running nodes have given the mesh."""
+    readings = (each["local"] for each in running)
+    return r_cf(
+        Contribution(own["p_mw"], own["r_n"]) for own in readings if own["p_mw"] is not None
+    )
+
+
+def _summary(running: Sequence[Status]) -> dict[str, Any]:
+    published = [each["r_cf"] for each in running if each["r_cf"] is not None]
+    # On one machine the nodes share a clock, which takes the time of asking out of the phases.
+    began = [
+        each["clock_s"] - (each["round"] + each["phase"]) * each["round_s"] for each in running
+    ]
+    return {
+        "r_cf": statistics.mode(published) if published else None,
+        "exact": exact_value(running),
+        "phase_spread_s": max(began) - min(began) if began else None,
+    }

@@ -1,0 +1,64 @@
+"""The demo's stand-in for a real grid: a day of flows, written as a time series for each node."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from launcher.generated import refuse_to_overwrite
+from launcher.graph import Graph
+from launcher.grid.curves import STEP_MINUTES, synthetic_curve
+from launcher.grid.day import Day
+from launcher.grid.flow import Grid
+from launcher.topology import topology_data
+from node.errors import UserError
+from node.text import write_atomically
+
+_HEADER = "Written by gridfly demo\ntimestamp,line,flow,limit\n"
+# The morning ramp, where the day has the most to show.
+_FIRST_STEP = 7 * 60 // STEP_MINUTES
+# The files hold no noise, so every change goes out. The deadline allows for a crowded machine.
+_SOURCE = {"kind": "series", "deadband": 0, "deadband_mw": 0, "hold_off": 0, "deadline": 20}
+
+
+class PlayedGrid:
+    def __init__(self, grid: Grid, folder: Path) -> None:
+        self.grid = grid
+        self._folder = folder
+        self._closed = grid.all_lines()
+        day = Day.random(grid, synthetic_curve(), np.random.default_rng(0))
+        self._day = day.from_base_case_at(_FIRST_STEP)
+
+    def topology_data(self, mesh: dict[str, Any]) -> dict[str, Any]:
+        names = self.grid.names
+        graph = Graph.from_links(len(names), self.grid.links())
+        data = topology_data(names, graph, [()] * len(names), mesh)
+        for node in data["node"]:
+            node["source"] = _SOURCE | {"path": str(self._folder / f"{node['name']}.csv")}
+        return data
+
+    def tripped(self) -> list[str]:
+        return [self.grid.line_ids[index] for index in (~self._closed).nonzero()[0]]
+
+    def time_of_day(self, round_number: int) -> str:
+        minutes = (_FIRST_STEP + round_number) % len(self._day) * STEP_MINUTES
+        return f"{minutes // 60:02}:{minutes % 60:02}"
+
+    def switch(self, line_id: str, closed: bool) -> str:
+        ids = self.grid.line_ids
+        if line_id not in ids:
+            raise UserError(f"no line is named {line_id!r}; names are like {ids[0]}")
+        self._closed[ids.index(line_id)] = closed
+        self.write()
+        return f"line {line_id} is {'restored' if closed else 'tripped'}; flows are recomputed"
+
+    def write(self) -> None:
+        steps = [self._day.lines_at(step, self._closed) for step in range(len(self._day))]
+        for bus, name in enumerate(self.grid.names):
+            rows = [
+                f"{step},{line.id},{line.flow_mw:.9f},{line.limit_mw:.9f}\n"
+                for step, lines in enumerate(steps)
+                for line in lines[bus]
+            ]
+            refuse_to_overwrite(self._folder / f"{name}.csv", _HEADER)
+            write_atomically(self._folder / f"{name}.csv", _HEADER + "".join(rows))

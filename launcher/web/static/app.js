@@ -1,0 +1,60 @@
+import { drawHistory, drawPhases } from "./charts.js";
+import { drawDetails } from "./details.js";
+import { byId, fixed, html } from "./dom.js";
+import { buildGrid } from "./grid.js";
+
+const POLL_MS = 700;
+const PATIENCE_MS = 8000;
+
+const get = async (path) => (await fetch(path, { signal: AbortSignal.timeout(PATIENCE_MS) })).json();
+const layout = await get("api/layout");
+let state = null;
+let chosen = null;
+
+const drawGrid = buildGrid(layout, (index) => {
+  chosen = index;
+  byId("notice").textContent = "";
+  draw();
+});
+
+function drawHeader(running) {
+  const { r_cf: value, exact } = state.history.at(-1);
+  const holders = running.filter((node) => value != null && node.r_cf === value);
+  const current = holders.length > 0 && running.every((node) => node.state === "settled");
+  const clock = state.time_of_day ? ` · ${state.time_of_day} of a synthetic day` : "";
+  byId("subtitle").textContent = `${layout.mesh} · ${layout.estimator}${clock}`;
+  byId("value").textContent = fixed(value, 6);
+  byId("exact").textContent = fixed(exact, 6);
+  // While the mesh converges, the published value belongs to earlier readings.
+  byId("error").textContent = current && exact ? `${fixed(100 * Math.abs(value / exact - 1), 2)}%` : "–";
+  const age = Math.max(...holders.map((node) => node.age_s));
+  const flags = [
+    [holders.length, `held by ${holders.length} of ${state.nodes.length} nodes, ${fixed(age, 0)} s old`],
+    [running.some((node) => node.state === "converging"), "converging"],
+    [running.some((node) => node.partial), "partial", "bad"],
+    [running.some((node) => node.alarm), "ALARM", "bad"],
+  ];
+  byId("flags").replaceChildren(...flags.filter(([shown]) => shown).map(([, text, kind = ""]) =>
+    html("span", { class: kind }, text)));
+}
+
+function draw() {
+  if (!state?.nodes.length) return;
+  const running = state.nodes.filter((node) => node.state !== "down");
+  drawHeader(running);
+  drawGrid(state, chosen);
+  drawHistory(state.history, layout.threshold);
+  drawPhases(state.history, running);
+  if (chosen != null) drawDetails(layout, state, chosen);
+}
+
+async function poll() {
+  const latest = await get("api/state").catch(() => null);
+  byId("offline").hidden = latest != null;
+  document.body.classList.toggle("offline", latest == null);
+  state = latest ?? state;
+  setTimeout(poll, POLL_MS);
+  draw();
+}
+
+poll();

@@ -1,0 +1,104 @@
+import http.client
+import json
+import re
+import shutil
+from urllib.parse import urlsplit
+
+import pytest
+from playwright.sync_api import expect, sync_playwright
+
+from tests.support.processes import run, wait_for
+
+BUSES = [f"bus{number}" for number in range(1, 10)]
+QUIET = ["--disable-background-networking", "--disable-component-update", "--disable-quic"]
+expect.set_options(timeout=60_000)
+
+
+@pytest.fixture
+def page():
+    chromium = shutil.which("chromium") or pytest.skip("chromium is not installed")
+    with sync_playwright() as playwright:
+        opened = playwright.chromium.launch(executable_path=chromium, args=QUIET).new_page()
+        errors = []
+        opened.on("pageerror", lambda error: errors.append(error))
+        yield opened
+        assert not errors
+
+
+def live_url(lab, log):
+    return wait_for(lambda: re.search(r"live view: (\S+)", lab.output(log)))[1]
+
+
+@pytest.fixture
+def demo(lab):
+    settings = "--set", "tick=0.05", "--set", "round=900", "--set", "threshold=0.6"
+    process = lab.gridfly("demo", "--case", "ieee9", "--dir", lab.folder, *settings)
+    wait_for(lambda: "nodes are up" in lab.output("demo"))
+    return process
+
+
+def test_the_page_follows_a_stop_a_restart_and_a_trip(lab, demo, page):
+    url, requested = live_url(lab, "demo"), []
+    page.on("request", lambda request: requested.append(request.url))
+    page.goto(url)
+    value = lab.agree(BUSES)["r_cf"]
+    expect(page.locator("#value")).to_have_text(f"{value:.6f}")
+    expect(page.locator("#exact")).to_have_text("0.646943")
+    expect(page.locator("#dial .dot")).to_have_count(9)
+
+    node = page.locator('circle[data-name="bus6"]')
+    node.click()
+    page.get_by_role("button", name="Stop node").click()
+    expect(node).to_have_class(re.compile("down"))
+    wait_for(lambda: not lab.status("bus6"))
+    expect(page.locator("#flags")).to_contain_text("held by 8 of 9")
+    expect(page.locator("#value")).not_to_have_text(f"{value:.6f}")
+    page.get_by_role("button", name="Start node").click()
+    expect(page.locator("#flags")).to_contain_text("held by 9 of 9")
+
+    page.get_by_role("button", name="Trip 5-6").click()
+    expect(page.locator("#grid line.tripped")).to_have_count(1)
+    expect(page.locator("#exact")).not_to_have_text("0.646943")
+    assert all(each.startswith(url) for each in requested)
+    demo.terminate()
+    expect(page.locator("#offline")).to_be_visible()
+
+
+def test_users_text_stays_text_and_up_has_no_controls(lab, page):
+    markup = "<b>x</b>"
+    nodes = [{"name": "a", "source": {"kind": "file", "path": markup}}]
+    lab.up(lab.write("one.toml", {"mesh": {"name": markup, "tick": 0.05}, "node": nodes}), "--web")
+    page.goto(live_url(lab, "up"))
+    page.locator("#grid circle").click()
+    expect(page.locator("#facts")).to_contain_text(markup)
+    expect(page.locator("#subtitle")).to_contain_text(markup)
+    assert (page.locator("b").count(), page.locator("button").count()) == (0, 0)
+
+
+def test_controls_work_from_the_command_line_but_not_from_other_origins_or_hosts(lab, demo):
+    own = urlsplit(live_url(lab, "demo")).netloc
+
+    def post(headers):
+        connection = http.client.HTTPConnection(own, timeout=30)
+        connection.request(
+            "POST", "/api/control", json.dumps({"action": "stop", "target": "x"}), headers
+        )
+        return connection.getresponse().status
+
+    assert post({"Origin": f"http://{own}"}) == 400  # let in, to find no such node
+    assert post({}) == 403
+    assert post({"Origin": "http://other.example"}) == 403
+    assert post({"Origin": "http://other.example", "Host": "other.example"}) == 403
+
+    def control(*arguments):
+        return run("control", lab.folder, *arguments)
+
+    # Bus 3's generator hangs on this one line.
+    assert control("trip", "3-6").returncode == 0
+    wait_for(lambda: lab.status("bus3")["local"]["p_mw"] == 0)
+    assert control("restore", "3-6").returncode == 0
+    wait_for(lambda: lab.status("bus3")["local"]["p_mw"] == pytest.approx(85))
+    assert "no line is named" in control("trip", "1-99").stderr
+    assert "still running" in control("start", "bus5").stderr
+    assert control("stop", "bus5").returncode == 0
+    wait_for(lambda: not lab.status("bus5"))
