@@ -27,6 +27,7 @@ COMMANDS = {
     "simulate": "Run a mesh with faults on a virtual clock",
     "study": "Repeat the paper's experiments",
     "threshold": "Find the R_CF under which a grid cascades",
+    "bench": "Measure error, speed and cost, beside baselines",
     "faults": "Test the protocol against random fault schedules",
 }
 

@@ -11,6 +11,7 @@ import numpy as np
 from protocol.errors import BadFrame, Drop
 from protocol.estimators import lifetimes
 from protocol.estimators.base import Estimator
+from protocol.estimators.census import Census
 from protocol.estimators.sums import Sums
 from protocol.events import Address, Dropped, Event, NeighbourChanged, RoundStarted, Settled
 from protocol.firefly import Firefly
@@ -41,7 +42,7 @@ _REFRESH_FRACTION = 3
 # Nobody is left to repeat a goodbye that is lost.
 _GOODBYES = 3
 
-ESTIMATORS = {"sums": Sums}
+ESTIMATORS: dict[str, type[Sums | Census]] = {"sums": Sums, "census": Census}
 
 
 class State(StrEnum):

@@ -30,6 +30,8 @@ def command(
             _explain(verdict, estimator)
     names = [name for name in TOPOLOGIES if any(each.topology == name for each in verdicts)]
     rows = [_row(name, [each for each in verdicts if each.topology == name]) for name in names]
+    if estimator == "census":
+        rows.append(_row("of which above k", [each for each in verdicts if each.over_k]))
     headers = "topology", "schedules", "ended right", "results published", "false settles"
     terminal.out.print(terminal.table(headers, [*rows, _row("all", verdicts)]))
     sys.exit(not all(each.passed for each in verdicts))

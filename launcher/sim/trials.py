@@ -25,6 +25,7 @@ _CHECK_EVERY = 5
 class Verdict:
     seed: int
     topology: str
+    over_k: bool  # a census with more nodes than places
     faults: tuple[Fault, ...]
     results: int
     false_settles: tuple[str, ...]
@@ -55,8 +56,9 @@ def run_trial(seed: int, estimator: str = "sums", topology: str | None = None) -
         network.at(fault.at, partial(strike, fault))
     network.run(faults[-1].at)
     recovered = _recovers(network)
+    over_k = estimator == "census" and len(mesh.graph) > network.settings.samples
     return Verdict(
-        seed, mesh.name, tuple(faults), audit.results, tuple(audit.false_settles), recovered
+        seed, mesh.name, over_k, tuple(faults), audit.results, tuple(audit.false_settles), recovered
     )
 
 
@@ -84,5 +86,8 @@ def _mesh(name: str, rng: np.random.Generator) -> Mesh:
 def _network(mesh: Mesh, seed: int, estimator: str, rng: np.random.Generator) -> Network:
     # Without new rounds to sweep up, retraction and the TTL have to do all the healing.
     round_ticks = rng.choice([1e6, 2 * timing_for(mesh.graph.diameter)["ttl"]])
-    samples = int(rng.choice([16, 48]))  # two datagrams a vector, so that slices get lost
+    # Sums of this size take two datagrams, so that slices get lost. A census is tried with room
+    # for every node, and with room for about half of them.
+    size = len(mesh.graph)
+    samples = int(rng.choice([16, 48] if estimator == "sums" else [2 * size, size // 2]))
     return mesh.network(seed, estimator=estimator, samples=samples, round=float(round_ticks))

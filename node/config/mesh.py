@@ -14,7 +14,7 @@ _DEFAULT = Settings(expected_nodes=1)
 class MeshConfig(Model):
     name: Annotated[str, Field(min_length=1, max_length=64)] = _DEFAULT.name
     expected_nodes: Annotated[int, Field(ge=1, le=1_000_000)]
-    estimator: Literal["sums"] = "sums"
+    estimator: Literal["sums", "census"] = "sums"
     samples: Annotated[int, Field(ge=8, le=MAX_SAMPLES)] = _DEFAULT.samples
     tick: Annotated[float, Field(ge=0.005, le=3600)] = _DEFAULT.tick
     round: Seconds = _DEFAULT.round

@@ -1,0 +1,98 @@
+"""What real daemons cost: CPU, memory and bytes."""
+
+import asyncio
+import statistics
+import sys
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
+from typing import Any
+
+import psutil
+
+from launcher.bench.base import VARIANTS, Plan, Results
+from launcher.bench.processes import MB, cpu_percent_over, running, wait_until
+from launcher.central import case_or_topology
+from launcher.local.client import poll
+from launcher.local.folder import claimed, write_configs
+from launcher.local.report import agreed_status
+from launcher.sim.network import UDP_IPV4_HEADER_BYTES
+from launcher.topology import Topology, build_topology
+from node.outputs.status_socket import Status
+
+# Several cycles of letting TTLs run down and refreshing them.
+_QUIET_SECONDS = 120
+_SOAK_TICKS = 100_000
+_SOAK_MESH = {"tick": 0.005, "round": 4.5}  # 900 ticks a round, as in production
+
+
+class _Daemons:
+    """Started one by one as `gridfly node`, because forked ones would share their memory."""
+
+    def __init__(self, topology: Topology, folder: Path, cleanup: ExitStack) -> None:
+        self._folder, self._names = folder, topology.names
+        self.processes: list[psutil.Process] = []
+        for name, holder in zip(topology.names, write_configs(topology, folder), strict=True):
+            holder.close()
+            command = [sys.executable, "-P", "-m", "launcher", "node", str(folder / f"{name}.toml")]
+            self.processes.append(cleanup.enter_context(running(command, folder / f"{name}.log")))
+            wait_until((folder / f"{name}.pid").exists, 60, f"{name} to start", pause=0.02)
+
+    def statuses(self) -> list[Status]:
+        return asyncio.run(poll(self._folder, self._names, seconds=30))
+
+    def total(self, counter: str) -> int:
+        return sum(status["counters"][counter] for status in self.statuses())
+
+    def have_settled(self) -> bool:
+        statuses = self.statuses()
+        return bool(agreed_status(statuses)) and all(each.get("healthy") for each in statuses)
+
+
+@contextmanager
+def _started(topology: Topology) -> Iterator[_Daemons]:
+    with claimed(None) as folder, ExitStack() as cleanup:
+        yield _Daemons(topology, folder, cleanup)
+
+
+def _quiet_cost(plan: Plan, estimator: str, samples: int) -> dict[str, float | None]:
+    mesh: dict[str, Any] = {"estimator": estimator, "samples": samples}
+    topology, _ = case_or_topology(plan.grid, mesh | ({"tick": 0.05} if plan.quick else {}))
+    with _started(topology) as daemons:
+        wait_until(daemons.have_settled, 600, "the mesh to settle", pause=3 * topology.mesh.tick)
+        counters = "ticks", "sent_bytes", "sent_datagrams"
+        before = [daemons.total(counter) for counter in counters]
+        cpu = cpu_percent_over(daemons.processes, 1 if plan.quick else _QUIET_SECONDS)
+        ticks, payload, datagrams = (
+            daemons.total(c) - b for c, b in zip(counters, before, strict=True)
+        )
+        return {
+            "CPU %": statistics.mean(cpu),
+            "busiest node's": max(cpu),
+            "largest RSS MB": max(each.memory_info().rss for each in daemons.processes) / MB,
+            "quiet B/tick": (payload + UDP_IPV4_HEADER_BYTES * datagrams) / ticks,
+        }
+
+
+def quiet(plan: Plan) -> Results:
+    variants = list(VARIANTS.items())[-1 if plan.quick else 0 :]
+    return {name: _quiet_cost(plan, *variant) for name, variant in variants}
+
+
+def soak(plan: Plan) -> Results:
+    """A pair of daemons for each estimator, at a tick that fits a day into nine minutes."""
+    ticks = 300 if plan.quick else _SOAK_TICKS
+    lines = [{"id": line, "flow_mw": 50, "limit_mw": 100} for line in "ab"]
+    nodes = [{"name": "a", "neighbours": ["b"], "lines": lines}, {"name": "b", "lines": lines}]
+    results: Results = {"sums": {}, "census": {}}
+    with ExitStack() as cleanup:
+        pairs = {}
+        for kind in results:
+            data = {"mesh": _SOAK_MESH | {"estimator": kind}, "node": nodes}
+            pairs[kind] = cleanup.enter_context(_started(build_topology(data, Path(kind))))
+        for reached in (ticks // 10, ticks // 2, ticks):
+            for kind, pair in pairs.items():
+                wait_until(lambda: pair.total("ticks") >= 2 * reached, 3600, "the ticks")  # noqa: B023
+                rss = max(each.memory_info().rss for each in pair.processes)
+                results[kind][f"RSS MB at tick {reached}"] = rss / MB
+    return results

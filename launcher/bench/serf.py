@@ -1,0 +1,75 @@
+"""Real Serf agents on loopback: what plain gossip membership costs. Serf computes no R_CF."""
+
+import shutil
+import socket
+import statistics
+import time
+from contextlib import ExitStack
+
+import psutil
+
+from launcher import terminal
+from launcher.bench.base import Plan, Results
+from launcher.bench.processes import MB, cpu_percent_over, running, wait_until
+from launcher.local.folder import claimed
+from launcher.sim.meshes import from_case
+from node.keys import format_key, new_key
+
+# Time for the gossip about everyone's joining to die down.
+_CALMING_SECONDS = 60
+_QUIET_SECONDS = 120
+
+
+def _free_address() -> str:
+    with socket.create_server(("127.0.0.1", 0)) as probe:
+        return f"127.0.0.1:{probe.getsockname()[1]}"
+
+
+def _loopback_bytes() -> int:
+    """Serf has no counters to ask for, so other traffic on loopback would be counted too."""
+    interfaces = psutil.net_io_counters(pernic=True)
+    return int((interfaces.get("lo") or interfaces["lo0"]).bytes_sent)
+
+
+def measure(plan: Plan) -> Results:
+    if not (serf := shutil.which("serf")):
+        terminal.note("serf is not installed, so that baseline is left out")
+        return {}
+    size = 3 if plan.quick else len(from_case(plan.grid).graph)
+    seconds = 1 if plan.quick else _QUIET_SECONDS
+    with claimed(None) as folder, ExitStack() as cleanup:
+        logs, agents = [folder / f"{i}.log" for i in range(size)], []
+        first, key = _free_address(), format_key(new_key())
+        for i, log in enumerate(logs):
+            command = [
+                serf,
+                "agent",
+                f"-node=n{i}",
+                f"-encrypt={key}",
+                f"-rpc-addr={_free_address()}",
+            ]
+            command += [f"-bind={_free_address()}", f"-join={first}"] if i else [f"-bind={first}"]
+            agents.append(cleanup.enter_context(running(command, log)))
+            wait_until(lambda: "EventMemberJoin" in log.read_text(), 60, "serf", 0.02)  # noqa: B023
+
+        def all_logged(event: str, others: int = 0) -> bool:
+            return all(event in log.read_text() for log in logs[: size - others])
+
+        wait_until(lambda: all_logged(f"EventMemberJoin: n{size - 1} "), 300, "serf to gather")
+        time.sleep(0 if plan.quick else _CALMING_SECONDS)
+        before = _loopback_bytes()
+        cpu = cpu_percent_over(agents, seconds)
+        sent = (_loopback_bytes() - before) / seconds / size
+        rss = max(agent.memory_info().rss for agent in agents)
+        agents[-1].kill()
+        killed_at = time.monotonic()
+        wait_until(lambda: all_logged(f"EventMemberFailed: n{size - 1} ", 1), 300, "the failure")
+        noticed = time.monotonic() - killed_at
+    return {
+        f"{size} Serf agents": {
+            "CPU %": statistics.mean(cpu),
+            "largest RSS MB": rss / MB,
+            "quiet B/s": sent,
+            "s to drop a crash": noticed,
+        }
+    }

@@ -1,0 +1,55 @@
+import signal
+
+import click
+
+from launcher import terminal
+from launcher.bench import accuracy, baselines, daemons, scale, serf, simulated
+from launcher.bench.base import GRID, Plan, Results
+from launcher.commands import options
+
+_PARTS = {
+    "accuracy": accuracy.measure,
+    "recovery": simulated.recovery,
+    "traffic": simulated.traffic,
+    "baselines": baselines.measure,
+    "scale": scale.measure,
+    "daemons": daemons.quiet,
+    "serf": serf.measure,
+    "soak": daemons.soak,
+}
+
+
+@click.command("bench")
+@click.option("--only", type=click.Choice(list(_PARTS)), multiple=True, help="Can be repeated.")
+@click.option("--quick", is_flag=True, help="A small grid and short runs, to see that it works.")
+@click.option("--case", default=GRID, show_default=True, help="The grid for the accuracy part.")
+@options.jobs
+@options.as_json
+def command(only: tuple[str, ...], quick: bool, case: str, jobs: int | None, as_json: bool) -> None:
+    """Measure error, speed and cost on IEEE 118, beside the paper's exchange, averaging and Serf.
+
+    The whole run takes about 45 minutes and 6 GB. Keep the machine otherwise idle.
+    """
+    signal.signal(signal.SIGTERM, signal.default_int_handler)  # so that our processes are stopped
+    plan = Plan(quick, jobs or (1 if quick else None), case)
+    found = {}
+    for part in only or _PARTS:
+        found[part] = _PARTS[part](plan)
+        if found[part] and not as_json:
+            _print(part, found[part])
+    if as_json:
+        terminal.print_json(found)
+
+
+def _print(part: str, results: Results) -> None:
+    def figure(value: float | None) -> str:
+        return (
+            "never"
+            if value is None
+            else f"{value:,.0f}"
+            if value >= 100
+            else f"{round(value, 2):g}"
+        )
+
+    rows = [[name, *map(figure, figures.values())] for name, figures in results.items()]
+    terminal.out.print(terminal.table([part, *next(iter(results.values()))], rows), "")
