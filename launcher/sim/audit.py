@@ -81,27 +81,31 @@ class Audit:
         steady = [
             link for link, since in self._working_since.items() if since <= now - self._news_time
         ]
-        in_reach = Graph.from_links(len(self._network.hosts), steady).hops_from(host.index)
-        case = (round_number, engine.estimator.digest(), min(in_reach), int(now))
+        graph = Graph.from_links(len(self._network.hosts), steady)
+        # A node without a steady link may have just restarted, and is bound only by its own offer.
+        in_reach = graph.hops_from(host.index) if graph.neighbours[host.index] else {}
+        content = content_of(engine.estimator)
+        if engine.awaiting_reading or not content.covers(content.own()):
+            return "its own offer is missing"
+        case = (round_number, engine.estimator.digest(), min(in_reach, default=-1), int(now))
         if case in self._checked:
             return None
         self._checked.add(case)
-        content = content_of(engine.estimator)
         unexplained = content.filled()
         for node in range(len(self._network.hosts)):
-            offers = [each for each in self._offers[node] if each.round == round_number]
-            parts = [content.taken_from(each.samples) for each in offers]
-            present = np.any(parts, axis=0)
-            if node not in in_reach and not present.any():
-                continue
             # What a node offered before it went out of reach is kept for up to a TTL.
             leeway = self._news_time + (0 if node in in_reach else self._network.settings.ttl)
-            if not any(
-                offer.until >= now - leeway
-                and (part == present).all()
+            parts = [
+                content.taken_from(offer.samples)
+                for offer in self._offers[node]
+                if offer.round == round_number
+                and offer.until >= now - leeway
                 and content.covers(offer.samples)
-                for offer, part in zip(offers, parts, strict=True)
-            ):
-                return f"node {node} is missing, in part, out of date or counted twice"
-            unexplained &= ~present
-        return "it holds values that nobody offers" if unexplained.any() else None
+            ]
+            if parts:
+                unexplained &= ~max(parts, key=np.count_nonzero)
+            elif node in in_reach:
+                return f"node {node} is missing, in part or out of date"
+        if unexplained.any():
+            return "it holds a part of an offer, an old one, or two from one node"
+        return None
