@@ -11,7 +11,7 @@ from typing import Any
 import psutil
 
 from launcher.bench.base import VARIANTS, Plan, Results
-from launcher.bench.processes import MB, cpu_percent_over, running, wait_until
+from launcher.bench.processes import cpu_percent_over, running, wait_until
 from launcher.central import case_or_topology
 from launcher.local.client import poll
 from launcher.local.folder import claimed, write_configs
@@ -19,6 +19,7 @@ from launcher.local.report import agreed_status
 from launcher.sim.network import UDP_IPV4_HEADER_BYTES
 from launcher.topology import Topology, build_topology
 from node.outputs.status_socket import Status
+from node.text import MIB
 
 # Several cycles of letting TTLs run down and refreshing them.
 _QUIET_SECONDS = 120
@@ -69,7 +70,7 @@ def _quiet_cost(plan: Plan, estimator: str, samples: int) -> dict[str, float | N
         return {
             "CPU %": statistics.mean(cpu),
             "busiest node's": max(cpu),
-            "largest RSS MB": max(each.memory_info().rss for each in daemons.processes) / MB,
+            "largest RSS MiB": max(each.memory_info().rss for each in daemons.processes) / MIB,
             "quiet B/tick": (payload + UDP_IPV4_HEADER_BYTES * datagrams) / ticks,
         }
 
@@ -94,5 +95,5 @@ def soak(plan: Plan) -> Results:
             for kind, pair in pairs.items():
                 wait_until(lambda: pair.total("ticks") >= 2 * reached, 3600, "the ticks")  # noqa: B023
                 rss = max(each.memory_info().rss for each in pair.processes)
-                results[kind][f"RSS MB at tick {reached}"] = rss / MB
+                results[kind][f"RSS MiB at tick {reached}"] = rss / MIB
     return results

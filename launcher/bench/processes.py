@@ -10,8 +10,6 @@ import psutil
 
 from node.errors import UserError
 
-MB = 1e6
-
 
 @contextmanager
 def running(command: Sequence[str | Path], log: Path) -> Iterator[psutil.Popen]:

@@ -7,10 +7,10 @@ import time
 import numpy as np
 
 from launcher.bench.base import Plan, Results
-from launcher.bench.processes import MB
 from launcher.sim.geometric import geometric
 from launcher.sim.meshes import random_contribution
 from launcher.sim.runners import BatchRunner
+from node.text import MIB
 from protocol.settings import Settings
 
 _DIAMETER, _SAMPLES = 20, 64
@@ -28,7 +28,7 @@ def _converge(size: int) -> dict[str, float | None]:
         "steps": steps,
         "s in all": time.monotonic() - began,
         "ms a step": 1000 * (time.monotonic() - stepping) / steps,
-        "peak RSS MB": resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * _MAXRSS_UNIT / MB,
+        "peak RSS MiB": resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * _MAXRSS_UNIT / MIB,
     }
 
 

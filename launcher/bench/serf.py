@@ -10,10 +10,11 @@ import psutil
 
 from launcher import terminal
 from launcher.bench.base import Plan, Results
-from launcher.bench.processes import MB, cpu_percent_over, running, wait_until
+from launcher.bench.processes import cpu_percent_over, running, wait_until
 from launcher.local.folder import claimed
 from launcher.sim.meshes import from_case
 from node.keys import format_key, new_key
+from node.text import MIB
 
 # Time for the gossip about everyone's joining to die down.
 _CALMING_SECONDS = 60
@@ -68,7 +69,7 @@ def measure(plan: Plan) -> Results:
     return {
         f"{size} Serf agents": {
             "CPU %": statistics.mean(cpu),
-            "largest RSS MB": rss / MB,
+            "largest RSS MiB": rss / MIB,
             "quiet B/s": sent,
             "s to drop a crash": noticed,
         }

@@ -6,7 +6,16 @@ from typing import Annotated, Literal, Self, TypeVar
 
 from pydantic import AfterValidator, Field, model_validator
 
-from node.config.fields import MAX_LINES, FilePath, Limit, LineId, Model, Seconds, distinct_ids
+from node.config.fields import (
+    MAX_LINES,
+    FilePath,
+    Host,
+    Limit,
+    LineId,
+    Model,
+    Seconds,
+    distinct_ids,
+)
 from node.config.policy import SourcePolicy
 
 
@@ -21,7 +30,6 @@ class Point(Model):
 
 P = TypeVar("P", bound=Point)
 Points = Annotated[list[P], Field(min_length=1, max_length=MAX_LINES), AfterValidator(distinct_ids)]
-Host = Annotated[str, Field(pattern=r"^[A-Za-z0-9_.:%-]+$", max_length=253)]
 Port = Annotated[int, Field(ge=1, le=65535)]
 # As the struct module spells them.
 REGISTER_FORMATS = {

@@ -46,6 +46,18 @@ def _peer_address(text: str) -> str:
     return text
 
 
+def _host(text: str) -> str:
+    if not re.fullmatch(r"[\w.:%-]{1,253}", text, re.ASCII):
+        raise ValueError(f"{text!r} is not a host name or IP address; give no scheme or brackets")
+    return text
+
+
+def _argument(text: str) -> str:
+    if "\0" in text:
+        raise ValueError("cannot hold a NUL character")
+    return text
+
+
 def distinct_ids(lines: list[Any]) -> list[Any]:
     ids = [line.id for line in lines]
     for line_id in ids:
@@ -58,6 +70,8 @@ FilePath = Annotated[Path, BeforeValidator(_beside_the_file)]
 Name = Annotated[str, AfterValidator(_name)]
 ListenAddress = Annotated[str, AfterValidator(_listen_address)]
 PeerAddress = Annotated[str, AfterValidator(_peer_address)]
+Host = Annotated[str, AfterValidator(_host)]
+Argument = Annotated[str, AfterValidator(_argument)]
 LineId = Annotated[str, Field(min_length=1, max_length=200)]
 Limit = Annotated[float, Field(gt=0, le=MAX_MW)]
 Seconds = Annotated[float, Field(gt=0, le=1e8)]

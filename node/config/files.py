@@ -1,6 +1,5 @@
 """Reading TOML into a model, with errors that name the file, the field and the fix."""
 
-import difflib
 import tomllib
 from collections.abc import Iterator
 from pathlib import Path
@@ -49,14 +48,7 @@ def _describe(error: ErrorDetails, data: dict[str, Any]) -> str:
         case "extra_forbidden" if key == "neighbors":
             problem = "unknown here, or given in both spellings; remove it"
         case "extra_forbidden":
-            close = difflib.get_close_matches(key.lower(), set(_known_keys(Model)), 1)
-            problem = "unknown key; " + (
-                "remove it"
-                if not close
-                else "it belongs in another table"
-                if close[0] == key
-                else f"did you mean {close[0]}?"
-            )
+            problem = f"unknown key; {_advice_on_unknown(key)}"
         case "list_type" if key == "on_alarm":
             problem = 'must be a list, since no shell is used: ["program", "argument"]'
         case "missing":
@@ -71,6 +63,15 @@ def _describe(error: ErrorDetails, data: dict[str, Any]) -> str:
                 problem += f", not {str(error['input'])[:40]!r}"
     place = _place(error["loc"], data)
     return f"{place}: {problem}" if place else problem
+
+
+def _advice_on_unknown(key: str) -> str:
+    import difflib  # a daemon with a sound config never needs it
+
+    close = difflib.get_close_matches(key.lower(), set(_known_keys(Model)), 1)
+    if not close:
+        return "remove it"
+    return "it belongs in another table" if close[0] == key else f"did you mean {close[0]}?"
 
 
 def _place(location: tuple[int | str, ...], data: Any) -> str:

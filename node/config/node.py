@@ -6,7 +6,7 @@ from typing import Annotated, Literal, Self
 from pydantic import AliasChoices, Field, model_validator
 
 from node.addresses import ip_version, parse_address
-from node.config.fields import FilePath, ListenAddress, Model, Name, PeerAddress, Seconds
+from node.config.fields import Argument, FilePath, ListenAddress, Model, Name, PeerAddress, Seconds
 from node.config.files import read_toml, validate
 from node.config.mesh import MeshConfig
 from node.config.sources import Measured
@@ -31,7 +31,7 @@ class NodeOptions(Measured):
 
     name: Name
     log_level: Literal["debug", "info", "warning", "error"] = "info"
-    on_alarm: list[Annotated[str, Field(pattern=r"^[^\x00]*$")]] = Field(default_factory=list)
+    on_alarm: list[Argument] = Field(default_factory=list)
     on_alarm_timeout: Seconds = 10.0
     http: HttpConfig | None = None
     history: HistoryConfig | None = None
