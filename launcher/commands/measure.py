@@ -16,9 +16,12 @@ from protocol.settings import Settings
 @click.command("measure")
 @click.argument("path", metavar="CSV_OR_CONFIG", type=options.PATH)
 @options.as_json
+@click.option("--deadline", type=options.POSITIVE, help="Seconds to wait, as for slow MQTT topics.")
 @options.encoding
 @options.decimal
-def command(path: Path, as_json: bool, encoding: str | None, decimal: str | None) -> None:
+def command(
+    path: Path, as_json: bool, deadline: float | None, encoding: str | None, decimal: str | None
+) -> None:
     """Read a CSV or JSON file, or the source in a node's config (.toml), once."""
     measured: Measured
     if path.suffix.lower() == ".toml":
@@ -26,6 +29,9 @@ def command(path: Path, as_json: bool, encoding: str | None, decimal: str | None
         settings = config.mesh.settings()
     else:
         measured, settings = file_source(path, encoding, decimal), Settings(expected_nodes=1)
+    if deadline and measured.source:
+        patient = measured.source.model_copy(update={"deadline": deadline})
+        measured = measured.model_copy(update={"source": patient})
     reading = asyncio.run(read_once(measured, settings))
     own = contribution_of(reading.lines, settings.log_base, settings.min_flow_mw)
     if as_json:

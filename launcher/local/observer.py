@@ -41,6 +41,8 @@ class Observer:
 
 def exact_value(running: Sequence[Status]) -> float | None:
     """The central R_CF of the readings that the running nodes have given the mesh."""
+    if any(each["state"] == "starting" for each in running):
+        return None
     readings = (each["local"] for each in running)
     return r_cf(
         Contribution(own["p_mw"], own["r_n"]) for own in readings if own["p_mw"] is not None

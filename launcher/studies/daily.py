@@ -69,5 +69,5 @@ def day(brief: Brief) -> Findings:
             )
         axes.plot(hours, central, "k", linewidth=2, label="central")
         axes.axhline(PAPER_THRESHOLD, color=RED, linestyle="--", label="the paper's threshold")
-        axes.set(ylabel="R_CF", ylim=(0.58, None), **_HOURS_AXIS)
+        axes.set(ylabel="R_CF", ylim=(min(0.58, 0.95 * central.min()), None), **_HOURS_AXIS)
     return Findings(["hour", "central", *(f"m_{samples}" for samples in sizes)], rows, summary)

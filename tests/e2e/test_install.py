@@ -1,7 +1,9 @@
 """The product as users get it: installed into a fresh environment, away from the checkout."""
 
+import re
 import subprocess
 import sys
+from urllib.request import urlopen
 
 import pytest
 
@@ -25,11 +27,23 @@ def wheel(tmp_path_factory):
     return next(folder.glob("*.whl"))
 
 
-@pytest.mark.parametrize("origin", ["wheel", "git"])
-def test_an_installed_gridfly_runs_the_demo(lab, wheel, origin):
-    url = wheel.as_uri() if origin == "wheel" else f"git+{ROOT.as_uri()}"
-    lab.spawn([install(lab, f"gridfly[demo] @ {url}"), "demo"], "demo", PYTHONPATH="")
-    assert wait_for(lambda: "118/118 settled" in lab.output("demo"), 150)
+def test_the_wheel_runs_the_demo(lab, wheel):
+    lab.spawn([install(lab, f"gridfly[demo] @ {wheel.as_uri()}"), "demo"], "demo", PYTHONPATH="")
+    wait_for(lambda: "118/118 settled" in lab.output("demo"), 150)
+    with urlopen(re.search(r"live view: (\S+)", lab.output("demo"))[1] + "app.js") as script:
+        assert script.status == 200
+
+
+def test_an_install_from_git_runs_an_exact_census_on_118_processes(lab):
+    gridfly = install(lab, f"gridfly[demo] @ git+{ROOT.as_uri()}")
+    arguments = "--estimator", "census", "--set", "round=900", "--dir", lab.folder
+    lab.spawn([gridfly, "demo", *arguments], "demo", PYTHONPATH="")
+    wait_for(lambda: "118/118 settled" in lab.output("demo"), 150)
+    result = lab.agree(
+        [f"bus{n}" for n in range(1, 119)], lambda s: s["exact"] and s["nodes"] == 118
+    )
+    assert result["r_cf"] == pytest.approx(0.743517, abs=1e-5)
+    assert result["total_mw"] == pytest.approx(9592.455, abs=1e-3)
 
 
 def test_without_extras_the_daemon_runs_and_says_what_to_install(lab, wheel):

@@ -106,8 +106,10 @@ def test_tls_and_credentials(lab):
 
     def measure(password, **keys):
         lab.write("password", f"{password}\n")
-        keys |= {"tls": True, "username": "node", "password_file": "password", "deadline": 20}
-        return run("measure", lab.config("a", 47, source=source(port, STAMPED, **keys)))
+        keys |= {"tls": True, "username": "node", "password_file": "password"}
+        return run(
+            "measure", lab.config("a", 47, source=source(port, STAMPED, **keys)), "--deadline", 20
+        )
 
     assert "P = 30.000 MW" in measure("secret", ca_file="cert.pem").stdout
     assert "Not authorized" in measure("guess", ca_file="cert.pem").stderr
