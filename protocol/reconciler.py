@@ -19,12 +19,15 @@ class Reconciler:
         self._next_piece = 0
         self._digests = (b"", b"")
         self._unchanged = 0
+        self._view_digest = b""  # while the view is known to be a copy of our own content
 
     def owed(self, sent_before: float) -> list[bytes]:
         """The next burst. None follows an unacknowledged one that may still be on its way."""
         if self._in_flight and self._sent_at > sent_before:
             return []
         self._in_flight.clear()
+        if self._view_digest and self._view_digest == self._estimator.digest():
+            return []
         pieces = self._estimator.differences(self._view)
         if len(pieces) <= MAX_BURST:
             return pieces
@@ -41,9 +44,11 @@ class Reconciler:
         for nonce in [nonce for nonce in self._in_flight if nonce <= echo]:
             piece = self._in_flight.pop(nonce)
             if acks >> (echo - nonce) & 1:
+                self._view_digest = b""
                 self._estimator.delivered(piece, self._view)
 
     def merge(self, values: Any, transit: int) -> None:
+        self._view_digest = b""
         self._estimator.merge(values, self._view, transit)
 
     def compare(self, theirs: bytes) -> None:
@@ -51,7 +56,8 @@ class Reconciler:
         self._unchanged = self._unchanged + 1 if digests == self._digests else 0
         self._digests = digests
         if digests[0] == theirs:
-            self._view = self._estimator.matching_view()
+            if self._view_digest != theirs:
+                self._view, self._view_digest = self._estimator.matching_view(), theirs
             self._in_flight.clear()
         elif self._unchanged >= _STALEMATE:
-            self._view, self._unchanged = self._estimator.blank_view(), 0
+            self._view, self._view_digest, self._unchanged = self._estimator.blank_view(), b"", 0

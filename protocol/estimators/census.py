@@ -5,6 +5,7 @@ import math
 import zlib
 
 import numpy as np
+from numpy.typing import NDArray
 
 from protocol.estimators import entries, lifetimes
 from protocol.estimators.base import Estimate
@@ -55,6 +56,7 @@ class Census:
         if self._in_order is None:
             self._trim()
             self._in_order = sorted(self._held.values())
+            self._tags = [each.tag for each in self._in_order]
             self._content = b"".join([entries.CONTENT.pack(*each) for each in self._in_order])
             self._digest = hashlib.sha256(self._content).digest()[:DIGEST_BYTES]
         return self._in_order
@@ -115,17 +117,20 @@ class Census:
             view.clear()
 
     def lifetimes(self) -> list[bytes]:
-        ttl = np.array([self._expires[each.tag] - self._now for each in self.held()], np.int16)
+        self.held()
+        ttl = (self._expiries(self._tags) - self._now).astype(np.int16)
         return lifetimes.pack(ttl, self._lifetime, self._checksum)
 
     def refresh(self, heard: Lifetimes, transit: int) -> None:
         stop = heard.start + len(heard.ttl)
-        covered = self.held()[heard.start : stop]
-        if len(covered) == len(heard.ttl) and heard.checksum == self._checksum(heard.start, stop):
-            expires, sent = self._expires, self._now - transit
-            for entry, ttl in zip(covered, heard.ttl.tolist(), strict=True):
-                if sent + ttl > expires[entry.tag]:
-                    expires[entry.tag] = sent + ttl
+        if stop <= len(self.held()) and heard.checksum == self._checksum(heard.start, stop):
+            tags = self._tags[heard.start : stop]
+            theirs = heard.ttl.astype(np.int64) + (self._now - transit)
+            later = np.maximum(self._expiries(tags), theirs)
+            self._expires.update(zip(tags, later.tolist(), strict=True))
+
+    def _expiries(self, tags: list[int]) -> NDArray[np.int64]:
+        return np.fromiter(map(self._expires.__getitem__, tags), np.int64, len(tags))
 
     def _may_displace(self, shelved: Entry, view: Versions) -> bool:
         if shelved.tag in view:
