@@ -17,6 +17,7 @@ from node.errors import UserError
 from node.text import MIB
 from protocol.metric import Line
 from protocol.neighbours import MAX_CONFIGURED
+from protocol.settings import Settings
 
 MAX_TOPOLOGY_BYTES = 16 * MIB
 MAX_NODES = 20_000
@@ -104,7 +105,9 @@ def build_topology(data: dict[str, Any], path: Path, folder: Path | None = None)
 
 def mesh_config(given: Mapping[str, Any], size: int, diameter: int, path: Path) -> MeshConfig:
     """A [mesh] table, with what it leaves out chosen to suit the graph."""
-    mesh = {"expected_nodes": size, **timing_for(diameter), **given}
+    timing = timing_for(diameter)
+    round_s = max(Settings(size).round, 3 * timing["settle"])  # longer only beyond 98 hops
+    mesh = {"expected_nodes": size, "round": round_s, **timing, **given}
     return validate(_MeshOnly, {"mesh": mesh}, path).mesh
 
 

@@ -3,7 +3,10 @@
 import codecs
 import os
 import stat
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
+from typing import BinaryIO
 
 from node.errors import UserError
 
@@ -18,18 +21,28 @@ _MARKS = (
 MIB = 1 << 20
 
 
-def read_bytes(path: Path, limit: int) -> bytes:
+@contextmanager
+def opened(path: Path) -> Iterator[BinaryIO]:
     try:
         # Without O_NONBLOCK, opening a named pipe would wait for a writer for ever.
         with open(path, "rb", opener=lambda name, flags: os.open(name, flags | os.O_NONBLOCK)) as f:
             if not stat.S_ISREG(os.fstat(f.fileno()).st_mode):
                 raise UserError(f"{path}: not a regular file")
-            data = f.read(limit + 1)
+            yield f
     except OSError as error:
         raise UserError(f"{path}: cannot be read: {error.strerror}") from None
+
+
+def read_limited(file: BinaryIO, origin: object, limit: int) -> bytes:
+    data = file.read(limit + 1)
     if len(data) > limit:
-        raise UserError(f"{path}: larger than the limit of {limit:,} bytes")
+        raise UserError(f"{origin}: larger than the limit of {limit:,} bytes")
     return data
+
+
+def read_bytes(path: Path, limit: int) -> bytes:
+    with opened(path) as file:
+        return read_limited(file, path, limit)
 
 
 def decode(data: bytes, origin: object, encoding: str | None = None, fallback: bool = False) -> str:

@@ -7,10 +7,9 @@ import click
 
 from launcher.commands import options
 from launcher.local.client import ask
-from node.errors import UserError
 from node.sources.file import MAX_FILE_BYTES
 from node.tables.lines import parse_lines
-from node.text import decode, read_bytes
+from node.text import decode, read_bytes, read_limited
 
 
 @click.command("push")
@@ -21,9 +20,7 @@ from node.text import decode, read_bytes
 def command(socket: Path, file: Path, encoding: str | None, decimal: str | None) -> None:
     """Send the lines in FILE (CSV or JSON; - for standard input) to the node at SOCKET."""
     if str(file) == "-":
-        data = sys.stdin.buffer.read(MAX_FILE_BYTES + 1)
-        if len(data) > MAX_FILE_BYTES:
-            raise UserError(f"standard input is larger than the limit of {MAX_FILE_BYTES:,} bytes")
+        data = read_limited(sys.stdin.buffer, "standard input", MAX_FILE_BYTES)
     else:
         data = read_bytes(file, MAX_FILE_BYTES)
     lines = parse_lines(decode(data, file, encoding, fallback=True), str(file), decimal)

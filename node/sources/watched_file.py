@@ -1,5 +1,6 @@
 """Reading a file that someone else rewrites, only when it has changed and is at rest."""
 
+import os
 import re
 import time
 from collections.abc import Callable
@@ -7,7 +8,7 @@ from typing import Generic, TypeVar
 
 from node.config.sources import TableConfig
 from node.errors import UserError
-from node.text import decode, read_bytes
+from node.text import decode, opened, read_limited
 from node.threads import OneCallAtATime
 
 T = TypeVar("T")
@@ -29,13 +30,18 @@ class WatchedFile(Generic[T]):
 
     def _load(self) -> T:
         path = self._config.path
-        stamp = self._stamp()
-        if self._last and self._last[0] == stamp:
-            return self._last[2]
-        data = read_bytes(path, self._limit)
-        if time.time() - self.modified_at < _AT_REST_SECONDS:
-            time.sleep(_AT_REST_SECONDS)
-        if self._stamp() != stamp:
+        # Held open, so that a file that is whole is believed even if a rename has replaced it.
+        with opened(path) as file:
+            before = os.fstat(file.fileno())
+            self.modified_at = before.st_mtime
+            stamp = before.st_ino, before.st_size, before.st_mtime_ns, before.st_ctime_ns
+            if self._last and self._last[0] == stamp:
+                return self._last[2]
+            data = read_limited(file, path, self._limit)
+            if time.time() - self.modified_at < _AT_REST_SECONDS:
+                time.sleep(_AT_REST_SECONDS)
+            after = os.fstat(file.fileno())
+        if (after.st_size, after.st_mtime_ns) != (before.st_size, before.st_mtime_ns):
             raise UserError(f"{path}: still being written; write a new file and rename it")
         text = decode(data, path, self._config.encoding, fallback=True)
         content = self._parse(text)
@@ -43,14 +49,6 @@ class WatchedFile(Generic[T]):
             raise UserError(f"{path}: stops in mid-line, so it looks half written; end the line")
         self._last = (stamp, text, content)
         return content
-
-    def _stamp(self) -> object:
-        try:
-            found = self._config.path.stat()
-        except OSError as error:
-            raise UserError(f"{self._config.path}: cannot be read: {error.strerror}") from None
-        self.modified_at = found.st_mtime
-        return found.st_ino, found.st_size, found.st_mtime_ns, found.st_ctime_ns
 
 
 def _cut_short(text: str, previous: str) -> bool:

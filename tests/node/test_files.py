@@ -2,6 +2,8 @@ import csv
 import io
 import json
 import os
+import time
+from types import SimpleNamespace
 
 import pytest
 
@@ -131,6 +133,20 @@ async def test_a_file_cut_at_any_byte_is_refused_or_has_the_right_lines(file):
             await source.read(0)
         file.write_text(FEEDERS_CSV)
         assert (await source.read(0)).lines == whole
+
+
+async def test_a_file_in_the_writing_is_refused_but_one_replaced_whole_is_read(file, monkeypatch):
+    def meanwhile(action):
+        monkeypatch.setattr(watched_file, "_AT_REST_SECONDS", 60)
+        monkeypatch.setattr(watched_file, "time", SimpleNamespace(time=time.time, sleep=action))
+
+    file.write_text(HEADER + "Quay,50,100\n")
+    meanwhile(lambda _: file.write_text(FEEDERS_CSV))
+    with pytest.raises(UserError, match="still being written"):
+        await source_for(file).read(0)
+    file.with_name("next").write_text(FEEDERS_CSV)
+    meanwhile(lambda _: file.with_name("next").replace(file))
+    assert len((await source_for(file).read(0)).lines) == 3
 
 
 async def test_a_missing_stale_or_special_file_is_no_reading(file):
