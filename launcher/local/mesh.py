@@ -95,7 +95,8 @@ class LocalMesh:
             waiting = [name for name in down if self.is_running(name)]
             if failed := self._failed or (waiting if time.monotonic() > deadline else []):
                 log = (self.folder / f"{failed[0]}.log").read_text(errors="replace").splitlines()
-                raise UserError(f"node {failed[0]} did not start: {''.join(log[-1:])}")
+                cause = "".join(log[-1:]).removeprefix("error: ")
+                raise UserError(f"node {failed[0]} did not start: {cause}")
         terminal.say(f"all {len(self.topology.nodes)} nodes are up")
 
     def _report_exit(self, name: str) -> None:

@@ -1,6 +1,7 @@
 """The base model and the field types that configs and topologies share."""
 
 import re
+import unicodedata
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -11,6 +12,7 @@ from node.addresses import ANY_HOST, parse_address
 # Far above any real line, and far below where single-precision samples lose their range.
 MAX_MW = 1e7
 MAX_LINES = 1000
+_NAME = r"\w([\w .-]{0,62}\w)?"
 
 
 class Model(BaseModel):
@@ -27,7 +29,10 @@ def _beside_the_file(value: Any, info: ValidationInfo) -> Path:
 
 
 def _name(text: str) -> str:
-    if not re.fullmatch(r"\w([\w .-]{0,62}\w)?", text):
+    text = unicodedata.normalize("NFC", text)
+    # Many scripts write vowels as combining marks, which \w does not take.
+    letters = "".join("a" if unicodedata.category(c).startswith("M") else c for c in text)
+    if not re.fullmatch(_NAME, letters):
         raise ValueError(
             f"{text!r} cannot be a name, because names become file names; use 1 to 64 letters, "
             "digits or _, with spaces, dots and dashes only in the middle"

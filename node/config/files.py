@@ -55,6 +55,10 @@ def _describe(error: ErrorDetails, data: dict[str, Any]) -> str:
             problem = _MISSING.get(key, "is required; add it")
         case "value_error":
             problem = error["msg"].removeprefix("Value error, ")
+        case "union_tag_invalid":
+            problem = f"kind must be one of {error['ctx']['expected_tags']}"
+        case "int_type" | "float_type" | "bool_type" if isinstance(error["input"], str):
+            problem = f"{error['msg'].replace('Input should', 'must')}, without quotes"
         case "union_tag_not_found":
             problem = 'needs a kind, such as kind = "file"'
         case _:

@@ -67,6 +67,12 @@ def test_no_process_outlives_the_launcher(lab, pair, how):
     assert "Traceback" not in lab.output("up")
 
 
+def test_a_node_that_cannot_start_stops_the_mesh_with_its_reason(lab):
+    done = run("up", lab.write("bad.toml", {"node": [{"name": "a", "on_alarm": ["./absent"]}]}))
+    assert done.returncode == 1
+    assert re.search("node a did not start: .* is not an executable", done.stderr)
+
+
 def test_duration_ends_a_mesh_by_itself(lab):
     lab.write("a.csv", FEEDERS_CSV)
     assert run("up", lab.write("pair.toml", PAIR), "--duration", 1).returncode == 0

@@ -38,6 +38,11 @@ def test_a_link_listed_at_one_end_works_both_ways():
     assert topology.node_config(1, ["h:1", "h:2"])["neighbours"] == ["h:1"]
 
 
+def test_names_can_be_in_any_script_and_either_unicode_form():
+    topology = build({"name": "दिल्ली", "neighbours": ["Ko\u0308ln"]}, {"name": "Köln"})
+    assert topology.graph.links() == [(0, 1)]
+
+
 def test_a_disconnected_topology_is_warned_about():
     topology = build({"name": "a", "neighbours": ["b"]}, {"name": "b"}, {"name": "c"})
     assert "c cannot reach a" in next(topology.warnings())
