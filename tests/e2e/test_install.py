@@ -35,7 +35,9 @@ def test_the_wheel_runs_the_demo(lab, wheel):
 
 
 def test_an_install_from_git_runs_an_exact_census_on_118_processes(lab):
-    gridfly = install(lab, f"gridfly[demo] @ git+{ROOT.as_uri()}")
+    # Older releases of pip refuse a URL with no host.
+    url = ROOT.as_uri().replace("file://", "git+file://localhost")
+    gridfly = install(lab, f"gridfly[demo] @ {url}")
     arguments = "--estimator", "census", "--set", "round=900", "--dir", lab.folder
     lab.spawn([gridfly, "demo", *arguments], "demo", PYTHONPATH="")
     wait_for(lambda: "118/118 settled" in lab.output("demo"), 150)
