@@ -4,7 +4,6 @@ import asyncio
 from pathlib import Path
 from typing import Any
 
-from launcher.graph import Graph
 from launcher.grid import DEFAULT_TOLERANCE
 from launcher.topology import MAX_TOPOLOGY_BYTES, Topology, build_topology, topology_data
 from node.config.files import read_toml, validate
@@ -30,16 +29,16 @@ def file_source(path: Path, encoding: str | None, decimal: str | None) -> Measur
 
 
 def read_contributions(topology: Topology) -> list[Contribution]:
+    settings = topology.mesh.settings()
+
     async def read_all() -> list[Contribution]:
         found = []
         for node in topology.nodes:
             try:
-                reading = await read_once(node, topology.mesh.settings())
+                reading = await read_once(node, settings)
             except UserError as error:
                 raise UserError(f"{topology.path}: node {node.name!r}: {error}") from None
-            found.append(
-                contribution_of(reading.lines, topology.mesh.log_base, topology.mesh.min_flow_mw)
-            )
+            found.append(contribution_of(reading.lines, settings.log_base, settings.min_flow_mw))
         return found
 
     return asyncio.run(read_all())
@@ -66,7 +65,6 @@ def case_as_topology(
     from launcher.grid.load import load_grid
 
     grid = load_grid(case, tolerance)
-    graph = Graph.from_links(len(grid.names), grid.links())
     lines = grid.lines_by_bus(grid.base_flows)
     named = {"name": Path(case).stem[:64]} | mesh
-    return topology_data(grid.names, graph, lines, named), grid.notes
+    return topology_data(grid.names, grid.graph(), lines, named), grid.notes

@@ -23,9 +23,8 @@ _LIMIT = 2000
 ROUND_TICKS = int(Settings(1).round / Settings(1).tick)
 
 
-def ticks_to_right(network: Network) -> int:
-    ticks = network.run_until(lambda: truth.is_right(network), _LIMIT)
-    return _LIMIT if ticks is None else ticks
+def _ticks_to_right(network: Network) -> int:
+    return network.run_until(lambda: truth.is_right(network), _LIMIT) or _LIMIT
 
 
 def _ticks_to_settled(network: Network) -> int:
@@ -54,15 +53,15 @@ def _recovery_trial(task: tuple[str, int, int], grid: str) -> dict[str, int]:
     for host in network.hosts:
         network.start(host.index, phase=1 - (_LEAD_IN + rng.random()) / ROUND_TICKS)
     network.run_until(lambda: any(each.firefly.round for each in network.engines()), _LIMIT)
-    ticks = {"new round": 1 + ticks_to_right(network)}
+    ticks = {"new round": 1 + _ticks_to_right(network)}
     node = removable_node(mesh, set(), rng)
     network.change(node, Contribution(mesh.contributions[node].p_mw / 2, rng.uniform(0, 1)))
-    ticks["change"] = ticks_to_right(network)
+    ticks["change"] = _ticks_to_right(network)
     network.leave(leaver := removable_node(mesh, set(), rng))
-    ticks["clean leave"] = ticks_to_right(network)
+    ticks["clean leave"] = _ticks_to_right(network)
     if ttl != _LONG_TTL:
         network.crash(removable_node(mesh, {leaver}, rng))
-        ticks["crash"] = ticks_to_right(network)
+        ticks["crash"] = _ticks_to_right(network)
     return ticks
 
 
@@ -94,7 +93,7 @@ def _traffic_of(variant: tuple[str, int], grid: str) -> dict[str, float | None]:
         )
 
     network.start_all()
-    right = ticks_to_right(network)
+    right = _ticks_to_right(network)
     settled = right + _ticks_to_settled(network)
     until_settled = sent()
     network.run(ROUND_TICKS - settled)

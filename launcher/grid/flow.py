@@ -15,6 +15,7 @@ from scipy.sparse import coo_matrix
 from scipy.sparse.csgraph import connected_components
 from scipy.sparse.linalg import spsolve
 
+from launcher.graph import Graph
 from launcher.grid import DEFAULT_TOLERANCE
 from launcher.grid.case import Case, Matrix
 from node.errors import UserError
@@ -104,8 +105,9 @@ class Grid:
                 lines[b].append(Line(line_id, -flow, limit))
         return lines
 
-    def links(self) -> list[tuple[int, int]]:
-        return sorted({(min(a, b), max(a, b)) for a, b in self.ends.tolist() if a != b})
+    def graph(self) -> Graph:
+        """Who gossips with whom, if nodes talk along the power lines."""
+        return Graph.from_links(len(self.names), ((a, b) for a, b in self.ends.tolist() if a != b))
 
     def _solve_base(self, generation: Matrix, demand: Matrix) -> tuple[Dispatch, Matrix]:
         island = self.islands(self.all_lines())

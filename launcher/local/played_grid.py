@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 
 from launcher.generated import refuse_to_overwrite
-from launcher.graph import Graph
 from launcher.grid.curves import STEP_MINUTES, synthetic_curve
 from launcher.grid.day import Day
 from launcher.grid.flow import Grid
@@ -31,8 +30,7 @@ class PlayedGrid:
 
     def topology_data(self, mesh: dict[str, Any]) -> dict[str, Any]:
         names = self.grid.names
-        graph = Graph.from_links(len(names), self.grid.links())
-        data = topology_data(names, graph, [()] * len(names), mesh)
+        data = topology_data(names, self.grid.graph(), [()] * len(names), mesh)
         for node in data["node"]:
             node["source"] = _SOURCE | {"path": str(self._folder / f"{node['name']}.csv")}
         return data

@@ -47,10 +47,7 @@ def _by_gossip(
 
 def day(brief: Brief) -> Findings:
     rng, grid = np.random.default_rng(brief.seed), load_grid("ieee118")
-    flows, graph = (
-        Day.random(grid, brief.curve, rng),
-        Graph.from_links(len(grid.names), grid.links()),
-    )
+    flows, graph = Day.random(grid, brief.curve, rng), grid.graph()
     steps, sizes = range(0, len(flows), 24 if brief.quick else 1), (1000, 10_000)
     rows = []
     for step in terminal.tracked(steps, len(steps), "quarter-hours"):
