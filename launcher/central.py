@@ -44,12 +44,16 @@ def read_contributions(topology: Topology) -> list[Contribution]:
     return asyncio.run(read_all())
 
 
+def is_topology(name: str) -> bool:
+    return name.lower().endswith(".toml")
+
+
 def case_or_topology(
     name: str, mesh: dict[str, Any], tolerance: float = DEFAULT_TOLERANCE
 ) -> tuple[Topology, list[str]]:
     """Either kind of input as a topology, with `mesh` overriding its settings, and notes."""
     notes: list[str] = []
-    if name.lower().endswith(".toml"):
+    if is_topology(name):
         data = read_toml(Path(name), MAX_TOPOLOGY_BYTES)
         if isinstance(data.setdefault("mesh", {}), dict):
             data["mesh"] |= mesh

@@ -1,5 +1,6 @@
 """Spreading independent runs over the cores."""
 
+import gc
 import multiprocessing
 import signal
 from collections.abc import Callable, Iterator, Sequence
@@ -9,6 +10,13 @@ from launcher import terminal
 
 Task = TypeVar("Task")
 Outcome = TypeVar("Outcome")
+# Simulations make few cycles, and looking for them took a seventh of their time.
+_ALLOCATIONS_PER_COLLECTION = 100_000
+
+
+def _prepare_worker() -> None:
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+    gc.set_threshold(_ALLOCATIONS_PER_COLLECTION)
 
 
 def each_outcome(
@@ -20,5 +28,5 @@ def each_outcome(
         yield from terminal.tracked(map(work, tasks), len(tasks), description)
         return
     context = multiprocessing.get_context("spawn")
-    with context.Pool(jobs, signal.signal, (signal.SIGINT, signal.SIG_IGN)) as pool:
+    with context.Pool(jobs, _prepare_worker) as pool:
         yield from terminal.tracked(pool.imap(work, tasks), len(tasks), description)

@@ -7,9 +7,9 @@ from collections.abc import Callable
 from typing import Literal
 
 from node import clock
-from node.change_filter import ChangeFilter
 from node.config.sources import Measured
 from node.errors import UserError
+from node.sampling_policy import SamplingPolicy
 from node.sources import open_source
 from node.sources.base import Reading, checked_read
 from protocol.metric import Contribution
@@ -18,7 +18,6 @@ from protocol.settings import Settings
 log = logging.getLogger(__name__)
 
 Quality = Literal["good", "held", "none"]
-_POLL_TICKS = 5
 
 
 class Sampler:
@@ -32,16 +31,16 @@ class Sampler:
         self.kind = measured.source.kind if measured.source else "inline"
         self.reading: Reading | None = None  # the last good one
         self.error: str | None = None
-        self.offered: Contribution | None = None
         self._policy = policy = measured.policy
         self._settings = settings
-        usual_poll = _POLL_TICKS * settings.tick if measured.source else settings.round
-        self._poll = policy.poll or usual_poll
         self._max_age = policy.max_age_in(settings)
-        self._filter = ChangeFilter(policy, settings)
+        self._sampling = SamplingPolicy(policy, settings, fixed=not measured.source)
         self._offer = offer
-        self._round = 0
-        self._offered_round: int | None = None
+        self._round = self._step = 0
+
+    @property
+    def offered(self) -> Contribution | None:
+        return self._sampling.offered
 
     @property
     def age(self) -> float | None:
@@ -53,8 +52,9 @@ class Sampler:
             return "none"
         return "held" if self.error else "good"
 
-    def start_round(self, round_number: int) -> None:
-        self._round = round_number
+    def start_round(self, round_number: int, step: int | None = None) -> None:
+        """`step` is what a series plays, if that is not the round's number."""
+        self._round, self._step = round_number, round_number if step is None else step
         self.source.changed.set()
 
     async def run(self) -> None:
@@ -62,7 +62,7 @@ class Sampler:
             while True:
                 self.source.changed.clear()
                 round_number = self._round
-                await self._read(round_number)
+                await self._read(self._step)
                 if round_number == self._round:
                     self._tell_mesh()
                 with contextlib.suppress(TimeoutError):
@@ -73,15 +73,13 @@ class Sampler:
 
     def _time_to_next_read(self) -> float:
         if self.offered is None or self.age is None:
-            return self._poll
-        return min(self._poll, max(self._max_age - self.age, 0) + 0.01)
+            return self._sampling.poll
+        return min(self._sampling.poll, max(self._max_age - self.age, 0) + 0.01)
 
-    async def _read(self, round_number: int) -> None:
+    async def _read(self, step: int) -> None:
         error = None
         try:
-            self.reading = await checked_read(
-                self.source, round_number, self._policy, self._settings
-            )
+            self.reading = await checked_read(self.source, step, self._policy, self._settings)
         except UserError as failure:
             error = str(failure)
         except Exception as failure:
@@ -95,15 +93,10 @@ class Sampler:
 
     def _tell_mesh(self) -> None:
         lines = self.reading.lines if self.reading and self.quality != "none" else None
-        new_round = self._offered_round != self._round
-        if new_round or (lines is None) != (self.offered is None):
-            if lines is None and self.offered is not None:
-                log.warning("withdrawing our contribution; still relaying")
-            self._filter.start_round(lines or ())
-        elif lines is not None and self._filter.passes(lines, clock.now()):
-            log.info("the reading has changed; telling the mesh before the next round")
-        else:
-            return
-        self._offered_round = self._round
-        self.offered = None if lines is None else self._filter.contribution(lines)
-        self._offer(self.offered)
+        if lines is None and self.offered is not None:
+            log.warning("withdrawing our contribution; still relaying")
+        mid_round = self._sampling.offered_round == self._round
+        if self._sampling.take(lines, self._round):
+            if mid_round:
+                log.debug("the reading has left its deadband")
+            self._offer(self.offered)

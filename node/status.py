@@ -1,5 +1,6 @@
 """What a node says about itself."""
 
+import math
 from collections.abc import Iterator
 from typing import TYPE_CHECKING
 
@@ -8,6 +9,7 @@ from node.keys import key_id
 from node.outputs.status_socket import Status
 from protocol.engine import Engine, State
 from protocol.errors import Drop
+from protocol.events import Settled
 
 if TYPE_CHECKING:
     from node.daemon import Daemon
@@ -24,7 +26,7 @@ def is_healthy(engine: Engine) -> bool:
     """True if r_cf covers the whole mesh and is no older than the protocol explains."""
     has_value = engine.result is not None and engine.result.estimate.r_cf is not None
     in_touch = engine.state != State.ISOLATED and not engine.settling.overdue
-    return has_value and in_touch and not is_partial(engine)
+    return has_value and in_touch and not engine.late and not is_partial(engine)
 
 
 def mesh_warnings(engine: Engine) -> Iterator[str]:
@@ -33,13 +35,15 @@ def mesh_warnings(engine: Engine) -> Iterator[str]:
         yield "isolated: no neighbour answers; check addresses, firewall, key and mesh name"
     elif engine.settling.overdue:
         yield "nothing has settled for a long time; r_cf is as old as age_s says"
+    elif engine.late:
+        yield "late: the grid has changed, and no result has followed in time; see reading_age_s"
     if engine.expiry_watch.ttl_too_short:
         yield (
             f"ttl = {engine.settings.ttl} is too short for this mesh: values of live nodes keep "
             "expiring; raise ttl on every node"
         )
     if engine.result and engine.result.estimate.readings_missing:
-        yield "partial: at least one node has no reading, so r_cf leaves its lines out"
+        yield "partial: at least one node has no reading or has just started, so r_cf leaves it out"
     elif engine.result and engine.result.estimate.is_partial(engine.settings.expected_nodes):
         yield "partial: fewer nodes are heard than expected_nodes; r_cf covers only those"
 
@@ -47,6 +51,7 @@ def mesh_warnings(engine: Engine) -> Iterator[str]:
 def snapshot(daemon: "Daemon", now: float) -> Status:
     engine, result = daemon.engine, daemon.engine.result
     settled = result.estimate if result else None
+    periods = engine.firefly.phase(now)
     return {
         "name": daemon.config.name,
         "mesh": engine.settings.name,
@@ -58,6 +63,7 @@ def snapshot(daemon: "Daemon", now: float) -> Status:
         "expected_nodes": engine.settings.expected_nodes,
         "exact": bool(settled and settled.exact),
         "age_s": result and round(now - result.at, 3),
+        "reading_age_s": _reading_age(result, now),
         "result_round": result and result.round,
         "live_r_cf": engine.estimator.estimate().r_cf,
         "alarm": daemon.alarm.raised,
@@ -66,7 +72,8 @@ def snapshot(daemon: "Daemon", now: float) -> Status:
         "healthy": is_healthy(engine),
         "warnings": daemon.warnings(),
         "round": engine.firefly.round,
-        "phase": round(engine.firefly.phase(now), 6),
+        "step": engine.firefly.step + int(periods),
+        "phase": round(periods % 1, 6),
         "round_s": engine.settings.round,
         "clock_s": round(now, 6),
         "local": _local(daemon),
@@ -74,6 +81,12 @@ def snapshot(daemon: "Daemon", now: float) -> Status:
         "keys": [key_id(key) for key in daemon.keys],
         "counters": _counters(daemon),
     }
+
+
+def _reading_age(result: Settled | None, now: float) -> float | None:
+    if result is None or result.readings_from is None:
+        return None
+    return math.ceil(1000 * (now - result.readings_from)) / 1000
 
 
 def _local(daemon: "Daemon") -> Status:

@@ -20,6 +20,7 @@ class Settled:
     estimate: Estimate
     round: int
     at: float
+    readings_from: float | None = None  # no reading in it is older than this
 
 
 @dataclass(frozen=True, slots=True)

@@ -42,6 +42,13 @@ class Neighbour:
     calm: int = 0
     settled_for: int = 0
     reconciler: Reconciler | None = None
+    newcomer: bool = False  # its calm says nothing yet
+    # These outlast a restart, which is when they are needed.
+    in_round: bool = False  # it has been heard in the current round
+    has_added: bool = False  # and, in some run, not as an onlooker
+    onlooker: bool = False
+    torn: bool = False  # some of the values that it sent are still missing here
+    notes_run: int | None = None  # its run, if that sends notes
 
     @property
     def silent(self) -> bool:
@@ -59,6 +66,7 @@ class Neighbour:
     def forget_state(self) -> None:
         self.digest, self.reconciler = b"", None
         self.calm = self.settled_for = self.acks = 0
+        self.newcomer = False
 
     def note_nonce(self, nonce: int, has_values: bool, now: float) -> bool:
         """Returns False for a frame that a later one has overtaken."""

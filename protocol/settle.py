@@ -8,7 +8,7 @@ from growing; they cannot raise it.
 
 from collections.abc import Iterable
 
-from protocol.neighbours import Neighbour
+from protocol.neighbours import PATIENCE, Neighbour
 from protocol.settings import Settings
 
 # About the ticks that news needs per hop, so that calm grows with the clock on a sound mesh.
@@ -36,31 +36,47 @@ class Settling:
             self.restart()
 
     def calm(self, digest: bytes, neighbours: Iterable[Neighbour]) -> int:
-        calm = self._quiet
-        for neighbour in neighbours:
-            if not neighbour.silent:
-                if neighbour.digest != digest:
-                    return 0
-                calm = min(calm, neighbour.calm + HOP_CREDIT)
-        return calm
+        return _capped(self._quiet, digest, neighbours)
 
-    def tick(self, digest: bytes, oldest: int, neighbours: Iterable[Neighbour]) -> bool:
-        """Count one quiet tick. True if the state has just become settled."""
+    def relayed_calm(self, digest: bytes, neighbours: Iterable[Neighbour]) -> int:
+        """For a node that adds nothing, and so has no need to prove anything about itself."""
+        return _capped(self._settings.settle + self._settings.ttl, digest, neighbours)
+
+    def wait(self) -> None:
+        """Count one quiet tick in which settling is ruled out."""
+        self._quiet += 1
+
+    def tick(self, digest: bytes, oldest: int | None, neighbours: Iterable[Neighbour]) -> bool:
+        """Count one quiet tick. True if the state has just become settled.
+
+        `oldest` is the age of the stalest value, or None if its owner need not be alive.
+        """
         self._quiet += 1
         if self.settled_for:
             self.settled_for += 1
             return False
-        calm = self.calm(digest, neighbours)
         # The values of an owner that died before the last change age as fast as calm grows,
-        # so a crashed node is never mixed with its successor or with newer readings.
-        if calm >= max(self._settings.settle, oldest + _VOUCHING_MARGIN):
+        # so a crashed node is never mixed with its successor or with a retraction.
+        vouched_at = 0 if oldest is None else oldest + _VOUCHING_MARGIN
+        if self.calm(digest, neighbours) >= max(self._settings.settle, vouched_at):
             self.settled_for = 1
-        elif calm:
-            # The proof is about the state, not the node, so a neighbour's proof is ours too.
-            self.settled_for = max(
-                (each.settled_for for each in neighbours if each.answering), default=0
-            )
+            return True
+        return self.take_over(digest, neighbours)
+
+    def take_over(self, digest: bytes, neighbours: Iterable[Neighbour]) -> bool:
+        """The proof is about the state, not the node, so a neighbour's proof is ours too."""
+        if self.settled_for or not self.calm(digest, neighbours):
+            return False
+        self.settled_for = max(
+            (each.settled_for for each in neighbours if each.answering and each.digest == digest),
+            default=0,
+        )
         return self.settled_for > 0
+
+    def is_blocked(self, oldest: int) -> bool:
+        """TTLs have had time to spread, and still a value is staler than a live owner's can be."""
+        settle = self._settings.settle
+        return not self.settled_for and self._quiet >= settle and oldest > 1.5 * settle + PATIENCE
 
     def count_wait(self, ticks: int) -> None:
         self.unsettled_for = 0 if self.settled_for else self.unsettled_for + ticks
@@ -71,6 +87,15 @@ class Settling:
         settings = self._settings
         after_crash = settings.ttl + 4 * settings.settle
         return self.unsettled_for > min(after_crash, 2 * settings.round / settings.tick)
+
+
+def _capped(calm: int, digest: bytes, neighbours: Iterable[Neighbour]) -> int:
+    for neighbour in neighbours:
+        if not (neighbour.newcomer or neighbour.silent):
+            if neighbour.digest != digest:
+                return 0
+            calm = min(calm, neighbour.calm + HOP_CREDIT)
+    return calm
 
 
 class ExpiryWatch:

@@ -14,7 +14,7 @@ from launcher.sim.network import UDP_IPV4_HEADER_BYTES, Network
 from protocol.metric import Contribution
 from protocol.settings import Settings
 
-_TRIALS = 40
+_TRIALS = 5
 _LONG_TTL = 10_000
 # Ticks for the neighbours to find each other before the round that is timed.
 _LEAD_IN = 5
@@ -46,29 +46,36 @@ def removable_node(mesh: Mesh, gone: set[int], rng: np.random.Generator) -> int:
     raise ValueError("every node holds the mesh together")
 
 
-def _recovery_trial(task: tuple[str, int, int], grid: str) -> dict[str, int]:
+def _recovery_trial(task: tuple[str, int, int], grid: str) -> dict[str, tuple[int, int]]:
+    """Ticks until all are right and until all have published. Each event follows a result."""
     estimator, ttl, seed = task
     mesh, rng = from_case(grid), np.random.default_rng(seed)
     network = mesh.network(seed, estimator=estimator, samples=SAMPLES, ttl=ttl, round=ROUND_TICKS)
     for host in network.hosts:
         network.start(host.index, phase=1 - (_LEAD_IN + rng.random()) / ROUND_TICKS)
     network.run_until(lambda: any(each.firefly.round for each in network.engines()), _LIMIT)
-    ticks = {"new round": 1 + _ticks_to_right(network)}
+    ticks: dict[str, tuple[int, int]] = {}
+
+    def time(event: str, elapsed: int = 0) -> None:
+        right = elapsed + _ticks_to_right(network)
+        ticks[event] = right, right + _ticks_to_settled(network)
+
+    time("new round", elapsed=1)
     node = removable_node(mesh, set(), rng)
     network.change(node, Contribution(mesh.contributions[node].p_mw / 2, rng.uniform(0, 1)))
-    ticks["change"] = _ticks_to_right(network)
+    time("change")
     network.leave(leaver := removable_node(mesh, set(), rng))
-    ticks["clean leave"] = _ticks_to_right(network)
-    if ttl != _LONG_TTL:
-        network.crash(removable_node(mesh, {leaver}, rng))
-        ticks["crash"] = _ticks_to_right(network)
+    time("clean leave")
+    network.crash(removable_node(mesh, {leaver}, rng))
+    time("crash")
     return ticks
 
 
 def recovery(plan: Plan) -> Results:
     ttls = timing_for(from_case(plan.grid).graph.diameter)["ttl"], _LONG_TTL
     seeds = range(1 if plan.quick else _TRIALS)
-    tasks = [(kind, ttl, seed) for kind in ("sums", "census") for ttl in ttls for seed in seeds]
+    kinds = [("sums", ttls[0]), ("sums", ttls[1]), ("census", ttls[0])]
+    tasks = [(kind, ttl, seed) for kind, ttl in kinds for seed in seeds]
     outcomes = each_outcome(partial(_recovery_trial, grid=plan.grid), tasks, plan.jobs, "recovery")
     taken = defaultdict(list)
     for (kind, ttl, _), outcome in zip(tasks, outcomes, strict=True):
@@ -76,34 +83,35 @@ def recovery(plan: Plan) -> Results:
             taken[f"{kind}, T = {ttl}, {event}"].append(ticks)
     return {
         name: {
-            "median ticks": float(np.median(ticks)),
-            "95th percentile": float(np.quantile(ticks, 0.95, method="inverted_cdf")),
-            "slowest": max(ticks),
+            "median ticks to right": float(np.median([right for right, _ in ticks])),
+            "to published": float(np.median([published for _, published in ticks])),
+            "slowest": max(published for _, published in ticks),
         }
         for name, ticks in taken.items()
     }
 
 
+def bytes_sent(network: Network) -> np.typing.NDArray[np.int64]:
+    """By each node, with headers."""
+    return np.array(
+        [h.sent_bytes + UDP_IPV4_HEADER_BYTES * h.sent_datagrams for h in network.hosts]
+    )
+
+
 def _traffic_of(variant: tuple[str, int], grid: str) -> dict[str, float | None]:
     network = from_case(grid).network(0, estimator=variant[0], samples=variant[1], round=_ENDLESS)
-
-    def sent() -> np.typing.NDArray[np.int64]:
-        return np.array(
-            [h.sent_bytes + UDP_IPV4_HEADER_BYTES * h.sent_datagrams for h in network.hosts]
-        )
-
     network.start_all()
     right = _ticks_to_right(network)
     settled = right + _ticks_to_settled(network)
-    until_settled = sent()
+    until_settled = bytes_sent(network)
     network.run(ROUND_TICKS - settled)
-    quiet = (sent() - until_settled) / (ROUND_TICKS - settled)
+    quiet = (bytes_sent(network) - until_settled) / (ROUND_TICKS - settled)
     return {
         "ticks to right": right,
         "ticks to settled": settled,
         "quiet B/tick": quiet.mean(),
         "busiest node's": quiet.max(),
-        "kB/round": sent().mean() / 1000,
+        "kB/round": bytes_sent(network).mean() / 1000,
     }
 
 

@@ -3,12 +3,13 @@ import signal
 import click
 
 from launcher import terminal
-from launcher.bench import accuracy, baselines, daemons, scale, serf, simulated
+from launcher.bench import accuracy, baselines, daemons, moving, scale, serf, simulated
 from launcher.bench.base import GRID, Plan, Results
 from launcher.commands import options
 
 _PARTS = {
     "accuracy": accuracy.measure,
+    "moving": moving.measure,
     "recovery": simulated.recovery,
     "traffic": simulated.traffic,
     "baselines": baselines.measure,

@@ -20,7 +20,8 @@ def command(
 ) -> None:
     """Run random fault schedules over the real engine, one per seed from --seed on.
 
-    Each must end with every node right, and no result may be published from converging state.
+    Each must end with every node right, no result may be published from converging state, and at
+    no tick may a healthy node's result rest on readings that have long been out of date.
     """
     trial = partial(run_trial, estimator=estimator, topology=topology)
     verdicts = []
@@ -32,7 +33,15 @@ def command(
     rows = [_row(name, [each for each in verdicts if each.topology == name]) for name in names]
     if estimator == "census":
         rows.append(_row("of which above k", [each for each in verdicts if each.over_k]))
-    headers = "topology", "schedules", "ended right", "results published", "false settles"
+    headers = (
+        "topology",
+        "schedules",
+        "ended right",
+        "results published",
+        "false settles",
+        "healthy node-ticks",
+        "outdated",
+    )
     terminal.out.print(terminal.table(headers, [*rows, _row("all", verdicts)]))
     sys.exit(not all(each.passed for each in verdicts))
 
@@ -43,18 +52,20 @@ def _row(name: str, verdicts: list[Verdict]) -> list[str]:
         sum(each.recovered for each in verdicts),
         sum(each.results for each in verdicts),
         sum(len(each.false_settles) for each in verdicts),
+        sum(each.healthy_ticks for each in verdicts),
+        sum(len(each.outdated) for each in verdicts),
     )
     return [name, *map(str, counts)]
 
 
 def _explain(verdict: Verdict, estimator: str) -> None:
-    problem = (
-        verdict.false_settles[0] if verdict.false_settles else "did not end in the right state"
-    )
+    problem = (*verdict.false_settles, *verdict.outdated, "did not end in the right state")[0]
     terminal.say(f"FAILED seed {verdict.seed}: {problem}", "red")
     terminal.say(
         f"  again: gridfly faults --schedules 1 --seed {verdict.seed} "
         f"--topology {verdict.topology} --estimator {estimator}"
     )
     for fault in verdict.faults:
-        terminal.say(f"  tick {fault.at:.0f}: {fault.kind} {list(fault.nodes) or fault.level}")
+        repeats = f", {fault.count} times, {fault.ticks} ticks apart" if fault.count != 1 else ""
+        subject = list(fault.nodes) or fault.level
+        terminal.say(f"  tick {fault.at:.0f}: {fault.kind} {subject}{repeats}")

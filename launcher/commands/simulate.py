@@ -6,13 +6,13 @@ import click
 import numpy as np
 
 from launcher import terminal
-from launcher.central import case_or_topology, read_contributions
+from launcher.central import case_or_topology, is_topology, read_contributions
 from launcher.commands import options
 from launcher.graph import Graph
 from launcher.sim import meshes
 from launcher.sim.batch import AlongLinks, Contacts, Everyone
 from launcher.sim.faults import Fault
-from launcher.sim.playback import Recovery, play, recoveries
+from launcher.sim.playback import Recovery, Service, play, recoveries, service
 from launcher.sim.runners import BatchRunner, EngineRunner, Runner
 from launcher.sim.scenario import load_scenario
 from launcher.topology import mesh_config
@@ -34,6 +34,7 @@ class _Subject:
     diameter: int
     settings: Settings
     links: Graph | Contacts
+    case: str | None = None
 
 
 @click.command("simulate")
@@ -77,9 +78,13 @@ def command(
     faults = [Fault(0, "loss", level=loss)] if loss else []
     faults += load_scenario(scenario, subject.names, seed) if scenario else []
     runner = _runner(subject, faults, batched, seed)
-    limit = ticks or int(max((each.at for each in faults), default=0)) + 3 * subject.settings.ttl
-    timeline = list(terminal.tracked(play(runner, faults, limit, not ticks), ticks, "ticks"))
-    events = recoveries(faults, timeline)
+    limit = (
+        ticks or int(max((each.over_at for each in faults), default=0)) + 3 * subject.settings.ttl
+    )
+    ends_early = not (ticks or any(each.goes_on for each in faults))
+    course = play(runner, faults, limit, ends_early)
+    timeline = list(terminal.tracked(course, None if ends_early else limit, "ticks"))
+    events, served = recoveries(faults, timeline), service(timeline)
     facts = {
         "nodes": len(subject.names),
         "diameter": subject.diameter,
@@ -94,10 +99,16 @@ def command(
 
         plot_timeline(plot, title, timeline, events)
     if as_json:
-        course = [{"tick": tick, **asdict(each)} for tick, each in enumerate(timeline, 1)]
-        terminal.print_json({**facts, "events": list(map(asdict, events)), "timeline": course})
+        terminal.print_json(
+            {
+                **facts,
+                "events": list(map(asdict, events)),
+                "service": served and asdict(served),
+                "timeline": [{"tick": n, **asdict(each)} for n, each in enumerate(timeline, 1)],
+            }
+        )
     else:
-        _print(title, events)
+        _print(title, events, served)
 
 
 def _loaded(target: str, settings: dict[str, Any]) -> _Subject:
@@ -108,7 +119,12 @@ def _loaded(target: str, settings: dict[str, Any]) -> _Subject:
         terminal.warn(warning)
     load = read_contributions(topology)
     return _Subject(
-        topology.names, load, topology.graph.diameter, topology.mesh.settings(), topology.graph
+        topology.names,
+        load,
+        topology.graph.diameter,
+        topology.mesh.settings(),
+        topology.graph,
+        None if is_topology(target) else target,
     )
 
 
@@ -137,15 +153,17 @@ def _generated(
 def _runner(subject: _Subject, faults: list[Fault], batched: bool, seed: int) -> Runner:
     links = subject.links
     if not batched and isinstance(links, Graph):
+        if subject.case is None and any(fault.kind == "cascade" for fault in faults):
+            raise UserError("a cascade needs power lines to trip; simulate a case, such as ieee118")
         if len(links) > _MAX_ENGINE_NODES:
             raise UserError(f"separate engines go up to {_MAX_ENGINE_NODES} nodes; use --batched")
-        return EngineRunner(links, subject.load, subject.settings, seed)
+        return EngineRunner(links, subject.load, subject.settings, seed, subject.case)
     BatchRunner.check(faults)
     contacts = AlongLinks(links) if isinstance(links, Graph) else links
     return BatchRunner(contacts, subject.load, subject.settings, seed)
 
 
-def _print(title: str, events: list[Recovery]) -> None:
+def _print(title: str, events: list[Recovery], served: Service | None) -> None:
     number = terminal.number
     rows = [
         [
@@ -162,3 +180,8 @@ def _print(title: str, events: list[Recovery]) -> None:
     terminal.say(title, "bold")
     headers = "event", "tick", "right in", "settled in", "R_CF", "exact", "error"
     terminal.out.print(terminal.table(headers, rows))
+    if served:
+        terminal.say(
+            f"oldest result shown: {served.oldest_result:.0f} ticks; oldest readings: at most "
+            f"{served.oldest_reading:.0f} ticks; healthy: {served.healthy:.0%} of the time"
+        )

@@ -25,6 +25,7 @@ def run(config: Path, log: Path, phase: float, gate: Connection | None) -> None:
         # starve the launcher that is still starting the rest.
         with gate:
             gate.poll(None)
+    os.environ.pop("STATE_DIRECTORY", None)  # a local mesh keeps all its files in its folder
     os.nice(5)  # the workstation stays usable under a large mesh
     launcher = multiprocessing.parent_process()
     try:

@@ -49,11 +49,16 @@ def exact_value(running: Sequence[Status]) -> float | None:
     )
 
 
+def step_of(status: Status) -> int:
+    """Nodes that have no `step` take their round for it. One that is down has neither."""
+    return int(status.get("step" if "step" in status else "round", 0))
+
+
 def _summary(running: Sequence[Status]) -> dict[str, Any]:
     published = [each["r_cf"] for each in running if each["r_cf"] is not None]
     # On one machine the nodes share a clock, which takes the time of asking out of the phases.
     began = [
-        each["clock_s"] - (each["round"] + each["phase"]) * each["round_s"] for each in running
+        each["clock_s"] - (step_of(each) + each["phase"]) * each["round_s"] for each in running
     ]
     return {
         "r_cf": statistics.mode(published) if published else None,

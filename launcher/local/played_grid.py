@@ -17,7 +17,7 @@ _HEADER = "Written by gridfly demo\ntimestamp,line,flow,limit\n"
 # The morning ramp, where the day has the most to show.
 _FIRST_STEP = 7 * 60 // STEP_MINUTES
 # The files hold no noise, so every change goes out. The deadline allows for a crowded machine.
-_SOURCE = {"kind": "series", "deadband": 0, "deadband_mw": 0, "hold_off": 0, "deadline": 20}
+_SOURCE = {"kind": "series", "deadband": 0, "deadband_mw": 0, "deadline": 20}
 
 
 class PlayedGrid:

@@ -12,6 +12,8 @@ from node.outputs.status_socket import Status
 
 def flags(status: Status) -> list[str]:
     found = [name for name in ("partial", "exact") if status[name]]
+    if status["r_cf"] is not None and not status["healthy"]:
+        found.insert(0, "NOT HEALTHY")
     quality = status["local"]["source"]["quality"]
     return ["ALARM"] * status["alarm"] + found + [f"reading {quality}"] * (quality != "good")
 
@@ -31,6 +33,8 @@ def node_lines(status: Status) -> list[str]:
             f"  covering    {status['total_mw']:.1f} MW, {status['nodes']} of "
             f"{status['expected_nodes']} nodes, settled {status['age_s']:.1f} s ago"
         )
+    if status.get("reading_age_s") is not None:
+        lines.append(f"  readings    at most {status['reading_age_s']:.1f} s old")
     lines += [
         f"  round       {status['round']}, {status['phase']:.0%} through",
         f"  own lines   P {number(local['p_mw'], '.3f')} MW, R_n {number(local['r_n'], '.6f')}, "

@@ -1,6 +1,7 @@
 """An estimator's state, compared with single nodes' samples without using its merge rules."""
 
-from dataclasses import dataclass
+from bisect import bisect_left
+from functools import cached_property
 from typing import Any, Protocol
 
 import numpy as np
@@ -8,7 +9,7 @@ from numpy.typing import NDArray
 
 from protocol.estimators.base import Estimator
 from protocol.estimators.census import Census
-from protocol.estimators.entries import Entry, by_draw, by_power, counting_size
+from protocol.estimators.entries import Entry, Rank, by_draw, by_power, counting_size
 from protocol.estimators.slots import EMPTY, Floats
 from protocol.estimators.sums import Sums
 
@@ -16,8 +17,10 @@ Mask = NDArray[np.bool_]
 
 
 class Content(Protocol):
+    """A copy, which later gossip does not change."""
+
     def own(self) -> Any:
-        """What this node offers now."""
+        """What this node offers, or None if it adds nothing."""
 
     def filled(self) -> Mask:
         """The positions that hold something."""
@@ -29,47 +32,56 @@ class Content(Protocol):
         """True if merging the offer in would add nothing."""
 
 
-@dataclass(frozen=True)
 class _SumsContent:
-    sums: Sums
+    def __init__(self, sums: Sums) -> None:
+        self._own, self._values = sums.slots.own, sums.slots.values.copy()
 
-    def own(self) -> Floats:
-        return self.sums.slots.own
+    def own(self) -> Floats | None:
+        return self._own if (self._own != EMPTY).any() else None
 
     def filled(self) -> Mask:
-        return np.asarray(self.sums.slots.values != EMPTY)
+        return np.asarray(self._values != EMPTY)
 
     def taken_from(self, offer: Floats) -> Mask:
-        return np.asarray((self.sums.slots.values == offer) & (offer != EMPTY))
+        return np.asarray((self._values == offer) & (offer != EMPTY))
 
     def covers(self, offer: Floats) -> bool:
-        return bool((self.sums.slots.values <= offer).all())
+        return bool((self._values <= offer).all())
 
 
-@dataclass(frozen=True)
 class _CensusContent:
-    census: Census
+    def __init__(self, census: Census) -> None:
+        self._own, self._held, self._k = census.own, census.held(), census.k
 
     def own(self) -> Entry | None:
-        return self.census.own
+        return self._own
 
     def filled(self) -> Mask:
-        return np.ones(len(self.census.held()), bool)
+        return np.ones(len(self._held), bool)
 
     def taken_from(self, offer: Entry) -> Mask:
-        return np.array([each == offer for each in self.census.held()], bool)
+        taken = np.zeros(len(self._held), bool)
+        if offer in self._positions:
+            taken[self._positions[offer]] = True
+        return taken
 
     def covers(self, offer: Entry) -> bool:
-        held, k = self.census.held(), self.census.k
-        if offer in held:
+        if offer in self._positions:
             return True
         if offer.p_mw < 0:
-            return any(each.p_mw < 0 and by_draw(each) < by_draw(offer) for each in held)
-        readings = [each for each in held if each.p_mw >= 0]
-        return all(
-            sum(rank(each) < rank(offer) for each in readings) > places
-            for rank, places in ((by_power, k), (by_draw, counting_size(k)))
-        )
+            return any(each.p_mw < 0 and by_draw(each) < by_draw(offer) for each in self._held)
+        powers, draws = self._rankings
+        outranked = bisect_left(powers, by_power(offer)) > self._k
+        return outranked and bisect_left(draws, by_draw(offer)) > counting_size(self._k)
+
+    @cached_property
+    def _positions(self) -> dict[Entry, int]:
+        return {entry: position for position, entry in enumerate(self._held)}
+
+    @cached_property
+    def _rankings(self) -> tuple[list[Rank], list[Rank]]:
+        readings = [each for each in self._held if each.p_mw >= 0]
+        return sorted(map(by_power, readings)), sorted(map(by_draw, readings))
 
 
 def content_of(estimator: Estimator[Any, Any]) -> Content:

@@ -1,18 +1,22 @@
 """Faults, each applied to a virtual network at its tick."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import Literal
 
 import numpy as np
 
 from launcher.sim.meshes import random_contribution
 from launcher.sim.network import Network
+from launcher.sim.world import World
 
 Kind = Literal[
     "crash", "restart", "leave", "join", "change", "blind", "pause", "resume",
     "partition", "one_way", "heal", "loss", "duplication", "delay", "jitter",
+    "wander", "noise", "ramp", "cascade", "crash_loop",
 ]  # fmt: skip
+GRID_KINDS = ("wander", "noise", "ramp", "cascade")
 LINK_KINDS = ("loss", "duplication", "delay", "jitter")
 
 
@@ -21,12 +25,35 @@ class Fault:
     at: float
     kind: Kind
     nodes: tuple[int, ...] = ()
-    level: float = 0.0  # for the kinds that set a property of every link
+    level: float = 0.0  # for the kinds that set a property of every link or load
+    ticks: int = 0  # that a ramp takes, or between the strikes of a cascade or crash loop
+    count: int | None = 1  # of those strikes; None for no end
+
+    @property
+    def over_at(self) -> float:
+        """When it strikes last, or at once if it has no end."""
+        return self.at + self.ticks * (1 if self.kind == "ramp" else (self.count or 1) - 1)
+
+    @property
+    def goes_on(self) -> bool:
+        """It keeps the mesh busy after its tick, so there is no recovery to wait for."""
+        return self.kind in GRID_KINDS or self.count != 1
 
     def apply(self, network: Network, rng: np.random.Generator) -> None:
+        self._strike(network, rng)
+        network.on_fault()
+        if self.count != 1:
+            rest = replace(self, count=self.count and self.count - 1)
+            network.at(network.now + self.ticks, partial(rest.apply, network, rng))
+
+    def _strike(self, network: Network, rng: np.random.Generator) -> None:
         match self.kind:
             case kind if kind in LINK_KINDS:
-                setattr(network.links, self.kind, self.level)
+                setattr(network.links, self.kind, float(self.level))  # numpy's are slow
+            case kind if kind in GRID_KINDS:
+                assert network.world
+                network.world.advance_to(network.now)
+                self._move(network.world)
             case "partition":
                 network.partition(set(self.nodes))
             case "one_way":  # these nodes hear the others, but are not heard
@@ -41,13 +68,22 @@ class Fault:
                 for node in self.nodes:
                     self._apply_to(node, network, rng)
 
+    def _move(self, world: World) -> None:
+        match self.kind:
+            case "ramp":
+                world.ramp(self.level, self.ticks)
+            case "cascade":
+                world.trip()
+            case _:
+                setattr(world, self.kind, self.level)
+
     def _apply_to(self, node: int, network: Network, rng: np.random.Generator) -> None:
         match self.kind:
             case "change":
                 network.change(node, random_contribution(rng))
             case "blind":
                 network.change(node, None)
-            case "restart":
+            case "restart" | "crash_loop":
                 network.start(node)
             case _:
                 getattr(network, self.kind)(node)
@@ -96,3 +132,28 @@ def random_schedule(network: Network, rng: np.random.Generator) -> list[Fault]:
         ]
         faults += choices[rng.integers(len(choices))]
     return sorted(faults, key=lambda fault: fault.at)
+
+
+def random_movement(network: Network, until: float, rng: np.random.Generator) -> list[Fault]:
+    """What a real grid does meanwhile. It rests from `until`, so that the end can be judged."""
+    at = rng.uniform(0, until / 3)
+    span = int(until - at)
+
+    def spell(kind: Kind, level: float) -> list[Fault]:
+        return [Fault(at, kind, level=level), Fault(until, kind)]
+
+    def repeated(kind: Kind, nodes: tuple[int, ...], ticks: int) -> list[Fault]:
+        return [Fault(at, kind, nodes, ticks=ticks, count=1 + span // ticks)]
+
+    looping = (int(rng.integers(len(network.graph))),)
+    choices = [
+        spell("wander", rng.choice([0.02, 0.05])),
+        spell("noise", 0.02),
+        [Fault(at, "ramp", level=0.3, ticks=span)],
+        repeated("crash_loop", looping, int(rng.choice([7, 25, 60]))),
+    ]
+    if network.world and network.world.has_lines:
+        choices.append(repeated("cascade", (), 40))
+    # A third of the grids stay at rest, where no new round sweeps up after the other faults.
+    chosen = rng.choice(len(choices), rng.integers(3), replace=False)
+    return [fault for index in chosen for fault in choices[index]]

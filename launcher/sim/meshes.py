@@ -7,9 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from launcher.central import case_or_topology, read_contributions
+from launcher.central import case_or_topology, is_topology, read_contributions
 from launcher.graph import Graph, timing_for
 from launcher.sim.network import Network
+from launcher.sim.world import World
 from protocol.metric import Contribution
 from protocol.settings import Settings
 
@@ -19,11 +20,18 @@ class Mesh:
     name: str
     graph: Graph
     contributions: tuple[Contribution, ...]
+    case: str | None = None  # whose power flow gives the contributions
 
     def network(self, seed: int, **settings: Any) -> Network:
         """A virtual network of this mesh, its nodes not yet started."""
         chosen = {"expected_nodes": len(self.graph), **timing_for(self.graph.diameter), **settings}
         return Network(self.graph, self.contributions, Settings(**chosen), seed)
+
+    def metered_network(self, seed: int, **settings: Any) -> Network:
+        """The same, with nodes that poll a grid which faults can set moving."""
+        network = self.network(seed, **settings)
+        network.world = World(self.contributions, network.settings, self.case, seed)
+        return network
 
 
 def random_contribution(rng: np.random.Generator) -> Contribution:
@@ -41,7 +49,8 @@ def with_random_load(name: str, graph: Graph, rng: np.random.Generator) -> Mesh:
 @cache
 def from_case(name: str) -> Mesh:
     topology, _ = case_or_topology(name, {})
-    return Mesh(name, topology.graph, tuple(read_contributions(topology)))
+    case = None if is_topology(name) else name
+    return Mesh(name, topology.graph, tuple(read_contributions(topology)), case)
 
 
 def ring(size: int) -> Graph:

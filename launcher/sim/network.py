@@ -10,9 +10,12 @@ from functools import partial
 import numpy as np
 
 from launcher.graph import Graph
+from launcher.sim.world import World
+from node.config.policy import SourcePolicy
+from node.sampling_policy import SamplingPolicy
 from protocol.engine import Engine
 from protocol.events import Address, Event, RoundStarted
-from protocol.metric import Contribution
+from protocol.metric import Contribution, Line, contribution_of
 from protocol.settings import Settings
 from protocol.wire.sealing import KEY_BYTES
 
@@ -42,6 +45,10 @@ class Host:
     backlog: list[tuple[bytes, Address]] | None = None  # a list while paused
     sent_bytes: int = 0
     sent_datagrams: int = 0
+    started_at: float = 0.0
+    sampling: SamplingPolicy | None = None
+    reads: int = 0  # tells the latest planned read from those that it has replaced
+    offered: Contribution | None = None
 
     @property
     def running(self) -> bool:
@@ -68,6 +75,9 @@ class Network:
         self.on_event: Callable[[Host, Event], None] = lambda host, event: None
         self.on_offer: Callable[[Host], None] = lambda host: None
         self.on_send: Callable[[int, int, bytes], None] = lambda sender, receiver, data: None
+        self.on_fault: Callable[[], None] = lambda: None
+        # With a world, nodes poll their meters through the daemon's sampling policy.
+        self.world: World | None = None
         self._seeds = np.random.SeedSequence(seed)
         self._dice = random.Random(seed)
         self.keys = [self._dice.randbytes(KEY_BYTES)]
@@ -79,6 +89,12 @@ class Network:
 
     def clock(self, host: Host) -> float:
         return self.now * self.settings.tick * host.clock_rate
+
+    def reading(self, host: Host) -> Contribution | None:
+        """What the node's meters show now."""
+        if self.world is None or (lines := self._lines(host, self.world)) is None:
+            return host.contribution
+        return contribution_of(lines, self.settings.log_base, self.settings.min_flow_mw)
 
     def at(self, tick: float, action: Callable[[], None]) -> None:
         heapq.heappush(self._agenda, (tick, next(self._order), action))
@@ -107,7 +123,8 @@ class Network:
         host = self.hosts[index]
         rng = np.random.default_rng(self._seeds.spawn(1)[0])
         host.engine = Engine(self.settings, self.keys, rng, self.clock(host), phase)
-        host.backlog = None
+        host.backlog, host.started_at = None, self.now
+        host.sampling = SamplingPolicy(SourcePolicy(), self.settings)
         host.engine.set_neighbours(map(address_of, self.graph.neighbours[index]))
         self._wake(host, host.engine)
 
@@ -143,7 +160,7 @@ class Network:
         host = self.hosts[index]
         host.contribution = contribution
         if host.engine:
-            self._offer(host, host.engine, host.engine.firefly.round)
+            self._read(host, host.engine)
 
     def partition(self, side: set[int]) -> None:
         for a, b in self.graph.links():
@@ -156,7 +173,11 @@ class Network:
             if len(host.backlog) < _RECEIVE_BUFFER_DATAGRAMS:
                 host.backlog.append((data, sender))
         elif host.engine:
-            host.engine.receive_datagram(data, sender, self.clock(host))
+            now = self.clock(host)
+            if now >= host.engine.get_timer():  # so that events are seen beside their state
+                host.engine.handle_timer(now)
+                self._flush(host, host.engine)
+            host.engine.receive_datagram(data, sender, now)
             self._flush(host, host.engine)
 
     def _wake(self, host: Host, engine: Engine) -> None:
@@ -170,21 +191,41 @@ class Network:
             due = engine.get_timer() / (self.settings.tick * host.clock_rate) + 1e-6
         self.at(due, partial(self._wake, host, engine))
 
-    def _offer(self, host: Host, engine: Engine, round_number: int) -> None:
-        if host.engine is not engine or engine.firefly.round != round_number:
-            return
-        if host.running:
-            engine.offer(host.contribution)
-            self.on_offer(host)
+    def _lines(self, host: Host, world: World) -> Sequence[Line] | None:
+        world.advance_to(self.now)
+        if host.contribution is None:
+            return None
+        return world.metered_lines(host.index, host.contribution)
+
+    def _plan_read(self, host: Host, engine: Engine, ticks: float) -> None:
+        host.reads += 1
+        self.at(self.now + ticks, partial(self._read_if_latest, host, engine, host.reads))
+
+    def _read_if_latest(self, host: Host, engine: Engine, number: int) -> None:
+        if host.engine is engine and host.reads == number:
+            self._read(host, engine)
+
+    def _read(self, host: Host, engine: Engine) -> None:
+        if not host.running:
+            self._plan_read(host, engine, 1)
+        elif self.world and host.sampling:
+            self._plan_read(host, engine, host.sampling.poll / self.settings.tick)
+            if host.sampling.take(self._lines(host, self.world), engine.firefly.round):
+                self._offer(host, engine, host.sampling.offered)
         else:
-            self.at(self.now + 1, partial(self._offer, host, engine, round_number))
+            host.reads += 1
+            self._offer(host, engine, host.contribution)
+
+    def _offer(self, host: Host, engine: Engine, contribution: Contribution | None) -> None:
+        host.offered = contribution
+        engine.offer(contribution)
+        self.on_offer(host)
 
     def _flush(self, host: Host, engine: Engine) -> None:
         while event := engine.next_event():
             self.on_event(host, event)
             if isinstance(event, RoundStarted):
-                offer = partial(self._offer, host, engine, event.round)
-                self.at(self.now + host.reading_delay, offer)
+                self._plan_read(host, engine, host.reading_delay)
         links, dice, sender = self.links, self._dice.random, address_of(host.index)
         for data, (_, receiver) in engine.datagrams_to_send():
             host.sent_bytes += len(data)

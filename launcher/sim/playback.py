@@ -4,7 +4,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from itertools import groupby
 
-from launcher.sim.faults import LINK_KINDS, Fault
+from launcher.sim.faults import GRID_KINDS, LINK_KINDS, Fault
 from launcher.sim.runners import Moment, Runner
 
 
@@ -16,6 +16,13 @@ class Recovery:
     ticks_to_settled: int | None
     r_cf: float | None  # at that next event or end
     exact: float | None
+
+
+@dataclass(frozen=True)
+class Service:
+    oldest_result: float  # that any node showed, in ticks
+    oldest_reading: float
+    healthy: float  # the share of nodes and ticks
 
 
 def play(
@@ -53,7 +60,22 @@ def recoveries(faults: Sequence[Fault], timeline: Sequence[Moment]) -> list[Reco
     return found
 
 
+def service(timeline: Sequence[Moment]) -> Service | None:
+    """From the first result on, or None if there was none."""
+    first = next((i for i, each in enumerate(timeline) if each.result_age is not None), None)
+    if first is None:
+        return None
+    moments = timeline[first:]
+    return Service(
+        max(each.result_age or 0 for each in moments),
+        max(each.reading_age or 0 for each in moments),
+        sum(each.healthy or 0 for each in moments) / len(moments),
+    )
+
+
 def _describe(fault: Fault) -> str:
-    if fault.kind in LINK_KINDS:
+    if fault.kind == "cascade":
+        return f"cascade of {fault.count}"
+    if fault.kind in (*LINK_KINDS, *GRID_KINDS):
         return f"{fault.kind} {fault.level:g}"
     return fault.kind if fault.kind in ("heal", "join") else f"{fault.kind} of {len(fault.nodes)}"

@@ -2,7 +2,7 @@
 
 from collections import Counter
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 from typing import Protocol
 
 import numpy as np
@@ -13,6 +13,8 @@ from launcher.sim.batch import Batch, Contacts
 from launcher.sim.faults import Fault
 from launcher.sim.meshes import random_contribution
 from launcher.sim.network import Network
+from launcher.sim.service import shown
+from launcher.sim.world import World
 from node.errors import UserError
 from protocol.engine import State
 from protocol.estimators.sums import Layout
@@ -36,6 +38,10 @@ class Moment:
     exact: float | None
     published: float | None
     raw: tuple[float, float, float] | None  # lowest, median, highest
+    # The worst over the nodes, in ticks, and the share that is healthy.
+    result_age: float | None = None
+    reading_age: float | None = None
+    healthy: float | None = None
 
 
 class Runner(Protocol):
@@ -51,13 +57,22 @@ def _range(estimates: Sequence[float | None]) -> tuple[float, float, float] | No
 
 class EngineRunner:
     def __init__(
-        self, graph: Graph, load: Sequence[Contribution], settings: Settings, seed: int
+        self,
+        graph: Graph,
+        load: Sequence[Contribution],
+        settings: Settings,
+        seed: int,
+        case: str | None = None,
     ) -> None:
         self._network = Network(graph, load, settings, seed)
+        self._network.world = World(load, settings, case, seed)
+        self._looping: set[int] = set()
         self._rng = np.random.default_rng([seed, 2])
         self._network.start_all()
 
     def apply(self, fault: Fault) -> None:
+        if fault.kind == "crash_loop":
+            self._looping.update(fault.nodes)
         fault.apply(self._network, self._rng)
 
     def step(self) -> Moment:
@@ -73,11 +88,10 @@ class EngineRunner:
             agreeing=max(states.values(), default=0) / (len(engines) or 1),
             settled=sum(engine.state == State.SETTLED for engine in engines) / (len(engines) or 1),
             all_settled=truth.is_settled(network),
-            exact=r_cf(
-                each.contribution for each in network.hosts if each.running and each.contribution
-            ),
+            exact=truth.exact_r_cf(network),
             published=published[1] if published else None,
             raw=_range([engine.estimator.estimate().r_cf for engine in probed]),
+            **asdict(shown(network, ignoring=self._looping)),
         )
 
 

@@ -13,6 +13,31 @@ from node.config.files import read_toml, validate
 from node.errors import UserError
 from node.text import MIB
 
+_Ticks = Annotated[int, Field(ge=1, le=1_000_000)]
+# The sets of keys that each kind can be given, and what to say otherwise.
+_Takes = tuple[list[set[str]], str]
+_TAKES_NODES: _Takes = [{"nodes"}, {"fraction"}], "takes either nodes or fraction"
+_TAKES: dict[str, _Takes] = {
+    **{
+        kind: ([{"level"}], "takes a level, and no nodes")
+        for kind in (*LINK_KINDS, "wander", "noise")
+    },
+    "heal": ([set()], "mends every link, and takes nothing"),
+    "ramp": (
+        [{"level", "over"}],
+        "takes a level, the share by which loads rise, and over, in ticks",
+    ),
+    "cascade": ([{"every", "count"}], "takes every, in ticks, and a count of trips"),
+    "crash_loop": (
+        [who | {"every"} | count for who in _TAKES_NODES[0] for count in (set(), {"count"})],
+        "takes either nodes or fraction, and every, in ticks; a count would end it",
+    ),
+}
+_SHARES = {
+    **dict.fromkeys(["loss", "duplication"], "a probability"),
+    **dict.fromkeys(["wander", "noise", "ramp"], "a share"),
+}
+
 
 class _Entry(Model):
     at: Annotated[int, Field(ge=0, le=1_000_000)]
@@ -20,21 +45,24 @@ class _Entry(Model):
     nodes: Annotated[list[str], Field(min_length=1)] | None = None
     fraction: Annotated[float, Field(gt=0, le=1)] | None = None
     level: Annotated[float, Field(ge=0, le=100)] | None = None
+    over: _Ticks | None = None
+    every: _Ticks | None = None
+    count: Annotated[int, Field(ge=1, le=100_000)] | None = None
 
     @model_validator(mode="after")
     def _has_what_its_kind_takes(self) -> Self:
-        given = [key for key in ("nodes", "fraction", "level") if getattr(self, key) is not None]
-        if self.kind in LINK_KINDS:
-            if given != ["level"]:
-                raise ValueError(f"{self.kind} takes a level, and no nodes")
-            if self.kind in ("loss", "duplication") and (self.level or 0) > 1:
-                raise ValueError("level is a probability; write 0.3 for 30%")
-        elif self.kind == "heal":
-            if given:
-                raise ValueError("heal mends every link, and takes nothing")
-        elif given not in (["nodes"], ["fraction"]):
-            raise ValueError(f"{self.kind} takes either nodes or fraction")
+        given = self.model_fields_set - {"at", "kind"}
+        forms, advice = _TAKES.get(self.kind, _TAKES_NODES)
+        if given not in forms:
+            raise ValueError(f"{self.kind} {advice}")
+        if self.kind in _SHARES and (self.level or 0) > 1:
+            raise ValueError(f"level is {_SHARES[self.kind]}; write 0.3 for 30%")
         return self
+
+    def fault(self, nodes: Sequence[int]) -> Fault:
+        count = self.count if self.every else 1
+        ticks = self.every or self.over or 0
+        return Fault(self.at, self.kind, tuple(nodes), self.level or 0.0, ticks, count)
 
 
 class _Scenario(Model):
@@ -56,5 +84,5 @@ def load_scenario(path: Path, names: Sequence[str], seed: int) -> list[Fault]:
         nodes = [index_of[name] for name in entry.nodes or []]
         if entry.fraction:
             nodes = shuffled[: max(round(entry.fraction * len(names)), 1)]
-        faults.append(Fault(entry.at, entry.kind, tuple(nodes), entry.level or 0.0))
+        faults.append(entry.fault(nodes))
     return sorted(faults, key=lambda fault: fault.at)

@@ -8,10 +8,11 @@ import numpy as np
 from launcher.graph import timing_for
 from launcher.sim import meshes, truth
 from launcher.sim.audit import Audit
-from launcher.sim.faults import Fault, random_schedule
+from launcher.sim.faults import Fault, random_movement, random_schedule
 from launcher.sim.geometric import geometric
 from launcher.sim.meshes import Mesh
 from launcher.sim.network import Network
+from protocol.timing import late_after
 
 _SMALL = ("ring", "star", "complete", "geometric")
 TOPOLOGIES = (*_SMALL, "ieee118", "ieee300")
@@ -19,6 +20,7 @@ TOPOLOGIES = (*_SMALL, "ieee118", "ieee300")
 _CYCLE = (*_SMALL * 11, *["ieee118"] * 5, "ieee300")
 _DRIFT = 100e-6
 _CHECK_EVERY = 5
+_MOVING_FOR = 1.6
 
 
 @dataclass(frozen=True)
@@ -30,10 +32,12 @@ class Verdict:
     results: int
     false_settles: tuple[str, ...]
     recovered: bool
+    outdated: tuple[str, ...] = ()  # results that were shown as healthy when they were not
+    healthy_ticks: int = 0  # summed over the nodes
 
     @property
     def passed(self) -> bool:
-        return self.recovered and not self.false_settles
+        return self.recovered and not self.false_settles and not self.outdated
 
 
 def run_trial(seed: int, estimator: str = "sums", topology: str | None = None) -> Verdict:
@@ -42,23 +46,30 @@ def run_trial(seed: int, estimator: str = "sums", topology: str | None = None) -
     network = _network(mesh, seed, estimator, rng)
     audit = Audit(network)
     faults = random_schedule(network, rng)
-
-    def strike(fault: Fault) -> None:
-        fault.apply(network, rng)
-        audit.note_faults()
-
+    # Long enough for a result that is stuck to become late while the grid still moves.
+    until = max(faults[-1].at, _MOVING_FOR * late_after(network.settings) / network.settings.tick)
+    faults += random_movement(network, until, np.random.default_rng([seed, 4]))
+    faults.sort(key=lambda fault: fault.at)
     for host in network.hosts:
         host.clock_rate = 1 + rng.uniform(-_DRIFT, _DRIFT)
         if rng.random() < 2 / len(network.hosts):
             host.reading_delay = rng.uniform(0, 2 * network.settings.settle)
     network.start_all()
     for fault in faults:
-        network.at(fault.at, partial(strike, fault))
-    network.run(faults[-1].at)
+        network.at(fault.at, partial(fault.apply, network, rng))
+    network.run(max(fault.over_at for fault in faults))
     recovered = _recovers(network)
     over_k = estimator == "census" and len(mesh.graph) > network.settings.samples
     return Verdict(
-        seed, mesh.name, over_k, tuple(faults), audit.results, tuple(audit.false_settles), recovered
+        seed,
+        mesh.name,
+        over_k,
+        tuple(faults),
+        audit.results,
+        tuple(audit.false_settles),
+        recovered,
+        tuple(audit.staleness.outdated),
+        audit.staleness.healthy_ticks,
     )
 
 
@@ -90,4 +101,6 @@ def _network(mesh: Mesh, seed: int, estimator: str, rng: np.random.Generator) ->
     # for every node, and with room for about half of them.
     size = len(mesh.graph)
     samples = int(rng.choice([16, 48] if estimator == "sums" else [2 * size, size // 2]))
-    return mesh.network(seed, estimator=estimator, samples=samples, round=float(round_ticks))
+    return mesh.metered_network(
+        seed, estimator=estimator, samples=samples, round=float(round_ticks)
+    )

@@ -10,7 +10,7 @@ from aiohttp import web
 
 from launcher.local.controls import Controls
 from launcher.local.mesh import LocalMesh
-from launcher.local.observer import Observer
+from launcher.local.observer import Observer, step_of
 from launcher.web.layout import positions
 from node.errors import UserError
 
@@ -105,7 +105,7 @@ class _Pages:
         if self._controls:
             grid, latest = (
                 self._controls.grid,
-                max((s.get("round", 0) for s in statuses), default=0),
+                max(map(step_of, statuses), default=0),
             )
             state |= {"tripped": grid.tripped(), "time_of_day": grid.time_of_day(latest)}
         return web.json_response(state)

@@ -16,7 +16,7 @@ class SourcePolicy(Model):
     max_age: Seconds | None = None
     deadband: Annotated[float, Field(ge=0)] = 0.05
     deadband_mw: Annotated[float, Field(ge=0)] = 0.5
-    hold_off: Annotated[float, Field(ge=0)] | None = None
+    hold_off: Annotated[float, Field(ge=0)] | None = None  # accepted, and has no effect
 
     def max_age_in(self, settings: Settings) -> float:
         """By default, one reading a round can be missed without harm."""

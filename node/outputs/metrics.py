@@ -27,6 +27,7 @@ class _Snapshot(Collector):
             ("r_cf", "The last settled R_CF.", status["r_cf"]),
             ("r_cf_stderr", "Its standard error.", status["r_cf_stderr"]),
             ("result_age_seconds", "Its age.", status["age_s"]),
+            ("reading_age_seconds", "At most the age of its readings.", status["reading_age_s"]),
             ("distributed_watts", "The power that it covers.", _watts(status["total_mw"])),
             ("nodes", "The nodes that it covers.", status["nodes"]),
             ("expected_nodes", "The nodes that the mesh should have.", status["expected_nodes"]),

@@ -1,4 +1,4 @@
-"""A recorded time series, replayed one step per round."""
+"""A recorded time series, replayed one step for each period of the mesh's round."""
 
 import re
 from collections import defaultdict
@@ -27,7 +27,7 @@ class SeriesSource(Source):
         )
 
     async def read(self, round_number: int) -> Reading:
-        # Going by the mesh's round number keeps a restarted node on the same step as the rest.
+        # The caller counts the mesh's periods, so a restarted node is on the same step as the rest.
         steps = await self._file.content()
         return Reading(steps[round_number % len(steps)])
 

@@ -33,6 +33,10 @@ class Estimator(Protocol[View, Values]):
     """One round's gossiped state. A view is our record of what one neighbour holds."""
 
     @property
+    def divisible(self) -> bool:
+        """True if one node's offer takes several datagrams, and so can arrive in part."""
+
+    @property
     def revision(self) -> int:
         """Grows whenever the content changes. TTLs are not content."""
 

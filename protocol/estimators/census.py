@@ -23,6 +23,8 @@ _SHELF_SIZE = 10_000
 
 
 class Census:
+    divisible = False
+
     def __init__(self, samples: int, lifetime: int, rng: np.random.Generator) -> None:
         self.k = samples
         self.revision = 0

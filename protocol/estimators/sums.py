@@ -108,6 +108,8 @@ def _columns(piece: bytes) -> SlotValues:
 
 
 class Sums:
+    divisible = True
+
     def __init__(self, samples: int, lifetime: int, rng: np.random.Generator) -> None:
         self.layout = Layout(samples)
         self.revision = 0

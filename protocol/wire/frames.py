@@ -1,7 +1,7 @@
 """The plaintext of a datagram: one msgpack array."""
 
 from enum import IntEnum
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import msgpack
 
@@ -11,7 +11,7 @@ from protocol.settings import Agreed
 NONCE_BYTES = 12
 DIGEST_BYTES = 8
 ACK_BYTES = 16
-# What is left of a datagram beside the seal, the largest header and a greeting.
+# What is left of a datagram beside the seal, the largest header, and a greeting or notes.
 PAYLOAD_BYTES = 984
 PHASE_STEPS = 1 << 16
 HELD_STEPS_PER_TICK = 16
@@ -48,12 +48,17 @@ _FIELDS = len(Frame._fields)
 _KINDS = len(Kind)
 
 
-def encode(frame: Frame) -> bytes:
-    packed: bytes = msgpack.packb(frame)
+def encode(frame: Frame, appended: Any = None) -> bytes:
+    packed: bytes = msgpack.packb(frame if appended is None else (*frame, appended))
     return packed
 
 
 def decode(plaintext: bytes) -> Frame:
+    return decode_with_appended(plaintext)[0]
+
+
+def decode_with_appended(plaintext: bytes) -> tuple[Frame, Any]:
+    """The frame, and the field that follows it, unchecked, or None."""
     try:
         fields = msgpack.unpackb(plaintext, use_list=False)
     except (ValueError, TypeError, msgpack.UnpackException):
@@ -81,7 +86,7 @@ def decode(plaintext: bytes) -> Frame:
         raise BadFrame(Drop.MALFORMED, "header")
     if not (0 <= round_number < _MAX_ROUND and 0 <= phase < PHASE_STEPS):
         raise BadFrame(Drop.BAD_ROUND)
-    return frame
+    return frame, fields[_FIELDS] if len(fields) > _FIELDS else None
 
 
 def _is_greeting(greeting: object) -> bool:

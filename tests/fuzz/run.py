@@ -21,6 +21,7 @@ with atheris.instrument_imports(include=["protocol", "launcher.grid", "node.tabl
     from protocol.estimators import lifetimes
     from protocol.metric import Contribution, contribution_of
     from protocol.wire import frames
+    from protocol.wire.notes import parse_notes
     from protocol.wire.sealing import KeyRing
     from tests.launcher.test_cases import TRIANGLE
     from tests.support.shared import FEEDERS_CSV
@@ -37,7 +38,8 @@ def fuzz_frames(data):
     """What a key holder could send: decode it, merge it, and read the result."""
     for kind in ESTIMATORS.values():
         with contextlib.suppress(BadFrame):
-            frame = frames.decode(data)
+            frame, appended = frames.decode_with_appended(data)
+            parse_notes(appended, frame.round)
             estimator = kind(8, TTL, np.random.default_rng(0))
             estimator.offer(Contribution(10, 1))
             view = estimator.blank_view()

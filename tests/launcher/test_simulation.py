@@ -11,7 +11,10 @@ from launcher.sim.geometric import geometric
 from protocol.estimators import slots
 from protocol.estimators.slots import Slots
 from protocol.metric import Contribution
+from protocol.snapshot import Snapshot
 from tests.support.processes import run
+from tests.support.shared import ROOT
+from tests.support.virtual import settle
 
 PNG = b"\x89PNG"
 
@@ -20,7 +23,9 @@ def own_samples(network):
     return np.array([host.engine.estimator.slots.own for host in network.hosts])
 
 
-def test_the_batched_path_agrees_with_the_engine_in_result_and_speed():
+def test_the_batched_path_agrees_with_the_engine_in_result_and_speed(monkeypatch):
+    # The batched path has no rounds, so here retraction and the TTL must do all the work.
+    monkeypatch.setattr(Snapshot, "want", lambda *_: None)
     mesh = meshes.from_case("ieee118")
     network = mesh.network(1, samples=24, ttl=80, round=1e6)
     network.start_all()
@@ -36,6 +41,7 @@ def test_the_batched_path_agrees_with_the_engine_in_result_and_speed():
         assert 0.6 < steps / ticks < 1.6
 
     compare()
+    settle(network)
     for node in range(0, 118, 2):
         network.change(node, Contribution(node + 1, 0.5))
     batch.change(own_samples(network))
@@ -102,9 +108,10 @@ def test_simulate_is_seeded_and_gives_a_table_json_and_a_plot(tmp_path, method):
     first = run(*arguments, "--json", "--plot", "s.png", cwd=tmp_path).stdout
     assert first == run(*arguments, "--json", cwd=tmp_path).stdout
     start, crash, change = json.loads(first)["events"]
-    assert (
-        start["ticks_to_right"] < 10 < change["ticks_to_right"] + 10 < 50 < crash["ticks_to_right"]
-    )
+    assert start["ticks_to_right"] < 10
+    assert change["ticks_to_right"] < 40
+    # The engine finds a node silent after 20 ticks; the bare merge rules wait for the TTL.
+    assert (20 < crash["ticks_to_right"] < 50) == (method == "--engine")
     assert change["r_cf"] == pytest.approx(change["exact"], rel=0.5)
     assert (tmp_path / "s.png").read_bytes().startswith(PNG)
     assert "crash of 2" in run(*arguments, "--seed", 1, cwd=tmp_path).stdout
@@ -116,6 +123,10 @@ def test_simulate_is_seeded_and_gives_a_table_json_and_a_plot(tmp_path, method):
         ('kind = "crash"\nnodes = ["x"]', [], "no node is named 'x'"),
         ('kind = "loss"\nlevel = 30', [], "write 0.3 for 30%"),
         ('kind = "crash"', [], "either nodes or fraction"),
+        ('kind = "wander"\nlevel = 2', [], "level is a share"),
+        ('kind = "ramp"\nlevel = 0.3', [], "and over, in ticks"),
+        ('kind = "crash_loop"\nfraction = 0.1', [], "and every, in ticks"),
+        ('kind = "cascade"\nevery = 4\ncount = 2', [], "needs power lines"),
         ('kind = "heal"', ["--batched"], "for heal, add --engine"),
         ('kind = "heal"', ["--plot", "x.doc"], "must end in .png"),
     ],
@@ -126,6 +137,18 @@ def test_simulate_refuses_mistakes(tmp_path, fault, arguments, message):
         "simulate", "complete", "--nodes", 4, "--scenario", "s.toml", *arguments, cwd=tmp_path
     )
     assert (done.returncode, message in done.stderr) == (1, True)
+
+
+def test_a_scenario_moves_a_grid_and_the_published_value_follows(tmp_path):
+    moving = (ROOT / "deploy/examples/moving.toml").read_text()
+    (tmp_path / "s.toml").write_text(moving.replace("bus49", "bus12").replace("= 10\n", "= 2\n"))
+    arguments = "ieee14", "--scenario", "s.toml", "--set", "estimator=census", "--plot", "s.png"
+    found = json.loads(run("simulate", *arguments, "--json", cwd=tmp_path).stdout)
+    first, last = found["timeline"][0], found["timeline"][-1]
+    assert abs(last["exact"] / first["exact"] - 1) > 0.1
+    assert last["published"] == pytest.approx(last["exact"], rel=0.03)
+    assert found["service"]["oldest_result"] < found["service"]["oldest_reading"]
+    assert (tmp_path / "s.png").read_bytes().startswith(PNG)
 
 
 def test_every_study_runs_in_its_quick_form(tmp_path):

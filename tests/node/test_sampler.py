@@ -38,21 +38,10 @@ def test_a_slow_drift_goes_out_once_it_adds_up():
     assert [t for t in range(10) if changes.passes(lines(50 + t), t)] == [6]
 
 
-def test_large_noise_leaves_ever_longer_gaps_to_settle_in():
-    changes = started_filter()
-    sent = [t for t in range(0, 900, 5) if changes.passes(lines(70 + t % 10 * 4), t)]
-    gaps = [later - earlier for earlier, later in zip(sent, sent[1:], strict=False)]  # noqa: RUF007
-    assert [gap for gap in gaps if gap > 5] == [
-        pytest.approx(200, abs=10),
-        pytest.approx(410, abs=10),
-    ]
-
-
-def test_a_trip_is_never_held_off():
-    changes = started_filter()
-    assert changes.passes(lines(70), 0)
-    assert not changes.passes(lines(90), 30)
-    assert changes.passes(lines(0), 31)
+def test_no_change_is_held_off_whatever_hold_off_says():
+    changes = ChangeFilter(SourcePolicy(hold_off=600), SETTINGS)
+    changes.start_round(lines(50))
+    assert all(changes.passes(lines(70 + t % 10 * 4), t) for t in range(0, 900, 5))
 
 
 class Scripted(Source):

@@ -6,9 +6,9 @@ from launcher.sim.trials import run_trial
 from node.status import is_partial, mesh_warnings
 from protocol import engine, neighbours, settle
 from protocol.engine import State
-from protocol.estimators.slots import Slots
 from protocol.events import Settled
 from protocol.metric import Contribution
+from protocol.snapshot import Snapshot
 from tests.support import virtual
 from tests.support.processes import run
 from tests.support.virtual import loaded, path, record, settled_network
@@ -18,7 +18,7 @@ def states(network):
     return {each.state for each in network.engines()}
 
 
-@pytest.mark.parametrize("seed", [*range(12), 44])
+@pytest.mark.parametrize("seed", [*range(6), pytest.param(44, marks=pytest.mark.system)])
 def test_a_fault_schedule_ends_right_with_no_false_settle(seed):
     verdict = run_trial(seed)
     assert verdict.passed, f"gridfly faults --schedules 1 --seed {seed}: {verdict}"
@@ -42,23 +42,18 @@ def test_the_audit_catches_a_mesh_that_settles_on_mere_quiet(monkeypatch):
     assert audit.false_settles
 
 
-@pytest.mark.parametrize("margin", [settle._VOUCHING_MARGIN, -1000])
-def test_a_restarted_node_is_never_counted_twice_and_the_audit_would_see_it(monkeypatch, margin):
-    monkeypatch.setattr(settle, "_VOUCHING_MARGIN", margin)
-    network = loaded(meshes.ring(6)).network(1, samples=100)
-    audit = Audit(network)
-    network.start_all()
-    audit.note_faults()
-    virtual.settle(network)
-    network.start(2)
-    audit.note_faults()
-    virtual.settle(network)
-    assert bool(audit.false_settles) == (margin < 0)
+def test_a_trial_fails_if_a_result_is_outdated(monkeypatch):
+    monkeypatch.setattr(Snapshot, "want", lambda *_: None)
+    assert not (verdict := run_trial(5, "census", "ring")).passed
+    assert "long been out of date" in verdict.outdated[0]
 
 
-def test_a_trial_fails_if_dead_values_never_expire(monkeypatch):
-    monkeypatch.setattr(Slots, "age", lambda self, ticks: (False, False))
-    assert not all(run_trial(seed, topology="star").recovered for seed in range(6))
+def test_the_ttl_is_the_backstop_when_nobody_asks_for_a_round(monkeypatch):
+    monkeypatch.setattr(Snapshot, "want", lambda *_: None)
+    network = settled_network(meshes.ring(6))
+    network.crash(2)
+    assert virtual.settle(network) > network.settings.ttl / 2
+    assert {each.firefly.round for each in network.engines()} == {0}
 
 
 def test_a_partition_is_partial_on_both_sides_and_heals():

@@ -11,6 +11,7 @@ from protocol.estimators import lifetimes
 from protocol.settings import MAX_SAMPLES, MAX_TTL, Settings
 from protocol.wire import frames
 from protocol.wire.frames import PAYLOAD_BYTES, Frame, Kind
+from protocol.wire.notes import MAX_STEPS, Notes, parse_notes
 from protocol.wire.sealing import MAX_DATAGRAM, KeyRing
 
 KEY = bytes(range(32))
@@ -100,6 +101,25 @@ def test_the_largest_frame_fits_a_datagram():
     for payload in frames.payloads([bytes(PAYLOAD_BYTES), bytes(8)], pieces):
         sealed = KeyRing([KEY], "m").seal(1, frames.encode(Frame(*header, *payload)))
         assert len(sealed) <= MAX_DATAGRAM
+
+
+def test_notes_fit_in_the_room_of_a_greeting_which_never_travels_with_values():
+    largest = Notes(MAX_STEPS, 2**47, *[MAX_STEPS] * 4, 128)
+    assert parse_notes(tuple(largest), 2**47) == largest
+    assert len(msgpack.packb(largest)) < len(msgpack.packb(GREETING))
+
+
+@given(ANYTHING.map(msgpack.packb))
+def test_anything_appended_is_valid_notes_or_none_or_refused(packed):
+    with contextlib.suppress(BadFrame):
+        notes = parse_notes(msgpack.unpackb(packed, use_list=False), 5)
+        assert notes is None or min(notes) >= 0
+
+
+@pytest.mark.parametrize("changes", [{"step": 6}, {"age": -1}, {"lag": 2**32}, {"whole": 129}])
+def test_impossible_notes_are_refused(changes):
+    with pytest.raises(BadFrame):
+        parse_notes(tuple(Notes(0, 5, 0, 0, 0, 0, 0)._replace(**changes)), 5)
 
 
 def test_another_mesh_name_cannot_open_a_frame():

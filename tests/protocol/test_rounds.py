@@ -3,7 +3,7 @@ from collections import Counter
 
 import pytest
 
-from launcher.sim.meshes import from_case
+from launcher.sim.meshes import from_case, ring
 from protocol.events import RoundStarted, Settled
 from protocol.firefly import Firefly
 from tests.support.virtual import path, record, settle, settled_network
@@ -13,7 +13,7 @@ PERIOD = 900
 
 def positions(network):
     return [
-        (host.engine.firefly.round + host.engine.firefly.phase(network.clock(host))) * PERIOD
+        (host.engine.firefly.step + host.engine.firefly.phase(network.clock(host))) * PERIOD
         for host in network.hosts
     ]
 
@@ -40,22 +40,31 @@ def test_ieee_118_aligns_within_40_ticks_despite_drift_and_loss(seed):
     assert spread(network) <= 0.01 * PERIOD
 
 
-def test_each_node_refreshes_once_a_round_and_a_restart_disturbs_nobody():
-    network = scattered_ieee_118(9)
-    network.run(100)
+def test_a_restart_brings_one_early_round_and_leaves_the_schedule_alone():
+    network = settled_network(ring(12), round=PERIOD)
+    network.run(PERIOD + 100 - network.now)
     refreshes = record(network, RoundStarted)
     lead = max(positions(network))
-    network.start(68, phase=0.7)
+    network.start(5, phase=0.7)
     network.run(40)
     assert spread(network) <= 0.01 * PERIOD
     assert max(positions(network)) == pytest.approx(lead + 40, abs=0.1)
-    assert {node for node, _, _ in refreshes} == {68}
 
-    refreshes.clear()
     network.run(PERIOD)
-    counts = Counter((node, event.round) for node, _, event in refreshes)
-    assert counts == {(node, 2): 1 for node in range(118)}
+    counts = Counter((node, event.round) for node, _, event in refreshes if event.round > 1)
+    assert counts == {(node, number): 1 for node in range(12) for number in (2, 3)}
+    assert {engine.firefly.step for engine in network.engines()} == {2}
     assert spread(network) <= 0.01 * PERIOD
+
+
+def test_two_steps_in_one_round_bring_a_new_round_with_the_later_one():
+    early, due = Firefly(100, now=0), Firefly(100, now=0)
+    early.fire(99)
+    due.fire(100)
+    assert ((early.round, early.step), (due.round, due.step)) == ((1, 0), (1, 1))
+    assert early.hear(1, 0.01, 101, step=1)
+    assert due.hear(1, 0.99, 101, step=0)
+    assert (early.round, early.step) == (due.round, due.step) == (2, 1)
 
 
 def test_a_pulse_fires_a_node_once_and_never_moves_it_back():
@@ -74,3 +83,12 @@ def test_nothing_settles_while_a_far_node_is_still_reading():
     assert not results
     settle(network)
     assert {event.round for _, _, event in results} == {1}
+
+
+def test_nor_when_faults_have_put_it_beyond_the_reach_of_calm():
+    network = settled_network(path(12), round=300, settle=24)
+    network.hosts[11].reading_delay = 100
+    results = record(network, Settled)
+    network.run(395 - network.now)
+    assert not results
+    settle(network)

@@ -31,6 +31,7 @@ function drawHeader(running) {
   const flags = [
     [holders.length, `held by ${holders.length} of ${state.nodes.length} nodes, ${fixed(age, 0)} s old`],
     [running.some((node) => node.state === "converging"), "converging"],
+    [running.some((node) => node.r_cf != null && !node.healthy && !node.partial), "out of date", "bad"],
     [running.some((node) => node.partial), "partial", "bad"],
     [running.some((node) => node.alarm), "ALARM", "bad"],
   ];

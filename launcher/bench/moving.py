@@ -1,0 +1,82 @@
+"""What every node publishes while the grid moves, on the virtual network."""
+
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from launcher.bench.base import Plan, Results
+from launcher.bench.simulated import bytes_sent
+from launcher.parallel import each_outcome
+from launcher.sim.faults import Fault
+from launcher.sim.meshes import from_case
+from launcher.sim.network import Host, Network
+from launcher.sim.service import shown
+from protocol.events import Event, Settled
+
+_ESTIMATORS = ("sums", "census")
+_LOSSES = (0.0, 0.3)
+_TICKS = 450
+_LIMIT = 1000
+MOVEMENTS = {
+    "loads wander by 2%": Fault(0, "wander", level=0.02),
+    "loads wander by 5%": Fault(0, "wander", level=0.05),
+    "ten trips, 40 ticks apart": Fault(0, "cascade", ticks=40, count=10),
+    "a restart every 7 ticks": Fault(0, "crash_loop", ticks=7, count=None),
+    "a restart every 60 ticks": Fault(0, "crash_loop", ticks=60, count=None),
+}
+
+
+def all_have_published(network: Network) -> bool:
+    return all(engine.result for engine in network.engines())
+
+
+def watch_movement(network: Network, movement: Fault, ticks: int) -> dict[str, float | None]:
+    """Sets a started mesh moving as soon as it has a result. A restarting node is not judged."""
+    network.run_until(partial(all_have_published, network), _LIMIT)
+    judged = [host.index for host in network.hosts if host.index not in movement.nodes]
+    latest, gaps, earlier = dict.fromkeys(judged, network.now), [0.0], network.on_event
+
+    def on_event(host: Host, event: Event) -> None:
+        earlier(host, event)
+        if isinstance(event, Settled) and host.index in latest:
+            gaps.append(network.now - latest[host.index])
+            latest[host.index] = network.now
+
+    network.on_event, before = on_event, bytes_sent(network)
+    movement.apply(network, np.random.default_rng(0))
+    moments = []
+    for _ in range(ticks):
+        network.run(1)
+        moments.append(shown(network, ignoring=movement.nodes))
+    sent = (bytes_sent(network) - before) / ticks
+    return {
+        "mean ticks between results": ticks * len(judged) / max(len(gaps) - 1, 1),
+        "longest": max(*gaps, network.now - min(latest.values())),
+        "oldest reading": max(each.reading_age or 0 for each in moments),
+        "healthy %": 100 * float(np.mean([each.healthy for each in moments])),
+        "B/tick": sent.mean(),
+        "busiest node's": sent.max(),
+    }
+
+
+def _moving_trial(task: tuple[str, float, str], plan: Plan) -> dict[str, float | None]:
+    estimator, loss, name = task
+    mesh, movement = from_case(plan.grid), MOVEMENTS[name]
+    if movement.kind == "crash_loop":
+        busiest = max(range(len(mesh.graph)), key=lambda node: len(mesh.graph.neighbours[node]))
+        movement = replace(movement, nodes=(busiest,))
+    network = mesh.metered_network(0, estimator=estimator)
+    network.links.loss = loss
+    network.start_all()
+    return watch_movement(network, movement, 60 if plan.quick else _TICKS)
+
+
+def measure(plan: Plan) -> Results:
+    losses = _LOSSES[:1] if plan.quick else _LOSSES
+    tasks = [(kind, loss, name) for kind in _ESTIMATORS for loss in losses for name in MOVEMENTS]
+    outcomes = each_outcome(partial(_moving_trial, plan=plan), tasks, plan.jobs, "moving")
+    return {
+        f"{kind}, {loss:.0%} loss, {name}": outcome
+        for (kind, loss, name), outcome in zip(tasks, outcomes, strict=True)
+    }

@@ -1,0 +1,33 @@
+"""A grid whose loads move and whose lines trip."""
+
+import numpy as np
+
+from launcher.grid.balance import follow_demand, shed
+from launcher.grid.cascade import targeted_line
+from launcher.grid.case import Matrix
+from launcher.grid.flow import Grid
+from protocol.metric import Line
+
+
+class MovingGrid:
+    def __init__(self, grid: Grid) -> None:
+        self.grid = grid
+        self.closed = grid.all_lines()
+        self._intact_islands = self._islands = grid.islands(self.closed)
+        self._flows = grid.base_flows
+
+    def lines_at(self, factors: Matrix) -> list[list[Line]]:
+        """Each bus's lines, with its base demand times its factor."""
+        base = self.grid.base
+        dispatch = follow_demand(base.generation, base.demand * factors, self._intact_islands)
+        self._flows = self.grid.flows(shed(dispatch, self._islands), self.closed)
+        return self.grid.lines_by_bus(self._flows)
+
+    def trip_next(self) -> None:
+        """A slow cascade: first the paper's target, then always the most loaded line."""
+        if self.closed.all():
+            line = targeted_line(self.grid, self._flows)
+        else:
+            line = int(np.where(self.closed, abs(self._flows) / self.grid.limits, -1).argmax())
+        self.closed[line] = False
+        self._islands = self.grid.islands(self.closed)

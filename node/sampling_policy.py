@@ -1,0 +1,28 @@
+"""When a source is read, and which readings the engine is given. The simulator runs this too."""
+
+from collections.abc import Sequence
+
+from node.change_filter import ChangeFilter
+from node.config.policy import SourcePolicy
+from protocol.metric import Contribution, Line
+from protocol.settings import Settings
+from protocol.timing import POLL_TICKS
+
+
+class SamplingPolicy:
+    def __init__(self, policy: SourcePolicy, settings: Settings, fixed: bool = False) -> None:
+        """`fixed` lines cannot change, so they are read only for each round."""
+        self.poll = policy.poll or (settings.round if fixed else POLL_TICKS * settings.tick)
+        self.offered: Contribution | None = None
+        self.offered_round: int | None = None
+        self._filter = ChangeFilter(policy, settings)
+
+    def take(self, lines: Sequence[Line] | None, round_number: int) -> bool:
+        """True if the engine is to be given `offered`. None means that there is no reading."""
+        if self.offered_round != round_number or (lines is None) != (self.offered is None):
+            self._filter.start_round(lines or ())
+        elif lines is None or not self._filter.passes(lines):
+            return False
+        self.offered_round = round_number
+        self.offered = None if lines is None else self._filter.contribution(lines)
+        return True

@@ -1,0 +1,37 @@
+"""A released gridfly, taken from the repository's history."""
+
+import importlib
+import io
+import subprocess
+import sys
+import tarfile
+from types import SimpleNamespace
+from unittest.mock import patch
+
+import pytest
+
+from tests.support.shared import ROOT
+
+RELEASE = "1ada43c"
+# Plain data, which the simulator must see as its own classes.
+SHARED = ("protocol.errors", "protocol.events", "protocol.metric", "protocol.settings")
+
+
+def unpack(folder):
+    done = subprocess.run(["git", "-C", ROOT, "archive", RELEASE], capture_output=True)
+    if done.returncode:
+        pytest.skip(f"needs the repository's history back to {RELEASE}")
+    with tarfile.open(fileobj=io.BytesIO(done.stdout)) as archive:
+        archive.extractall(folder, filter="data")
+    return folder
+
+
+def load(folder):
+    """The release's engine and change filter, beside today's in one process."""
+    with patch.dict(sys.modules), patch.object(sys, "path", [str(folder), *sys.path]):
+        for name in list(sys.modules):
+            if name.partition(".")[0] in ("protocol", "node") and name not in SHARED:
+                del sys.modules[name]
+        engine, changes = map(importlib.import_module, ("protocol.engine", "node.change_filter"))
+    assert engine.__file__.startswith(str(folder))
+    return SimpleNamespace(Engine=engine.Engine, ChangeFilter=changes.ChangeFilter)
