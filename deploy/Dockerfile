@@ -11,7 +11,7 @@ FROM python:3.12-slim
 RUN useradd --uid 10001 --no-create-home --shell /usr/sbin/nologin gridfly \
     && install -d -o gridfly -g gridfly -m 0750 /run/gridfly /var/lib/gridfly
 COPY --from=build /opt/gridfly /opt/gridfly
-ENV PATH=/opt/gridfly/bin:$PATH
+ENV PATH=/opt/gridfly/bin:$PATH STATE_DIRECTORY=/var/lib/gridfly
 USER 10001
 EXPOSE 4700/udp
 HEALTHCHECK --interval=60s CMD ["gridfly", "status", "/run/gridfly"]

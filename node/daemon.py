@@ -28,7 +28,7 @@ from node.transport import Transport
 from protocol.alarm import Alarm
 from protocol.engine import Engine
 from protocol.events import Address, Dropped, NeighbourChanged, RoundStarted, Settled
-from protocol.metric import contribution_of
+from protocol.metric import Contribution, contribution_of
 
 log = logging.getLogger(__name__)
 
@@ -43,7 +43,7 @@ class Daemon:
         settings = self.config.mesh.settings()
         self.engine = Engine(settings, self.keys, np.random.default_rng(), clock.now(), phase)
         self.alarm = Alarm(self.config.mesh.threshold, self.config.mesh.hysteresis)
-        self.sampler = Sampler(self.config, settings, self.engine.offer)
+        self.sampler = Sampler(self.config, settings, self._offer)
         self._path = path
         self._socket = StatusSocket(self.config.status_socket, self.status, {"push": self._push})
         self._history = History()
@@ -76,7 +76,7 @@ class Daemon:
             self.engine.leave(clock.now())
             self._flush()
             self.transport.close()
-            log.info("retracted our samples; stopping")
+            log.info("said goodbye; stopping")
             await asyncio.gather(*self._tasks, return_exceptions=True)
         if self._crash:
             raise self._crash
@@ -90,7 +90,8 @@ class Daemon:
 
     def warnings(self) -> list[str]:
         found = list(mesh_warnings(self.engine))
-        found += filter(None, (self._history.problem, self._alarm_command.problem))
+        alarms = self._alarm_command
+        found += filter(None, (self._history.problem, alarms.problem, alarms.record_problem))
         if self._reload_error:
             found.append(f"reload refused, the old settings stay: {self._reload_error}")
         return found
@@ -109,7 +110,7 @@ class Daemon:
 
     def _reconfigure(self, config: NodeConfig, keys: list[bytes]) -> None:
         if (config.lines, config.source) != (self.config.lines, self.config.source):
-            self._replace_sampler(Sampler(config, config.mesh.settings(), self.engine.offer))
+            self._replace_sampler(Sampler(config, config.mesh.settings(), self._offer))
         self.config, self.keys, self._reload_error = config, keys, None
         logs.configure(config.log_level)
         self.engine.set_keys(keys)
@@ -126,8 +127,12 @@ class Daemon:
             sampler.source = self.sampler.source  # the last push cannot be asked for again
         self._sampling.cancel()
         self.sampler = sampler
-        sampler.start_round(self.engine.firefly.round)
+        sampler.start_round(self.engine.firefly.round, self.engine.firefly.step)
         self._sampling = self._spawn(sampler.run())
+
+    def _offer(self, contribution: Contribution | None) -> None:
+        reading = self.sampler.reading if contribution else None
+        self.engine.offer(contribution, reading.taken_at if reading else None)
 
     def _push(self, table: str) -> Status:
         settings = self.engine.settings
@@ -138,6 +143,9 @@ class Daemon:
     async def _open(self, cleanup: AsyncExitStack) -> None:
         config = self.config
         logs.configure(config.log_level)
+        self.alarm.raised = self._alarm_command.resume(config)
+        if self.alarm.raised:
+            log.warning("the alarm is still raised from before this start")
         self.transport = Transport(parse_address(config.listen), self._on_datagram)
         cleanup.callback(self.transport.close)
         self.resolver = Resolver(
@@ -189,7 +197,7 @@ class Daemon:
                     self._drop_log.note(event, clock.now())
                 case RoundStarted():
                     log.info("round %d: reading the source", event.round)
-                    self.sampler.start_round(event.round)
+                    self.sampler.start_round(event.round, self.engine.firefly.step)
                 case NeighbourChanged():
                     news = "is answering" if event.answering else "is not answering"
                     log.info("neighbour %s %s", format_address(event.address), news)
@@ -200,11 +208,10 @@ class Daemon:
                         self._history.add(self.config.history, snapshot(self, clock.now()))
 
     def _judge_alarm(self, result: Settled) -> None:
-        if self.alarm.judge(result.estimate.r_cf, is_partial(self.engine)):
+        if self.alarm.judge(result.estimate.r_cf, is_partial(self.engine) or self.engine.late):
             news = "ALARM raised" if self.alarm.raised else "alarm cleared"
             log.warning("%s: %s, threshold %s", news, _describe(result), self.alarm.threshold)
-            if self.config.on_alarm:
-                self._alarm_command.fire(self.config, snapshot(self, clock.now()))
+            self._alarm_command.fire(self.config, snapshot(self, clock.now()))
 
     def _report_changes(self) -> None:
         engine, sampler, warnings = self.engine, self.sampler, self.warnings()
@@ -214,7 +221,7 @@ class Daemon:
         self._logged_warnings = warnings
         if self._socket.watched:
             shown = (
-                (engine.state, engine.result, engine.estimator.revision, *warnings),
+                (engine.state, engine.result, engine.late, engine.estimator.revision, *warnings),
                 (self.alarm.raised, self.config, self.keys, sampler.quality, sampler.error),
                 [(each.address, each.answering) for each in engine.neighbours],
             )

@@ -10,7 +10,7 @@ from node.keys import read_keys
 from node.outputs.status_socket import check_socket_path
 from node.sources import open_source
 
-_NEEDS_RESTART = ("name", "listen", "status_socket", "pid_file", "http")
+_NEEDS_RESTART = ("name", "listen", "status_socket", "pid_file", "alarm_file", "http")
 
 
 def load_checked(path: Path) -> tuple[NodeConfig, list[bytes]]:

@@ -33,6 +33,7 @@ class NodeOptions(Measured):
     log_level: Literal["debug", "info", "warning", "error"] = "info"
     on_alarm: list[Argument] = Field(default_factory=list)
     on_alarm_timeout: Seconds = 10.0
+    alarm_file: FilePath | None = None
     http: HttpConfig | None = None
     history: HistoryConfig | None = None
 

@@ -1,17 +1,26 @@
-"""The operator's program, run each time the alarm is raised or cleared."""
+"""Each time the alarm is raised or cleared: note it on disk, and run the operator's program."""
 
 import asyncio
 import contextlib
 import json
+import logging
 import os
 import signal
+from functools import partial
 from pathlib import Path
 
 from node.config.node import NodeConfig
+from node.errors import UserError
+from node.outputs.alarm_record import AlarmRecord, read_record, record_path, write_record
 from node.outputs.backlog import Backlog
 from node.outputs.status_socket import Status
+from node.threads import OneCallAtATime
+
+log = logging.getLogger(__name__)
 
 _WAITING_RUNS = 16
+# A disk that hangs must not keep an alarm from the operator.
+_WRITE_SECONDS = 2.0
 
 
 class AlarmCommand:
@@ -19,8 +28,22 @@ class AlarmCommand:
 
     def __init__(self, folder: Path) -> None:
         self.problem: str | None = None
+        self.record_problem: str | None = None
         self._folder = folder
         self._backlog: Backlog[tuple[NodeConfig, Status]] = Backlog(_WAITING_RUNS)
+        self._writes = OneCallAtATime()
+
+    def resume(self, config: NodeConfig) -> bool:
+        """Finish what the last run left undone. True if its alarm was raised."""
+        try:
+            record = read_record(config)
+        except UserError as error:
+            # A clear too many is harmless; one too few leaves an operator waiting.
+            log.warning("%s; the alarm counts as raised until a result clears it", error)
+            return True
+        if record.untold:
+            self.fire(config, record.untold)
+        return record.raised
 
     def fire(self, config: NodeConfig, status: Status) -> None:
         self._backlog.add((config, status))
@@ -28,8 +51,22 @@ class AlarmCommand:
     async def run(self) -> None:
         while True:
             config, status = await self._backlog.take()
-            failure = await self._execute(config, status)
-            self.problem = failure and f"on_alarm: {config.on_alarm[0]} {failure}"
+            if config.on_alarm:
+                await self._note(config, AlarmRecord(status["alarm"], untold=status))
+                failure = await self._execute(config, status)
+                self.problem = failure and f"on_alarm: {config.on_alarm[0]} {failure}"
+            await self._note(config, AlarmRecord(status["alarm"]))
+
+    async def _note(self, config: NodeConfig, record: AlarmRecord) -> None:
+        path, cause = record_path(config), None
+        try:
+            async with asyncio.timeout(_WRITE_SECONDS):
+                await self._writes.run(partial(write_record, path, record))
+        except TimeoutError:
+            cause = f"{path}: the disk does not answer"
+        except (UserError, OSError) as error:
+            cause = str(error)
+        self.record_problem = cause and f"the alarm would not survive a restart: {cause}"
 
     async def _execute(self, config: NodeConfig, status: Status) -> str | None:
         message = {"event": "raised" if status["alarm"] else "cleared", **status}

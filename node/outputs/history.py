@@ -1,13 +1,16 @@
 """Settled results as JSON lines, in at most two files of bounded size."""
 
+import contextlib
 import json
 import os
 from datetime import UTC, datetime
 from functools import partial
 
 from node.config.node import HistoryConfig
+from node.errors import UserError
 from node.outputs.backlog import Backlog
 from node.outputs.status_socket import Status
+from node.text import opened
 from node.threads import OneCallAtATime
 
 _FORMAT = 1
@@ -57,6 +60,17 @@ def append_record(config: HistoryConfig, line: bytes) -> None:
             file.truncate(end)
             raise OSError(0, "the disk is full")
         os.fsync(file.fileno())
+
+
+def last_record(config: HistoryConfig) -> Status:
+    """The latest whole record. Empty if there is none, or it cannot be read."""
+    with contextlib.suppress(UserError), opened(config.path) as file:
+        file.seek(max(file.seek(0, os.SEEK_END) - 2 * _LONGEST_RECORD, 0))
+        for line in reversed(file.read().splitlines()):
+            if line.startswith(_RECORD_START):
+                with contextlib.suppress(ValueError):
+                    return dict(json.loads(line))
+    return {}
 
 
 def _mend_end(config: HistoryConfig) -> None:

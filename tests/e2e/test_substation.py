@@ -6,12 +6,11 @@ import sys
 
 from protocol.metric import Line, contribution_of, r_cf
 from tests.support.equipment import MOSQUITTO, send, start_broker, start_modbus, stop
-from tests.support.processes import free_port, near, request, run, wait_for
+from tests.support.processes import RECORD_STDIN, free_port, near, request, run, wait_for
 from tests.support.shared import FEEDERS_CSV
 
 # Each node sends 50 MW on each of two lines; only their limits differ.
 LIMITS = {"file": 100, "push": 150, "modbus": 900, "mqtt": 400}
-RECORD_STDIN = "import sys; open(sys.argv[1], 'a').write(sys.stdin.read())"
 
 
 def central(kinds):

@@ -15,6 +15,7 @@ import tomli_w
 from tests.support.shared import ROOT
 
 GRIDFLY = [sys.executable, "-m", "launcher"]
+RECORD_STDIN = "import sys; open(sys.argv[1], 'a').write(sys.stdin.read())"
 
 
 def run(*arguments, **options):
@@ -84,6 +85,13 @@ def agreed(folder, names, check=lambda status: True):
 def near(exact):
     """Within five standard errors, which an honest estimate misses once in a million."""
     return lambda status: abs(status["r_cf"] - exact) <= 5 * status["r_cf_stderr"] + 1e-6
+
+
+def alarm_events(lab):
+    """What an on_alarm of RECORD_STDIN has written to the file `calls`."""
+    calls = lab.folder / "calls"
+    lines = calls.read_text().splitlines() if calls.exists() else []
+    return [json.loads(line)["event"] for line in lines]
 
 
 class Lab:

@@ -1,0 +1,47 @@
+"""The alarm's state on disk, so that a restart neither drops it nor swallows a clear."""
+
+import json
+import os
+from dataclasses import dataclass
+from pathlib import Path
+
+from node.config.node import NodeConfig
+from node.errors import UserError
+from node.outputs.history import last_record
+from node.outputs.status_socket import Status
+from node.text import MIB, read_text, write_atomically
+
+_FORMAT = 1
+
+
+@dataclass(frozen=True)
+class AlarmRecord:
+    raised: bool
+    untold: Status | None = None  # what on_alarm has yet to be run with
+
+
+def record_path(config: NodeConfig) -> Path:
+    # systemd's folder outlasts a reboot. Failing that, the socket's is known to be writable.
+    folder = os.environ.get("STATE_DIRECTORY", "").partition(":")[0]
+    return config.alarm_file or Path(folder or config.status_socket.parent, f"{config.name}.alarm")
+
+
+def read_record(config: NodeConfig) -> AlarmRecord:
+    path = record_path(config)
+    if not os.path.lexists(path):
+        # Before the first change there is no file, but a history may know of an earlier alarm.
+        record = last_record(config.history) if config.history else {}
+        return AlarmRecord(record.get("name") == config.name and record.get("alarm") is True)
+    try:
+        data = json.loads(read_text(path, MIB))
+        raised, untold = data["raised"], data["untold"]
+        if type(raised) is bool and (untold is None or untold["alarm"] is raised):
+            return AlarmRecord(raised, untold)
+    except (ValueError, TypeError, KeyError, RecursionError):
+        pass
+    raise UserError(f"{path}: not a record of the alarm")
+
+
+def write_record(path: Path, record: AlarmRecord) -> None:
+    data = {"format": _FORMAT, "raised": record.raised, "untold": record.untold}
+    write_atomically(path, json.dumps(data) + "\n", 0o600, durable=True)
