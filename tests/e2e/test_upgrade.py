@@ -1,0 +1,110 @@
+"""From release 1ada43c to today: its files, and a running mesh."""
+
+import json
+import shutil
+import subprocess
+import sys
+
+import pytest
+
+from tests.support import release
+from tests.support.processes import (
+    RECORD_STDIN,
+    agreed,
+    alarm_events,
+    free_port,
+    near,
+    run,
+    wait_for,
+)
+from tests.support.shared import FEEDERS_CSV, FEEDERS_R_N, ROOT
+
+FIXTURES = ROOT / "tests/fixtures" / release.RELEASE
+NAMES = [f"n{i}" for i in range(5)]
+
+
+def test_released_configs_key_and_history_go_on_working_and_keep_the_alarm(lab):
+    shutil.copytree(FIXTURES, lab.folder, dirs_exist_ok=True)
+    (lab.folder / "key.txt").rename(lab.folder / "mesh.key")
+    quay, hill = (str(free_port()) for _ in range(2))
+    for name in ("quay.toml", "hill.toml"):
+        text = (lab.folder / name).read_text().replace(":4701", ":Q").replace(":4702", ":H")
+        lab.write(name, text.replace(":Q", f":{quay}").replace(":H", f":{hill}"))
+    lab.node("quay")
+    assert lab.status("quay")["alarm"]  # as its history ended
+    lab.node("hill")
+    lab.agree(["quay", "hill"], lambda s: s["healthy"] and near(FEEDERS_R_N)(s))
+    history = lab.folder / "history.jsonl"
+    wait_for(lambda: history.read_text().count("\n") > 1)
+    old, new = history.read_text().splitlines()[:2]
+    assert old + "\n" == (FIXTURES / "history.jsonl").read_text()
+    assert json.loads(old).keys() <= json.loads(new).keys()
+
+
+def test_released_topologies_and_scenarios_open():
+    assert "R_CF 0.646943" in run("rcf", FIXTURES / "ieee9.toml").stdout
+    assert "R_CF 0.602060" in run("rcf", FIXTURES / "site.toml").stdout
+    scenario = FIXTURES / "scenario.toml"
+    played = run("simulate", "ieee118", "--batched", "--set", "samples=8", "--scenario", scenario)
+    assert "crash of 2" in played.stdout
+
+
+@pytest.fixture(scope="module")
+def released(tmp_path_factory):
+    source, environment = (tmp_path_factory.mktemp(name) for name in ("source", "env"))
+    release.unpack(source)
+    subprocess.run([sys.executable, "-m", "venv", environment], check=True)
+    subprocess.run([environment / "bin/pip", "install", "-q", source], check=True)
+    return environment / "bin/gridfly"
+
+
+@pytest.mark.system
+@pytest.mark.timeout(900)
+@pytest.mark.parametrize("estimator", ["sums", "census"])
+def test_a_running_mesh_is_upgraded_node_by_node(lab, released, estimator):
+    ports = [free_port() for _ in NAMES]
+    mesh = {"estimator": estimator, "expected_nodes": 5, "threshold": 0.3}
+    mesh |= {"tick": 0.1, "settle": 48, "ttl": 200}
+    for i, name in enumerate(NAMES):
+        lab.write(f"{name}.csv", FEEDERS_CSV)
+        lab.config(
+            name,
+            ports[i],
+            [ports[i - 1]],
+            mesh,
+            source={"kind": "file", "path": f"{name}.csv"},
+            history={"path": f"{name}.jsonl"},
+            on_alarm=[sys.executable, "-c", RECORD_STDIN, "calls"],
+        )
+    running = {name: lab.node(name, command=[released], PYTHONPATH="") for name in NAMES}
+    before = lab.agree(NAMES, lambda s: s["healthy"])
+    assert "reading_age_s" not in before
+
+    def publish(flow_mw):
+        """Changes one node, old or new, and waits until all show it."""
+        lab.write("n2.csv", FEEDERS_CSV.replace(",50.0", f",{flow_mw}"))
+        exact = FEEDERS_R_N * 500 / (400 + 2 * flow_mw)
+        lab.agree(NAMES, lambda s: s["healthy"] and near(exact)(s))
+
+    def all_agree_and_the_rest_stay_healthy(name):
+        assert all(lab.status(other)["healthy"] for other in NAMES if other != name)
+        return agreed(lab.folder, NAMES, lambda s: s["healthy"])
+
+    for i, name in enumerate(NAMES):
+        running[name].terminate()
+        assert running[name].wait(10) == 0
+        running[name] = lab.node(name)
+        wait_for(lambda: all_agree_and_the_rest_stay_healthy(name))  # noqa: B023
+        assert lab.status(name)["reading_age_s"] > 0
+        if i in (1, 2):
+            publish(150 if i == 1 else 50)
+
+    histories = ((lab.folder / f"{name}.jsonl").read_text() for name in NAMES)
+    records = [json.loads(line) for history in histories for line in history.splitlines()]
+    assert {(each["nodes"], each["partial"]) for each in records} == {(5, False)}
+    assert not alarm_events(lab)
+    drops = [lab.status(name)["counters"]["drops"] for name in NAMES]
+    assert not any(each[reason] for each in drops for reason in ("malformed", "mismatch"))
+
+    running.pop("n4").kill()
+    assert lab.agree(NAMES[:4], lambda s: s["nodes"] == 4)["result_round"] > 0  # not by the TTL
