@@ -15,6 +15,7 @@ from node.config.mesh import MeshConfig
 from node.config.node import NEIGHBOURS, NodeOptions
 from node.errors import UserError
 from node.text import MIB
+from protocol.methods import TRAITS
 from protocol.metric import Line
 from protocol.neighbours import MAX_CONFIGURED
 from protocol.settings import Settings
@@ -57,6 +58,8 @@ class Topology:
                 f"the topology is disconnected: it has {len(parts)} parts, and {second} cannot "
                 f"reach {first}; each part will learn only its own R_CF"
             )
+        if TRAITS[mesh.estimator].streams:
+            return
         hops = f"{self.graph.diameter} hops"
         if mesh.ttl < suited["ttl"] / 2:
             yield f"ttl = {mesh.ttl} is short for {hops}; use {suited['ttl']}"
@@ -88,7 +91,7 @@ class Topology:
                 exclude_none=True,
                 exclude={"neighbours", "address", "listen"},
             ),
-            "mesh": self.mesh.model_dump(exclude_none=True),
+            "mesh": self.mesh.as_table(),
         }
 
 

@@ -2,30 +2,28 @@
 
 import asyncio
 import logging
+import math
 import os
 from collections.abc import Coroutine
 from contextlib import AsyncExitStack
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from node import clock, logs
 from node.addresses import format_address, parse_address
 from node.config.node import NodeConfig
+from node.dice import dice_for
 from node.errors import UserError
 from node.keys import key_id, permission_warning
-from node.outputs.alarm_command import AlarmCommand
-from node.outputs.history import History
 from node.outputs.status_socket import Status, StatusSocket
 from node.outputs.systemd import Systemd
 from node.preflight import load_checked, refuse_if_restart_needed
+from node.reporter import Reporter
 from node.resolver import Resolver
 from node.sampler import Sampler
-from node.status import is_partial, mesh_warnings, snapshot
+from node.status import mesh_warnings, snapshot
 from node.text import write_atomically
 from node.transport import Transport
-from protocol.alarm import Alarm
 from protocol.engine import Engine
 from protocol.events import Address, Dropped, NeighbourChanged, RoundStarted, Settled
 from protocol.metric import Contribution, contribution_of
@@ -34,6 +32,8 @@ log = logging.getLogger(__name__)
 
 # uvloop's timers can fire over a millisecond early, which would cost a second wake-up.
 _TIMER_SLACK = 0.002
+# A warning that comes and goes is logged no more often than this.
+_WARNING_SECONDS = 60
 
 
 class Daemon:
@@ -41,18 +41,23 @@ class Daemon:
         self.config, self.keys = load_checked(path)
         self.stopping = asyncio.Event()
         settings = self.config.mesh.settings()
-        self.engine = Engine(settings, self.keys, np.random.default_rng(), clock.now(), phase)
-        self.alarm = Alarm(self.config.mesh.threshold, self.config.mesh.hysteresis)
+        self.engine = Engine(settings, self.keys, dice_for(settings), clock.now(), phase)
+        self._reporter = Reporter(
+            self.config, self.engine, path.absolute().parent, lambda: snapshot(self, clock.now())
+        )
+        self.alarm = self._reporter.alarm
         self.sampler = Sampler(self.config, settings, self._offer)
         self._path = path
         self._socket = StatusSocket(self.config.status_socket, self.status, {"push": self._push})
-        self._history = History()
-        self._alarm_command = AlarmCommand(path.absolute().parent)
         self._systemd = Systemd()
         self._drop_log = logs.DropLog()
         self._reload_error: str | None = None
         self._logged_warnings: list[str] = []
         self._shown: object = None
+        self._warned_at: dict[str, float] = {}
+        self._reported_tick = -1
+        self._timer: asyncio.TimerHandle | None = None
+        self._timer_due = math.inf
         self._tasks: set[asyncio.Task[None]] = set()
         self._crash: BaseException | None = None
 
@@ -65,8 +70,8 @@ class Daemon:
             log.info("%s is listening on %s", self.config.name, self.config.listen)
             self._report_keys()
             self._sampling = self._spawn(self.sampler.run())
-            self._spawn(self._keep_ticking())
-            for output in (self._history, self._alarm_command, self._systemd):
+            self._on_timer()
+            for output in (self._reporter.history, self._reporter.alarm_command, self._systemd):
                 self._spawn(output.run())
             self._systemd.notify("READY=1")
             await self.stopping.wait()
@@ -89,9 +94,7 @@ class Daemon:
         return snapshot(self, now)
 
     def warnings(self) -> list[str]:
-        found = list(mesh_warnings(self.engine))
-        alarms = self._alarm_command
-        found += filter(None, (self._history.problem, alarms.problem, alarms.record_problem))
+        found = [*mesh_warnings(self.engine), *self._reporter.problems()]
         if self._reload_error:
             found.append(f"reload refused, the old settings stay: {self._reload_error}")
         return found
@@ -106,6 +109,7 @@ class Daemon:
         except UserError as error:
             self._reload_error = str(error)
             self._logged_warnings.clear()
+            self._warned_at.clear()
         self._systemd.notify("READY=1")
 
     def _reconfigure(self, config: NodeConfig, keys: list[bytes]) -> None:
@@ -116,11 +120,9 @@ class Daemon:
         self.engine.set_keys(keys)
         self.engine.settings = config.mesh.settings()
         self.resolver.follow(config.neighbours)
-        self.alarm.threshold, self.alarm.hysteresis = config.mesh.threshold, config.mesh.hysteresis
         log.info("reloaded %s", self._path)
         self._report_keys()
-        if self.engine.result:
-            self._judge_alarm(self.engine.result)
+        self._reporter.reconfigure(config, clock.now())
 
     def _replace_sampler(self, sampler: Sampler) -> None:
         if sampler.kind == self.sampler.kind == "push":
@@ -131,8 +133,7 @@ class Daemon:
         self._sampling = self._spawn(sampler.run())
 
     def _offer(self, contribution: Contribution | None) -> None:
-        reading = self.sampler.reading if contribution else None
-        self.engine.offer(contribution, reading.taken_at if reading else None)
+        self.engine.offer(contribution, self.sampler.taken_at)
 
     def _push(self, table: str) -> Status:
         settings = self.engine.settings
@@ -143,9 +144,7 @@ class Daemon:
     async def _open(self, cleanup: AsyncExitStack) -> None:
         config = self.config
         logs.configure(config.log_level)
-        self.alarm.raised = self._alarm_command.resume(config)
-        if self.alarm.raised:
-            log.warning("the alarm is still raised from before this start")
+        self._reporter.resume()
         self.transport = Transport(parse_address(config.listen), self._on_datagram)
         cleanup.callback(self.transport.close)
         self.resolver = Resolver(
@@ -169,20 +168,37 @@ class Daemon:
         def finished(task: asyncio.Task[None]) -> None:
             self._tasks.discard(task)
             if not task.cancelled() and task.exception():
-                self._crash = task.exception()
-                self.stopping.set()
+                self._fail(task.exception())
 
         task = asyncio.create_task(work)
         self._tasks.add(task)
         task.add_done_callback(finished)
         return task
 
-    async def _keep_ticking(self) -> None:
-        while True:
+    def _fail(self, error: BaseException | None) -> None:
+        self._crash = error
+        self.stopping.set()
+
+    def _on_timer(self) -> None:
+        self._timer_due = math.inf
+        try:
             self.engine.handle_timer(clock.now())
             self._flush()
-            self._report_changes()
-            await asyncio.sleep(self.engine.get_timer() - clock.now() + _TIMER_SLACK)
+            if self.engine.ticks != self._reported_tick:
+                self._reported_tick = self.engine.ticks
+                self._report_changes()
+        except Exception as error:
+            self._fail(error)
+
+    def _set_timer(self) -> None:
+        due = math.inf if self.stopping.is_set() else self.engine.get_timer()
+        if due != self._timer_due:
+            if self._timer:
+                self._timer.cancel()
+            self._timer_due = due
+            if due < math.inf:
+                delay = due - clock.now() + _TIMER_SLACK
+                self._timer = asyncio.get_running_loop().call_later(delay, self._on_timer)
 
     def _on_datagram(self, data: bytes, sender: Address) -> None:
         self.engine.receive_datagram(data, sender, clock.now())
@@ -202,26 +218,29 @@ class Daemon:
                     news = "is answering" if event.answering else "is not answering"
                     log.info("neighbour %s %s", format_address(event.address), news)
                 case Settled():
-                    log.info("round %d: settled at %s", event.round, _describe(event))
-                    self._judge_alarm(event)
-                    if self.config.history:
-                        self._history.add(self.config.history, snapshot(self, clock.now()))
-
-    def _judge_alarm(self, result: Settled) -> None:
-        if self.alarm.judge(result.estimate.r_cf, is_partial(self.engine) or self.engine.late):
-            news = "ALARM raised" if self.alarm.raised else "alarm cleared"
-            log.warning("%s: %s, threshold %s", news, _describe(result), self.alarm.threshold)
-            self._alarm_command.fire(self.config, snapshot(self, clock.now()))
+                    self._reporter.note(event, clock.now())
+        self._set_timer()
 
     def _report_changes(self) -> None:
         engine, sampler, warnings = self.engine, self.sampler, self.warnings()
+        now = clock.now()
+        self._warned_at = {
+            warning: at for warning, at in self._warned_at.items() if now - at < _WARNING_SECONDS
+        }
         for warning in warnings:
-            if warning not in self._logged_warnings:
+            if warning not in self._logged_warnings and warning not in self._warned_at:
+                self._warned_at[warning] = now
                 log.warning("%s", warning)
         self._logged_warnings = warnings
         if self._socket.watched:
             shown = (
-                (engine.state, engine.result, engine.late, engine.estimator.revision, *warnings),
+                (
+                    engine.state,
+                    engine.result,
+                    engine.method.late,
+                    engine.method.revision,
+                    *warnings,
+                ),
                 (self.alarm.raised, self.config, self.keys, sampler.quality, sampler.error),
                 [(each.address, each.answering) for each in engine.neighbours],
             )
@@ -233,13 +252,3 @@ class Daemon:
         log.info("keys, the first of which seals: %s", ", ".join(map(key_id, self.keys)))
         if warning := permission_warning(self.config.key_file):
             log.warning("%s", warning)
-
-
-def _describe(result: Settled) -> str:
-    found = result.estimate
-    if found.r_cf is None:
-        return f"no power flow over {found.nodes:.0f} nodes"
-    return (
-        f"R_CF {found.r_cf:.6f} ± {found.r_cf_stderr:.4f} "
-        f"({found.total_mw:.1f} MW, {found.nodes:.0f} nodes)"
-    )

@@ -3,6 +3,7 @@
 import asyncio
 import contextlib
 import logging
+import math
 from collections.abc import Callable
 from typing import Literal
 
@@ -33,14 +34,20 @@ class Sampler:
         self.error: str | None = None
         self._policy = policy = measured.policy
         self._settings = settings
-        self._max_age = policy.max_age_in(settings)
-        self._sampling = SamplingPolicy(policy, settings, fixed=not measured.source)
+        self._fixed = not measured.source
+        self._max_age = math.inf if self._fixed else policy.max_age_in(settings)
+        self._sampling = SamplingPolicy(policy, settings, self._fixed)
         self._offer = offer
         self._round = self._step = 0
 
     @property
     def offered(self) -> Contribution | None:
         return self._sampling.offered
+
+    @property
+    def taken_at(self) -> float | None:
+        """Of the offer. None for fixed lines, which do not age."""
+        return self.reading.taken_at if self.reading and self.offered and not self._fixed else None
 
     @property
     def age(self) -> float | None:
@@ -95,8 +102,5 @@ class Sampler:
         lines = self.reading.lines if self.reading and self.quality != "none" else None
         if lines is None and self.offered is not None:
             log.warning("withdrawing our contribution; still relaying")
-        mid_round = self._sampling.offered_round == self._round
         if self._sampling.take(lines, self._round):
-            if mid_round:
-                log.debug("the reading has left its deadband")
             self._offer(self.offered)

@@ -4,15 +4,17 @@ from collections.abc import Sequence
 
 from node.change_filter import ChangeFilter
 from node.config.policy import SourcePolicy
+from protocol.methods import traits_of
 from protocol.metric import Contribution, Line
 from protocol.settings import Settings
-from protocol.timing import POLL_TICKS
 
 
 class SamplingPolicy:
     def __init__(self, policy: SourcePolicy, settings: Settings, fixed: bool = False) -> None:
         """`fixed` lines cannot change, so they are read only for each round."""
-        self.poll = policy.poll or (settings.round if fixed else POLL_TICKS * settings.tick)
+        traits = traits_of(settings)
+        self.poll = policy.poll or (settings.round if fixed else traits.poll_ticks * settings.tick)
+        self._has_deadband = not traits.streams
         self.offered: Contribution | None = None
         self.offered_round: int | None = None
         self._filter = ChangeFilter(policy, settings)
@@ -21,7 +23,7 @@ class SamplingPolicy:
         """True if the engine is to be given `offered`. None means that there is no reading."""
         if self.offered_round != round_number or (lines is None) != (self.offered is None):
             self._filter.start_round(lines or ())
-        elif lines is None or not self._filter.passes(lines):
+        elif lines is None or (self._has_deadband and not self._filter.passes(lines)):
             return False
         self.offered_round = round_number
         self.offered = None if lines is None else self._filter.contribution(lines)

@@ -2,17 +2,33 @@
 
 import math
 from collections.abc import Iterator
-from typing import TYPE_CHECKING
+from typing import Protocol
 
 from node.addresses import format_address
+from node.config.node import NodeConfig
 from node.keys import key_id
 from node.outputs.status_socket import Status
+from node.resolver import Resolver
+from node.sampler import Sampler
+from node.transport import Transport
+from protocol.alarm import Alarm
 from protocol.engine import Engine, State
 from protocol.errors import Drop
 from protocol.events import Settled
 
-if TYPE_CHECKING:
-    from node.daemon import Daemon
+
+class Parts(Protocol):
+    """What a status is made from."""
+
+    config: NodeConfig
+    keys: list[bytes]
+    engine: Engine
+    alarm: Alarm
+    sampler: Sampler
+    resolver: Resolver
+    transport: Transport
+
+    def warnings(self) -> list[str]: ...
 
 
 def is_partial(engine: Engine) -> bool:
@@ -22,22 +38,37 @@ def is_partial(engine: Engine) -> bool:
     return engine.result is not None and engine.result.estimate.is_partial(expected)
 
 
+def missing_nodes(engine: Engine) -> int | None:
+    """None unless there is a result, with an exact count."""
+    if engine.result is None or not engine.result.estimate.exact:
+        return None
+    return max(engine.settings.expected_nodes - round(engine.result.estimate.nodes), 0)
+
+
+def is_covered(engine: Engine) -> bool:
+    """True if the result leaves out no more than the operator allows."""
+    if not is_partial(engine):
+        return True
+    missing = missing_nodes(engine)
+    return missing is not None and max(missing, 1) <= engine.settings.max_missing
+
+
 def is_healthy(engine: Engine) -> bool:
-    """True if r_cf covers the whole mesh and is no older than the protocol explains."""
+    """True if r_cf covers the mesh and is no older than the protocol explains."""
     has_value = engine.result is not None and engine.result.estimate.r_cf is not None
-    in_touch = engine.state != State.ISOLATED and not engine.settling.overdue
-    return has_value and in_touch and not engine.late and not is_partial(engine)
+    in_time = not (engine.method.overdue or engine.method.late)
+    return has_value and engine.state != State.ISOLATED and in_time and is_covered(engine)
 
 
 def mesh_warnings(engine: Engine) -> Iterator[str]:
     """Each is logged once when it appears, so none may hold a figure that keeps changing."""
     if engine.state == State.ISOLATED:
         yield "isolated: no neighbour answers; check addresses, firewall, key and mesh name"
-    elif engine.settling.overdue:
+    elif engine.method.overdue:
         yield "nothing has settled for a long time; r_cf is as old as age_s says"
-    elif engine.late:
-        yield "late: the grid has changed, and no result has followed in time; see reading_age_s"
-    if engine.expiry_watch.ttl_too_short:
+    elif engine.method.late:
+        yield "late: a newer result should have come by now; r_cf is as old as reading_age_s says"
+    if engine.method.ttl_too_short:
         yield (
             f"ttl = {engine.settings.ttl} is too short for this mesh: values of live nodes keep "
             "expiring; raise ttl on every node"
@@ -48,7 +79,7 @@ def mesh_warnings(engine: Engine) -> Iterator[str]:
         yield "partial: fewer nodes are heard than expected_nodes; r_cf covers only those"
 
 
-def snapshot(daemon: "Daemon", now: float) -> Status:
+def snapshot(daemon: Parts, now: float) -> Status:
     engine, result = daemon.engine, daemon.engine.result
     settled = result.estimate if result else None
     periods = engine.firefly.phase(now)
@@ -61,11 +92,12 @@ def snapshot(daemon: "Daemon", now: float) -> Status:
         "total_mw": settled and settled.total_mw,
         "nodes": settled and round(settled.nodes),
         "expected_nodes": engine.settings.expected_nodes,
+        "missing": missing_nodes(engine),
         "exact": bool(settled and settled.exact),
         "age_s": result and round(now - result.at, 3),
         "reading_age_s": _reading_age(result, now),
         "result_round": result and result.round,
-        "live_r_cf": engine.estimator.estimate().r_cf,
+        "live_r_cf": engine.method.live_r_cf(),
         "alarm": daemon.alarm.raised,
         "threshold": daemon.alarm.threshold,
         "partial": is_partial(engine),
@@ -89,7 +121,7 @@ def _reading_age(result: Settled | None, now: float) -> float | None:
     return math.ceil(1000 * (now - result.readings_from)) / 1000
 
 
-def _local(daemon: "Daemon") -> Status:
+def _local(daemon: Parts) -> Status:
     sampler, result = daemon.sampler, daemon.engine.result
     own, total_mw = sampler.offered, result.estimate.total_mw if result else 0
     return {
@@ -106,7 +138,7 @@ def _local(daemon: "Daemon") -> Status:
     }
 
 
-def _neighbours(daemon: "Daemon", now: float) -> Iterator[Status]:
+def _neighbours(daemon: Parts, now: float) -> Iterator[Status]:
     def entry(address: str, configured: bool, answering: bool, heard_at: float | None) -> Status:
         return {
             "address": address,
@@ -122,7 +154,7 @@ def _neighbours(daemon: "Daemon", now: float) -> Iterator[Status]:
             yield entry(name, configured=True, answering=False, heard_at=None)
 
 
-def _counters(daemon: "Daemon") -> Status:
+def _counters(daemon: Parts) -> Status:
     engine, transport = daemon.engine, daemon.transport
     return {
         "ticks": engine.ticks,

@@ -2,22 +2,33 @@
 
 from collections.abc import Iterable, Sequence
 from enum import StrEnum
-from typing import Any
+from typing import TYPE_CHECKING, Any, cast
 
-import numpy as np
-
+from protocol.dice import Dice
 from protocol.errors import BadFrame
-from protocol.estimators.base import Estimator
-from protocol.estimators.census import Census
-from protocol.estimators.sums import Sums
 from protocol.events import Address, Dropped, Event, Settled
-from protocol.gossip import Gossip
 from protocol.link import Link
+from protocol.methods import Method, traits_of
 from protocol.metric import Contribution
 from protocol.neighbours import PATIENCE
 from protocol.settings import Settings
+from protocol.tally.tally import Tally
 
-ESTIMATORS: dict[str, type[Sums | Census]] = {"sums": Sums, "census": Census}
+if TYPE_CHECKING:
+    import numpy as np
+
+    from protocol.estimators.base import Estimator
+    from protocol.gossip import Gossip
+    from protocol.settle import ExpiryWatch, Settling
+
+
+def __getattr__(name: str) -> Any:
+    """Gossip is imported only when it is used, since it brings numpy."""
+    if name != "ESTIMATORS":
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    from protocol.gossip import ESTIMATORS
+
+    return ESTIMATORS
 
 
 class State(StrEnum):
@@ -31,27 +42,23 @@ class Engine:
     """Feed it datagrams, time and readings; take datagrams and events from it.
 
     `now` is seconds on any clock that never goes back. `rng` must be seeded differently on
-    every run of every node, since the nonces start from it.
+    every run of every node, since the nonces start from it. Any call can move the timer.
     """
 
     def __init__(
-        self,
-        settings: Settings,
-        keys: Sequence[bytes],
-        rng: np.random.Generator,
-        now: float,
-        phase: float = 0.0,
+        self, settings: Settings, keys: Sequence[bytes], rng: Dice, now: float, phase: float = 0.0
     ) -> None:
-        self.estimator: Estimator[Any, Any] = ESTIMATORS[settings.estimator](
-            settings.samples, settings.ttl, rng
-        )
         self._link = link = Link(settings, keys, rng, now)
-        self._gossip = gossip = Gossip(link, self.estimator, now, phase)
+        self.method: Method
+        if traits_of(settings).streams:
+            self.method = Tally(link, rng, now, phase)
+        else:
+            from protocol.gossip import Gossip
+
+            self.method = Gossip(link, cast("np.random.Generator", rng), now, phase)
         self.neighbours = link.neighbours
         self.drops = link.drops
-        self.firefly = gossip.rounds.firefly
-        self.settling = gossip.settling
-        self.expiry_watch = gossip.expiry_watch
+        self.firefly = self.method.firefly
 
     @property
     def settings(self) -> Settings:
@@ -67,29 +74,33 @@ class Engine:
 
     @property
     def result(self) -> Settled | None:
-        return self._gossip.result
-
-    @property
-    def late(self) -> bool:
-        """The result may have been out of date for longer than the protocol explains."""
-        return self._gossip.late
+        return self.method.result
 
     @property
     def awaiting_reading(self) -> bool:
-        return self._gossip.awaiting_reading
-
-    @property
-    def awaiting_round(self) -> bool:
-        """Some node has news that the present round will not take in."""
-        return self._gossip.rounds.snapshot.wanted
+        return self.method.awaiting_reading
 
     @property
     def state(self) -> State:
         if self._link.in_touch:
-            return State.SETTLED if self._gossip.settled else State.CONVERGING
+            return State.SETTLED if self.method.settled else State.CONVERGING
         if self.result is None and self.ticks <= PATIENCE:
             return State.STARTING
         return State.ISOLATED
+
+    # These three exist for gossip alone.
+
+    @property
+    def estimator(self) -> "Estimator[Any, Any]":
+        return cast("Gossip", self.method).estimator
+
+    @property
+    def settling(self) -> "Settling":
+        return cast("Gossip", self.method).settling
+
+    @property
+    def expiry_watch(self) -> "ExpiryWatch":
+        return cast("Gossip", self.method).expiry_watch
 
     def set_keys(self, keys: Sequence[bytes]) -> None:
         self._link.set_keys(keys)
@@ -98,16 +109,16 @@ class Engine:
         self.neighbours.configure(addresses)
 
     def offer(self, contribution: Contribution | None, taken_at: float | None = None) -> None:
-        """Give this round's reading, or a changed one. None means that there is no reading.
+        """Give this round's reading, or a later one. None means that there is no reading.
 
-        A change that would spoil a pending result is not taken, but brings a new round on.
-        `taken_at` is needed only for a reading that may be older than the round.
+        In gossip, a change that would spoil a pending result brings a new round on instead.
+        A reading without `taken_at` does not age.
         """
-        self._gossip.offer(contribution, taken_at)
+        self.method.offer(contribution, taken_at)
 
     def leave(self, now: float) -> None:
         """Say goodbye. Send what this queues, then stop."""
-        self._gossip.leave(now)
+        self.method.leave(now)
 
     def datagrams_to_send(self) -> list[tuple[bytes, Address]]:
         datagrams, self._link.outbox = self._link.outbox, []
@@ -117,17 +128,18 @@ class Engine:
         return self._link.events.popleft() if self._link.events else None
 
     def get_timer(self) -> float:
-        return self._link.next_tick
+        return self.method.get_timer()
 
     def handle_timer(self, now: float) -> None:
         """Catch up with the clock. Harmless if nothing is due."""
-        self._gossip.handle_timer(now)
+        self.method.handle_timer(now)
 
     def receive_datagram(self, data: bytes, address: Address, now: float) -> None:
-        self.handle_timer(now)
+        method = self.method
+        method.handle_timer(now)
         try:
-            if arrival := self._link.open(data, address, now, self._gossip.greet):
-                self._gossip.receive(arrival, now)
+            if arrival := self._link.open(data, address, now, method.greet):
+                method.receive(arrival, now)
         except BadFrame as error:
             self.drops[error.reason] += 1
             self._link.events.append(Dropped(address, error.reason, error.detail))

@@ -4,19 +4,21 @@ import math
 from dataclasses import replace
 from typing import Any
 
-from protocol.errors import BadFrame, Drop
+import numpy as np
+
 from protocol.estimators import lifetimes
 from protocol.estimators.base import Estimator
+from protocol.estimators.census import Census
+from protocol.estimators.sums import Sums
 from protocol.events import NeighbourChanged, RoundStarted, Settled
+from protocol.exchange import Exchange
 from protocol.link import Arrival, Heard, Link
 from protocol.metric import Contribution
 from protocol.neighbours import PATIENCE, Neighbour
-from protocol.reconciler import MAX_BURST, Reconciler
 from protocol.rounds import Rounds
 from protocol.settle import HOP_CREDIT, ExpiryWatch, Settling
 from protocol.timing import Timing
-from protocol.wire import frames
-from protocol.wire.frames import ACK_BYTES, PHASE_STEPS, Frame, Kind
+from protocol.wire.frames import Frame, Kind, check_round
 from protocol.wire.freshness import run_of
 from protocol.wire.notes import (
     LACKING,
@@ -29,28 +31,24 @@ from protocol.wire.notes import (
     parse_notes,
 )
 
-# No honest mesh gets here (136 years of one-second rounds), except by counting up to it.
-_PLAUSIBLE_ROUND = 1 << 32
-_PLAUSIBLE_LEAD = 1 << 16
-# A node lets TTLs run down by 1/n before it spends bytes on them, unless they hold up a result.
-_REFRESH_FRACTION = 3
-# Nobody is left to repeat a goodbye that is lost.
-_GOODBYES = 3
-# Once settled, more calm proves nothing more, and this much fits one byte.
-_AMPLE_CALM = 127
 # State that has stood alike for some hops around is not waiting for a lost datagram.
 _MENDED_CALM = 2 * HOP_CREDIT
 
+ESTIMATORS: dict[str, type[Sums | Census]] = {"sums": Sums, "census": Census}
+
 
 class Gossip:
-    def __init__(
-        self, link: Link, estimator: Estimator[Any, Any], now: float, phase: float
-    ) -> None:
-        self.estimator = estimator
+    def __init__(self, link: Link, rng: np.random.Generator, now: float, phase: float) -> None:
+        settings = link.settings
+        self.estimator: Estimator[Any, Any] = ESTIMATORS[settings.estimator](
+            settings.samples, settings.ttl, rng
+        )
         self._link = link
         self._timing = Timing.of(link.settings)
         self.rounds = Rounds(self._timing, now, phase)
+        self.firefly = self.rounds.firefly
         self.settling = Settling(link.settings)
+        self._exchange = Exchange(link, self.estimator, self.settling, self.rounds, self._notes)
         self.expiry_watch = ExpiryWatch(link.settings.ttl)
         self.result: Settled | None = None
         # Until then, as far as we can tell, every reading in the result was within its deadband.
@@ -66,6 +64,32 @@ class Gossip:
     @property
     def late(self) -> bool:
         return self.result is not None and self._now - self._valid_at > self._timing.late
+
+    @property
+    def overdue(self) -> bool:
+        return self.settling.overdue
+
+    @property
+    def awaiting_round(self) -> bool:
+        """Some node has news that the present round will not take in."""
+        return self.rounds.snapshot.wanted
+
+    @property
+    def ttl_too_short(self) -> bool:
+        return self.expiry_watch.ttl_too_short
+
+    @property
+    def revision(self) -> int:
+        return self.estimator.revision
+
+    def live_r_cf(self) -> float | None:
+        return self.estimator.estimate().r_cf
+
+    def digest(self) -> bytes:
+        return self.estimator.digest()
+
+    def get_timer(self) -> float:
+        return self._link.next_tick
 
     def offer(self, contribution: Contribution | None, taken_at: float | None) -> None:
         first, self.awaiting_reading = self.awaiting_reading, False
@@ -93,14 +117,10 @@ class Gossip:
             self.settling.restart()
         else:
             snapshot.want(now, now)
-        for neighbour in self._link.neighbours:
-            if neighbour.answering:
-                owed = self._reconciler(neighbour).owed(sent_before=math.inf)
-                for _ in range(_GOODBYES):
-                    self._send(neighbour, Kind.BYE, now, owed)
+        self._exchange.say_goodbye(now)
 
     def greet(self, peer: Neighbour, kind: Kind, now: float) -> None:
-        self._send(peer, kind, now, greet=True)
+        self._exchange.send(peer, kind, now, greet=True)
 
     def handle_timer(self, now: float) -> None:
         self._now, link = now, self._link
@@ -109,7 +129,7 @@ class Gossip:
             self._distrust_neighbours()
         if self.rounds.is_asked(now) and self.rounds.fire(now, link.in_touch):
             self._start_round()
-            self._flash(now)
+            self._exchange.flash(now)
         if not elapsed:
             return
         if abandoned := self.estimator.age(elapsed):
@@ -124,12 +144,11 @@ class Gossip:
         oldest = self.estimator.oldest()
         self._judge(oldest, now)
         self.settling.count_wait(elapsed)
-        self._gossip(overdue, oldest, now)
+        self._exchange.ask(overdue, oldest, now)
 
     def receive(self, arrival: Arrival, now: float) -> None:
         frame, rounds = arrival.frame, self.rounds
-        if frame.round > max(_PLAUSIBLE_ROUND, rounds.firefly.round + _PLAUSIBLE_LEAD):
-            raise BadFrame(Drop.BAD_ROUND)
+        check_round(frame.round, rounds.firefly.round)
         notes = parse_notes(arrival.appended, frame.round)
         values = self.estimator.parse(frame.values) if frame.values else None
         ttls = [lifetimes.parse(piece, self._link.settings.ttl) for piece in frame.lifetimes]
@@ -145,19 +164,22 @@ class Gossip:
         if heard.restarted:
             self._note_lost(neighbour, heard.before or now, now, restarted=True)
         if frame.round == rounds.firefly.round:
-            self._merge(neighbour, arrival, values, ttls)
+            self._exchange.merge(neighbour, arrival, values, ttls)
+            self._observe()
             self._note_sender(heard, frame, notes, now)
         elif notes and not frame.round:
             neighbour.newcomer = True
         if fired:
-            self._flash(now, but=neighbour if frame.round == rounds.firefly.round else None)
+            self._exchange.flash(
+                now, but=neighbour if frame.round == rounds.firefly.round else None
+            )
         elif (
             frame.settled_for
             and self._may_settle(now)
             and self.settling.take_over(self.estimator.digest(), self._link.neighbours)
         ):
             self._publish(now)
-        self._respond(neighbour, frame, now)
+        self._exchange.respond(neighbour, frame, now)
 
     def _start_round(self) -> None:
         self.awaiting_reading = True
@@ -166,7 +188,7 @@ class Gossip:
         self._distrust_neighbours()
         for neighbour in self._link.neighbours:
             neighbour.in_round = neighbour.has_added = neighbour.torn = False
-        self._link.events.append(RoundStarted(self.rounds.firefly.round))
+        self._link.events.append(RoundStarted(self.firefly.round))
 
     def _may_retract_for(self, contribution: Contribution | None) -> bool:
         """Otherwise the change would spoil a result that is on its way, or be overtaken."""
@@ -174,7 +196,8 @@ class Gossip:
             return not self.rounds.snapshot.wanted
         # When a mesh starts, sources often need a moment more than the daemons.
         first_reading = contribution is not None and not self._has_reading
-        return not self._has_company or (first_reading and not self.rounds.firefly.round)
+        is_unheard = not (self._has_company or self._link.in_touch)
+        return is_unheard or (first_reading and not self.firefly.round)
 
     def _distrust_neighbours(self) -> None:
         self._unsettle()
@@ -212,20 +235,6 @@ class Gossip:
         run = run_of(neighbour.echo)
         return any(each.answering and run_of(each.echo) == run for each in self._link.neighbours)
 
-    def _merge(
-        self, neighbour: Neighbour, arrival: Arrival, values: Any, ttls: list[lifetimes.Lifetimes]
-    ) -> None:
-        # The round trip bounds the frame's time in flight. Charging it to the TTL keeps
-        # delay from prolonging a dead node's values.
-        transit = max(1, math.ceil(arrival.round_trip))
-        reconciler = self._reconciler(neighbour)
-        reconciler.note_acks(int.from_bytes(arrival.frame.echo), int.from_bytes(arrival.frame.acks))
-        if values is not None:
-            reconciler.merge(values, transit)
-            self._observe()
-        for piece in ttls:
-            self.estimator.refresh(piece, transit)
-
     def _note_sender(self, heard: Heard, frame: Frame, notes: Notes | None, now: float) -> None:
         neighbour = heard.neighbour
         self._has_company = True
@@ -245,7 +254,7 @@ class Gossip:
             # The change is not a lone one. A trip moves flows everywhere, so all should read.
             if self._retracting and notes.marks & RETRACTING:
                 self.rounds.snapshot.want(now, now)
-        neighbour.in_round = True
+        neighbour.in_round, neighbour.knows_us = True, frame.kind != Kind.WELCOME
         if frame.kind == Kind.BYE:
             if notes and notes.wanted:  # it has not retracted
                 self._note_lost(neighbour, now, now)
@@ -253,7 +262,7 @@ class Gossip:
         if frame.kind != Kind.PART:
             neighbour.digest, neighbour.calm = frame.digest, frame.calm
             neighbour.settled_for = frame.settled_for
-            self._reconciler(neighbour).compare(frame.digest)
+            self._exchange.reconciler(neighbour).compare(frame.digest)
             if frame.calm > _MENDED_CALM and frame.digest == self.estimator.digest():
                 neighbour.torn = False
 
@@ -287,7 +296,7 @@ class Gossip:
         self._retracting = False
         for neighbour in self._link.neighbours:
             if neighbour.answering and not neighbour.settled_for:
-                self._send(neighbour, Kind.TELL, now)
+                self._exchange.send(neighbour, Kind.TELL, now)
         if not rounds.onlooker:  # it cannot know whether its own lines are in the result
             snapshot, estimate = rounds.snapshot, self.estimator.estimate()
             if snapshot.marks & LACKING and not estimate.exact:  # too few to show in the count
@@ -307,98 +316,7 @@ class Gossip:
         round_trips = (each.round_trip for each in self._link.neighbours if each.answering)
         return self._timing.transit(max(round_trips, default=0))
 
-    def _flash(self, now: float, but: Neighbour | None = None) -> None:
-        """Pass a new round on at once, so that all nodes read the grid at the same moment."""
-        for neighbour in self._link.neighbours:
-            if neighbour.answering and neighbour is not but:
-                self._send(neighbour, Kind.TELL, now)
-
-    def _gossip(self, overdue: list[Neighbour], oldest: int, now: float) -> None:
-        vouching = self.rounds.snapshot.strict and not self.settling.settled_for
-        wants_lifetimes = vouching or oldest * _REFRESH_FRACTION > self._link.settings.ttl
-        ask = Kind.ASK_LIFETIMES if wants_lifetimes else Kind.ASK
-        # A retry carries no values, so that a congested link is not loaded further.
-        for neighbour in overdue:
-            self._send(neighbour, ask, now, greet=True)
-        for neighbour in self._link.neighbours.next_partners():
-            if neighbour.unanswered is None:
-                neighbour.unanswered = neighbour.waited = 0
-                owed = self._owed(neighbour, now)
-                # TTLs would not apply to a state that is known to differ.
-                self._send(neighbour, ask, now, owed, wants_lifetimes and not owed)
-
-    def _respond(self, neighbour: Neighbour, frame: Frame, now: float) -> None:
-        if frame.kind in (Kind.ASK, Kind.ASK_LIFETIMES):
-            with_lifetimes = frame.kind == Kind.ASK_LIFETIMES
-            self._send(neighbour, Kind.REPLY, now, self._owed(neighbour, now), with_lifetimes)
-        elif frame.kind == Kind.WELCOME:
-            self._send(neighbour, Kind.ASK, now, self._owed(neighbour, now))
-        elif frame.kind == Kind.REPLY:
-            owed = self._owed(neighbour, now)
-            if owed or not self.settling.calm(self.estimator.digest(), [neighbour]):
-                self._send(neighbour, Kind.TELL, now, owed)
-
-    def _reconciler(self, neighbour: Neighbour) -> Reconciler:
-        if neighbour.reconciler is None:
-            neighbour.reconciler = Reconciler(self.estimator)
-        return neighbour.reconciler
-
-    def _owed(self, neighbour: Neighbour, now: float) -> list[bytes]:
-        in_flight_for = 2 * neighbour.round_trip * self._timing.tick
-        return self._reconciler(neighbour).owed(sent_before=now - in_flight_for)
-
-    def _send(
-        self,
-        neighbour: Neighbour,
-        kind: Kind,
-        now: float,
-        values: list[bytes] | None = None,
-        with_lifetimes: bool = False,
-        greet: bool = False,
-    ) -> None:
-        link, values = self._link, values or []
-        header = self._header(neighbour, now)
-        # Neighbours that are both settled have told each other all there is to note.
-        known = self.settling.settled_for and neighbour.settled_for
-        notes = self._notes(now) if greet or not known or self.rounds.snapshot.wanted else None
-        payloads = frames.payloads(values, self.estimator.lifetimes() if with_lifetimes else [])
-        # Any other frame from a node that has said goodbye would revive it.
-        leading_kind = kind if kind == Kind.BYE else Kind.PART
-        for number, payload in enumerate(payloads, 1):
-            last = number == len(payloads)
-            greeting = link.greeting if greet and last else None
-            frame = Frame(kind if last else leading_kind, *header, greeting, *payload)
-            appended = notes
-            if notes and number == len(values) < MAX_BURST and self._is_sound_for(neighbour):
-                appended = notes._replace(whole=number)
-            nonce = link.send(neighbour, frame, now, appended)
-            if frame.values:
-                self._reconciler(neighbour).note_sent(nonce, frame.values, now)
-
-    def _is_sound_for(self, receiver: Neighbour) -> bool:
-        return not any(each.torn and each is not receiver for each in self._link.neighbours)
-
     def _notes(self, now: float) -> Notes:
         if self.awaiting_reading and not self.rounds.onlooker:
             self.rounds.snapshot.source_awaited_at = now
         return self.rounds.notes(RETRACTING * self._retracting, now)
-
-    def _header(
-        self, neighbour: Neighbour, now: float
-    ) -> tuple[bytes, bytes, int, int, int, bytes, int, int]:
-        settling, firefly, digest = self.settling, self.rounds.firefly, self.estimator.digest()
-        measure = settling.relayed_calm if self.rounds.onlooker else settling.calm
-        calm = measure(digest, self._link.neighbours)
-        echo, held = self._link.echo_for(neighbour, now)
-        # A neighbour that is calm has seen our digest, which says more than any ack.
-        seen = neighbour.calm and not self.rounds.is_newcomer(now)
-        return (
-            echo,
-            b"" if seen else neighbour.acks.to_bytes(ACK_BYTES).lstrip(b"\0"),
-            held,
-            firefly.round,
-            min(int(firefly.phase(now) * PHASE_STEPS), PHASE_STEPS - 1),
-            digest,
-            min(calm, _AMPLE_CALM) if settling.settled_for else calm,
-            settling.settled_for,
-        )

@@ -5,8 +5,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-import numpy as np
-
+from protocol.dice import Dice
 from protocol.errors import BadFrame, Drop
 from protocol.events import Address, Event, NeighbourChanged
 from protocol.neighbours import PATIENCE, Neighbour, Neighbours
@@ -43,9 +42,7 @@ class Heard:
 
 
 class Link:
-    def __init__(
-        self, settings: Settings, keys: Sequence[bytes], rng: np.random.Generator, now: float
-    ) -> None:
+    def __init__(self, settings: Settings, keys: Sequence[bytes], rng: Dice, now: float) -> None:
         self.settings = settings
         self.greeting = settings.agreed()
         self.neighbours = Neighbours(rng)
@@ -100,12 +97,14 @@ class Link:
         round_trip = max(echo_age / self.settings.tick - frame.held / HELD_STEPS_PER_TICK, 0)
         return Arrival(frame, appended, address, nonce, round_trip)
 
-    def admit(self, arrival: Arrival, now: float) -> Heard:
-        """Take the sender as a neighbour that answers. Raises BadFrame if there is no room."""
+    def admit(self, arrival: Arrival, now: float, revives: bool = True) -> Heard:
+        """Take the sender as a neighbour that answers, unless it is silent and `revives` is not
+        set. Raises BadFrame if there is no room."""
         neighbour = self.neighbours.admit(arrival.address)
         before = neighbour.heard_at
         restarted = bool(neighbour.echo) and run_of(arrival.nonce) != run_of(neighbour.echo)
-        if in_order := neighbour.note_nonce(arrival.nonce, bool(arrival.frame.values), now):
+        in_order = neighbour.note_nonce(arrival.nonce, bool(arrival.frame.values), now)
+        if in_order and (revives or not neighbour.silent):
             was_answering = neighbour.answering
             neighbour.heard_at = now
             neighbour.unanswered = PATIENCE + 1 if arrival.frame.kind == Kind.BYE else None

@@ -2,14 +2,17 @@
 
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
+from typing import TYPE_CHECKING, cast
 
-import numpy as np
-
+from protocol.dice import Dice
 from protocol.errors import BadFrame, Drop
 from protocol.events import Address
 from protocol.reconciler import Reconciler
 from protocol.wire.frames import ACK_BYTES
 from protocol.wire.freshness import run_of
+
+if TYPE_CHECKING:
+    import numpy as np
 
 MAX_CONFIGURED = 256
 MAX_LEARNED = 256
@@ -42,6 +45,7 @@ class Neighbour:
     calm: int = 0
     settled_for: int = 0
     reconciler: Reconciler | None = None
+    knows_us: bool = False  # a welcome is sent with no memory of the greeting
     newcomer: bool = False  # its calm says nothing yet
     # These outlast a restart, which is when they are needed.
     in_round: bool = False  # it has been heard in the current round
@@ -85,8 +89,8 @@ class Neighbour:
 
 
 class Neighbours:
-    def __init__(self, rng: np.random.Generator) -> None:
-        self._rng = rng
+    def __init__(self, rng: Dice) -> None:
+        self._rng = cast("np.random.Generator", rng)  # only gossip walks
         self._table: dict[Address, Neighbour] = {}
         self._walk: list[Neighbour] = []
 

@@ -27,6 +27,7 @@ class Settings:
     settle: int = 60
     log_base: float = DEFAULT_LOG_BASE
     min_flow_mw: float = DEFAULT_MIN_FLOW_MW
+    max_missing: int = 0
 
     def agreed(self) -> Agreed:
         """What two nodes must share before they may mix their state."""

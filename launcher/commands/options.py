@@ -9,6 +9,7 @@ import click
 
 from launcher.grid import DEFAULT_TOLERANCE
 from node.config.sources import text_encoding
+from protocol.methods import TRAITS
 
 
 class Finite(click.FloatRange):
@@ -72,7 +73,7 @@ decimal = click.option(
 seed = click.option("--seed", type=click.IntRange(0), default=0, show_default=True)
 jobs = click.option("--jobs", type=click.IntRange(1), help="Processes.  [default: one per core]")
 estimator = click.option(
-    "--estimator", type=click.Choice(["sums", "census"]), default="sums", show_default=True
+    "--estimator", type=click.Choice(list(TRAITS)), default="sums", show_default=True
 )
 port = click.option(
     "--port",

@@ -25,7 +25,7 @@ def command(case: str, output: Path, settings: dict[str, Any], tolerance: float)
     topology = build_topology(data, output)
     # Left out, so that it follows the file when nodes are added or removed.
     derived = {"expected_nodes"} - set(settings)
-    data["mesh"] = topology.mesh.model_dump(exclude_none=True, exclude=derived)
+    data["mesh"] = topology.mesh.as_table(exclude=derived)
     write_atomically(output, _HEADER + format_topology(data))
     for note in notes:
         terminal.note(note)

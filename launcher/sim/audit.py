@@ -38,6 +38,14 @@ class Audit:
         network.on_offer, network.on_event = self._note_offer, self._note_event
         network.on_fault = self.note_faults
 
+    @property
+    def outdated(self) -> list[str]:
+        return self.staleness.outdated
+
+    @property
+    def healthy_ticks(self) -> int:
+        return self.staleness.healthy_ticks
+
     def note_faults(self) -> None:
         network = self._network
         replaced = set()

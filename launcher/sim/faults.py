@@ -89,8 +89,11 @@ class Fault:
                 getattr(network, self.kind)(node)
 
 
-def random_schedule(network: Network, rng: np.random.Generator) -> list[Fault]:
-    """Faults that strike while the mesh converges and after. Some of the damage is left."""
+def random_schedule(network: Network, rng: np.random.Generator, pace: float = 1) -> list[Fault]:
+    """Faults that strike while the mesh converges and after. Some of the damage is left.
+
+    `pace` scales the times, for a method that is quicker than gossip.
+    """
     size, settle = len(network.graph), network.settings.settle
 
     def some(most: float) -> tuple[int, ...]:
@@ -102,18 +105,19 @@ def random_schedule(network: Network, rng: np.random.Generator) -> list[Fault]:
         return tuple(nearest_first)[: rng.integers(1, size // 2 + 1)]
 
     def episode(begin: Kind, end: Kind, nodes: tuple[int, ...], ticks: float) -> list[Fault]:
-        return [Fault(at, begin, nodes), Fault(at + ticks, end, nodes)]
+        return [Fault(at, begin, nodes), Fault(at + pace * ticks, end, nodes)]
 
     # The weather lasts to the end, so recovery has to work through it.
-    usual_delay = rng.choice([0.01, 0.3])
+    usual_delay = rng.choice([0.01, 0.3 * pace])
     faults = [
         Fault(0, "loss", level=rng.choice([0, 0.1, 0.2, 0.3, 0.3])),
         Fault(0, "duplication", level=rng.choice([0, 0.1])),
         Fault(0, "delay", level=usual_delay),
-        Fault(0, "jitter", level=rng.choice([0, 0.4])),
+        Fault(0, "jitter", level=rng.choice([0, 0.4 * pace])),
     ]
     for _ in range(rng.integers(2, 7)):
-        at, lasting = rng.uniform(1, 60 + 4 * settle), rng.uniform(1, 1.2 * network.settings.ttl)
+        at = pace * rng.uniform(1, 60 + 4 * settle)
+        lasting = rng.uniform(1, 1.2 * network.settings.ttl)
         choices = [
             [Fault(at, "crash", some(0.3))],
             [Fault(at, "leave", some(0.3))],
@@ -128,13 +132,18 @@ def random_schedule(network: Network, rng: np.random.Generator) -> list[Fault]:
             episode("partition", "heal", region(), lasting),
             episode("one_way", "heal", region(), lasting),
             episode("pause", "resume", some(0.1), rng.uniform(120, 240)),
-            [Fault(at, "delay", level=3), Fault(at + lasting / 2, "delay", level=usual_delay)],
+            [
+                Fault(at, "delay", level=3),
+                Fault(at + pace * lasting / 2, "delay", level=usual_delay),
+            ],
         ]
         faults += choices[rng.integers(len(choices))]
     return sorted(faults, key=lambda fault: fault.at)
 
 
-def random_movement(network: Network, until: float, rng: np.random.Generator) -> list[Fault]:
+def random_movement(
+    network: Network, until: float, rng: np.random.Generator, pace: float = 1
+) -> list[Fault]:
     """What a real grid does meanwhile. It rests from `until`, so that the end can be judged."""
     at = rng.uniform(0, until / 3)
     span = int(until - at)
@@ -143,6 +152,7 @@ def random_movement(network: Network, until: float, rng: np.random.Generator) ->
         return [Fault(at, kind, level=level), Fault(until, kind)]
 
     def repeated(kind: Kind, nodes: tuple[int, ...], ticks: int) -> list[Fault]:
+        ticks = math.ceil(pace * ticks)
         return [Fault(at, kind, nodes, ticks=ticks, count=1 + span // ticks)]
 
     looping = (int(rng.integers(len(network.graph))),)

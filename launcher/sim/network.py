@@ -2,6 +2,7 @@
 
 import heapq
 import itertools
+import math
 import random
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
@@ -49,6 +50,7 @@ class Host:
     sampling: SamplingPolicy | None = None
     reads: int = 0  # tells the latest planned read from those that it has replaced
     offered: Contribution | None = None
+    wakes_at: float = math.inf
 
     @property
     def running(self) -> bool:
@@ -126,6 +128,7 @@ class Network:
         host.backlog, host.started_at = None, self.now
         host.sampling = SamplingPolicy(SourcePolicy(), self.settings)
         host.engine.set_neighbours(map(address_of, self.graph.neighbours[index]))
+        host.wakes_at = self.now
         self._wake(host, host.engine)
 
     def join(self, contribution: Contribution, knows: Sequence[int]) -> None:
@@ -181,15 +184,19 @@ class Network:
             self._flush(host, host.engine)
 
     def _wake(self, host: Host, engine: Engine) -> None:
-        if host.engine is not engine:
+        if host.engine is not engine or host.wakes_at != self.now:
             return
-        due = self.now + 1
+        host.wakes_at = math.inf
         if host.running:
             engine.handle_timer(self.clock(host))
             self._flush(host, engine)
-            # The nudge keeps rounding from waking the engine just before its tick.
-            due = engine.get_timer() / (self.settings.tick * host.clock_rate) + 1e-6
-        self.at(due, partial(self._wake, host, engine))
+        else:
+            self._plan_wake(host, engine, self.now + 1)
+
+    def _plan_wake(self, host: Host, engine: Engine, due: float) -> None:
+        if due < host.wakes_at:
+            host.wakes_at = due
+            self.at(due, partial(self._wake, host, engine))
 
     def _lines(self, host: Host, world: World) -> Sequence[Line] | None:
         world.advance_to(self.now)
@@ -218,7 +225,7 @@ class Network:
 
     def _offer(self, host: Host, engine: Engine, contribution: Contribution | None) -> None:
         host.offered = contribution
-        engine.offer(contribution)
+        engine.offer(contribution, self.clock(host) if self.world else None)
         self.on_offer(host)
 
     def _flush(self, host: Host, engine: Engine) -> None:
@@ -236,3 +243,6 @@ class Network:
             for _ in range(2 if dice() < links.duplication else 1):
                 arrival = self.now + links.delay + links.jitter * dice()
                 self.at(arrival, partial(self.deliver, receiver, data, sender))
+        # The nudge keeps rounding from waking the engine just before its time.
+        due = engine.get_timer() / (self.settings.tick * host.clock_rate) + 1e-6
+        self._plan_wake(host, engine, max(due, self.now))

@@ -79,7 +79,7 @@ class EngineRunner:
         network = self._network
         network.run(1)
         engines = network.engines()
-        states = Counter(engine.estimator.digest() for engine in engines)
+        states = Counter(engine.method.digest() for engine in engines)
         published = _range([engine.result.estimate.r_cf for engine in engines if engine.result])
         probed = engines[:: len(engines) // _PROBED_NODES + 1]
         return Moment(
@@ -90,7 +90,7 @@ class EngineRunner:
             all_settled=truth.is_settled(network),
             exact=truth.exact_r_cf(network),
             published=published[1] if published else None,
-            raw=_range([engine.estimator.estimate().r_cf for engine in probed]),
+            raw=_range([engine.method.live_r_cf() for engine in probed]),
             **asdict(shown(network, ignoring=self._looping)),
         )
 

@@ -12,6 +12,8 @@ from launcher.sim.faults import Fault, random_movement, random_schedule
 from launcher.sim.geometric import geometric
 from launcher.sim.meshes import Mesh
 from launcher.sim.network import Network
+from launcher.sim.wave_audit import WaveAudit
+from protocol.methods import traits_of
 from protocol.timing import late_after
 
 _SMALL = ("ring", "star", "complete", "geometric")
@@ -21,6 +23,8 @@ _CYCLE = (*_SMALL * 11, *["ieee118"] * 5, "ieee300")
 _DRIFT = 100e-6
 _CHECK_EVERY = 5
 _MOVING_FOR = 1.6
+# The tally gives a hundred results while gossip gives one, so its faults come closer together.
+_STREAM_PACE = 0.1
 
 
 @dataclass(frozen=True)
@@ -44,16 +48,18 @@ def run_trial(seed: int, estimator: str = "sums", topology: str | None = None) -
     rng = np.random.default_rng(seed)
     mesh = _mesh(topology or _CYCLE[seed % len(_CYCLE)], rng)
     network = _network(mesh, seed, estimator, rng)
-    audit = Audit(network)
-    faults = random_schedule(network, rng)
+    streams = traits_of(network.settings).streams
+    audit, pace = (WaveAudit(network), _STREAM_PACE) if streams else (Audit(network), 1.0)
+    faults = random_schedule(network, rng, pace)
     # Long enough for a result that is stuck to become late while the grid still moves.
-    until = max(faults[-1].at, _MOVING_FOR * late_after(network.settings) / network.settings.tick)
-    faults += random_movement(network, until, np.random.default_rng([seed, 4]))
+    late_ticks = late_after(network.settings) / network.settings.tick
+    until = max(faults[-1].at, pace * _MOVING_FOR * late_ticks)
+    faults += random_movement(network, until, np.random.default_rng([seed, 4]), pace)
     faults.sort(key=lambda fault: fault.at)
     for host in network.hosts:
         host.clock_rate = 1 + rng.uniform(-_DRIFT, _DRIFT)
         if rng.random() < 2 / len(network.hosts):
-            host.reading_delay = rng.uniform(0, 2 * network.settings.settle)
+            host.reading_delay = pace * rng.uniform(0, 2 * network.settings.settle)
     network.start_all()
     for fault in faults:
         network.at(fault.at, partial(fault.apply, network, rng))
@@ -68,8 +74,8 @@ def run_trial(seed: int, estimator: str = "sums", topology: str | None = None) -
         audit.results,
         tuple(audit.false_settles),
         recovered,
-        tuple(audit.staleness.outdated),
-        audit.staleness.healthy_ticks,
+        tuple(audit.outdated),
+        audit.healthy_ticks,
     )
 
 

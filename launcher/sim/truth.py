@@ -1,11 +1,13 @@
 """What a simulated mesh ought to hold, worked out by someone who can see every node."""
 
+import math
 from collections.abc import Iterable
 
 from launcher.graph import Graph
 from launcher.sim.contents import content_of
-from launcher.sim.network import Network
+from launcher.sim.network import Host, Network
 from protocol.engine import Engine, State
+from protocol.methods import traits_of
 from protocol.metric import contribution_of, r_cf
 
 
@@ -21,9 +23,13 @@ def working_links(network: Network) -> list[tuple[int, int]]:
 
 def groups(network: Network) -> Iterable[list[Engine]]:
     """The running engines that can reach each other, group by group."""
+    for hosts in _host_groups(network):
+        yield [host.engine for host in hosts if host.engine]
+
+
+def _host_groups(network: Network) -> Iterable[list[Host]]:
     for part in Graph.from_links(len(network.hosts), working_links(network)).components():
-        hosts = (network.hosts[index] for index in part)
-        if group := [host.engine for host in hosts if host.engine and host.running]:
+        if group := [network.hosts[index] for index in part if network.hosts[index].running]:
             yield group
 
 
@@ -41,7 +47,9 @@ def exact_r_cf(network: Network) -> float | None:
 
 
 def is_right(network: Network) -> bool:
-    """Every node holds exactly the minimum of the samples of the live nodes that it can reach."""
+    """Every node holds exactly what the live nodes that it can reach have offered."""
+    if traits_of(network.settings).streams:
+        return all(_shows_the_latest(group) for group in _host_groups(network))
     return all(_group_is_right(group) for group in groups(network))
 
 
@@ -51,7 +59,9 @@ def is_settled(network: Network) -> bool:
         if len(group) == 1 and network.settings.expected_nodes > 1:
             if group[0].state != State.ISOLATED:
                 return False
-        elif not all(each.state == State.SETTLED and not each.awaiting_round for each in group):
+        elif not all(
+            each.state == State.SETTLED and not each.method.awaiting_round for each in group
+        ):
             return False
     return True
 
@@ -61,7 +71,7 @@ def _group_is_right(group: list[Engine]) -> bool:
         return False
     if any(engine.awaiting_reading for engine in group):
         return False
-    if len(group) > 1 and any(engine.awaiting_round for engine in group):
+    if len(group) > 1 and any(engine.method.awaiting_round for engine in group):
         return False
     content = content_of(group[0].estimator)
     unexplained = content.filled()
@@ -71,3 +81,15 @@ def _group_is_right(group: list[Engine]) -> bool:
             return False
         unexplained &= ~content.taken_from(own)
     return not unexplained.any()
+
+
+def _shows_the_latest(group: list[Host]) -> bool:
+    offers = [host.offered for host in group if host.offered]
+    exact = r_cf(offers) or 0
+    for host in group:
+        if not (host.engine and host.engine.result):
+            return len(group) == 1  # one that has never met another has nothing to show
+        found = host.engine.result.estimate
+        if found.nodes != len(offers) or not math.isclose(found.r_cf or 0, exact, rel_tol=1e-9):
+            return False
+    return True

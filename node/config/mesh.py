@@ -1,11 +1,13 @@
 """The [mesh] table, the same in a topology and in each node's config."""
 
+from collections.abc import Collection
 from dataclasses import fields
-from typing import Annotated, Literal, Self
+from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, model_validator
 
 from node.config.fields import Model, Seconds
+from protocol.methods import TRAITS
 from protocol.settings import MAX_SAMPLES, MAX_TTL, Settings
 
 _DEFAULT = Settings(expected_nodes=1)
@@ -14,7 +16,7 @@ _DEFAULT = Settings(expected_nodes=1)
 class MeshConfig(Model):
     name: Annotated[str, Field(min_length=1, max_length=64)] = _DEFAULT.name
     expected_nodes: Annotated[int, Field(ge=1, le=1_000_000)]
-    estimator: Literal["sums", "census"] = "sums"
+    estimator: Literal["sums", "census", "tally"] = "sums"
     samples: Annotated[int, Field(ge=8, le=MAX_SAMPLES)] = _DEFAULT.samples
     tick: Annotated[float, Field(ge=0.005, le=3600)] = _DEFAULT.tick
     round: Seconds = _DEFAULT.round
@@ -22,17 +24,32 @@ class MeshConfig(Model):
     settle: Annotated[int, Field(ge=3, le=MAX_TTL)] = _DEFAULT.settle
     log_base: Annotated[float, Field(gt=1)] = _DEFAULT.log_base
     min_flow_mw: Annotated[float, Field(ge=0)] = _DEFAULT.min_flow_mw
+    max_missing: Annotated[int, Field(ge=0)] = _DEFAULT.max_missing
     threshold: Annotated[float, Field(ge=0)] | None = None
     hysteresis: Annotated[float, Field(ge=0, le=1)] = 0.05
 
     @model_validator(mode="after")
     def _round_can_settle(self) -> Self:
-        if self.round <= self.settle * self.tick:
+        if self.round <= self.settle * self.tick and not TRAITS[self.estimator].streams:
             raise ValueError(
                 f"a round of {self.round:g} s ends before a result can settle ({self.settle} "
                 f"ticks of {self.tick:g} s); make round longer or tick shorter"
             )
         return self
+
+    @model_validator(mode="after")
+    def _some_node_remains(self) -> Self:
+        if self.max_missing >= self.expected_nodes:
+            raise ValueError(
+                f"max_missing = {self.max_missing} would let all {self.expected_nodes} nodes be "
+                "missing; lower it"
+            )
+        return self
+
+    def as_table(self, exclude: Collection[str] = ()) -> dict[str, Any]:
+        """Every setting spelt out, but for an unused one that older releases would refuse."""
+        unused = () if self.max_missing else ("max_missing",)
+        return self.model_dump(exclude_none=True, exclude={*exclude, *unused})
 
     def settings(self) -> Settings:
         return Settings(**{field.name: getattr(self, field.name) for field in fields(Settings)})

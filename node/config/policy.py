@@ -5,7 +5,11 @@ from typing import Annotated
 from pydantic import Field
 
 from node.config.fields import Model, Seconds
+from protocol.methods import traits_of
 from protocol.settings import Settings
+
+# Seconds, or ticks if those are longer. Telemetry is commonly scanned every 2 to 10 s.
+_STREAM_AGE = 15.0
 
 
 class SourcePolicy(Model):
@@ -19,5 +23,9 @@ class SourcePolicy(Model):
     hold_off: Annotated[float, Field(ge=0)] | None = None  # accepted, and has no effect
 
     def max_age_in(self, settings: Settings) -> float:
-        """By default, one reading a round can be missed without harm."""
+        """By default, one reading a round can be missed without harm, or a few polls' worth."""
+        if traits_of(settings).streams:
+            return self.max_age or max(
+                _STREAM_AGE, _STREAM_AGE * settings.tick, 3 * (self.poll or 0)
+            )
         return self.max_age or 2 * settings.round

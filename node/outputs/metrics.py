@@ -31,6 +31,7 @@ class _Snapshot(Collector):
             ("distributed_watts", "The power that it covers.", _watts(status["total_mw"])),
             ("nodes", "The nodes that it covers.", status["nodes"]),
             ("expected_nodes", "The nodes that the mesh should have.", status["expected_nodes"]),
+            ("missing_nodes", "Expected nodes that it leaves out.", status["missing"]),
             ("exact", "1 if R_CF is exact, not estimated.", status["exact"]),
             ("partial", "1 if nodes or readings are missing from it.", status["partial"]),
             ("healthy", "1 if it is whole and current.", status["healthy"]),

@@ -2,10 +2,12 @@
 
 import math
 from dataclasses import dataclass
-from typing import Protocol, TypeVar
+from typing import TYPE_CHECKING, Protocol, TypeVar
 
-from protocol.estimators.lifetimes import Lifetimes
 from protocol.metric import Contribution
+
+if TYPE_CHECKING:
+    from protocol.estimators.lifetimes import Lifetimes
 
 # A whole mesh is miscounted by this many standard errors in about one round of 30,000.
 _PARTIAL_SIGMAS = 4.0
@@ -23,6 +25,7 @@ class Estimate:
     nodes_relative_stderr: float
     readings_missing: bool  # some node is running but has no measurement
     exact: bool = False
+    torn: bool = False  # a failure in mid-count may have lost nodes that are running
 
     def is_partial(self, expected_nodes: int) -> bool:
         at_most = self.nodes * math.exp(_PARTIAL_SIGMAS * self.nodes_relative_stderr)
@@ -77,4 +80,4 @@ class Estimator(Protocol[View, Values]):
     def lifetimes(self) -> list[bytes]:
         """The TTLs of all that we hold, in pieces."""
 
-    def refresh(self, heard: Lifetimes, transit: int) -> None: ...
+    def refresh(self, heard: "Lifetimes", transit: int) -> None: ...

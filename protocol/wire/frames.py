@@ -15,8 +15,13 @@ ACK_BYTES = 16
 PAYLOAD_BYTES = 984
 PHASE_STEPS = 1 << 16
 HELD_STEPS_PER_TICK = 16
+# Nobody is left to repeat a goodbye that is lost.
+GOODBYES = 3
 _MAX_COUNTER = 1 << 32
 _MAX_ROUND = 1 << 48
+# No honest mesh gets here (136 years of one-second rounds), except by counting up to it.
+_PLAUSIBLE_ROUND = 1 << 32
+_PLAUSIBLE_LEAD = 1 << 16
 
 
 class Kind(IntEnum):
@@ -87,6 +92,15 @@ def decode_with_appended(plaintext: bytes) -> tuple[Frame, Any]:
     if not (0 <= round_number < _MAX_ROUND and 0 <= phase < PHASE_STEPS):
         raise BadFrame(Drop.BAD_ROUND)
     return frame, fields[_FIELDS] if len(fields) > _FIELDS else None
+
+
+def check_round(theirs: int, ours: int) -> None:
+    if theirs > max(_PLAUSIBLE_ROUND, ours + _PLAUSIBLE_LEAD):
+        raise BadFrame(Drop.BAD_ROUND)
+
+
+def phase_steps(phase: float) -> int:
+    return min(int(phase * PHASE_STEPS), PHASE_STEPS - 1)
 
 
 def _is_greeting(greeting: object) -> bool:

@@ -101,10 +101,11 @@ def test_a_running_mesh_is_upgraded_node_by_node(lab, released, estimator):
 
     histories = ((lab.folder / f"{name}.jsonl").read_text() for name in NAMES)
     records = [json.loads(line) for history in histories for line in history.splitlines()]
-    assert {(each["nodes"], each["partial"]) for each in records} == {(5, False)}
+    assert not any(each["partial"] for each in records)
+    assert all(each["nodes"] == 5 for each in records if each["exact"])
     assert not alarm_events(lab)
     drops = [lab.status(name)["counters"]["drops"] for name in NAMES]
     assert not any(each[reason] for each in drops for reason in ("malformed", "mismatch"))
 
-    running.pop("n4").kill()
-    assert lab.agree(NAMES[:4], lambda s: s["nodes"] == 4)["result_round"] > 0  # not by the TTL
+    running.pop("n4").kill()  # now a new round drops it, not the TTL
+    assert lab.agree(NAMES[:4], lambda s: s["result_round"] > 0)["total_mw"] < 475

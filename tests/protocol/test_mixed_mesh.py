@@ -41,6 +41,8 @@ class Mixed(Network):
             return super().start(index, phase)
         with patch("launcher.sim.network.Engine", self.released.Engine):
             super().start(index, phase)
+        engine = self.hosts[index].engine
+        engine.offer = lambda contribution, _: type(engine).offer(engine, contribution)
         changes = self.released.ChangeFilter(SourcePolicy(), self.settings)
         self.hosts[index].sampling._filter = SimpleNamespace(
             start_round=changes.start_round,

@@ -8,6 +8,7 @@ from launcher.bench.moving import MOVEMENTS, watch_movement
 from launcher.sim import meshes
 from launcher.sim.audit import Audit
 from launcher.sim.faults import Fault
+from launcher.sim.network import address_of
 from launcher.sim.trials import run_trial
 from node.status import is_healthy, is_partial, mesh_warnings
 from protocol.events import Settled
@@ -316,3 +317,19 @@ def test_a_pulse_waits_for_the_pending_result_and_early_rounds_do_not_hurry_a_se
     assert found["longest"] < 90
     assert firefly.round > 10
     assert firefly.step + firefly.phase(network.now) == pytest.approx(network.now / 200, abs=0.01)
+
+
+def test_a_mesh_of_one_keeps_publishing_too():
+    network = loaded(path(1)).metered_network(1, samples=16, **TIMING)
+    network.start_all()
+    assert watch_movement(network, Fault(0, "noise", level=0.2), 300)["longest"] < 100
+
+
+def test_a_new_link_between_settled_nodes_disturbs_nothing():
+    network, _ = in_round_1(path(4), round=1000)
+    strike(network, "restart", 1)
+    settle(network)
+    network.engines()[0].set_neighbours([address_of(1), address_of(3)])
+    network.run(30)
+    assert all(each.answering for each in network.engines()[0].neighbours)
+    assert {(each.firefly.round, each.firefly.step) for each in network.engines()} == {(2, 1)}

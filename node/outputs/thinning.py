@@ -1,0 +1,29 @@
+"""Which of a stream of results are worth a line in the log or the history."""
+
+import math
+
+from protocol.events import Settled
+
+# A move of R_CF by less than this share is no news.
+_NOTABLE = 0.01
+
+
+class Thinning:
+    """Passes news, but no closer together than `spacing`, and anything after `heartbeat`."""
+
+    def __init__(self, spacing: float, heartbeat: float) -> None:
+        self._spacing = spacing
+        self._heartbeat = heartbeat
+        self._passed_at = -math.inf
+        self._r_cf: float | None = None
+        self._coverage: object = None
+
+    def passes(self, result: Settled, now: float, urgent: bool = False) -> bool:
+        found, waited = result.estimate, now - self._passed_at
+        coverage = result.round, found.nodes, found.readings_missing
+        moved = not math.isclose(found.r_cf or 0, self._r_cf or 0, rel_tol=_NOTABLE)
+        is_news = moved or coverage != self._coverage
+        if not (urgent or waited >= (self._spacing if is_news else self._heartbeat)):
+            return False
+        self._passed_at, self._r_cf, self._coverage = now, found.r_cf, coverage
+        return True

@@ -1,0 +1,83 @@
+"""The tally's neighbours: messages to and from them, and which of them still answer."""
+
+import math
+from typing import NamedTuple
+
+from protocol.events import Address, NeighbourChanged
+from protocol.firefly import Firefly
+from protocol.link import Arrival, Link
+from protocol.neighbours import PATIENCE, Neighbour
+from protocol.tally import messages
+from protocol.tally.messages import Message
+from protocol.tally.peer import Peer
+from protocol.wire.frames import HELD_STEPS_PER_TICK, Frame, Kind, phase_steps
+
+# Ticks for which one lost frame makes this node ask again promptly.
+_LOSS_MEMORY = 30
+
+
+class Contact(NamedTuple):
+    peer: Peer
+    transit: float  # at most
+    answers: bool  # it has had our latest question
+    gone: bool  # it has said goodbye, or is a new run
+
+
+class Contacts:
+    def __init__(self, link: Link, firefly: Firefly) -> None:
+        self._link = link
+        self._firefly = firefly
+        self._peers: dict[Address, Peer] = {}
+        self._lost_at = -math.inf
+
+    def of(self, neighbour: Neighbour) -> Peer:
+        peer = self._peers.get(neighbour.address)
+        if peer is None or peer.neighbour is not neighbour:
+            peer = self._peers[neighbour.address] = Peer(neighbour, self._link.settings.tick)
+        return peer
+
+    def answering(self) -> list[Peer]:
+        return [self.of(each) for each in self._link.neighbours if each.answering]
+
+    def lossy(self, now: float) -> bool:
+        return now - self._lost_at < _LOSS_MEMORY * self._link.settings.tick
+
+    def tick(self) -> list[Peer]:
+        """Returns those that are no longer neighbours."""
+        link = self._link
+        for neighbour in link.neighbours.tick():
+            if neighbour.heard_at is None and neighbour.unanswered == PATIENCE + 1:
+                link.events.append(NeighbourChanged(neighbour.address, answering=False))
+        removed = [address for address in self._peers if address not in link.neighbours]
+        return [self._peers.pop(address) for address in removed]
+
+    def give_up_on(self, peer: Peer) -> None:
+        if peer.neighbour.answering:
+            self._link.events.append(NeighbourChanged(peer.neighbour.address, answering=False))
+            peer.neighbour.unanswered = PATIENCE + 1
+
+    def admit(self, arrival: Arrival, message: Message, now: float) -> Contact:
+        echo, known = int.from_bytes(arrival.frame.echo), self._peers.get(arrival.address)
+        answers = known is None or known.is_answered_by(echo)
+        leaving = arrival.frame.kind == Kind.BYE
+        heard = self._link.admit(arrival, now, revives=answers or leaving)
+        peer = self.of(heard.neighbour)
+        # The link's own measure is rounded to sixteenths of a tick at both ends.
+        coarse = (arrival.round_trip + 1 / HELD_STEPS_PER_TICK) * self._link.settings.tick
+        transit = peer.note_heard(echo, message.held_ms / 1000, coarse, now)
+        if heard.in_order:
+            peer.has_result = message.wave[0] - message.behind
+        is_welcome = arrival.frame.kind == Kind.WELCOME  # sent with no memory of us
+        if not is_welcome and peer.shows_a_gap(message.sequence, heard.restarted):
+            self._lost_at = now
+        if answers:
+            peer.tries = 0
+        return Contact(peer, transit, answers, heard.restarted or leaving)
+
+    def send(self, peer: Peer, kind: Kind, message: Message, now: float, greet: bool) -> None:
+        link, firefly = self._link, self._firefly
+        echo, held = link.echo_for(peer.neighbour, now)
+        clock = firefly.round, phase_steps(firefly.phase(now))
+        greeting = link.greeting if greet else None
+        frame = Frame(kind, echo, b"", held, *clock, message.wave[1], 0, 0, greeting)
+        peer.note_sent(link.send(peer.neighbour, frame, now, messages.pack(message)), now)

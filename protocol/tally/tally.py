@@ -1,0 +1,292 @@
+"""Starting, joining and ending waves (Chang 1982, Segall 1983)."""
+
+import math
+from collections import deque
+
+from protocol.dice import Dice
+from protocol.errors import BadFrame, Drop
+from protocol.events import RoundStarted, Settled
+from protocol.firefly import Firefly
+from protocol.link import Arrival, Link
+from protocol.metric import Contribution
+from protocol.neighbours import PATIENCE, Neighbour
+from protocol.tally import messages
+from protocol.tally.contacts import Contact, Contacts
+from protocol.tally.messages import CHILD, INVITING, NO_WAVE, Message, Outcome, WaveId
+from protocol.tally.peer import UNHURRIED, Peer
+from protocol.tally.totals import MAX_COUNT, TORN, Totals, milliseconds_over
+from protocol.tally.wave import Wave
+from protocol.wire.frames import DIGEST_BYTES, GOODBYES, PHASE_STEPS, Kind, check_round
+from protocol.wire.freshness import run_of
+
+# In ticks: a result is late this long after it came, or twice that after its wave began.
+LATE_TICKS = 14
+# Neighbours that have not answered this soon after our start are no longer expected to.
+_MEETING_TICKS = 3
+# Torn waves are held back for at most this many ticks, or seconds if that is longer.
+_CONFIRMING = 5
+_PROMPT_REPEATS = 2
+_LONGEST_DEFERENCE = 8
+_REMEMBERED_WAVES = 8
+# No honest mesh gets here, at 200 waves a second for a thousand years.
+_PLAUSIBLE_NUMBER = 1 << 44
+_PLAUSIBLE_LEAD = 1 << 16
+
+
+class Tally:
+    awaiting_round = ttl_too_short = overdue = False
+
+    def __init__(self, link: Link, dice: Dice, now: float, phase: float) -> None:
+        self.firefly = Firefly(link.settings.round, now, phase)
+        self.result: Settled | None = None
+        self.awaiting_reading = True
+        self.revision = 0
+        self.wave = Wave(NO_WAVE, now, None, Totals(), done=True)
+        self._link = link
+        self._dice = dice
+        self._tick = link.settings.tick
+        self._contacts = Contacts(link, self.firefly)
+        self._now = self._started_at = self._result_at = now
+        self._reading: Contribution | None = None
+        self._taken_at: float | None = None
+        self._joined: deque[WaveId] = deque(maxlen=_REMEMBERED_WAVES)
+        self._outcome: tuple[WaveId, float, Totals] | None = None  # with when its wave began
+        self._withheld = 0  # torn waves in a row that were not published
+        self._parent_lost = False
+        self._start_at = now + self._usual_wait + dice.random() * self._tick
+        link.events.append(RoundStarted(0))
+
+    @property
+    def settled(self) -> bool:
+        return self.result is not None and not self.late
+
+    @property
+    def late(self) -> bool:
+        if self._outcome is None:
+            return False
+        age = max(self._now - self._result_at, (self._now - self._outcome[1]) / 2)
+        return age > LATE_TICKS * self._tick
+
+    @property
+    def published_wave(self) -> WaveId:
+        return self._outcome[0] if self._outcome else NO_WAVE
+
+    def live_r_cf(self) -> float | None:
+        return self.result.estimate.r_cf if self.result else None
+
+    def digest(self) -> bytes:
+        return repr(self.result and self.result.estimate).encode()
+
+    def offer(self, contribution: Contribution | None, taken_at: float | None) -> None:
+        self._reading, self._taken_at, self.awaiting_reading = contribution, taken_at, False
+
+    def leave(self, now: float) -> None:
+        for peer in self._contacts.answering() * GOODBYES:
+            self._send(peer, Kind.BYE, now)
+
+    def greet(self, peer: Neighbour, kind: Kind, now: float) -> None:
+        self._send(Peer(peer, self._tick), kind, now, greet=True)
+
+    def get_timer(self) -> float:
+        due = self._link.next_tick
+        for peer in self._awaited():
+            due = min(due, peer.due)
+        return min(due, self._start_at) if self._may_start() else due
+
+    def handle_timer(self, now: float) -> None:
+        self._now = now
+        if self.firefly.advance(now):
+            self._link.events.append(RoundStarted(self.firefly.round))
+        if elapsed := self._link.advance(now):
+            self._on_tick(elapsed, now)
+        for peer in [each for each in self._awaited() if each.due <= now]:
+            if peer.exhausted:
+                self._contacts.give_up_on(peer)
+                self._lose(peer, now)
+            else:
+                # If it has restarted, only a greeting gets through.
+                self._send(peer, Kind.ASK, now, greet=peer.tries > 1)
+                peer.note_asked(now)
+        self._echo_if_complete(now)
+        if now >= self._start_at and self._may_start():
+            self._start(now)
+
+    def receive(self, arrival: Arrival, now: float) -> None:
+        frame = arrival.frame
+        check_round(frame.round, self.firefly.round)
+        message = messages.parse(arrival.appended, frame.digest)
+        if message.wave[0] > max(_PLAUSIBLE_NUMBER, self.wave.id[0] + _PLAUSIBLE_LEAD):
+            raise BadFrame(Drop.BAD_VALUE)
+        contact = self._contacts.admit(arrival, message, now)
+
+        # Nothing below may reject the frame.
+        peer = contact.peer
+        if self.firefly.hear(frame.round, frame.phase / PHASE_STEPS, now):
+            self._link.events.append(RoundStarted(self.firefly.round))
+        if contact.gone:
+            self._lose(peer, now)
+        if frame.kind == Kind.BYE:
+            self._echo_if_complete(now)
+            return
+        is_news = message.outcome is not None and self._take(message.outcome, contact, now)
+        invited = bool(message.flags & INVITING)
+        if invited and message.wave > self.wave.id:
+            began = now - message.age_ms / 1000 - contact.transit
+            self._enter(message.wave, began, peer, now)  # whose flashes carry the result on
+            answered = self.wave.done
+        else:
+            if is_news:
+                self._pass_result_down(now)
+            # Flashes that cross answer each other.
+            invited = invited and (peer not in self.wave.waiting or message.wave != self.wave.id)
+            if frame.kind != Kind.WELCOME:
+                self._note_answer(contact, run_of(arrival.nonce), message, now)
+            answered = self._echo_if_complete(now) and peer is self.wave.parent
+            if invited and peer is not self.wave.parent and not answered:
+                self._send(peer, Kind.TELL, now)
+                answered = True
+        if frame.kind in (Kind.ASK, Kind.WELCOME) and not answered:
+            self._send(peer, Kind.TELL, now)
+
+    @property
+    def _usual_wait(self) -> float:
+        """For the next wave, before anything is thought of it."""
+        return self._tick + max(self._tick / 4, UNHURRIED)
+
+    def _awaited(self) -> list[Peer]:
+        wave = self.wave
+        return (
+            [*wave.waiting, wave.parent] if wave.parent and not self._parent_lost else wave.waiting
+        )
+
+    def _may_start(self) -> bool:
+        """While our parent answers, the starter is alive, and its wave is not cut short."""
+        is_free = self._parent_lost if self.wave.parent else self.wave.done
+        return is_free and (self.result is not None or self._link.in_touch)
+
+    def _on_tick(self, elapsed: int, now: float) -> None:
+        if elapsed > PATIENCE and self._taken_at is not None:  # the process was paused
+            self._reading, self.awaiting_reading = None, True
+        for peer in self._contacts.tick():
+            self._lose(peer, now)
+        for neighbour in self._link.neighbours:
+            if not neighbour.answering:
+                self._send(self._contacts.of(neighbour), Kind.ASK, now, greet=True)
+
+    def _start(self, now: float) -> None:
+        self._start_at = now + self._tick
+        self._enter((self.wave.id[0] + 1, self._dice.bytes(DIGEST_BYTES)), now, None, now)
+
+    def _enter(self, wave_id: WaveId, began: float, parent: Peer | None, now: float) -> None:
+        waiting = [peer for peer in self._contacts.answering() if peer is not parent]
+        self.wave = Wave(wave_id, began, parent, self._own_share(began, now), waiting)
+        self._joined.append(wave_id)
+        self._parent_lost = False
+        if parent:
+            parent.due = now + self._usual_wait
+            # The longer results have stayed out, the longer this wave is given to bring one.
+            idle = min((now - self._result_at - self._tick) / 2, _LONGEST_DEFERENCE * self._tick)
+            self._start_at = parent.due + max(idle, 0)
+        lossy = self._contacts.lossy(now)
+        for peer in waiting:
+            self._send(peer, Kind.TELL, now)
+            peer.expect(now, lossy)
+        self._echo_if_complete(now)
+
+    def _own_share(self, began: float, now: float) -> Totals:
+        if not self._ran_before(began):
+            return TORN
+        share = Totals.of(self._reading, 0 if self._taken_at is None else now - self._taken_at)
+        is_meeting = now - self._started_at < _MEETING_TICKS * self._tick and (
+            self.awaiting_reading or any(each.heard_at is None for each in self._link.neighbours)
+        )
+        return share.plus(TORN) if is_meeting else share
+
+    def _ran_before(self, began: float) -> bool:
+        """If not, our last run may be in the wave."""
+        return self._started_at < began
+
+    def _note_answer(self, contact: Contact, run: int, message: Message, now: float) -> None:
+        wave, peer = self.wave, contact.peer
+        if message.wave > wave.id:
+            # It has finished that wave without us, and will invite us to the next.
+            wave.go_on_without(peer)
+            if wave.id == NO_WAVE:
+                self._start_at = now + self._usual_wait + self._tick
+        elif peer not in wave.waiting:
+            if peer is wave.parent and contact.answers:
+                peer.due = max(peer.due, now + self._tick)
+        elif message.wave == wave.id and not message.flags & CHILD:
+            wave.waiting.remove(peer)
+        elif message.wave == wave.id and message.echo:
+            wave.add_child(peer, run, message.echo)
+        elif contact.answers:
+            peer.expect(now, self._contacts.lossy(now))
+
+    def _lose(self, peer: Peer, now: float) -> None:
+        self.wave.go_on_without(peer)
+        if peer is self.wave.parent and not self._parent_lost:
+            self._parent_lost = True
+            # Orphans that start together only waste a few frames, but they need not.
+            self._start_at = max(self._start_at, now) + self._dice.random() * UNHURRIED / 2
+
+    def _echo_if_complete(self, now: float) -> bool:
+        wave = self.wave
+        if wave.done or wave.waiting:
+            return False
+        wave.done = True
+        if wave.parent:
+            self._send(wave.parent, Kind.TELL, now)
+        elif self._needs_confirming(wave.totals, now):
+            self._withheld += 1
+            if self._withheld <= _PROMPT_REPEATS:
+                self._start_at = now
+        else:
+            self._publish(wave.id, wave.began, wave.totals, now)
+            if now < self._start_at:  # or else it rides on the next wave, which is due
+                self._pass_result_down(now)
+        return True
+
+    def _needs_confirming(self, totals: Totals, now: float) -> bool:
+        usual = self._outcome[2].nodes if self._outcome else self._link.settings.expected_nodes
+        patient = now - self._result_at < _CONFIRMING * max(self._tick, 1)
+        return totals.torn and totals.nodes < usual and (patient or not self._withheld)
+
+    def _take(self, outcome: Outcome, contact: Contact, now: float) -> bool:
+        """Only from a wave that we were in. Another may be that of a fragment just rejoined."""
+        if outcome.wave not in self._joined or (self._outcome and outcome.wave <= self._outcome[0]):
+            return False
+        began = now - outcome.age_ms / 1000 - contact.transit
+        self._publish(outcome.wave, began, outcome.totals, now)
+        return True
+
+    def _publish(self, wave_id: WaveId, began: float, totals: Totals, now: float) -> None:
+        self._outcome, self._result_at, self._withheld = (wave_id, began, totals), now, 0
+        self.revision += 1
+        estimate = totals.estimate(self._link.settings.expected_nodes)
+        self.result = Settled(estimate, self.firefly.round, now, began - totals.lag_ms / 1000)
+        self._link.events.append(self.result)
+
+    def _pass_result_down(self, now: float) -> None:
+        for child in self.wave.children.values():
+            self._send(child, Kind.TELL, now)
+
+    def _send(self, peer: Peer, kind: Kind, now: float, greet: bool = False) -> None:
+        wave, outcome, latest = self.wave, None, 0
+        if self._outcome:
+            its_id, began, totals = self._outcome
+            latest = its_id[0]
+            if peer.has_result < latest and not greet:
+                outcome = Outcome(its_id, milliseconds_over(now - began), totals)
+        is_parent = peer is wave.parent
+        message = Message(
+            wave.id,
+            CHILD if is_parent else INVITING if peer in wave.waiting else 0,
+            peer.sequence,
+            min(math.floor(1000 * (now - peer.neighbour.echo_at)), MAX_COUNT),
+            milliseconds_over(now - wave.began),
+            wave.id[0] - latest,
+            wave.totals if is_parent and wave.done else None,
+            outcome,
+        )
+        self._contacts.send(peer, kind, message, now, greet)
