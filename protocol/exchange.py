@@ -15,8 +15,8 @@ from protocol.wire import frames
 from protocol.wire.frames import ACK_BYTES, GOODBYES, Frame, Kind, phase_steps
 from protocol.wire.notes import Notes
 
-# A node lets TTLs run down by 1/n before it spends bytes on them, unless they hold up a result.
-_REFRESH_FRACTION = 3
+# A node lets this share of a TTL pass before it spends bytes on it, unless it holds up a result.
+_REFRESH_SHARE = 0.4
 # Once settled, more calm proves nothing more, and this much fits one byte.
 _AMPLE_CALM = 127
 
@@ -64,7 +64,7 @@ class Exchange:
 
     def ask(self, overdue: list[Neighbour], oldest: int, now: float) -> None:
         vouching = self._rounds.snapshot.strict and not self._settling.settled_for
-        wants_lifetimes = vouching or oldest * _REFRESH_FRACTION > self._link.settings.ttl
+        wants_lifetimes = vouching or oldest > _REFRESH_SHARE * self._link.settings.ttl
         ask = Kind.ASK_LIFETIMES if wants_lifetimes else Kind.ASK
         # A retry carries no values, so that a congested link is not loaded further.
         for neighbour in overdue:
