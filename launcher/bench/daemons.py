@@ -10,7 +10,7 @@ from typing import Any
 
 import psutil
 
-from launcher.bench.base import VARIANTS, Plan, Results
+from launcher.bench.base import SAMPLES, VARIANTS, Plan, Results
 from launcher.bench.processes import cpu_percent_over, running, wait_until
 from launcher.central import case_or_topology
 from launcher.local.client import poll
@@ -20,6 +20,7 @@ from launcher.sim.network import UDP_IPV4_HEADER_BYTES
 from launcher.topology import Topology, build_topology
 from node.outputs.status_socket import Status
 from node.text import MIB
+from protocol.methods import TRAITS
 
 # Several cycles of letting TTLs run down and refreshing them.
 _QUIET_SECONDS = 120
@@ -76,8 +77,10 @@ def _quiet_cost(plan: Plan, estimator: str, samples: int) -> dict[str, float | N
 
 
 def quiet(plan: Plan) -> Results:
-    variants = list(VARIANTS.items())[-1 if plan.quick else 0 :]
-    return {name: _quiet_cost(plan, *variant) for name, variant in variants}
+    variants = {name: each for name, each in VARIANTS.items() if each[1] == SAMPLES}
+    variants["tally"] = "tally", SAMPLES
+    chosen = list(variants.items())[1 if plan.quick else 0 :]
+    return {name: _quiet_cost(plan, *variant) for name, variant in chosen}
 
 
 def soak(plan: Plan) -> Results:
@@ -85,7 +88,7 @@ def soak(plan: Plan) -> Results:
     ticks = 300 if plan.quick else _SOAK_TICKS
     lines = [{"id": line, "flow_mw": 50, "limit_mw": 100} for line in "ab"]
     nodes = [{"name": "a", "neighbours": ["b"], "lines": lines}, {"name": "b", "lines": lines}]
-    results: Results = {"sums": {}, "census": {}}
+    results: Results = {kind: {} for kind in TRAITS}
     with ExitStack() as cleanup:
         pairs = {}
         for kind in results:

@@ -13,10 +13,11 @@ from launcher.sim.meshes import from_case
 from launcher.sim.network import Host, Network
 from launcher.sim.service import shown
 from protocol.events import Event, Settled
+from protocol.methods import traits_of
 
-_ESTIMATORS = ("sums", "census")
+_ESTIMATORS = ("sums", "census", "tally")
 _LOSSES = (0.0, 0.3)
-_TICKS = 450
+_TICKS, _STREAM_TICKS = 400, 65
 _LIMIT = 1000
 MOVEMENTS = {
     "loads wander by 2%": Fault(0, "wander", level=0.02),
@@ -35,7 +36,7 @@ def watch_movement(network: Network, movement: Fault, ticks: int) -> dict[str, f
     """Sets a started mesh moving as soon as it has a result. A restarting node is not judged."""
     network.run_until(partial(all_have_published, network), _LIMIT)
     judged = [host.index for host in network.hosts if host.index not in movement.nodes]
-    latest, gaps, earlier = dict.fromkeys(judged, network.now), [0.0], network.on_event
+    latest, gaps, earlier = dict.fromkeys(judged, network.now), list[float](), network.on_event
 
     def on_event(host: Host, event: Event) -> None:
         earlier(host, event)
@@ -51,8 +52,8 @@ def watch_movement(network: Network, movement: Fault, ticks: int) -> dict[str, f
         moments.append(shown(network, ignoring=movement.nodes))
     sent = (bytes_sent(network) - before) / ticks
     return {
-        "mean ticks between results": ticks * len(judged) / max(len(gaps) - 1, 1),
-        "longest": max(*gaps, network.now - min(latest.values())),
+        "mean ticks between results": float(np.mean(gaps)) if gaps else None,
+        "longest": max([*gaps, network.now - min(latest.values())]),
         "oldest reading": max(each.reading_age or 0 for each in moments),
         "healthy %": 100 * float(np.mean([each.healthy for each in moments])),
         "B/tick": sent.mean(),
@@ -69,7 +70,9 @@ def _moving_trial(task: tuple[str, float, str], plan: Plan) -> dict[str, float |
     network = mesh.metered_network(0, estimator=estimator)
     network.links.loss = loss
     network.start_all()
-    return watch_movement(network, movement, 60 if plan.quick else _TICKS)
+    # The tally's results come so often that a part of the time shows as much.
+    ticks = _STREAM_TICKS if plan.quick or traits_of(network.settings).streams else _TICKS
+    return watch_movement(network, movement, ticks)
 
 
 def measure(plan: Plan) -> Results:

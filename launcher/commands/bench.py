@@ -3,7 +3,17 @@ import signal
 import click
 
 from launcher import terminal
-from launcher.bench import accuracy, baselines, daemons, moving, scale, serf, simulated
+from launcher.bench import (
+    accuracy,
+    baselines,
+    daemons,
+    moving,
+    reaction,
+    scale,
+    serf,
+    simulated,
+    tally,
+)
 from launcher.bench.base import GRID, Plan, Results
 from launcher.commands import options
 
@@ -12,9 +22,12 @@ _PARTS = {
     "moving": moving.measure,
     "recovery": simulated.recovery,
     "traffic": simulated.traffic,
+    "tally": tally.steady,
+    "tally-faults": tally.faults,
     "baselines": baselines.measure,
     "scale": scale.measure,
     "daemons": daemons.quiet,
+    "reaction": reaction.measure,
     "serf": serf.measure,
     "soak": daemons.soak,
 }
@@ -23,13 +36,18 @@ _PARTS = {
 @click.command("bench")
 @click.option("--only", type=click.Choice(list(_PARTS)), multiple=True, help="Can be repeated.")
 @click.option("--quick", is_flag=True, help="A small grid and short runs, to see that it works.")
-@click.option("--case", default=GRID, show_default=True, help="The grid for the accuracy part.")
+@click.option(
+    "--case",
+    default=GRID,
+    show_default=True,
+    help="For the accuracy part, and one more row of the tally's.",
+)
 @options.jobs
 @options.as_json
 def command(only: tuple[str, ...], quick: bool, case: str, jobs: int | None, as_json: bool) -> None:
     """Measure error, speed and cost on IEEE 118, beside the paper's exchange, averaging and Serf.
 
-    The whole run takes about 45 minutes and 6 GB. Keep the machine otherwise idle.
+    The whole run takes about 70 minutes and 6 GB. Keep the machine otherwise idle.
     """
     signal.signal(signal.SIGTERM, signal.default_int_handler)  # so that our processes are stopped
     plan = Plan(quick, jobs or (1 if quick else None), case)

@@ -1,5 +1,6 @@
 import shlex
 import time
+from functools import partial
 from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
@@ -14,12 +15,15 @@ from launcher.local.folder import claimed
 from launcher.local.foreground import run_and_show
 from launcher.local.mesh import LocalMesh
 from launcher.local.played_grid import PlayedGrid
+from launcher.local.slow_cascade import play_cascade
 from launcher.local.supervision import run_until_stopped
 from launcher.topology import build_topology
+from protocol.methods import TRAITS
 from protocol.metric import contribution_of, r_cf
 
 # The tick is as short as two cores bear with room to spare. The threshold is the paper's.
 _MESH = {"tick": 0.25, "round": 36, "threshold": 0.67}
+_NEED_NO_HURRY = [name for name, traits in TRAITS.items() if traits.streams]
 # Enough to watch the phases draw together, while the first round still has time to settle.
 _PHASE_SCATTER = 0.15
 
@@ -29,6 +33,7 @@ _PHASE_SCATTER = 0.15
 @options.duration
 @options.estimator
 @click.option("--case", type=click.Choice(list(BUILT_IN)), default="ieee118", show_default=True)
+@click.option("--cascade", is_flag=True, help="Trip ten lines, one every 10 s.")
 @options.mesh_settings
 @options.port
 def command(
@@ -36,6 +41,7 @@ def command(
     duration: float | None,
     estimator: str,
     case: str,
+    cascade: bool,
     settings: dict[str, Any],
     port: int,
 ) -> None:
@@ -52,7 +58,10 @@ def command(
     async def run() -> None:
         with claimed(folder) as place:
             played = PlayedGrid(grid, place)
-            data = played.topology_data({"name": case, "estimator": estimator, **_MESH, **settings})
+            chosen = {"name": case, "estimator": estimator, **_MESH, **settings}
+            if "tick" not in settings and chosen["estimator"] in _NEED_NO_HURRY:
+                del chosen["tick"]
+            data = played.topology_data(chosen)
             topology = build_topology(data, Path(case))
             for warning in topology.warnings():
                 terminal.warn(warning)
@@ -65,6 +74,7 @@ def command(
             terminal.say(f"try: gridfly control {shlex.quote(str(place))} trip {grid.line_ids[-1]}")
             played.write()
             with LocalMesh(topology, place, _PHASE_SCATTER) as mesh:
-                await run_and_show(mesh, launched_at, web_port, Controls(mesh, played))
+                play = partial(play_cascade, played) if cascade else None
+                await run_and_show(mesh, launched_at, web_port, Controls(mesh, played), play)
 
     run_until_stopped(run(), duration)

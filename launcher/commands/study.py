@@ -6,7 +6,7 @@ import click
 from launcher import terminal
 from launcher.commands import options
 from launcher.grid.curves import load_curve, synthetic_curve
-from launcher.studies import daily, dynamics, scaling
+from launcher.studies import cascade, daily, dynamics, scaling
 from launcher.studies.base import Brief
 
 _STUDIES = {
@@ -18,10 +18,11 @@ _STUDIES = {
     "day": daily.day,
 }
 _LETTERS = dict(zip("abcdef", _STUDIES, strict=True))
+_OUR_OWN = {"cascade": cascade.run}
 
 
 @click.command("study")
-@click.argument("name", metavar="NAME", type=click.Choice([*_STUDIES, *_LETTERS, "all"]))
+@click.argument("name", metavar="NAME", type=click.Choice([*_STUDIES, *_LETTERS, "all", *_OUR_OWN]))
 @click.option("-o", "--output", type=options.PATH, default="studies", show_default=True)
 @click.option("--quick", is_flag=True, help="Small sizes and single runs, to see that it works.")
 @click.option("--curve", type=options.PATH, help="Your own demand CSV, for demand and day.")
@@ -48,6 +49,8 @@ def command(
     d  ttl          the effect of T
     e  demand       demand profiles
     f  day          R_CF of IEEE 118 over a day
+
+    `cascade` is not the paper's, nor part of `all`: each estimator through a slow cascade.
     """
     base_curve = load_curve(curve, day, decimal) if curve else synthetic_curve()
     output.mkdir(parents=True, exist_ok=True)
@@ -55,7 +58,7 @@ def command(
         picture, table = output / f"{study}.png", output / f"{study}.csv"
         if curve and table.exists() and table.samefile(curve):
             raise click.UsageError(f"{curve} would be overwritten; choose another --output")
-        findings = _STUDIES[study](Brief(picture, quick, seed, jobs, base_curve))
+        findings = (_STUDIES | _OUR_OWN)[study](Brief(picture, quick, seed, jobs, base_curve))
         with table.open("w", newline="") as file:
             csv.writer(file).writerows([findings.columns, *findings.rows])
         terminal.say(f"{study}: wrote {picture} and {table}", "bold")

@@ -45,10 +45,13 @@ class Day:
         return Day(self.grid, self.buses, rolled / rolled[:, :1])
 
     def lines_at(self, step: int, closed: Mask | None = None) -> list[list[Line]]:
+        return self.grid.lines_by_bus(self.flows_at(step, closed))
+
+    def flows_at(self, step: int, closed: Mask | None = None) -> Matrix:
         grid = self.grid
         demand = grid.base.demand.copy()
         demand[self.buses] *= self.factors[:, step]
         dispatch = follow_demand(grid.base.generation, demand, grid.islands(grid.all_lines()))
         if closed is None:
-            return grid.lines_by_bus(grid.flows(dispatch, grid.all_lines()))
-        return grid.lines_by_bus(grid.flows(shed(dispatch, grid.islands(closed)), closed))
+            return grid.flows(dispatch, grid.all_lines())
+        return grid.flows(shed(dispatch, grid.islands(closed)), closed)

@@ -5,8 +5,15 @@ import numpy as np
 from launcher.grid.balance import follow_demand, shed
 from launcher.grid.cascade import targeted_line
 from launcher.grid.case import Matrix
-from launcher.grid.flow import Grid
+from launcher.grid.flow import Grid, Mask
 from protocol.metric import Line
+
+
+def next_to_trip(grid: Grid, flows: Matrix, closed: Mask) -> int:
+    """A slow cascade: first the paper's target, then always the most loaded line."""
+    if closed.all():
+        return targeted_line(grid, flows)
+    return int(np.where(closed, abs(flows) / grid.limits, -1).argmax())
 
 
 class MovingGrid:
@@ -24,10 +31,5 @@ class MovingGrid:
         return self.grid.lines_by_bus(self._flows)
 
     def trip_next(self) -> None:
-        """A slow cascade: first the paper's target, then always the most loaded line."""
-        if self.closed.all():
-            line = targeted_line(self.grid, self._flows)
-        else:
-            line = int(np.where(self.closed, abs(self._flows) / self.grid.limits, -1).argmax())
-        self.closed[line] = False
+        self.closed[next_to_trip(self.grid, self._flows, self.closed)] = False
         self._islands = self.grid.islands(self.closed)

@@ -1,12 +1,13 @@
 """What can be done to the demo, from its page or from `gridfly control`."""
 
-from collections.abc import AsyncIterator, Callable
+from collections.abc import AsyncIterator, Callable, Sequence
 from contextlib import asynccontextmanager
 from functools import partial
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from launcher.local.folder import CONTROL_SOCKET
 from launcher.local.mesh import LocalMesh
+from launcher.local.observer import latest_step
 from node.errors import UserError
 from node.outputs.status_socket import Status, StatusSocket, is_served
 
@@ -23,6 +24,19 @@ class Controls:
             "start": self._start,
             "trip": partial(grid.switch, closed=False),
             "restore": partial(grid.switch, closed=True),
+        }
+
+    def lines(self) -> list[dict[str, Any]]:
+        grid = self.grid.grid
+        ends = grid.ends.tolist()
+        return [{"id": line, "ends": pair} for line, pair in zip(grid.line_ids, ends, strict=True)]
+
+    def grid_state(self, statuses: Sequence[Status]) -> dict[str, Any]:
+        step = latest_step(statuses)
+        return {
+            "tripped": self.grid.tripped(),
+            "time_of_day": self.grid.time_of_day(step),
+            "loadings": self.grid.loadings(step),
         }
 
     def act(self, action: str, target: str) -> Status:

@@ -1,7 +1,8 @@
 """A local mesh in the foreground: its results in the terminal and, if wanted, in a browser."""
 
 import asyncio
-from collections.abc import Sequence
+import math
+from collections.abc import Awaitable, Callable, Sequence
 from contextlib import AsyncExitStack
 
 from rich.console import Group
@@ -16,6 +17,8 @@ from launcher.local.observer import Observer
 from launcher.local.report import agreed_status, state_counts, value_of
 from node.outputs.status_socket import Status
 
+# A value that changes with every result is printed no more often than this.
+_LINE_SECONDS = 3
 _MARKS = {
     "starting": ("·", "bright_black"),
     "converging": ("○", "yellow"),
@@ -26,16 +29,25 @@ _MARKS = {
 
 
 async def run_and_show(
-    mesh: LocalMesh, launched_at: float, web_port: int | None, controls: Controls | None = None
+    mesh: LocalMesh,
+    launched_at: float,
+    web_port: int | None,
+    controls: Controls | None = None,
+    play: Callable[[Observer], Awaitable[None]] | None = None,
 ) -> None:
-    observer, reported = Observer(mesh, launched_at), None
+    """`play` runs beside the mesh, and can see what its nodes show."""
+    observer = Observer(mesh, launched_at)
+    reported: tuple[object, object] = None, None
+    reported_at = -math.inf
 
     def show() -> None:
-        nonlocal reported
-        status = agreed_status(observer.statuses)
-        if status and (result := (status["result_round"], status["r_cf"])) != reported:
-            reported = result
-            terminal.say(_result_line(observer, status))
+        nonlocal reported, reported_at
+        if status := agreed_status(observer.statuses):
+            news = status["result_round"], status["nodes"], status["alarm"]
+            may_repeat = observer.elapsed - reported_at > _LINE_SECONDS
+            if news != reported[0] or (status["r_cf"] != reported[1] and may_repeat):
+                reported, reported_at = (news, status["r_cf"]), observer.elapsed
+                terminal.say(_result_line(observer, status))
         if terminal.out.is_terminal:
             live.update(_picture(observer.statuses), refresh=True)
 
@@ -49,7 +61,8 @@ async def run_and_show(
         if controls:
             await cleanup.enter_async_context(controls.serving())
         live = cleanup.enter_context(Live(console=terminal.out, auto_refresh=False, transient=True))
-        await asyncio.gather(mesh.wait_until_answering(), observer.run(show))
+        playing = [play(observer)] if play else []
+        await asyncio.gather(mesh.wait_until_answering(), observer.run(show), *playing)
 
 
 def _result_line(observer: Observer, status: Status) -> str:

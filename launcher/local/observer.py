@@ -49,7 +49,11 @@ def exact_value(running: Sequence[Status]) -> float | None:
     )
 
 
-def step_of(status: Status) -> int:
+def latest_step(statuses: Sequence[Status]) -> int:
+    return max(map(_step_of, statuses), default=0)
+
+
+def _step_of(status: Status) -> int:
     """Nodes that have no `step` take their round for it. One that is down has neither."""
     return int(status.get("step" if "step" in status else "round", 0))
 
@@ -58,7 +62,7 @@ def _summary(running: Sequence[Status]) -> dict[str, Any]:
     published = [each["r_cf"] for each in running if each["r_cf"] is not None]
     # On one machine the nodes share a clock, which takes the time of asking out of the phases.
     began = [
-        each["clock_s"] - (step_of(each) + each["phase"]) * each["round_s"] for each in running
+        each["clock_s"] - (_step_of(each) + each["phase"]) * each["round_s"] for each in running
     ]
     return {
         "r_cf": statistics.mode(published) if published else None,

@@ -6,9 +6,11 @@ from typing import Any
 import numpy as np
 
 from launcher.generated import refuse_to_overwrite
+from launcher.grid.case import Matrix
 from launcher.grid.curves import STEP_MINUTES, synthetic_curve
 from launcher.grid.day import Day
 from launcher.grid.flow import Grid
+from launcher.grid.moving import next_to_trip
 from launcher.topology import topology_data
 from node.errors import UserError
 from node.text import write_atomically
@@ -18,6 +20,7 @@ _HEADER = "Written by gridfly demo\ntimestamp,line,flow,limit\n"
 _FIRST_STEP = 7 * 60 // STEP_MINUTES
 # The files hold no noise, so every change goes out. The deadline allows for a crowded machine.
 _SOURCE = {"kind": "series", "deadband": 0, "deadband_mw": 0, "deadline": 20}
+_BLACKED_OUT = 0.2
 
 
 class PlayedGrid:
@@ -27,6 +30,7 @@ class PlayedGrid:
         self._closed = grid.all_lines()
         day = Day.random(grid, synthetic_curve(), np.random.default_rng(0))
         self._day = day.from_base_case_at(_FIRST_STEP)
+        self._flows: list[Matrix] = []  # by step, as last written
 
     def topology_data(self, mesh: dict[str, Any]) -> dict[str, Any]:
         names = self.grid.names
@@ -42,6 +46,21 @@ class PlayedGrid:
         minutes = (_FIRST_STEP + round_number) % len(self._day) * STEP_MINUTES
         return f"{minutes // 60:02}:{minutes % 60:02}"
 
+    def loadings(self, step: int) -> list[float]:
+        """Each line's flow as a share of its limit."""
+        shares = abs(self._flows[step % len(self._flows)]) / self.grid.limits
+        return [round(share, 3) for share in shares.tolist()]
+
+    def trip_next(self, step: int) -> str | None:
+        """The next line of a slow cascade. None once hardly any power is left to flow."""
+        flows = self._flows[step % len(self._flows)]
+        if abs(flows).sum() < _BLACKED_OUT * abs(self.grid.base_flows).sum():
+            return None
+        line = next_to_trip(self.grid, flows, self._closed)
+        loading = self.loadings(step)[line]
+        self.switch(self.grid.line_ids[line], closed=False)
+        return f"line {self.grid.line_ids[line]} trips, at {loading:.0%} of its limit"
+
     def switch(self, line_id: str, closed: bool) -> str:
         ids = self.grid.line_ids
         if line_id not in ids:
@@ -51,7 +70,8 @@ class PlayedGrid:
         return f"line {line_id} is {'restored' if closed else 'tripped'}; flows are recomputed"
 
     def write(self) -> None:
-        steps = [self._day.lines_at(step, self._closed) for step in range(len(self._day))]
+        self._flows = [self._day.flows_at(step, self._closed) for step in range(len(self._day))]
+        steps = list(map(self.grid.lines_by_bus, self._flows))
         for bus, name in enumerate(self.grid.names):
             rows = [
                 f"{step},{line.id},{line.flow_mw:.9f},{line.limit_mw:.9f}\n"

@@ -54,6 +54,19 @@ class WaveAudit:
         network.on_offer, network.on_fault = self._note_offer, self.note_faults
         network.at(math.floor(network.now) + 0.5, self._check_ages)
 
+    @property
+    def waves_published(self) -> int:
+        return len(self._verdicts)
+
+    def latest_starter(self) -> int:
+        return self._starters[max(self._starters)].node
+
+    def oldest_snapshot(self) -> float:
+        """Ticks since the earliest wave began whose result a running node still shows."""
+        shown = {_tally(host).published_wave for host in self._network.hosts if host.running}
+        began = (self._starters[wave].at for wave in shown if wave in self._starters)
+        return self._network.now - min(began, default=self._network.now)
+
     def note_faults(self) -> None:
         """When a node joins, its operator raises expected_nodes everywhere."""
         network = self._network

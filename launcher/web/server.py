@@ -8,10 +8,8 @@ from typing import Any
 
 from aiohttp import web
 
-from launcher.local.controls import Controls
-from launcher.local.mesh import LocalMesh
-from launcher.local.observer import Observer, step_of
 from launcher.web.layout import positions
+from launcher.web.subject import Controls, Mesh, Observations
 from node.errors import UserError
 
 Handler = Callable[[web.Request], Awaitable[web.StreamResponse]]
@@ -30,7 +28,7 @@ _HEADERS = {
 
 @asynccontextmanager
 async def serving(
-    port: int, mesh: LocalMesh, observer: Observer, controls: Controls | None
+    port: int, mesh: Mesh, observer: Observations, controls: Controls | None
 ) -> AsyncIterator[str]:
     """Yields the page's URL. Port 0 picks a free one."""
     try:
@@ -72,12 +70,10 @@ def _same_origin_only(port: int) -> Any:
 
 
 class _Pages:
-    def __init__(self, mesh: LocalMesh, observer: Observer, controls: Controls | None) -> None:
+    def __init__(self, mesh: Mesh, observer: Observations, controls: Controls | None) -> None:
         self._observer = observer
         self._controls = controls
         topology = mesh.topology
-        grid = controls.grid.grid if controls else None
-        lines = zip(grid.line_ids, grid.ends.tolist(), strict=True) if grid else ()
         self._layout = {
             "mesh": topology.mesh.name,
             "estimator": topology.mesh.estimator,
@@ -85,7 +81,7 @@ class _Pages:
             "names": topology.names,
             "positions": positions(topology.graph),
             "links": topology.graph.links(),
-            "lines": [{"id": line_id, "ends": ends} for line_id, ends in lines],
+            "lines": controls.lines() if controls else [],
             "controls": controls is not None,
         }
 
@@ -103,11 +99,7 @@ class _Pages:
         statuses = self._observer.statuses
         state: dict[str, Any] = {"nodes": statuses, "history": list(self._observer.history)}
         if self._controls:
-            grid, latest = (
-                self._controls.grid,
-                max(map(step_of, statuses), default=0),
-            )
-            state |= {"tripped": grid.tripped(), "time_of_day": grid.time_of_day(latest)}
+            state |= self._controls.grid_state(statuses)
         return web.json_response(state)
 
     async def control(self, request: web.Request) -> web.Response:

@@ -64,6 +64,30 @@ def test_the_page_follows_a_stop_a_restart_and_a_trip(lab, demo, page):
     expect(page.locator("#offline")).to_be_visible()
 
 
+@pytest.mark.system
+def test_the_page_shows_a_cascade_and_the_alarm_that_follows(lab, page):
+    lab.gridfly(
+        "demo",
+        "--case",
+        "ieee30",
+        "--estimator",
+        "tally",
+        "--cascade",
+        "--dir",
+        lab.folder,
+        "--set",
+        "threshold=1.5",
+    )
+    page.goto(live_url(lab, "demo"))
+    expect(page.locator("#flags")).to_contain_text("held by 30 of 30")
+    assert page.locator("#grid line.tripped").count() == 0
+    assert "ALARM" not in page.locator("#flags").inner_text()
+    expect(page.locator("#grid line.tripped")).not_to_have_count(0)
+    expect(page.locator("#grid line.overloaded")).not_to_have_count(0)
+    expect(page.locator("#flags")).to_contain_text("ALARM")
+    assert "trips, at" in lab.output("demo")
+
+
 def test_users_text_stays_text_and_up_has_no_controls(lab, page):
     markup = "<b>x</b>"
     nodes = [{"name": "a", "source": {"kind": "file", "path": markup}}]

@@ -70,11 +70,12 @@ class Hosts:
         return listing["nftables"][1]["counter"]["packets"]
 
 
-@pytest.fixture
-def hosts(lab):
+@pytest.fixture(params=["sums", "tally"])
+def hosts(lab, request):
     if not (shutil.which("ip") and shutil.which("nft")):
         pytest.skip("needs iproute2 and nftables")
     made = Hosts()
+    made.estimator = request.param
     try:
         made.add("hub")
     except subprocess.CalledProcessError:
@@ -85,6 +86,7 @@ def hosts(lab):
             following = (i + 1) % len(NAMES) + 1
             host = f"[2001:db8::{following}]" if i % 2 else f"192.0.2.{following}"
             mesh = {"expected_nodes": 6, "settle": 18, "ttl": 90, "round": 10}
+            mesh["estimator"] = request.param
             lab.config(name, 0, [f"{host}:4700"], mesh, listen="*:4700")
             lab.node(name, prefix=made.inside(name))
         yield made
@@ -119,7 +121,8 @@ def test_30_percent_loss_still_settles_and_nothing_is_fragmented(lab, hosts):
     counters = [lab.status(name)["counters"] for name in NAMES]
     received = sum(each["received_datagrams"] for each in counters)
     assert received < 0.85 * sum(each["sent_datagrams"] for each in counters)
-    assert all(hosts.counter(name, "datagrams") > 0 for name in NAMES)
+    # Only the sums fill their datagrams.
+    assert all(hosts.counter(name, "datagrams") for name in NAMES) == (hosts.estimator == "sums")
     assert all(hosts.counter(name, "fragments") == 0 for name in NAMES)
 
     # The counter does count: one oversized datagram of each family makes two fragments.

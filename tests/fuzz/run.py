@@ -20,6 +20,7 @@ with atheris.instrument_imports(include=["protocol", "launcher.grid", "node.tabl
     from protocol.errors import BadFrame
     from protocol.estimators import lifetimes
     from protocol.metric import Contribution, contribution_of
+    from protocol.tally import messages
     from protocol.wire import frames
     from protocol.wire.notes import parse_notes
     from protocol.wire.sealing import KeyRing
@@ -36,6 +37,10 @@ TTL = 70
 
 def fuzz_frames(data):
     """What a key holder could send: decode it, merge it, and read the result."""
+    with contextlib.suppress(BadFrame):
+        frame, appended = frames.decode_with_appended(data)
+        message = messages.parse(appended, frame.digest)
+        assert messages.parse(messages.pack(message), frame.digest) == message
     for kind in ESTIMATORS.values():
         with contextlib.suppress(BadFrame):
             frame, appended = frames.decode_with_appended(data)
@@ -65,7 +70,7 @@ def passes_on(estimator, piece):
 
 def real_frames():
     sent = []
-    for estimator in ESTIMATORS:
+    for estimator in (*ESTIMATORS, "tally"):
         network = loaded(path(2)).network(1, estimator=estimator, samples=8, ttl=TTL)
         network.on_send = lambda sender, receiver, data: sent.append(data)
         network.start_all()

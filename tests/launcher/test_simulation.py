@@ -151,6 +151,15 @@ def test_a_scenario_moves_a_grid_and_the_published_value_follows(tmp_path):
     assert (tmp_path / "s.png").read_bytes().startswith(PNG)
 
 
+def test_the_cascade_study_draws_every_estimator(tmp_path):
+    done = run("study", "cascade", "--quick", "--jobs", 1, "-o", tmp_path)
+    assert done.returncode == 0, done.stderr
+    rows = list(csv.DictReader((tmp_path / "cascade.csv").read_text().splitlines()))
+    assert float(rows[95]["tally"]) == pytest.approx(float(rows[95]["truth"]), rel=1e-9)
+    assert float(rows[95]["census"]) != pytest.approx(float(rows[95]["truth"]), rel=1e-3)
+    assert (tmp_path / "cascade.png").read_bytes().startswith(PNG)
+
+
 def test_every_study_runs_in_its_quick_form(tmp_path):
     done = run("study", "all", "--quick", "-o", tmp_path)
     assert done.returncode == 0, done.stderr

@@ -1,5 +1,6 @@
 """Engines of the release and of today in one virtual mesh, against the release's alone."""
 
+from dataclasses import replace
 from itertools import pairwise
 from types import SimpleNamespace
 from unittest.mock import patch
@@ -10,7 +11,7 @@ from launcher.sim import meshes
 from launcher.sim.network import Network
 from launcher.sim.world import World
 from node.config.policy import SourcePolicy
-from protocol.events import Settled
+from protocol.events import Dropped, Settled
 from protocol.metric import Contribution
 from protocol.settings import Settings
 from tests.support import release
@@ -106,6 +107,19 @@ def test_a_moving_grid_gets_results_at_least_as_often(released, old):
         )
 
     assert longest_gap(old) <= longest_gap(ALL)
+
+
+def test_the_release_and_the_tally_refuse_each_other_by_name(released):
+    network = Mixed(released, ALL)
+    drops = record(network, Dropped)
+    network.settings = replace(network.settings, estimator="tally")
+    network.join(Contribution(5, 1), knows=[0])
+    network.run(25)
+    assert {(node, e.detail) for node, _, e in drops if e.reason == "mismatch"} == {
+        (0, "estimator is 'census' here and 'tally' there"),
+        (SIZE, "estimator is 'tally' here and 'census' there"),
+    }
+    assert network.hosts[SIZE].engine.result is None
 
 
 def test_an_upgrade_shows_no_partial_result_and_skips_no_step(released):

@@ -1,18 +1,22 @@
 import { byId, html, svg } from "./dom.js";
 
 const KINDS = ["settled", "converging", "starting", "partial", "alarm", "isolated", "down"];
+const HEAVY = 0.75;
 const LABELLED_UP_TO = 40;
 
-// A settled node is green only if its result is whole and raises no alarm.
+// A settled node is green only if its result is whole. An alarm shows while it converges, too.
 function kindOf(node) {
-  if (node.state !== "settled") return node.state;
-  return node.alarm ? "alarm" : node.partial ? "partial" : "settled";
+  if (node.alarm && node.state !== "isolated") return "alarm";
+  return node.state === "settled" && node.partial ? "partial" : node.state;
 }
 
 export function buildGrid(layout, choose) {
   const points = layout.positions.map(([x, y]) => [45 + 810 * x, 40 + 605 * y]);
   const links = layout.links.map(([a, b]) =>
-    svg("line", { x1: points[a][0], y1: points[a][1], x2: points[b][0], y2: points[b][1] }));
+    svg("line", { x1: points[a][0], y1: points[a][1], x2: points[b][0], y2: points[b][1] }, svg("title", {})));
+  const circuits = layout.links.map((ends) => layout.lines.flatMap((line, index) =>
+    ends.every((end) => line.ends.includes(end)) ? [index] : []));
+  byId("line-keys").hidden = !layout.lines.length;
   const circles = layout.names.map((name, index) => {
     const [cx, cy] = points[index];
     const attributes = { cx, cy, r: 7, tabindex: 0, role: "button", "data-name": name };
@@ -31,9 +35,13 @@ export function buildGrid(layout, choose) {
       circles[index].setAttribute("class", kindOf(node) + (index === chosen ? " chosen" : ""));
       circles[index].setAttribute("r", 6 + 8 * Math.sqrt((node.local?.p_mw ?? 0) / largest));
     });
-    const tripped = layout.lines.filter((line) => state.tripped?.includes(line.id));
-    layout.links.forEach((ends, index) => links[index].classList.toggle(
-      "tripped", tripped.some((line) => ends.every((end) => line.ends.includes(end)))));
+    links.forEach((link, index) => {
+      const tripped = circuits[index].some((line) => state.tripped?.includes(layout.lines[line].id));
+      const loading = Math.max(0, ...circuits[index].map((line) => state.loadings?.[line] ?? 0));
+      link.setAttribute("class", tripped ? "tripped" : loading > 1 ? "overloaded" : loading > HEAVY ? "heavy" : "");
+      link.firstChild.textContent = circuits[index].map((line) =>
+        `${layout.lines[line].id}: ${Math.round(100 * (state.loadings?.[line] ?? 0))}% of its limit`).join("\n");
+    });
     byId("legend").replaceChildren(...KINDS.map((kind) => {
       const count = state.nodes.filter((node) => kindOf(node) === kind).length;
       return html("li", { class: kind }, `${count} ${kind}`);

@@ -1,0 +1,140 @@
+"""The tally's speed and cost, on the virtual network with hops of 5 to 15 ms."""
+
+import math
+from collections.abc import Callable
+from functools import partial
+
+import numpy as np
+
+from launcher.bench.base import Plan, Results
+from launcher.bench.simulated import bytes_sent, removable_node
+from launcher.parallel import each_outcome
+from launcher.sim import truth
+from launcher.sim.faults import Fault
+from launcher.sim.meshes import Mesh, from_case
+from launcher.sim.network import Network
+from launcher.sim.wave_audit import WaveAudit
+from node.errors import UserError
+
+_LOOKS_PER_TICK = 10
+_SECONDS = 40
+_LARGE_NODES, _LARGE_SECONDS = 1000, 6
+_TRIALS = 8
+_LIMIT = 60
+
+
+def running_tally(
+    mesh: Mesh, seed: int, tick: float = 1.0, loss: float = 0.0
+) -> tuple[Network, WaveAudit]:
+    """Once every node shows the whole mesh."""
+    network = mesh.metered_network(seed, estimator="tally", tick=tick)
+    links = network.links
+    links.delay, links.jitter, links.loss = 0.005 / tick, 0.010 / tick, loss
+    audit = WaveAudit(network)
+    network.start_all()
+    seconds_until(network, partial(truth.is_right, network), looks=1)
+    return network, audit
+
+
+def seconds_until(
+    network: Network, condition: Callable[[], bool], looks: int = _LOOKS_PER_TICK
+) -> float:
+    began = network.now
+    while not condition():
+        if network.now - began > _LIMIT:
+            return math.inf
+        network.run(1 / looks)
+    return (network.now - began) * network.settings.tick
+
+
+def snapshot_ages(network: Network, audit: WaveAudit, ticks: int) -> list[float]:
+    """In seconds, that of the oldest snapshot that any node shows, ten times a tick."""
+    ages = []
+    for _ in range(ticks * _LOOKS_PER_TICK):
+        network.run(1 / _LOOKS_PER_TICK)
+        ages.append(audit.oldest_snapshot() * network.settings.tick)
+    return ages
+
+
+def _steady(task: tuple[str, float, float, int], quick: bool) -> dict[str, float | None]:
+    case, tick, loss, loopers = task
+    mesh, rng = from_case(case), np.random.default_rng(0)
+    network, audit = running_tally(mesh, 0, tick, loss)
+    is_large = len(mesh.graph) > _LARGE_NODES
+    network.run(1 if is_large else 5)
+    for node in rng.choice(len(mesh.graph), loopers, replace=False).tolist():
+        loop_crashes(network, node, rng)
+    before, waves = bytes_sent(network), audit.waves_published
+    ticks = _LARGE_SECONDS if quick or is_large else _SECONDS
+    ages = snapshot_ages(network, audit, ticks)
+    if audit.false_settles:
+        raise UserError(f"the tally gave a wrong result: {audit.false_settles[0]}")
+    sent = (bytes_sent(network) - before).mean()
+    return {
+        "oldest snapshot, 95th percentile s": float(np.quantile(ages, 0.95)),
+        "worst": max(ages),
+        "B/snapshot": sent / (audit.waves_published - waves),
+        "B/s": sent / ticks / tick,
+    }
+
+
+def loop_crashes(network: Network, node: int, rng: np.random.Generator) -> None:
+    """Up for 1 to 5 ticks, then down for up to 3, for ever."""
+    crash_at = network.now + rng.uniform(1, 5)
+    restart_at = crash_at + rng.uniform(0, 3)
+    for fault in (Fault(crash_at, "crash", (node,)), Fault(restart_at, "restart", (node,))):
+        network.at(fault.at, partial(fault.apply, network, rng))
+    network.at(restart_at, partial(loop_crashes, network, node, rng))
+
+
+def steady(plan: Plan) -> Results:
+    tasks = {
+        "no loss": (plan.grid, 1.0, 0.0, 0),
+        "5% loss": (plan.grid, 1.0, 0.05, 0),
+        "30% loss": (plan.grid, 1.0, 0.3, 0),
+        "three crash loops": (plan.grid, 1.0, 0.0, 3),
+        "a tick of 2 s": (plan.grid, 2.0, 0.0, 0),
+    }
+    if plan.case != plan.grid and not plan.quick:
+        tasks = {plan.case.rpartition("/")[2]: (plan.case, 1.0, 0.0, 0), **tasks}
+    outcomes = each_outcome(
+        partial(_steady, quick=plan.quick), list(tasks.values()), plan.jobs, "tally"
+    )
+    return dict(zip(tasks, outcomes, strict=True))
+
+
+def fault_times(mesh: Mesh, seed: int, tick: float = 1.0) -> dict[str, float]:
+    """Seconds until every node shows the exact result of its part of the mesh."""
+    network, audit = running_tally(mesh, seed, tick)
+    rng = np.random.default_rng(seed)
+
+    def time(fault: Fault) -> float:
+        network.run(1 + rng.random())
+        fault.apply(network, rng)
+        return seconds_until(network, partial(truth.is_right, network))
+
+    side = tuple(mesh.graph.hops_from(int(rng.integers(len(mesh.graph)))))[: len(mesh.graph) // 3]
+    found = {"partition": time(Fault(0, "partition", side)), "heal": time(Fault(0, "heal"))}
+    found["the starter's crash"] = time(Fault(0, "crash", (starter := audit.latest_starter(),)))
+    found["its restart"] = time(Fault(0, "restart", (starter,)))
+    found["any node's crash"] = time(Fault(0, "crash", (removable_node(mesh, set(), rng),)))
+    return found
+
+
+def _fault_trial(task: tuple[float, int], grid: str) -> dict[str, float]:
+    return fault_times(from_case(grid), task[1], task[0])
+
+
+def faults(plan: Plan) -> Results:
+    tasks = [(tick, seed) for tick in (1.0, 2.0) for seed in range(1 if plan.quick else _TRIALS)]
+    outcomes = list(each_outcome(partial(_fault_trial, grid=plan.grid), tasks, plan.jobs, "tally"))
+    results: Results = {}
+    for tick in (1.0, 2.0):
+        runs = [run for task, run in zip(tasks, outcomes, strict=True) if task[0] == tick]
+        for event in runs[0]:
+            seconds = [run[event] for run in runs]
+            results[f"tick {tick:g} s, {event}"] = {
+                "median s": float(np.median(seconds)),
+                "slowest": max(seconds) if max(seconds) < math.inf else None,
+            }
+    return results
