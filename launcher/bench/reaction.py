@@ -22,7 +22,7 @@ from launcher.bench.simulated import removable_node
 from launcher.central import case_as_topology
 from launcher.local.client import answers, ask, poll
 from launcher.local.folder import claimed
-from launcher.sim.meshes import from_case
+from launcher.sim.meshes import Mesh, from_case
 from node import clock
 from node.errors import UserError
 from node.outputs.status_socket import Status
@@ -72,11 +72,11 @@ def _measure(grid: str, pushes: int, kills: int) -> dict[str, float | None]:
         ]
         with running(command, log):
             wait_until(lambda: "nodes are up" in log.read_text(), 300, "the nodes to start")
-            return asyncio.run(_push_and_kill(grid, folder, names, pushes, kills))
+            return asyncio.run(_push_and_kill(from_case(grid), folder, names, pushes, kills))
 
 
 async def _push_and_kill(
-    grid: str, folder: Path, names: list[str], pushes: int, kills: int
+    mesh: Mesh, folder: Path, names: list[str], pushes: int, kills: int
 ) -> dict[str, float | None]:
     async def push(flow_mw: float) -> None:
         line = {"line": "a", "flow_mw": flow_mw, "limit_mw": 1000}
@@ -101,7 +101,7 @@ async def _push_and_kill(
         )
         for mw in range(1, pushes + 1)
     ]
-    mesh, rng, gone, killed = from_case(grid), np.random.default_rng(0), set[int](), []
+    rng, gone, killed = np.random.default_rng(0), set[int](), []
     for _ in range(kills):
         gone.add(victim := removable_node(mesh, gone, rng))
         alive = [name for index, name in enumerate(names) if index not in gone]

@@ -208,14 +208,16 @@ class Tally:
 
     def _note_answer(self, contact: Contact, run: int, message: Message, now: float) -> None:
         wave, peer = self.wave, contact.peer
-        if message.wave > wave.id:
+        if peer is wave.parent:
+            if contact.answers:
+                peer.due = max(peer.due, now + self._tick)
+        elif message.wave > wave.id:
             # It has finished that wave without us, and will invite us to the next.
             wave.go_on_without(peer)
             if wave.id == NO_WAVE:
                 self._start_at = now + self._usual_wait + self._tick
         elif peer not in wave.waiting:
-            if peer is wave.parent and contact.answers:
-                peer.due = max(peer.due, now + self._tick)
+            pass
         elif message.wave == wave.id and not message.flags & CHILD:
             wave.waiting.remove(peer)
         elif message.wave == wave.id and message.echo:

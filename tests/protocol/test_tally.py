@@ -26,7 +26,7 @@ from launcher.sim.trials import run_trial
 from node.status import is_healthy, is_partial, missing_nodes
 from protocol.engine import State
 from protocol.errors import BadFrame, Drop
-from protocol.events import NeighbourChanged, Settled
+from protocol.events import Settled
 from protocol.metric import Contribution, r_cf
 from protocol.tally import messages
 from protocol.tally.messages import INVITING, Message, Outcome
@@ -289,15 +289,13 @@ class Everything(list):
 def test_a_link_that_works_one_way_is_given_up_for_good(monkeypatch, kept):
     if not kept:
         monkeypatch.setattr(Peer, "is_answered_by", lambda *_: True)
-    network, audit = running(meshes.ring(5))
+    network, _ = starter_of(path(3), 0)
     network.links.cut.add((1, 2))
     network.run(8)
-    changes = record(network, NeighbourChanged)
-    assert max(snapshot_ages(network, audit, 20)) < 1.5 or not kept
-    assert (
-        not changes
-        and not any(each.answering for each in list(network.engines()[1].neighbours)[1:])
-    ) == kept
+    results = record(network, Settled)
+    network.run(20)
+    sound = [event for node, _, event in results if node == 0 and not event.estimate.torn]
+    assert ([event.estimate.nodes for event in sound] == [2] * 20) == kept
 
 
 def test_a_node_that_was_paused_does_not_add_its_old_reading():
@@ -326,6 +324,7 @@ def test_recorded_frames_change_nothing():
     recorded = tap(network, 0)
     network.run(5.5)
     engine, recorded = network.hosts[0].engine, list(recorded)
+    network.run(0.05)  # for those still on their way
     before = engine.result, engine.method.wave, engine.method.wave.totals
     for data in recorded:
         engine.receive_datagram(data, address_of(1), engine.method._now)
