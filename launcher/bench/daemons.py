@@ -77,10 +77,8 @@ def _quiet_cost(plan: Plan, estimator: str, samples: int) -> dict[str, float | N
 
 
 def quiet(plan: Plan) -> Results:
-    variants = {name: each for name, each in VARIANTS.items() if each[1] == SAMPLES}
-    variants["tally"] = "tally", SAMPLES
-    chosen = list(variants.items())[1 if plan.quick else 0 :]
-    return {name: _quiet_cost(plan, *variant) for name, variant in chosen}
+    variants = list((VARIANTS | {"tally": ("tally", SAMPLES)}).items())[-2 if plan.quick else 0 :]
+    return {name: _quiet_cost(plan, *variant) for name, variant in variants}
 
 
 def soak(plan: Plan) -> Results:

@@ -1,6 +1,7 @@
 """Recovery times and traffic of the real engine, on the virtual network without loss."""
 
 from collections import defaultdict
+from collections.abc import Sequence
 from functools import partial
 
 import numpy as np
@@ -66,28 +67,31 @@ def _recovery_trial(task: tuple[str, int, int], grid: str) -> dict[str, tuple[in
     time("change")
     network.leave(leaver := removable_node(mesh, set(), rng))
     time("clean leave")
-    network.crash(removable_node(mesh, {leaver}, rng))
-    time("crash")
+    if ttl != _LONG_TTL:
+        network.crash(removable_node(mesh, {leaver}, rng))
+        time("crash")
     return ticks
 
 
 def recovery(plan: Plan) -> Results:
     ttls = timing_for(from_case(plan.grid).graph.diameter)["ttl"], _LONG_TTL
     seeds = range(1 if plan.quick else _TRIALS)
-    kinds = [("sums", ttls[0]), ("sums", ttls[1]), ("census", ttls[0])]
-    tasks = [(kind, ttl, seed) for kind, ttl in kinds for seed in seeds]
+    tasks = [(kind, ttl, seed) for kind in ("sums", "census") for ttl in ttls for seed in seeds]
     outcomes = each_outcome(partial(_recovery_trial, grid=plan.grid), tasks, plan.jobs, "recovery")
     taken = defaultdict(list)
     for (kind, ttl, _), outcome in zip(tasks, outcomes, strict=True):
         for event, ticks in outcome.items():
             taken[f"{kind}, T = {ttl}, {event}"].append(ticks)
+    return {name: _summary(*zip(*ticks, strict=True)) for name, ticks in taken.items()}
+
+
+def _summary(right: Sequence[int], published: Sequence[int]) -> dict[str, float | None]:
     return {
-        name: {
-            "median ticks to right": float(np.median([right for right, _ in ticks])),
-            "to published": float(np.median([published for _, published in ticks])),
-            "slowest": max(published for _, published in ticks),
-        }
-        for name, ticks in taken.items()
+        "median ticks": float(np.median(right)),
+        "95th percentile": float(np.quantile(right, 0.95, method="inverted_cdf")),
+        "slowest": max(right),
+        "to published, median": float(np.median(published)),
+        "to published, slowest": max(published),
     }
 
 

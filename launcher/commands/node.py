@@ -11,6 +11,6 @@ from node.main import run_node
 def command(config: Path) -> None:
     """Run one daemon from the TOML file CONFIG.
 
-    SIGHUP reloads the config and the keys. SIGTERM retracts the node's samples and exits.
+    SIGHUP reloads the config and the keys. SIGTERM says goodbye to the mesh and exits.
     """
     run_node(config)

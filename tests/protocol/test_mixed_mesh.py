@@ -106,7 +106,9 @@ def test_a_moving_grid_gets_results_at_least_as_often(released, old):
             )
         )
 
-    assert longest_gap(old) <= longest_gap(ALL)
+    released_alone = longest_gap(ALL)
+    assert released_alone > 150  # it misses the bound that today's engine meets
+    assert longest_gap(old) <= released_alone
 
 
 def test_the_release_and_the_tally_refuse_each_other_by_name(released):
