@@ -184,9 +184,6 @@ class Daemon:
         try:
             self.engine.handle_timer(clock.now())
             self._flush()
-            if self.engine.ticks != self._reported_tick:
-                self._reported_tick = self.engine.ticks
-                self._report_changes()
         except Exception as error:
             self._fail(error)
 
@@ -220,6 +217,10 @@ class Daemon:
                 case Settled():
                     self._reporter.note(event, clock.now())
         self._set_timer()
+        # Here and not in the timer, which never fires if a datagram always comes first.
+        if self.engine.ticks != self._reported_tick:
+            self._reported_tick = self.engine.ticks
+            self._report_changes()
 
     def _report_changes(self) -> None:
         engine, sampler, warnings = self.engine, self.sampler, self.warnings()

@@ -47,7 +47,9 @@ class _Subject:
 @click.option("--loss", type=options.Finite(0, 1), default=0.0, help="The share of datagrams lost.")
 @click.option("--ticks", type=click.IntRange(1), help="[default: until the mesh has recovered]")
 @click.option(
-    "--batched/--engine", default=None, help=f"[default: batched above {_ENGINE_UP_TO} nodes]"
+    "--batched/--engine",
+    default=None,
+    help=f"[default: batched for sums above {_ENGINE_UP_TO} nodes]",
 )
 @options.mesh_settings
 @options.seed
@@ -70,11 +72,13 @@ def command(
     if (nodes and target not in _GENERATED) or (diameter and target != "geometric"):
         raise UserError("--nodes is for complete and geometric, and --diameter for geometric only")
     if target in _GENERATED:
-        batched = (nodes or 100) > _ENGINE_UP_TO if batched is None else batched
+        if batched is None:
+            batched = _is_batched(nodes or 100, settings.get("estimator", "sums"))
         subject = _generated(target, nodes or 100, diameter or 10, batched, settings, seed)
     else:
         subject = _loaded(target, settings)
-        batched = len(subject.names) > _ENGINE_UP_TO if batched is None else batched
+        if batched is None:
+            batched = _is_batched(len(subject.names), subject.settings.estimator)
     faults = [Fault(0, "loss", level=loss)] if loss else []
     faults += load_scenario(scenario, subject.names, seed) if scenario else []
     runner = _runner(subject, faults, batched, seed)
@@ -109,6 +113,10 @@ def command(
         )
     else:
         _print(title, events, served)
+
+
+def _is_batched(size: int, estimator: str) -> bool:
+    return size > _ENGINE_UP_TO and estimator == "sums"
 
 
 def _loaded(target: str, settings: dict[str, Any]) -> _Subject:
