@@ -108,6 +108,11 @@ class StalenessAudit:
         if now > self._passes_until.get((basis, None), -math.inf):
             node, lag = self._stalest(basis.offers)
             if lag > self._bound:
+                if not basis.content.taken_from(basis.offers[node].samples).any():
+                    # Nothing of it is in the result, which may as well have left the node out.
+                    del basis.offers[node]
+                    self._passes_until = {}
+                    return self._flaw(host, basis)
                 return f"healthy, on a reading of node {node} that has long been out of date"
             self._passes_until[basis, None] = now + self._bound - lag
         if now > self._passes_until.get((basis, host.index), -math.inf):

@@ -98,6 +98,12 @@ def test_a_slow_source_on_a_mesh_that_faults_have_widened():
     assert run_trial(90046, "census", "ieee118").passed
 
 
+@pytest.mark.system
+def test_the_audit_does_not_blame_a_result_for_an_offer_that_is_not_in_it():
+    # Every node restarts, so round 2 comes twice, and an old offer's samples would all lose.
+    assert run_trial(146, "sums").passed
+
+
 def test_a_mesh_that_takes_every_change_at_once_fails_those_bounds(monkeypatch):
     monkeypatch.setattr(Gossip, "_may_retract_for", lambda *_: True)
     monkeypatch.setattr(Snapshot, "want", lambda *_: None)
