@@ -47,7 +47,7 @@ _PARTS = {
 def command(only: tuple[str, ...], quick: bool, case: str, jobs: int | None, as_json: bool) -> None:
     """Measure error, speed and cost on IEEE 118, beside the paper's exchange, averaging and Serf.
 
-    The whole run takes about 70 minutes and 6 GB. Keep the machine otherwise idle.
+    The whole run takes over an hour and 6 GB. Keep the machine otherwise idle.
     """
     signal.signal(signal.SIGTERM, signal.default_int_handler)  # so that our processes are stopped
     plan = Plan(quick, jobs or (1 if quick else None), case)

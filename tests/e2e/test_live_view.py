@@ -66,20 +66,10 @@ def test_the_page_follows_a_stop_a_restart_and_a_trip(lab, demo, page):
 
 @pytest.mark.system
 def test_the_page_shows_a_cascade_and_the_alarm_that_follows(lab, page):
-    lab.gridfly(
-        "demo",
-        "--case",
-        "ieee30",
-        "--estimator",
-        "tally",
-        "--cascade",
-        "--dir",
-        lab.folder,
-        "--set",
-        "threshold=1.5",
-    )
+    arguments = "--case", "ieee14", "--estimator", "tally", "--set", "round=900", "--cascade"
+    lab.gridfly("demo", *arguments, "--dir", lab.folder)
     page.goto(live_url(lab, "demo"))
-    expect(page.locator("#flags")).to_contain_text("held by 30 of 30")
+    expect(page.locator("#flags")).to_contain_text("held by 14 of 14")
     assert page.locator("#grid line.tripped").count() == 0
     assert "ALARM" not in page.locator("#flags").inner_text()
     expect(page.locator("#grid line.tripped")).not_to_have_count(0)

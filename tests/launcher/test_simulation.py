@@ -23,6 +23,7 @@ def own_samples(network):
     return np.array([host.engine.estimator.slots.own for host in network.hosts])
 
 
+@pytest.mark.system
 def test_the_batched_path_agrees_with_the_engine_in_result_and_speed(monkeypatch):
     # The batched path has no rounds, so here retraction and the TTL must do all the work.
     monkeypatch.setattr(Snapshot, "want", lambda *_: None)

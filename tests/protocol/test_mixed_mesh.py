@@ -64,7 +64,7 @@ class Mixed(Network):
 
 
 @MIXES
-@pytest.mark.parametrize("estimator", ["sums", "census"])
+@pytest.mark.parametrize("estimator", [pytest.param("sums", marks=pytest.mark.system), "census"])
 def test_changes_and_crashes_are_published_no_later(released, old, estimator):
     def times(old):
         network, found = Mixed(released, old, estimator), []

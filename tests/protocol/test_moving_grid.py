@@ -69,7 +69,7 @@ def check_bounds(case, looping, estimator, name, loss, **settings):
 
 
 @ESTIMATORS
-@pytest.mark.parametrize("loss", [0, 0.3])
+@pytest.mark.parametrize("loss", [pytest.param(0, marks=pytest.mark.system), 0.3])
 @pytest.mark.parametrize(
     "name",
     [
