@@ -268,7 +268,7 @@ class Gossip:
 
     def _may_settle(self, now: float) -> bool:
         # Calm reaches only so far, but word of a slow source spreads however wide the mesh is.
-        awaited = now - self.rounds.snapshot.source_awaited_at < self._timing.settle
+        awaited = now - self.rounds.snapshot.source_news_at < self._timing.settle
         return not (self.settling.settled_for or self.awaiting_reading or awaited)
 
     def _judge(self, oldest: int, now: float) -> None:

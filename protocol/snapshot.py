@@ -20,6 +20,7 @@ class Snapshot:
         self.wanted_since = math.inf
         self.wanted_from = math.inf  # when this node may act on the wish, and pass it on
         self.source_awaited_at = -math.inf
+        self._slow_source_heard_at = -math.inf
         self._began_at_entry = began
         self._skew = timing.skew
         self._step = timing.tick / STEPS_PER_TICK
@@ -32,6 +33,11 @@ class Snapshot:
     def wanted(self) -> bool:
         """Some node has news that only a new round will bring in."""
         return self.wanted_since < math.inf
+
+    @property
+    def source_news_at(self) -> float:
+        """When we last learned that some node was still waiting for its reading."""
+        return max(self.source_awaited_at, self._slow_source_heard_at)
 
     def want(self, since: float, due: float) -> None:
         self.wanted_since = min(self.wanted_since, since)
@@ -54,6 +60,9 @@ class Snapshot:
             self.want(now - (notes.wanted - 1) * self._step, now)
         if notes.waiting:
             ago = (notes.waiting + round_trip * STEPS_PER_TICK) * self._step
+            # Word from afar is old when it comes, and the reading will be just as slow to follow.
+            if now - ago > max(self.source_awaited_at, self.began + self._skew):
+                self._slow_source_heard_at = now
             self.source_awaited_at = max(self.source_awaited_at, now - ago)
 
     def notes(self, own_marks: int, step: int, now: float) -> Notes:

@@ -18,7 +18,7 @@ def states(network):
     return {each.state for each in network.engines()}
 
 
-@pytest.mark.parametrize("seed", [*range(6), pytest.param(44, marks=pytest.mark.system)])
+@pytest.mark.parametrize("seed", [*range(6), 362, pytest.param(44, marks=pytest.mark.system)])
 def test_a_fault_schedule_ends_right_with_no_false_settle(seed):
     verdict = run_trial(seed)
     assert verdict.passed, f"gridfly faults --schedules 1 --seed {seed}: {verdict}"
