@@ -61,7 +61,9 @@ class Snapshot:
         if notes.waiting:
             ago = (notes.waiting + round_trip * STEPS_PER_TICK) * self._step
             # Word from afar is old when it comes, and the reading will be just as slow to follow.
-            if now - ago > max(self.source_awaited_at, self.began + self._skew):
+            # It must be newer by a tick, since drifting clocks make the same word creep forward.
+            known = self.source_awaited_at + STEPS_PER_TICK * self._step
+            if now - ago > max(known, self.began + self._skew):
                 self._slow_source_heard_at = now
             self.source_awaited_at = max(self.source_awaited_at, now - ago)
 
