@@ -1,5 +1,3 @@
-import fcntl
-import os
 import tempfile
 from pathlib import Path
 
@@ -13,17 +11,11 @@ settings.load_profile("gridfly")
 
 
 @pytest.fixture
-def lab(request, tmp_path_factory):
-    turn = os.open(tmp_path_factory.getbasetemp().parent, os.O_RDONLY)
-    # A test with 118 daemons would starve the few fast-ticking ones of a test beside it.
-    fcntl.flock(
-        turn, fcntl.LOCK_EX if request.node.get_closest_marker("crowded") else fcntl.LOCK_SH
-    )
+def lab():
     # Not tmp_path, whose names are too long for a Unix socket.
     with tempfile.TemporaryDirectory(prefix="gf-") as folder:
         made = Lab(Path(folder))
         yield made
         made.close()
-        os.close(turn)
         for log in [*made.folder.glob("*.out"), *made.folder.glob("*.log")][:8]:
             print(f"--- {log.name}\n{log.read_text()[-3000:]}")  # pytest shows it on a failure

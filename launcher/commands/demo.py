@@ -10,6 +10,7 @@ import click
 from launcher import terminal
 from launcher.commands import options
 from launcher.grid.load import BUILT_IN, load_grid
+from launcher.local.capacity import shortest_tick
 from launcher.local.controls import Controls
 from launcher.local.folder import claimed
 from launcher.local.foreground import run_and_show
@@ -21,8 +22,9 @@ from launcher.topology import build_topology
 from protocol.methods import TRAITS
 from protocol.metric import contribution_of, r_cf
 
-# The tick is as short as two cores bear with room to spare. The threshold is the paper's.
-_MESH = {"tick": 0.25, "round": 36, "threshold": 0.67}
+_TICK = 0.25
+_ROUND_TICKS = 144
+_PAPERS_THRESHOLD = 0.67
 _NEED_NO_HURRY = [name for name, traits in TRAITS.items() if traits.streams]
 # Enough to watch the phases draw together, while the first round still has time to settle.
 _PHASE_SCATTER = 0.15
@@ -58,10 +60,9 @@ def command(
     async def run() -> None:
         with claimed(folder) as place:
             played = PlayedGrid(grid, place)
-            chosen = {"name": case, "estimator": estimator, **_MESH, **settings}
-            if "tick" not in settings and chosen["estimator"] in _NEED_NO_HURRY:
-                del chosen["tick"]
-            data = played.topology_data(chosen)
+            chosen = {"name": case, "estimator": estimator, "threshold": _PAPERS_THRESHOLD}
+            chosen |= settings
+            data = played.topology_data(_timing(chosen, len(grid.names)) | chosen)
             topology = build_topology(data, Path(case))
             for warning in topology.warnings():
                 terminal.warn(warning)
@@ -78,3 +79,12 @@ def command(
                 await run_and_show(mesh, launched_at, web_port, Controls(mesh, played), play)
 
     run_until_stopped(run(), duration)
+
+
+def _timing(chosen: dict[str, Any], nodes: int) -> dict[str, float]:
+    if "tick" in chosen or chosen["estimator"] in _NEED_NO_HURRY:
+        return {"round": _ROUND_TICKS * _TICK}
+    tick = max(_TICK, shortest_tick(nodes))
+    if tick > _TICK:
+        terminal.note(f"{nodes} nodes are many for this machine, so they tick every {tick:g} s")
+    return {"tick": tick, "round": round(_ROUND_TICKS * tick, 1)}

@@ -90,13 +90,19 @@ class LocalMesh:
         waiting, deadline = self.topology.names, time.monotonic() + _START_SECONDS
         while waiting:
             await asyncio.sleep(0.05)
-            answers = await poll(self.folder, waiting)
+            answers = await poll(self.folder, waiting, _BUSY_NODE_SECONDS)
             down = [each["name"] for each in answers if each["state"] == DOWN]
             waiting = [name for name in down if self.is_running(name)]
-            if failed := self._failed or (waiting if time.monotonic() > deadline else []):
-                log = (self.folder / f"{failed[0]}.log").read_text(errors="replace").splitlines()
+            if self._failed:
+                name = self._failed[0]
+                log = (self.folder / f"{name}.log").read_text(errors="replace").splitlines()
                 cause = "".join(log[-1:]).removeprefix("error: ")
-                raise UserError(f"node {failed[0]} did not start: {cause}")
+                raise UserError(f"node {name} did not start: {cause}")
+            if waiting and time.monotonic() > deadline:
+                raise UserError(
+                    f"node {waiting[0]} is running, but has not answered in {_START_SECONDS} s; "
+                    "if the machine is overloaded, give the mesh a longer tick"
+                )
         terminal.say(f"all {len(self.topology.nodes)} nodes are up")
 
     def _report_exit(self, name: str) -> None:

@@ -38,7 +38,7 @@ def test_the_triangle_settles_and_follows_its_csv(lab):
     lab.agree(names, lambda s: s["result_round"] > first["round"] and near(exact)(s))
 
 
-@pytest.mark.crowded
+@pytest.mark.system  # it needs the whole machine
 def test_the_demo_settles_on_all_118_processes_in_each_round(lab):
     demo = lab.gridfly("demo", "--dir", lab.folder)
     pattern = r"round (\d+): 118/118 settled, R_CF (\S+) ± (\S+), exact (\S+), error [-+]"
