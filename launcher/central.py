@@ -1,6 +1,7 @@
 """Reading sources from the workstation, for the exact value and for commissioning."""
 
 import asyncio
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -23,8 +24,11 @@ async def read_once(measured: Measured, settings: Settings) -> Reading:
         await source.close()
 
 
-def file_source(path: Path, encoding: str | None, decimal: str | None) -> Measured:
-    file = {"kind": "file", "path": path, "encoding": encoding, "decimal": decimal}
+def file_source(
+    path: Path, encoding: str | None, decimal: str | None, good_quality: Sequence[str] = ()
+) -> Measured:
+    file: dict[str, Any] = {"kind": "file", "path": path, "encoding": encoding, "decimal": decimal}
+    file["good_quality"] = list(good_quality) or None
     return validate(Measured, {"source": file}, path, folder=Path())
 
 

@@ -18,6 +18,7 @@ from node.keys import key_id, permission_warning
 from node.outputs.status_socket import Status, StatusSocket
 from node.outputs.systemd import Systemd
 from node.preflight import load_checked, refuse_if_restart_needed
+from node.pushes import push_commands
 from node.reporter import Reporter
 from node.resolver import Resolver
 from node.sampler import Sampler
@@ -26,7 +27,7 @@ from node.text import write_atomically
 from node.transport import Transport
 from protocol.engine import Engine
 from protocol.events import Address, Dropped, NeighbourChanged, RoundStarted, Settled
-from protocol.metric import Contribution, contribution_of
+from protocol.metric import Contribution
 
 log = logging.getLogger(__name__)
 
@@ -48,7 +49,8 @@ class Daemon:
         self.alarm = self._reporter.alarm
         self.sampler = Sampler(self.config, settings, self._offer)
         self._path = path
-        self._socket = StatusSocket(self.config.status_socket, self.status, {"push": self._push})
+        pushes = push_commands(lambda: self.sampler.source, settings)
+        self._socket = StatusSocket(self.config.status_socket, self.status, pushes)
         self._systemd = Systemd()
         self._drop_log = logs.DropLog()
         self._reload_error: str | None = None
@@ -94,7 +96,7 @@ class Daemon:
         return snapshot(self, now)
 
     def warnings(self) -> list[str]:
-        found = [*mesh_warnings(self.engine), *self._reporter.problems()]
+        found = [*mesh_warnings(self.engine), *self.sampler.warnings(), *self._reporter.problems()]
         if self._reload_error:
             found.append(f"reload refused, the old settings stay: {self._reload_error}")
         return found
@@ -125,8 +127,7 @@ class Daemon:
         self._reporter.reconfigure(config, clock.now())
 
     def _replace_sampler(self, sampler: Sampler) -> None:
-        if sampler.kind == self.sampler.kind == "push":
-            sampler.source = self.sampler.source  # the last push cannot be asked for again
+        sampler.source.take_over(self.sampler.source)
         self._sampling.cancel()
         self.sampler = sampler
         sampler.start_round(self.engine.firefly.round, self.engine.firefly.step)
@@ -134,12 +135,6 @@ class Daemon:
 
     def _offer(self, contribution: Contribution | None) -> None:
         self.engine.offer(contribution, self.sampler.taken_at)
-
-    def _push(self, table: str) -> Status:
-        settings = self.engine.settings
-        lines = self.sampler.source.accept(table)
-        own = contribution_of(lines, settings.log_base, settings.min_flow_mw)
-        return {"ok": True, "p_mw": own.p_mw, "r_n": own.r_n}
 
     async def _open(self, cleanup: AsyncExitStack) -> None:
         config = self.config
@@ -197,9 +192,12 @@ class Daemon:
                 delay = due - clock.now() + _TIMER_SLACK
                 self._timer = asyncio.get_running_loop().call_later(delay, self._on_timer)
 
-    def _on_datagram(self, data: bytes, sender: Address) -> None:
-        self.engine.receive_datagram(data, sender, clock.now())
+    def _on_datagram(self, data: bytes, sender: Address) -> bool:
+        now = clock.now()
+        self.engine.receive_datagram(data, sender, now)
         self._flush()
+        neighbour = self.engine.neighbours.get(sender)
+        return neighbour is not None and neighbour.echo_at == now
 
     def _flush(self) -> None:
         for data, address in self.engine.datagrams_to_send():
@@ -220,6 +218,8 @@ class Daemon:
         # Here and not in the timer, which never fires if a datagram always comes first.
         if self.engine.ticks != self._reported_tick:
             self._reported_tick = self.engine.ticks
+            self.resolver.choose({n.address for n in self.engine.neighbours if n.answering})
+            self.transport.follow_interface()
             self._report_changes()
 
     def _report_changes(self) -> None:

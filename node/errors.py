@@ -1,12 +1,13 @@
 """Mistakes that a user can mend."""
 
+import os
 from collections.abc import Iterator
 from contextlib import contextmanager
 
 _EXTRA_OF_MODULE = {
     "aiohttp": "http",
-    "aiomqtt": "mqtt",
     "matplotlib": "plots",
+    "paho": "mqtt",
     "prometheus_client": "http",
     "psutil": "bench",
     "pymodbus": "modbus",
@@ -32,6 +33,15 @@ def needs_extra(purpose: str) -> Iterator[None]:
             f"{purpose} needs {error.name}, which is not installed. Install gridfly[{extra}]: "
             f"in gridfly's source folder, run pip install '.[{extra}]'"
         ) from None
+
+
+def cause_of(error: BaseException) -> str:
+    """Why a connection failed, in the same words on every event loop."""
+    if isinstance(error, TimeoutError):
+        return "no answer in time"
+    if type(error).__module__ == "builtins" and isinstance(error, OSError) and error.errno:
+        return os.strerror(error.errno)
+    return getattr(error, "strerror", None) or str(error) or type(error).__name__
 
 
 def printable(text: str) -> str:

@@ -1,7 +1,9 @@
 """Readable logs: one line an event, and a bounded number of them whatever arrives."""
 
 import logging
+import math
 import os
+import re
 import sys
 from collections import Counter
 
@@ -14,6 +16,8 @@ log = logging.getLogger(__name__)
 
 _DROP_REPORT_SECONDS = 60.0
 _DETAIL_CHARACTERS = 400
+# After this many changes of state in quick succession, one is logged in each such period.
+_STATE_BURST, _STATE_SECONDS = 10, 60.0
 # Restarts and busy links cause these in a healthy mesh.
 _ROUTINE_DROPS = {Drop.STALE, Drop.GREETING_LIMIT}
 
@@ -31,6 +35,30 @@ def configure(level: str) -> None:
     logging.raiseExceptions = False
     logging.basicConfig(handlers=[handler], level=logging.WARNING, force=True)
     logging.getLogger("node").setLevel(level.upper())
+
+
+class StateLog:
+    """Logs each new state of one thing, but only so often. The last is never left untold."""
+
+    def __init__(self, logger: logging.Logger, all_well: str) -> None:
+        self._logger = logger
+        self._all_well = all_well
+        self._told = self._seen = ""
+        self._untold = 0
+        self._credit_from = -math.inf
+
+    def note(self, problem: str | None, now: float) -> None:
+        # A problem that differs only in a measured figure is the same one.
+        state = re.sub(r"-?\d[\d.e+-]* MW|0x\w+", "", problem or "")
+        self._untold += state != self._seen
+        self._seen = state
+        credit_from = max(self._credit_from, now - _STATE_BURST * _STATE_SECONDS)
+        if state == self._told or now - credit_from < _STATE_SECONDS:
+            return
+        skipped = f" (after {self._untold - 1} changes not logged)" if self._untold > 1 else ""
+        level = logging.WARNING if problem else logging.INFO
+        self._logger.log(level, "%s%s", problem or self._all_well, skipped)
+        self._told, self._untold, self._credit_from = state, 0, credit_from + _STATE_SECONDS
 
 
 class DropLog:

@@ -10,9 +10,11 @@ from typing import Literal
 from node import clock
 from node.config.sources import Measured
 from node.errors import UserError
+from node.logs import StateLog
 from node.sampling_policy import SamplingPolicy
 from node.sources import open_source
 from node.sources.base import Reading, checked_read
+from node.sources.values import loading_warnings
 from protocol.metric import Contribution
 from protocol.settings import Settings
 
@@ -39,6 +41,9 @@ class Sampler:
         self._sampling = SamplingPolicy(policy, settings, self._fixed)
         self._offer = offer
         self._round = self._step = 0
+        self._source_log = StateLog(log, "the source is giving readings again")
+        self._offer_log = StateLog(log, "our lines count again")
+        self._withdrawn = False
 
     @property
     def offered(self) -> Contribution | None:
@@ -58,6 +63,9 @@ class Sampler:
         if self.age is None or self.age > self._max_age:
             return "none"
         return "held" if self.error else "good"
+
+    def warnings(self) -> list[str]:
+        return list(loading_warnings(self.reading.lines)) if self.reading and self.offered else []
 
     def start_round(self, round_number: int, step: int | None = None) -> None:
         """`step` is what a series plays, if that is not the round's number."""
@@ -92,15 +100,13 @@ class Sampler:
         except Exception as failure:
             # The whole mesh waits for our word each round, so a library's bug must not end us.
             error = f"the source failed unexpectedly: {failure!r}"
-        if error and not self.error:
-            log.warning("no new reading: %s", error)
-        elif self.error and not error:
-            log.info("the source is giving readings again")
+        self._source_log.note(error and f"no new reading: {error}", clock.now())
         self.error = error
 
     def _tell_mesh(self) -> None:
         lines = self.reading.lines if self.reading and self.quality != "none" else None
-        if lines is None and self.offered is not None:
-            log.warning("withdrawing our contribution; still relaying")
+        self._withdrawn = lines is None and (self._withdrawn or self.offered is not None)
+        news = "withdrawing our contribution; still relaying" if self._withdrawn else None
+        self._offer_log.note(news, clock.now())
         if self._sampling.take(lines, self._round):
             self._offer(self.offered)

@@ -1,7 +1,7 @@
 """What a node says about itself."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import Protocol
 
 from node.addresses import format_address
@@ -15,6 +15,8 @@ from protocol.alarm import Alarm
 from protocol.engine import Engine, State
 from protocol.errors import Drop
 from protocol.events import Settled
+from protocol.neighbours import Neighbour
+from protocol.wire.freshness import run_of
 
 
 class Parts(Protocol):
@@ -134,24 +136,36 @@ def _local(daemon: Parts) -> Status:
             "quality": sampler.quality,
             "age_s": None if sampler.age is None else round(sampler.age, 3),
             "error": sampler.error,
+            "notes": list(sampler.reading.notes) if sampler.reading else [],
         },
     }
 
 
 def _neighbours(daemon: Parts, now: float) -> Iterator[Status]:
-    def entry(address: str, configured: bool, answering: bool, heard_at: float | None) -> Status:
-        return {
-            "address": address,
-            "configured": configured,
-            "answering": answering,
-            "last_answer_s": None if heard_at is None else round(now - heard_at, 3),
+    for group in _peers(daemon):
+        first = max(group, key=lambda each: (each.answering, each.configured))
+        heard = [each.heard_at for each in group if each.heard_at is not None]
+        yield {
+            "address": format_address(first.address),
+            "also_at": [format_address(each.address) for each in group if each is not first],
+            "configured": any(each.configured for each in group),
+            "answering": first.answering,
+            "last_answer_s": round(now - max(heard), 3) if heard else None,
         }
-
-    for each in daemon.engine.neighbours:
-        yield entry(format_address(each.address), each.configured, each.answering, each.heard_at)
     for name, addresses in daemon.resolver.addresses.items():
         if not addresses:
-            yield entry(name, configured=True, answering=False, heard_at=None)
+            unheard = {"configured": True, "answering": False, "last_answer_s": None}
+            yield {"address": name, "also_at": [], **unheard}
+
+
+def _peers(daemon: Parts) -> Iterable[list[Neighbour]]:
+    """Addresses belong together if one daemon was heard at them, or else if one name has them."""
+    names = {address: name for name, each in daemon.resolver.addresses.items() for address in each}
+    groups: dict[object, list[Neighbour]] = {}
+    for each in daemon.engine.neighbours:
+        key = run_of(each.echo) if each.answering else names.get(each.address)
+        groups.setdefault(key or run_of(each.echo) or each.address, []).append(each)
+    return groups.values()
 
 
 def _counters(daemon: Parts) -> Status:

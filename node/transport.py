@@ -5,6 +5,7 @@ kernel's buffer is the only queue: when it is full the datagram is dropped, and 
 """
 
 import asyncio
+import contextlib
 import errno
 import logging
 import socket
@@ -14,6 +15,7 @@ from typing import Any
 
 from node.addresses import ANY_HOST, format_address
 from node.errors import UserError
+from node.reply_addresses import ANCILLARY_BYTES, ReplyAddresses, ask_for_destinations
 from protocol.events import Address
 from protocol.wire.sealing import MAX_DATAGRAM
 
@@ -36,14 +38,16 @@ def address_from(socket_address: Any) -> Address:
 
 
 class Transport:
-    def __init__(self, listen: Address, on_datagram: Callable[[bytes, Address], None]) -> None:
+    def __init__(self, listen: Address, on_datagram: Callable[[bytes, Address], object]) -> None:
+        """`on_datagram` returns true for a datagram that is a neighbour's own."""
         self.sent_bytes = self.sent_datagrams = self.received_datagrams = 0
         self.drops: Counter[str] = Counter(send_queue_full=0, send_failed=0)
         self.socket: socket.socket | None = None
         self._on_datagram = on_datagram
         self._loop = asyncio.get_running_loop()
         self._retry: asyncio.TimerHandle | None = None
-        self._label = format_address(listen)
+        self._listen, self._label = listen, format_address(listen)
+        self._replies = ReplyAddresses()
         try:
             self._family, self._local = _local_address(listen)
             self._bind()
@@ -62,7 +66,7 @@ class Transport:
             self.drops["send_failed"] += 1
             return
         try:
-            self.socket.sendto(data, self._destination(address))
+            self._send(self.socket, data, address)
         except BlockingIOError:
             self.drops["send_queue_full"] += 1
         except OSError as error:
@@ -80,6 +84,25 @@ class Transport:
             self.socket.close()
             self.socket = None
 
+    def follow_interface(self) -> None:
+        """An interface that is made again has a new index, and the old socket stays deaf."""
+        if "%" in self._listen[0] and self.socket:
+            with contextlib.suppress(OSError):
+                if (local := _local_address(self._listen)[1]) != self._local:
+                    self._local = local
+                    self._check_lost(OSError(errno.ENODEV, "its interface was made again"))
+
+    def _send(self, udp: socket.socket, data: bytes, address: Address) -> None:
+        if source := self._replies.of(address):
+            try:
+                udp.sendmsg([data], source, 0, self._destination(address))
+                return
+            except BlockingIOError:
+                raise
+            except OSError:  # that address may no longer be ours
+                self._replies.forget(address)
+        udp.sendto(data, self._destination(address))
+
     def _destination(self, address: Address) -> tuple[Any, ...]:
         if self._family == socket.AF_INET:
             return address
@@ -91,6 +114,8 @@ class Transport:
         try:
             if self._local[0] == "::":
                 udp.setsockopt(socket.IPPROTO_IPV6, socket.IPV6_V6ONLY, 0)
+            if self._local[0] in ("::", "0.0.0.0"):
+                ask_for_destinations(udp)
             udp.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, _BUFFER_BYTES)
             udp.setsockopt(socket.SOL_SOCKET, socket.SO_SNDBUF, _BUFFER_BYTES)
             udp.setblocking(False)
@@ -107,7 +132,7 @@ class Transport:
                 return
             try:
                 # One byte more than is legal, so that an oversized datagram is seen as such.
-                data, sender = self.socket.recvfrom(MAX_DATAGRAM + 1)
+                data, asked_at, _, sender = self.socket.recvmsg(MAX_DATAGRAM + 1, ANCILLARY_BYTES)
             except OSError as error:
                 self._check_lost(error)
                 return
@@ -115,7 +140,8 @@ class Transport:
                 self._check_lost(OSError(errno.EPIPE, "shut down"))
                 return
             self.received_datagrams += 1
-            self._on_datagram(data, address_from(sender))
+            self._replies.begin(peer := address_from(sender), asked_at)
+            self._replies.end(bool(self._on_datagram(data, peer)))
 
     def _check_lost(self, error: OSError) -> None:
         if error.errno in _SOCKET_LOST:
@@ -125,6 +151,8 @@ class Transport:
 
     def _rebind(self) -> None:
         try:
+            if "%" in self._listen[0]:
+                self._local = _local_address(self._listen)[1]
             self._bind()
         except OSError:
             self._retry = self._loop.call_later(_REBIND_SECONDS, self._rebind)

@@ -100,6 +100,9 @@ class Neighbours:
     def __contains__(self, address: Address) -> bool:
         return address in self._table
 
+    def get(self, address: Address) -> Neighbour | None:
+        return self._table.get(address)
+
     def configure(self, addresses: Iterable[Address]) -> None:
         wanted = dict.fromkeys(addresses)
         for neighbour in list(self):

@@ -4,7 +4,7 @@ import click
 
 from launcher import terminal
 from launcher.commands import options
-from node.config.devices import MqttConfig
+from node.config.mqtt import MqttConfig
 from node.keys import permission_warning
 from node.preflight import load_checked
 
@@ -19,8 +19,8 @@ def command(path: Path) -> None:
     config, keys = load_checked(path)
     if warning := permission_warning(config.key_file):
         terminal.warn(warning)
-    source = config.source
-    if isinstance(source, MqttConfig) and source.password_file and not source.tls:
+    brokers = [part for part in config.parts if isinstance(part, MqttConfig)]
+    if any(broker.password_file and not broker.tls for broker in brokers):
         terminal.warn("the MQTT password travels in the clear; set tls = true")
     if config.on_alarm and config.mesh.threshold is None:
         terminal.warn("on_alarm never runs, because mesh.threshold is not set")

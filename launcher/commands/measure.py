@@ -9,6 +9,7 @@ from launcher.central import file_source, read_once
 from launcher.commands import options
 from node.config.node import load_config
 from node.config.sources import Measured
+from node.sources.values import loading_warnings
 from protocol.metric import contribution_of
 from protocol.settings import Settings
 
@@ -19,8 +20,17 @@ from protocol.settings import Settings
 @click.option("--deadline", type=options.POSITIVE, help="Seconds to wait, as for slow MQTT topics.")
 @options.encoding
 @options.decimal
+@click.option(
+    "--good-quality", multiple=True, metavar="WORD",
+    help="What a file's quality column holds for a good value. Can be repeated.",
+)  # fmt: skip
 def command(
-    path: Path, as_json: bool, deadline: float | None, encoding: str | None, decimal: str | None
+    path: Path,
+    as_json: bool,
+    deadline: float | None,
+    encoding: str | None,
+    decimal: str | None,
+    good_quality: tuple[str, ...] = (),
 ) -> None:
     """Read a CSV or JSON file, or the source in a node's config (.toml), once."""
     measured: Measured
@@ -28,20 +38,27 @@ def command(
         measured = config = load_config(path)
         settings = config.mesh.settings()
     else:
-        measured, settings = file_source(path, encoding, decimal), Settings(expected_nodes=1)
+        measured = file_source(path, encoding, decimal, good_quality)
+        settings = Settings(expected_nodes=1)
     if deadline and measured.source:
         patient = measured.source.model_copy(update={"deadline": deadline})
         measured = measured.model_copy(update={"source": patient})
     reading = asyncio.run(read_once(measured, settings))
     own = contribution_of(reading.lines, settings.log_base, settings.min_flow_mw)
+    warnings = list(loading_warnings(reading.lines))
+    for note in reading.notes:
+        terminal.note(note)
+    for warning in warnings:
+        terminal.warn(warning)
     if as_json:
         lines = [asdict(line) | {"raw": reading.raw.get(line.id)} for line in reading.lines]
-        terminal.print_json({"lines": lines, "p_mw": own.p_mw, "r_n": own.r_n})
+        remarks = {"notes": reading.notes, "warnings": warnings}
+        terminal.print_json({"lines": lines, "p_mw": own.p_mw, "r_n": own.r_n, **remarks})
         return
     rows = [
         [
             line.id,
-            *([reading.raw[line.id]] if reading.raw else []),
+            *([reading.raw.get(line.id, "")] if reading.raw else []),
             f"{line.flow_mw:.3f}",
             f"{line.limit_mw:.3f}",
             f"{abs(line.flow_mw) / line.limit_mw:.0%}",

@@ -5,8 +5,11 @@ from pathlib import Path
 
 import click
 
+from launcher import terminal
 from launcher.commands import options
 from launcher.local.client import ask
+from node.errors import UserError
+from node.outputs.status_socket import MAX_REQUEST_BYTES, Status
 from node.sources.file import MAX_FILE_BYTES
 from node.tables.lines import parse_lines
 from node.text import decode, read_bytes, read_limited
@@ -23,7 +26,25 @@ def command(socket: Path, file: Path, encoding: str | None, decimal: str | None)
         data = read_limited(sys.stdin.buffer, "standard input", MAX_FILE_BYTES)
     else:
         data = read_bytes(file, MAX_FILE_BYTES)
-    lines = parse_lines(decode(data, file, encoding, fallback=True), str(file), decimal)
+    answer = asyncio.run(_push(socket, decode(data, file, encoding, fallback=True), file, decimal))
+    for warning in answer.get("warnings", []):
+        terminal.warn(warning)
+    click.echo(
+        f"pushed {answer['lines']} lines: P = {answer['p_mw']:.3f} MW, R_n = {answer['r_n']:.6f}"
+    )
+
+
+async def _push(socket: Path, text: str, file: Path, decimal: str | None) -> Status:
+    """The node reads the file, since only its config knows the columns and limits."""
+    request = "push-file " + json.dumps({"text": text, "name": str(file), "decimal": decimal})
+    if len(request) < MAX_REQUEST_BYTES:
+        try:
+            return await ask(socket, request)
+        except UserError as error:
+            if not str(error).startswith(f"{socket}: unknown request"):
+                raise
+    # For an older daemon, or a file that fits only without its other columns.
+    lines = parse_lines(text, str(file), decimal)
     rows = [{"line": each.id, "flow_mw": each.flow_mw, "limit_mw": each.limit_mw} for each in lines]
-    answer = asyncio.run(ask(socket, "push " + json.dumps(rows, separators=(",", ":"))))
-    click.echo(f"pushed {len(lines)} lines: P = {answer['p_mw']:.3f} MW, R_n = {answer['r_n']:.6f}")
+    answer = await ask(socket, "push " + json.dumps(rows, separators=(",", ":")))
+    return {"lines": len(lines)} | answer

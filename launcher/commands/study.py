@@ -27,6 +27,7 @@ _OUR_OWN = {"cascade": cascade.run}
 @click.option("--quick", is_flag=True, help="Small sizes and single runs, to see that it works.")
 @click.option("--curve", type=options.PATH, help="Your own demand CSV, for demand and day.")
 @click.option("--day", type=click.IntRange(1), help="Which day of that file, counting from 1.")
+@click.option("--area", help="Which area of that file, if it holds several.")
 @options.decimal
 @options.seed
 @options.jobs
@@ -39,6 +40,7 @@ def command(
     decimal: str | None,
     seed: int,
     jobs: int | None,
+    area: str | None = None,
 ) -> None:
     """Repeat one of the paper's experiments, or all, as NAME.png and NAME.csv.
 
@@ -52,7 +54,7 @@ def command(
 
     `cascade` is not the paper's, nor part of `all`: each estimator through a slow cascade.
     """
-    base_curve = load_curve(curve, day, decimal) if curve else synthetic_curve()
+    base_curve = load_curve(curve, day, decimal, area) if curve else synthetic_curve()
     output.mkdir(parents=True, exist_ok=True)
     for study in _STUDIES if name == "all" else [_LETTERS.get(name, name)]:
         picture, table = output / f"{study}.png", output / f"{study}.csv"

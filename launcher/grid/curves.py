@@ -1,29 +1,28 @@
 """A day's demand in quarter-hours: our synthetic curve, or the user's own."""
 
-import re
-from dataclasses import dataclass
-from itertools import pairwise
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
 
 from launcher.grid.case import Matrix
+from launcher.grid.curve_days import one_day
 from node.errors import UserError
-from node.tables.table import Row, Table, read_table
+from node.tables.headers import Wanted
+from node.tables.table import Table, read_wanted
+from node.tables.timeline import TIME_COLUMNS
 from node.text import MIB, read_text
 
 STEP_MINUTES = 15
-_DAY_MINUTES = 24 * 60
 _MAX_CURVE_BYTES = 16 * MIB
-_COLUMNS = {
-    "timestamp": ("datetime", "time", "start", "date"),
-    "demand": ("demandmw", "load", "loadmw", "mw", "power", "powermw", "value"),
-}
-_TIME = re.compile(
-    r"(?<![\d:])(\d{1,2})[:h](\d\d)(?::\d\d(?:[.,]\d+)?)?\s*(?:([ap])\.?m\b)?", re.IGNORECASE
-)
-_DOTTED_TIME = re.compile(r"(?:^|[ T])(\d{1,2})\.(\d\d)(?:\.\d\d)?()$")
-_COMPACT_TIME = re.compile(r"^(?:19|20)\d{6}[T _]?(\d\d)(\d\d)(?:\d\d)?()(?!\d)")
+# The second row is ENTSO-E's and Elia's. None of them matches a forecast.
+_DEMAND = (
+    "demandmw", "load", "loadmw", "mw", "power", "powermw",
+    "actual(total)?load.*", "totalload(value)?(mw)?", "(elia)?gridload",
+    "value",
+)  # fmt: skip
+_AREA = ("areadisplayname", "areaname", "countrycode", "country", "mapcode", "areacode")
+_AREAS_SHOWN = 8
 
 
 @dataclass(frozen=True)
@@ -44,18 +43,14 @@ def synthetic_curve() -> Curve:
     return Curve("synthetic curve", demand / demand.mean())
 
 
-def load_curve(path: Path, day: int | None = None, decimal: str | None = None) -> Curve:
-    """Only the time of day is read, so 01/02/2024 needs no guess about the month."""
+def load_curve(
+    path: Path, day: int | None = None, decimal: str | None = None, area: str | None = None
+) -> Curve:
+    """One day of a file, from midnight."""
     text = read_text(path, _MAX_CURVE_BYTES, fallback=True)
-    table = read_table(text, str(path), _COLUMNS, ["demand"], decimal)
-    timed = [(_minute_of_day(table, row), row) for row in table.rows]
-    steps = np.diff([minute for minute, _ in timed]) % _DAY_MINUTES
-    step = int(np.bincount(steps, minlength=1).argmax())
-    if step > _DAY_MINUTES / 2:  # newest first
-        timed, step = timed[::-1], _DAY_MINUTES - step
-    if not 0 < step <= 60:
-        raise UserError(f"{path}: needs a day of rows at a steady step of at most an hour")
-    rows = _one_day(table, timed, step, day)
+    wanted = Wanted({"demand": _DEMAND}, ["demand"], {**TIME_COLUMNS, "area": _AREA})
+    table = _one_area(read_wanted(text, str(path), wanted, decimal), area)
+    rows, step = one_day(table, day)
     demand = np.array([table.number(row, "demand") for row in rows])
     if not (demand.min() >= 0 and 0 < demand.mean() < np.inf):
         raise UserError(f"{path}: demand must be finite, never negative, and not all zero")
@@ -64,38 +59,12 @@ def load_curve(path: Path, day: int | None = None, decimal: str | None = None) -
     return Curve(path.name, demand / demand.mean())
 
 
-def _minute_of_day(table: Table, row: Row) -> int:
-    text = row.cells["timestamp"]
-    if time := _COMPACT_TIME.search(text) or _TIME.search(text) or _DOTTED_TIME.search(text):
-        hour, minute, half = int(time[1]), int(time[2]), (time[3] or "").lower()
-        if hour <= 24 and minute < 60:
-            return ((hour % 12 + 12 * (half == "p") if half else hour) * 60 + minute) % _DAY_MINUTES
-    elif re.fullmatch(r"\d{5}([.,]\d+)?", text):  # a spreadsheet's day number
-        return round(float(text.replace(",", ".")) * _DAY_MINUTES) % _DAY_MINUTES
-    elif re.fullmatch(r"\d{10}(\d{3})?", text):  # Unix seconds or milliseconds
-        return int(text[:10]) // 60 % _DAY_MINUTES
-    elif re.fullmatch(r"\D*\d.*\D\d+\D*", text):  # spreadsheets leave out the time at midnight
-        return 0
-    raise table.error(row, f"{text[:40]!r} has no time of day, such as 13:45")
-
-
-def _one_day(table: Table, timed: list[tuple[int, Row]], step: int, day: int | None) -> list[Row]:
-    starts = [i for i, (minute, _) in enumerate(timed) if minute == timed[0][0]]
-    days = [timed[a:b] for a, b in zip(starts, [*starts[1:], len(timed)], strict=True)]
-    if len(days) > 1 and len(days[-1]) == 1:
-        days.pop()  # the closing midnight
-    if (day is None and len(days) > 1) or (day or 1) > len(days):
-        raise UserError(f"{table.origin}: holds {len(days)} days; pick one with --day, from 1")
-    chosen = days[(day or 1) - 1]
-    clock_changed = False
-    for (earlier, _), (later, row) in pairwise(chosen):
-        jump = (later - earlier - step) % _DAY_MINUTES
-        # Clocks change at most once a day, by an hour, and at night.
-        if jump and (clock_changed or jump not in (60, _DAY_MINUTES - 60) or later > 4 * 60):
-            raise table.error(row, f"is not {step} minutes after the row before; is one missing?")
-        clock_changed |= bool(jump)
-    if (chosen[-1][0] + step - chosen[0][0]) % _DAY_MINUTES:
-        raise UserError(
-            f"{table.origin}: its {len(chosen)} rows of {step} minutes are not a whole day"
-        )
-    return [row for _, row in chosen]
+def _one_area(table: Table, area: str | None) -> Table:
+    areas = sorted({row.cells.get("area", "") for row in table.rows} - {""})
+    if area is None and len(areas) <= 1:
+        return table
+    if area not in areas:
+        listed = ", ".join(repr(each[:40]) for each in areas[:_AREAS_SHOWN]) or "it has none"
+        more = ", …" if len(areas) > _AREAS_SHOWN else ""
+        raise UserError(f"{table.origin}: pick one of its areas with --area: {listed}{more}")
+    return replace(table, rows=[row for row in table.rows if row.cells["area"] == area])

@@ -18,8 +18,13 @@ from node.text import write_atomically
 _HEADER = "Written by gridfly demo\ntimestamp,line,flow,limit\n"
 # The morning ramp, where the day has the most to show.
 _FIRST_STEP = 7 * 60 // STEP_MINUTES
-# The files hold no noise, so every change goes out. The deadline allows for a crowded machine.
-_SOURCE = {"kind": "series", "deadband": 0, "deadband_mw": 0, "deadline": 20}
+_SOURCE = {
+    "kind": "series",
+    "deadband": 0,  # the files hold no noise
+    "deadband_mw": 0,
+    "deadline": 20,  # allows for a crowded machine
+    "implausible_above": 0,  # no relay trips a line here, so any overload can be real
+}
 _BLACKED_OUT = 0.2
 
 

@@ -42,6 +42,7 @@ def node_lines(status: Status) -> list[str]:
         f"  source      {source['kind']}, quality {source['quality']}, "
         f"age {number(source['age_s'], '.1f')} s"
         + (f": {source['error']}" if source["error"] else ""),
+        *(f"              {note}" for note in source.get("notes", [])),
     ]
     for neighbour in status["neighbours"]:
         last = neighbour["last_answer_s"]

@@ -2,7 +2,7 @@
 
 from typing import Annotated
 
-from pydantic import Field
+from pydantic import AfterValidator, Field
 
 from node.config.fields import Model, Seconds
 from protocol.methods import traits_of
@@ -10,6 +10,15 @@ from protocol.settings import Settings
 
 # Seconds, or ticks if those are longer. Telemetry is commonly scanned every 2 to 10 s.
 _STREAM_AGE = 15.0
+
+
+def _off_or_over_one(factor: float) -> float:
+    if factor and factor < 1:
+        raise ValueError("is a multiple of the limit, so it must be at least 1, or 0 for no check")
+    return factor
+
+
+Factor = Annotated[float, AfterValidator(_off_or_over_one)]
 
 
 class SourcePolicy(Model):
@@ -20,6 +29,7 @@ class SourcePolicy(Model):
     max_age: Seconds | None = None
     deadband: Annotated[float, Field(ge=0)] = 0.05
     deadband_mw: Annotated[float, Field(ge=0)] = 0.5
+    implausible_above: Factor = 5.0
     hold_off: Annotated[float, Field(ge=0)] | None = None  # accepted, and has no effect
 
     def max_age_in(self, settings: Settings) -> float:

@@ -4,7 +4,6 @@ from typing import Annotated, Literal, Self
 
 from pydantic import AfterValidator, Field, model_validator
 
-from node.config.devices import ModbusConfig, MqttConfig
 from node.config.fields import (
     MAX_LINES,
     MAX_MW,
@@ -15,7 +14,11 @@ from node.config.fields import (
     Seconds,
     distinct_ids,
 )
-from node.config.policy import SourcePolicy
+from node.config.layout import Layout
+from node.config.modbus import ModbusConfig
+from node.config.mqtt import MqttConfig
+from node.config.points import Point, check_references
+from node.config.policy import Factor, SourcePolicy
 
 
 class InlineLine(Model):
@@ -32,10 +35,9 @@ def text_encoding(name: str) -> str:
     return name
 
 
-class TableConfig(SourcePolicy):
+class TableConfig(SourcePolicy, Layout):
     path: FilePath
     encoding: Annotated[str, AfterValidator(text_encoding)] | None = None
-    decimal: Literal[".", ","] | None = None
 
 
 class FileConfig(TableConfig):
@@ -48,13 +50,42 @@ class SeriesConfig(TableConfig):
     kind: Literal["series"]
 
 
-class PushConfig(SourcePolicy):
+class PushConfig(SourcePolicy, Layout):
     kind: Literal["push"]
+    implausible_above: Factor = 0.0  # the program that pushes is told of a suspect flow
 
 
-SourceConfig = Annotated[
-    FileConfig | SeriesConfig | PushConfig | ModbusConfig | MqttConfig, Field(discriminator="kind")
-]
+_Part = FileConfig | SeriesConfig | PushConfig | ModbusConfig | MqttConfig
+_MAX_PARTS = 64
+
+
+class CombinedConfig(SourcePolicy):
+    kind: Literal["combined"]
+    parts: Annotated[
+        list[Annotated[_Part, Field(discriminator="kind")]],
+        Field(min_length=1, max_length=_MAX_PARTS),
+    ]
+
+    @property
+    def points(self) -> list[Point]:
+        return [point for part in self.parts for point in part.points]
+
+    @model_validator(mode="after")
+    def _parts_are_read_as_one(self) -> Self:
+        for part in self.parts:
+            if shared := part.model_fields_set & SourcePolicy.model_fields.keys():
+                raise ValueError(f"{min(shared)} holds for all parts; move it up to the source")
+        if sum(part.kind == "push" for part in self.parts) > 1:
+            raise ValueError("only one of the parts can take pushes")
+        return self
+
+
+SourceConfig = Annotated[_Part | CombinedConfig, Field(discriminator="kind")]
+
+
+def _with_known_points(source: SourceConfig) -> SourceConfig:
+    check_references(source.points)
+    return source
 
 
 class Measured(Model):
@@ -63,11 +94,17 @@ class Measured(Model):
     lines: Annotated[
         list[InlineLine], Field(max_length=MAX_LINES), AfterValidator(distinct_ids)
     ] = Field(default_factory=list)
-    source: SourceConfig | None = None
+    source: Annotated[SourceConfig, AfterValidator(_with_known_points)] | None = None
 
     @property
     def policy(self) -> SourcePolicy:
         return self.source or SourcePolicy()
+
+    @property
+    def parts(self) -> list[_Part]:
+        if isinstance(self.source, CombinedConfig):
+            return self.source.parts
+        return [self.source] if self.source else []
 
     @model_validator(mode="after")
     def _one_origin(self) -> Self:

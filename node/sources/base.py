@@ -2,25 +2,20 @@
 
 import asyncio
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
-from dataclasses import dataclass, field
+from collections.abc import Awaitable, Iterable, Sequence
 
 from node import clock
-from node.config.devices import Point
+from node.config.points import Point, serving_ids
 from node.config.policy import SourcePolicy
 from node.errors import UserError
-from node.tables.lines import out_of_range
+from node.sources.values import Reading, Value, reading_of
 from protocol.metric import Line
 from protocol.settings import Settings
 
+__all__ = ["PointSource", "Reading", "Source", "checked_read", "scaled_line", "side_by_side"]
 
-@dataclass(frozen=True)
-class Reading:
-    """All of a node's lines. There is no partial reading: a missing line would skew R_n."""
-
-    lines: tuple[Line, ...]
-    taken_at: float = field(default_factory=clock.now)  # of its oldest part
-    raw: Mapping[str, str] = field(default_factory=dict)  # by line, before any scaling
+# A source gives up just inside the deadline, so that its error can say what it waited for.
+SHARE_OF_DEADLINE = 0.9
 
 
 class Source(ABC):
@@ -34,10 +29,57 @@ class Source(ABC):
 
     def accept(self, table: str) -> tuple[Line, ...]:
         """Take lines that were pushed over the status socket."""
+        return self.accept_file(table, "push", None)
+
+    def accept_file(self, text: str, origin: str, decimal: str | None) -> tuple[Line, ...]:
         raise UserError('this node takes no pushes; give it source = { kind = "push" }')
+
+    def parts(self) -> Sequence["Source"]:
+        return (self,)
+
+    def take_over(self, old: "Source") -> None:  # noqa: B027 - most can be asked again
+        """Keep, through a reload, what cannot be read a second time."""
 
     async def close(self) -> None:  # noqa: B027 - most sources hold nothing open
         """Release connections."""
+
+
+class PointSource(Source):
+    """A source of named values, which can be combined with others into one reading."""
+
+    def __init__(self, policy: SourcePolicy, points: Sequence[Point]) -> None:
+        super().__init__()
+        self.points = points
+        self.serving = serving_ids(points)
+        self._implausible_above = policy.implausible_above
+
+    @abstractmethod
+    async def values(self, round_number: int) -> dict[str, Value]:
+        """One for every point, or a UserError."""
+
+    async def read(self, round_number: int) -> Reading:
+        return reading_of(self.points, await self.values(round_number), self._implausible_above)
+
+
+async def side_by_side(reads: Iterable[Awaitable[dict[str, Value]]]) -> dict[str, Value]:
+    """Every read runs to its end, so that one dead device costs no other its connection."""
+    outcomes = await asyncio.gather(*reads, return_exceptions=True)
+    failures = [each for each in outcomes if isinstance(each, BaseException)]
+    for failure in failures:
+        if len(failures) == 1 or not isinstance(failure, UserError):
+            raise failure
+    if failures:
+        raise UserError(f"{failures[0]} (and {len(failures) - 1} more failed)")
+    merged: dict[str, Value] = {}
+    for values in outcomes:
+        assert isinstance(values, dict)
+        if twice := values.keys() & merged.keys():
+            name = min(twice)
+            raise UserError(
+                f"line {name!r} comes both from {merged[name].origin} and {values[name].origin}"
+            )
+        merged |= values
+    return merged
 
 
 async def checked_read(
@@ -50,12 +92,11 @@ async def checked_read(
     except TimeoutError:
         raise UserError(f"no reading within the deadline of {policy.deadline:g} s") from None
     if clock.now() - reading.taken_at > (max_age := policy.max_age_in(settings)):
-        raise UserError(f"the latest values are older than max_age ({max_age:g} s)")
+        oldest = f"; the oldest is {reading.oldest}" if reading.oldest else ""
+        raise UserError(f"the latest values are older than max_age ({max_age:g} s){oldest}")
     return reading
 
 
 def scaled_line(point: Point, value: float) -> Line:
-    line = Line(point.id, value * point.scale * point.sign, point.limit_mw)
-    if problem := out_of_range(line):
-        raise UserError(f"line {point.id!r}: {problem}")
-    return line
+    """For a point with a fixed limit."""
+    return reading_of([point], {point.id: Value(value, "its source")}, 0).lines[0]

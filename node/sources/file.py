@@ -2,29 +2,33 @@
 
 import time
 
+from node import clock
 from node.config.sources import FileConfig
 from node.errors import UserError
-from node.sources.base import Reading, Source
+from node.sources.base import PointSource
+from node.sources.table_values import parse_snapshot
+from node.sources.values import Value
 from node.sources.watched_file import WatchedFile
-from node.tables.lines import parse_lines
 from node.text import MIB
 
 MAX_FILE_BYTES = MIB
 
 
-class FileSource(Source):
+class FileSource(PointSource):
     def __init__(self, config: FileConfig) -> None:
-        super().__init__()
+        super().__init__(config, config.points)
         self._config = config
         self._file = WatchedFile(
-            config, MAX_FILE_BYTES, lambda text: parse_lines(text, str(config.path), config.decimal)
+            config,
+            MAX_FILE_BYTES,
+            lambda text: parse_snapshot(text, str(config.path), config, self.serving),
         )
 
-    async def read(self, round_number: int) -> Reading:
+    async def values(self, round_number: int) -> dict[str, Value]:
         config = self._config
-        lines = await self._file.content()
-        if missing := set(config.expect) - {line.id for line in lines}:
+        snapshot = await self._file.content()
+        if missing := set(config.expect) - snapshot.entries.keys():
             raise UserError(f"{config.path}: lacks the expected line {min(missing)!r}")
         if config.stale_after and time.time() - self._file.modified_at > config.stale_after:
             raise UserError(f"{config.path}: not rewritten for over {config.stale_after:g} s")
-        return Reading(lines)
+        return snapshot.values(clock.now())

@@ -11,6 +11,7 @@ from protocol.tally import messages
 from protocol.tally.messages import Message
 from protocol.tally.peer import Peer
 from protocol.wire.frames import HELD_STEPS_PER_TICK, Frame, Kind, phase_steps
+from protocol.wire.freshness import run_of
 
 # Ticks for which one lost frame makes this node ask again promptly.
 _LOSS_MEMORY = 30
@@ -38,6 +39,13 @@ class Contacts:
 
     def answering(self) -> list[Peer]:
         return [self.of(each) for each in self._link.neighbours if each.answering]
+
+    def to_invite(self, parent: Peer | None) -> list[Peer]:
+        """Each node once. One that we reach at two addresses may see us at only one."""
+        by_run = {run_of(peer.neighbour.echo): peer for peer in self.answering()}
+        if parent:
+            by_run.pop(run_of(parent.neighbour.echo), None)
+        return list(by_run.values())
 
     def lossy(self, now: float) -> bool:
         return now - self._lost_at < _LOSS_MEMORY * self._link.settings.tick

@@ -178,7 +178,7 @@ class Tally:
         self._enter((self.wave.id[0] + 1, self._dice.bytes(DIGEST_BYTES)), now, None, now)
 
     def _enter(self, wave_id: WaveId, began: float, parent: Peer | None, now: float) -> None:
-        waiting = [peer for peer in self._contacts.answering() if peer is not parent]
+        waiting = self._contacts.to_invite(parent)
         self.wave = Wave(wave_id, began, parent, self._own_share(began, now), waiting)
         self._joined.append(wave_id)
         self._parent_lost = False
@@ -216,14 +216,13 @@ class Tally:
             wave.go_on_without(peer)
             if wave.id == NO_WAVE:
                 self._start_at = now + self._usual_wait + self._tick
-        elif peer not in wave.waiting:
-            pass
-        elif message.wave == wave.id and not message.flags & CHILD:
-            wave.waiting.remove(peer)
-        elif message.wave == wave.id and message.echo:
-            wave.add_child(peer, run, message.echo)
-        elif contact.answers:
-            peer.expect(now, self._contacts.lossy(now))
+        elif peer in wave.waiting:
+            if message.wave == wave.id and not message.flags & CHILD:
+                wave.waiting.remove(peer)
+            elif message.wave == wave.id and message.echo:
+                wave.add_child(peer, run, message.echo)
+            elif contact.answers:
+                peer.expect(now, self._contacts.lossy(now))
 
     def _lose(self, peer: Peer, now: float) -> None:
         self.wave.go_on_without(peer)

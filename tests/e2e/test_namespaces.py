@@ -1,12 +1,11 @@
 """Daemons on separate hosts, made of network namespaces on a bridge, behind nftables."""
 
 import json
-import os
-import shutil
 import subprocess
 
 import pytest
 
+from tests.support.namespaces import Namespaces, namespaces
 from tests.support.processes import near, wait_for
 from tests.support.shared import FEEDERS_R_N
 
@@ -29,26 +28,7 @@ table inet faults {
 """
 
 
-class Hosts:
-    def __init__(self):
-        self.made = []
-
-    def namespace(self, name):
-        return f"gf{os.getpid()}-{name}"
-
-    def inside(self, name):
-        return ["ip", "netns", "exec", self.namespace(name)]
-
-    def run(self, name, command, stdin=None):
-        arguments = [*self.inside(name), *command.split()]
-        return subprocess.run(arguments, input=stdin, text=True, check=True, capture_output=True)
-
-    def add(self, name):
-        subprocess.run(
-            ["ip", "netns", "add", self.namespace(name)], check=True, capture_output=True
-        )
-        self.made.append(name)
-
+class Hosts(Namespaces):
     def build(self):
         self.run("hub", "ip link add br0 up type bridge")
         for i, name in enumerate(NAMES):
@@ -72,15 +52,8 @@ class Hosts:
 
 @pytest.fixture(params=["sums", "tally"])
 def hosts(lab, request):
-    if not (shutil.which("ip") and shutil.which("nft")):
-        pytest.skip("needs iproute2 and nftables")
-    made = Hosts()
-    made.estimator = request.param
-    try:
-        made.add("hub")
-    except subprocess.CalledProcessError:
-        pytest.skip("needs the privilege to make network namespaces")
-    try:
+    with namespaces(lab, Hosts(), "hub") as made:
+        made.estimator = request.param
         made.build()
         for i, name in enumerate(NAMES):
             following = (i + 1) % len(NAMES) + 1
@@ -90,10 +63,6 @@ def hosts(lab, request):
             lab.config(name, 0, [f"{host}:4700"], mesh, listen="*:4700")
             lab.node(name, prefix=made.inside(name))
         yield made
-    finally:
-        lab.close()
-        for name in made.made:
-            subprocess.run(["ip", "netns", "delete", made.namespace(name)], check=True)
 
 
 def whole(status):

@@ -14,6 +14,7 @@ with atheris.instrument_imports(include=["protocol", "launcher.grid", "node.tabl
     from launcher.grid.flow import Grid
     from launcher.grid.matpower import parse_case
     from node.errors import UserError
+    from node.sources.series import parse_series
     from node.tables.lines import parse_lines
     from node.text import decode
     from protocol.engine import ESTIMATORS
@@ -89,14 +90,17 @@ def fuzz_table(data):
     with contextlib.suppress(UserError):
         own = contribution_of(parse_lines(decode(data, "table", fallback=True), "table"))
         assert np.isfinite(own.weighted)
+    with contextlib.suppress(UserError):
+        assert parse_series(decode(data, "series", fallback=True), "series")
 
 
 CONVERSION = "[A, B] = idx_bus;\n%{\n%}\nk = sqrt(4)^2;\nmpc.bus(:, [3 4]) = mpc.bus(:, [3 4]) / k;"
 JSON_TABLE = b'[{"line": "a", "flow_mw": 1.5, "limit_mw": "2,5"}]'
+SERIES = b"date;time;line;flow;unit;limit_a;kv;quality\n25.10.2026;02:00;a;1,5;kW;9;20;Good\n"
 TARGETS = {
     "frames": (fuzz_frames, real_frames),
     "case": (fuzz_case, lambda: [TRIANGLE.encode(), (TRIANGLE + CONVERSION).encode()]),
-    "table": (fuzz_table, lambda: [FEEDERS_CSV.encode(), JSON_TABLE]),
+    "table": (fuzz_table, lambda: [FEEDERS_CSV.encode(), JSON_TABLE, SERIES]),
 }
 
 if __name__ == "__main__":

@@ -3,6 +3,7 @@ import ipaddress
 import json
 import shutil
 import socket
+import ssl
 import subprocess
 import time
 
@@ -78,14 +79,20 @@ def test_retained_values_need_a_fresh_timestamp_and_an_empty_payload_is_no_value
     assert lab.status("a")["local"]["p_mw"] == 30
 
 
-def self_signed(folder):
-    key, now = ec.generate_private_key(ec.SECP256R1()), datetime.datetime.now(datetime.UTC)
-    name, day = x509.Name.from_rfc4514_string("CN=broker"), datetime.timedelta(1)
+def home_made_authority(folder):
+    """With no key usage and no key identifiers, which Python 3.13 refuses by default."""
+    now, day = datetime.datetime.now(datetime.UTC), datetime.timedelta(1)
+    signer, key = (ec.generate_private_key(ec.SECP256R1()) for _ in range(2))
+    issuer, broker = map(x509.Name.from_rfc4514_string, ("CN=authority", "CN=broker"))
     address = x509.SubjectAlternativeName([x509.IPAddress(ipaddress.ip_address("127.0.0.1"))])
-    builder = x509.CertificateBuilder(name, name, key.public_key(), 1, now - day, now + day)
-    certificate = builder.add_extension(address, False).sign(key, hashes.SHA256())
     pem = serialization.Encoding.PEM
-    (folder / "cert.pem").write_bytes(certificate.public_bytes(pem))
+    for file, name, owner, extension in [
+        ("ca.pem", issuer, signer, x509.BasicConstraints(True, None)),
+        ("cert.pem", broker, key, address),
+    ]:
+        builder = x509.CertificateBuilder(issuer, name, owner.public_key(), 1, now - day, now + day)
+        certificate = builder.add_extension(extension, False).sign(signer, hashes.SHA256())
+        (folder / file).write_bytes(certificate.public_bytes(pem))
     (folder / "key.pem").write_bytes(
         key.private_bytes(pem, serialization.PrivateFormat.PKCS8, serialization.NoEncryption())
     )
@@ -94,14 +101,15 @@ def self_signed(folder):
 @needs_broker
 def test_tls_and_credentials(lab):
     port = free_port(socket.SOCK_STREAM)
-    self_signed(lab.folder)
+    home_made_authority(lab.folder)
     subprocess.run(
         [shutil.which("mosquitto_passwd"), "-c", "-b", lab.folder / "users", "node", "secret"],
         check=True,
     )
     start_broker(lab, port, "certfile cert.pem\nkeyfile key.pem\npassword_file users")
     login = {"auth": {"username": "node", "password": "secret"}}
-    trust = {"tls": {"ca_certs": str(lab.folder / "cert.pem")}}
+    trust = {"tls": ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT)}
+    trust["tls"].load_verify_locations(lab.folder / "ca.pem")
     send(port, {"site/a": stamped(30, time.time())}, retain=True, **login, **trust)
 
     def measure(password, **keys):
@@ -111,6 +119,6 @@ def test_tls_and_credentials(lab):
             "measure", lab.config("a", 47, source=source(port, STAMPED, **keys)), "--deadline", 20
         )
 
-    assert "P = 30.000 MW" in measure("secret", ca_file="cert.pem").stdout
-    assert "Not authorized" in measure("guess", ca_file="cert.pem").stderr
+    assert "P = 30.000 MW" in measure("secret", ca_file="ca.pem").stdout
+    assert "Not authorized" in measure("guess", ca_file="ca.pem").stderr
     assert "certificate verify failed" in measure("secret").stderr

@@ -33,6 +33,21 @@ async def test_a_name_that_fails_at_first_is_retried_and_followed(monkeypatch):
     assert seen == [[], [("127.0.0.5", 47)], [("127.0.0.6", 47)]]
 
 
+async def test_each_address_of_a_name_is_tried_and_one_that_answers_is_kept(monkeypatch):
+    hosts = [(f"127.0.0.{i}", 47) for i in (5, 6, 7)]
+    answers = [(socket.AF_INET, 0, 0, "", host) for host in hosts]
+    monkeypatch.setattr(socket, "getaddrinfo", lambda *_, **__: answers[::-1])
+    announced = asyncio.Queue()
+    following = Resolver([socket.AF_INET], 1, announced.put_nowait)
+    following.follow(["peer.test:47"])
+    assert [await announced.get() for _ in range(2)] == [[], hosts[:1]]
+    for answering, in_use in [([], hosts), (hosts[1:], hosts[1:2]), ([], hosts)]:
+        for _ in range(5):
+            following.choose(answering)
+        assert following.addresses["peer.test:47"] == in_use
+    following.close()
+
+
 async def test_a_lost_socket_is_bound_again():
     address, received = ("127.0.0.1", free_port()), asyncio.Queue()
     transport = Transport(address, lambda data, sender: received.put_nowait(data))

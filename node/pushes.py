@@ -1,0 +1,38 @@
+"""The status socket's requests that bring measurements."""
+
+import json
+from collections.abc import Callable, Sequence
+
+from node.errors import UserError
+from node.outputs.status_socket import Status
+from node.sources.base import Source
+from node.sources.values import loading_warnings
+from protocol.metric import Line, contribution_of
+from protocol.settings import Settings
+
+
+def push_commands(
+    source: Callable[[], Source], settings: Settings
+) -> dict[str, Callable[[str], Status]]:
+    def answer(lines: Sequence[Line]) -> Status:
+        own = contribution_of(lines, settings.log_base, settings.min_flow_mw)
+        warnings = list(loading_warnings(lines))
+        found: Status = {"ok": True, "p_mw": own.p_mw, "r_n": own.r_n}
+        return found | {"warnings": warnings} if warnings else found
+
+    def push_file(argument: str) -> Status:
+        lines = source().accept_file(*_file_in(argument))
+        return answer(lines) | {"lines": len(lines)}
+
+    return {"push": lambda table: answer(source().accept(table)), "push-file": push_file}
+
+
+def _file_in(argument: str) -> tuple[str, str, str | None]:
+    try:
+        file = json.loads(argument)
+        text, name, decimal = file["text"], file.get("name", "push"), file.get("decimal")
+        if isinstance(text, str) and isinstance(name, str) and decimal in (None, ".", ","):
+            return text, name[:200], decimal
+    except (ValueError, TypeError, KeyError, RecursionError):
+        pass
+    raise UserError('push-file takes {"text": …}, and optionally "name" and "decimal"')

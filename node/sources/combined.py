@@ -1,0 +1,37 @@
+"""Several sources that give one reading together."""
+
+from collections.abc import Sequence
+
+from node.config.sources import CombinedConfig
+from node.sources.base import PointSource, Source, side_by_side
+from node.sources.push import PushSource
+from node.sources.values import Value
+from protocol.metric import Line
+
+
+class CombinedSource(PointSource):
+    def __init__(self, config: CombinedConfig, parts: Sequence[PointSource]) -> None:
+        super().__init__(config, config.points)
+        self._parts = parts
+        for part in parts:
+            part.changed, part.serving = self.changed, self.serving
+
+    async def values(self, round_number: int) -> dict[str, Value]:
+        return await side_by_side(part.values(round_number) for part in self._parts)
+
+    def accept_file(self, text: str, origin: str, decimal: str | None) -> tuple[Line, ...]:
+        for part in self._parts:
+            if isinstance(part, PushSource):
+                return part.accept_file(text, origin, decimal)
+        return super().accept_file(text, origin, decimal)
+
+    def parts(self) -> Sequence[Source]:
+        return self._parts
+
+    def take_over(self, old: Source) -> None:
+        for part in self._parts:
+            part.take_over(old)
+
+    async def close(self) -> None:
+        for part in self._parts:
+            await part.close()
