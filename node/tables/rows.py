@@ -14,6 +14,8 @@ from node.tables.units import UNIT_WORD
 
 _DELIMITERS = ",;\t|"
 _TITLE_ROWS = 50
+# A row of units that names none, a Markdown fence, and the end mark of DOS.
+_FILLERS = {"-", "```", "\x1a"}
 _WITH_UNIT = re.compile(rf"(.*[\d)])\s*({UNIT_WORD})", re.IGNORECASE)
 _UNIT_IN_TITLE = re.compile(r"\bin ([kG]W|kVA)\b|[(\[]([kG]W|kVA)[)\]]|\b[Uu]nits?\W+([kG]W|kVA)\b")
 
@@ -111,7 +113,7 @@ def _body(
     for line, cells in records:
         filled = [cell for cell in cells if cell]
         is_comment = len(filled) == 1 and filled[0].startswith("#") and line != unfinished_line
-        if filled in ([], ["\x1a"]) or is_comment or cells == names:
+        if set(filled) <= _FILLERS or is_comment or cells == names:
             may_be_units |= cells == names
             continue
         is_mw = set(map(fold, filled)) == {"mw"}

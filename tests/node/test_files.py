@@ -52,6 +52,7 @@ FORMS = {
         "Report, May\n\n" + text.replace("\n", "\n,,\n")
     ).encode(),
     "units row": lambda text: text.replace("\n", "\n,MW,MW\n", 1).encode(),
+    "empty units row": lambda text: text.replace("\n", "\n,-,-\n", 1).encode(),
     "true minus": lambda text: text.replace("-", "\u2212").encode(),
     "json": lambda text: json.dumps(as_json(text)).encode(),
     "json object": lambda text: json.dumps({"lines": as_json(text)}).encode("utf-16"),
