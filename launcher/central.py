@@ -12,7 +12,7 @@ from node.config.sources import Measured
 from node.errors import UserError
 from node.sources import open_source
 from node.sources.base import Reading, checked_read
-from protocol.metric import Contribution, contribution_of
+from protocol.metric import Contribution
 from protocol.settings import Settings
 
 
@@ -42,7 +42,7 @@ def read_contributions(topology: Topology) -> list[Contribution]:
                 reading = await read_once(node, settings)
             except UserError as error:
                 raise UserError(f"{topology.path}: node {node.name!r}: {error}") from None
-            found.append(contribution_of(reading.lines, settings.log_base, settings.min_flow_mw))
+            found.append(settings.contribution(reading.lines))
         return found
 
     return asyncio.run(read_all())

@@ -138,6 +138,7 @@ def topology_data(
     nodes = [
         {
             "name": name,
+            "disclose": True,
             "neighbours": [names[other] for other in graph.neighbours[index] if other > index],
             "lines": [
                 {

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 
 from node.config.policy import SourcePolicy
-from protocol.metric import Contribution, Line, contribution_of
+from protocol.metric import Contribution, Line
 from protocol.settings import Settings
 
 
@@ -16,7 +16,7 @@ class ChangeFilter:
         self.start_round(())
 
     def contribution(self, lines: Sequence[Line]) -> Contribution:
-        return contribution_of(lines, self._settings.log_base, self._settings.min_flow_mw)
+        return self._settings.contribution(lines)
 
     def start_round(self, lines: Sequence[Line]) -> None:
         self._sent = self.contribution(lines)

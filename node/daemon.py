@@ -43,6 +43,7 @@ class Daemon:
         self.stopping = asyncio.Event()
         settings = self.config.mesh.settings()
         self.engine = Engine(settings, self.keys, dice_for(settings), clock.now(), phase)
+        self._disclose()
         self._reporter = Reporter(
             self.config, self.engine, path.absolute().parent, lambda: snapshot(self, clock.now())
         )
@@ -121,10 +122,14 @@ class Daemon:
         logs.configure(config.log_level)
         self.engine.set_keys(keys)
         self.engine.settings = config.mesh.settings()
+        self._disclose()
         self.resolver.follow(config.neighbours)
         log.info("reloaded %s", self._path)
         self._report_keys()
         self._reporter.reconfigure(config, clock.now())
+
+    def _disclose(self) -> None:
+        self.engine.disclose(self.config.name if self.config.disclose else None)
 
     def _replace_sampler(self, sampler: Sampler) -> None:
         sampler.source.take_over(self.sampler.source)

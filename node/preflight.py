@@ -35,7 +35,7 @@ def refuse_if_restart_needed(old: NodeConfig, new: NodeConfig) -> None:
     changed = [key for key in _NEEDS_RESTART if getattr(old, key) != getattr(new, key)]
     changed += [
         f"mesh.{key}"
-        for key in ("name", *old.mesh.settings().agreed())
+        for key in ("name", "min_flow_fraction", *old.mesh.settings().agreed())
         if getattr(old.mesh, key) != getattr(new.mesh, key)
     ]
     if changed:

@@ -4,10 +4,10 @@ import json
 from collections.abc import Callable, Sequence
 
 from node.errors import UserError
+from node.line_warnings import line_warnings
 from node.outputs.status_socket import Status
 from node.sources.base import Source
-from node.sources.values import loading_warnings
-from protocol.metric import Line, contribution_of
+from protocol.metric import Line
 from protocol.settings import Settings
 
 
@@ -15,8 +15,8 @@ def push_commands(
     source: Callable[[], Source], settings: Settings
 ) -> dict[str, Callable[[str], Status]]:
     def answer(lines: Sequence[Line]) -> Status:
-        own = contribution_of(lines, settings.log_base, settings.min_flow_mw)
-        warnings = list(loading_warnings(lines))
+        own = settings.contribution(lines)
+        warnings = line_warnings(lines, settings)
         found: Status = {"ok": True, "p_mw": own.p_mw, "r_n": own.r_n}
         return found | {"warnings": warnings} if warnings else found
 

@@ -26,7 +26,8 @@ class Reporter:
     def __init__(
         self, config: NodeConfig, engine: Engine, folder: Path, status: Callable[[], Status]
     ) -> None:
-        self.alarm = Alarm(config.mesh.threshold, config.mesh.hysteresis)
+        mesh = config.mesh
+        self.alarm = Alarm(mesh.threshold, mesh.hysteresis, stress_threshold=mesh.stress_threshold)
         self.history = History()
         self.alarm_command = AlarmCommand(folder)
         self._config = config
@@ -51,6 +52,7 @@ class Reporter:
     def reconfigure(self, config: NodeConfig, now: float) -> None:
         self._config = config
         self.alarm.threshold, self.alarm.hysteresis = config.mesh.threshold, config.mesh.hysteresis
+        self.alarm.stress_threshold = config.mesh.stress_threshold
         if self._engine.result:
             self._judge_alarm(self._engine.result, now)
 
@@ -68,18 +70,32 @@ class Reporter:
         if result.estimate.torn or is_alone:
             return False
         doubtful = not is_covered(engine) or engine.method.late
-        if changed := self._damper.judge(self.alarm, result.estimate.r_cf, doubtful, now):
-            news = "ALARM raised" if self.alarm.raised else "alarm cleared"
-            log.warning("%s: %s, threshold %s", news, _describe(result), self.alarm.threshold)
+        alarm, found = self.alarm, result.estimate
+        if changed := self._damper.judge(alarm, found.r_cf, doubtful, now, found.stress):
+            news = f"ALARM raised by {_causes(alarm)}" if alarm.raised else "alarm cleared"
+            log.warning("%s: %s", news, _describe(result))
             self.alarm_command.fire(self._config, self._status())
         return changed
+
+
+def _causes(alarm: Alarm) -> str:
+    words = {
+        "r_cf": f"R_CF under {alarm.threshold}",
+        "stress": f"stress over {alarm.stress_threshold}",
+    }
+    return " and ".join(words[cause] for cause in alarm.causes)
 
 
 def _describe(result: Settled) -> str:
     found = result.estimate
     if found.r_cf is None:
         return f"no power flow over {found.nodes:.0f} nodes"
-    return (
+    text = (
         f"R_CF {found.r_cf:.6f} ± {found.r_cf_stderr:.4f} "
         f"({found.total_mw:.1f} MW, {found.nodes:.0f} nodes)"
     )
+    if found.stress is not None:
+        text += f", stress {found.stress:.4f}"
+    for node, line, loading in found.most_loaded[:1]:
+        text += f", {line!r} of {node!r} at {loading:.0%}"
+    return text

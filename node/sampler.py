@@ -10,12 +10,12 @@ from typing import Literal
 from node import clock
 from node.config.sources import Measured
 from node.errors import UserError
+from node.line_warnings import line_warnings
 from node.logs import StateLog
 from node.sampling_policy import SamplingPolicy
 from node.sources import open_source
 from node.sources.base import Reading, checked_read
-from node.sources.values import loading_warnings
-from protocol.metric import Contribution
+from protocol.metric import Contribution, Line
 from protocol.settings import Settings
 
 log = logging.getLogger(__name__)
@@ -64,8 +64,13 @@ class Sampler:
             return "none"
         return "held" if self.error else "good"
 
+    @property
+    def lines(self) -> tuple[Line, ...]:
+        """Empty once they are too old to count."""
+        return self.reading.lines if self.reading and self.quality != "none" else ()
+
     def warnings(self) -> list[str]:
-        return list(loading_warnings(self.reading.lines)) if self.reading and self.offered else []
+        return line_warnings(self.lines, self._settings)
 
     def start_round(self, round_number: int, step: int | None = None) -> None:
         """`step` is what a series plays, if that is not the round's number."""

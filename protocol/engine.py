@@ -12,6 +12,7 @@ from protocol.methods import Method, traits_of
 from protocol.metric import Contribution
 from protocol.neighbours import PATIENCE
 from protocol.settings import Settings
+from protocol.tally.pointers import as_name
 from protocol.tally.tally import Tally
 
 if TYPE_CHECKING:
@@ -104,6 +105,10 @@ class Engine:
 
     def set_keys(self, keys: Sequence[bytes]) -> None:
         self._link.set_keys(keys)
+
+    def disclose(self, name: str | None) -> None:
+        """Lets the tally carry this name, and those of our lines."""
+        self._link.name = as_name(name or "")
 
     def set_neighbours(self, addresses: Iterable[Address]) -> None:
         self.neighbours.configure(addresses)

@@ -50,6 +50,7 @@ class Link:
         self.outbox: list[tuple[bytes, Address]] = []
         self.events: deque[Event] = deque()
         self.ticks = 0
+        self.name = ""  # empty unless this node discloses it
         self._ring = KeyRing(keys, settings.name)
         self._freshness = Freshness(int.from_bytes(rng.bytes(8)), settings.tick)
         self.next_tick = now + rng.random() * settings.tick

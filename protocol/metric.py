@@ -1,11 +1,14 @@
-"""The robustness metric: R_n for one node, R_CF for a grid."""
+"""The robustness metric: R_n for one node, R_CF for a grid. And stress, beside it."""
 
 import math
-from collections.abc import Iterable
-from dataclasses import dataclass
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field
 
 DEFAULT_LOG_BASE = 10.0
 DEFAULT_MIN_FLOW_MW = 0.01
+HEAVIEST_LINES = 3
+# Keeps a limit of next to nothing from giving an infinite loading.
+MAX_LOADING = 1e9
 
 
 @dataclass(frozen=True, slots=True)
@@ -18,31 +21,67 @@ class Line:
 
 
 @dataclass(frozen=True, slots=True)
+class Strain:
+    """How hard a node's outgoing lines are worked."""
+
+    stressed_mw: float = 0.0  # Σ f · min(f / C, 1)³
+    heaviest: tuple[tuple[float, str], ...] = ()  # loading and line, the highest first
+
+    @property
+    def max_loading(self) -> float:
+        return self.heaviest[0][0] if self.heaviest else 0.0
+
+
+@dataclass(frozen=True, slots=True)
 class Contribution:
     """What one node adds to the grid's sums: the power it sends out, and its robustness."""
 
     p_mw: float = 0.0
     r_n: float = 0.0
+    strain: Strain | None = field(default=None, compare=False, repr=False)  # if lines are known
 
     @property
     def weighted(self) -> float:
         return self.p_mw * self.r_n
 
 
+def counted_lines(
+    lines: Iterable[Line], min_flow_mw: float, min_flow_fraction: float
+) -> list[Line]:
+    # A line adds -C log p to R_n P, without bound as its flow nears zero: hence the floors.
+    return [
+        line
+        for line in lines
+        if line.flow_mw > min_flow_mw and line.flow_mw > min_flow_fraction * line.limit_mw
+    ]
+
+
+def weights_of(outgoing: Sequence[Line]) -> list[float]:
+    """What each line adds to R_n P, with natural logarithms."""
+    p_mw = math.fsum(line.flow_mw for line in outgoing)
+    return [line.limit_mw * (math.log(p_mw) - math.log(line.flow_mw)) for line in outgoing]
+
+
 def contribution_of(
     lines: Iterable[Line],
     log_base: float = DEFAULT_LOG_BASE,
     min_flow_mw: float = DEFAULT_MIN_FLOW_MW,
+    min_flow_fraction: float = 0.0,
 ) -> Contribution:
-    # A line adds -C log p to R_n P, without bound as its flow nears zero: hence the floor.
-    outgoing = [line for line in lines if line.flow_mw > min_flow_mw]
-    p_mw = math.fsum(line.flow_mw for line in outgoing)
+    outgoing = counted_lines(lines, min_flow_mw, min_flow_fraction)
     if not outgoing:
-        return Contribution()
-    weighted = math.fsum(
-        line.limit_mw * (math.log(p_mw) - math.log(line.flow_mw)) for line in outgoing
-    )
-    return Contribution(p_mw, weighted / math.log(log_base) / p_mw)
+        return Contribution(strain=Strain())
+    p_mw = math.fsum(line.flow_mw for line in outgoing)
+    r_n = math.fsum(weights_of(outgoing)) / math.log(log_base) / p_mw
+    return Contribution(p_mw, r_n, _strain_of(outgoing))
+
+
+def _strain_of(outgoing: Sequence[Line]) -> Strain:
+    loadings = [line.flow_mw / max(line.limit_mw, line.flow_mw / MAX_LOADING) for line in outgoing]
+    pairs = list(zip(loadings, outgoing, strict=True))
+    heaviest = sorted(((min(x, MAX_LOADING), line.id) for x, line in pairs), reverse=True)
+    stressed_mw = math.fsum(line.flow_mw * min(x, 1) ** 3 for x, line in pairs)
+    return Strain(stressed_mw, tuple(heaviest[:HEAVIEST_LINES]))
 
 
 def total_mw(contributions: Iterable[Contribution]) -> float:
@@ -54,3 +93,18 @@ def r_cf(contributions: Iterable[Contribution]) -> float | None:
     listed = list(contributions)
     total = total_mw(listed)
     return math.fsum(each.weighted for each in listed) / total if total else None
+
+
+def stress(contributions: Sequence[Contribution]) -> float | None:
+    """From 0 to 1, and high is bad. None if no power flows, or some node's lines are unknown."""
+    strains = [each.strain for each in contributions if each.strain]
+    if len(strains) < len(contributions) or not (total := total_mw(contributions)):
+        return None
+    return math.fsum(each.stressed_mw for each in strains) / total
+
+
+def max_loading(contributions: Sequence[Contribution]) -> float | None:
+    """The highest flow as a share of its line's limit. None whenever `stress` is."""
+    if stress(contributions) is None:
+        return None
+    return max(each.strain.max_loading for each in contributions if each.strain)

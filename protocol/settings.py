@@ -1,8 +1,15 @@
 """The settings of a mesh, as the engine needs them."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 
-from protocol.metric import DEFAULT_LOG_BASE, DEFAULT_MIN_FLOW_MW
+from protocol.metric import (
+    DEFAULT_LOG_BASE,
+    DEFAULT_MIN_FLOW_MW,
+    Contribution,
+    Line,
+    contribution_of,
+)
 
 # Slot numbers travel as 16 bits, and a vector has 2m + 513 slots.
 MAX_SAMPLES = 30_000
@@ -28,7 +35,16 @@ class Settings:
     log_base: float = DEFAULT_LOG_BASE
     min_flow_mw: float = DEFAULT_MIN_FLOW_MW
     max_missing: int = 0
+    min_flow_fraction: float = 0.0
+
+    def contribution(self, lines: Iterable[Line]) -> Contribution:
+        return contribution_of(lines, self.log_base, self.min_flow_mw, self.min_flow_fraction)
 
     def agreed(self) -> Agreed:
         """What two nodes must share before they may mix their state."""
-        return {key: getattr(self, key) for key in _MUST_AGREE}
+        agreed = {key: getattr(self, key) for key in _MUST_AGREE}
+        if fraction := self.min_flow_fraction:
+            # Older releases compare only the keys that they know, and must refuse us too.
+            floors = f"{float(self.min_flow_mw)} with min_flow_fraction {float(fraction)}"
+            agreed["min_flow_mw"] = floors
+        return agreed

@@ -22,7 +22,7 @@ def command(path: Path) -> None:
     brokers = [part for part in config.parts if isinstance(part, MqttConfig)]
     if any(broker.password_file and not broker.tls for broker in brokers):
         terminal.warn("the MQTT password travels in the clear; set tls = true")
-    if config.on_alarm and config.mesh.threshold is None:
+    if config.on_alarm and config.mesh.threshold is None and not config.mesh.stress_threshold:
         terminal.warn("on_alarm never runs, because mesh.threshold is not set")
     terminal.say(
         f"{path}: valid; node {config.name} of mesh {config.mesh.name}, "

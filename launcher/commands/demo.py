@@ -20,7 +20,7 @@ from launcher.local.slow_cascade import play_cascade
 from launcher.local.supervision import run_until_stopped
 from launcher.topology import build_topology
 from protocol.methods import TRAITS
-from protocol.metric import contribution_of, r_cf
+from protocol.metric import r_cf
 
 _TICK = 0.25
 _ROUND_TICKS = 144
@@ -66,9 +66,8 @@ def command(
             topology = build_topology(data, Path(case))
             for warning in topology.warnings():
                 terminal.warn(warning)
-            base, floor = topology.mesh.log_base, topology.mesh.min_flow_mw
             lines = grid.lines_by_bus(grid.base_flows)
-            exact = r_cf(contribution_of(each, base, floor) for each in lines)
+            exact = r_cf(map(topology.mesh.settings().contribution, lines))
             terminal.say(
                 f"{case}: the exact R_CF of the base case is {terminal.number(exact, '.6f')}"
             )

@@ -1,5 +1,5 @@
 import asyncio
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from pathlib import Path
 
 import click
@@ -9,8 +9,8 @@ from launcher.central import file_source, read_once
 from launcher.commands import options
 from node.config.node import load_config
 from node.config.sources import Measured
-from node.sources.values import loading_warnings
-from protocol.metric import contribution_of
+from node.line_warnings import line_warnings
+from protocol.metric import counted_lines
 from protocol.settings import Settings
 
 
@@ -24,6 +24,7 @@ from protocol.settings import Settings
     "--good-quality", multiple=True, metavar="WORD",
     help="What a file's quality column holds for a good value. Can be repeated.",
 )  # fmt: skip
+@options.min_flow_fraction
 def command(
     path: Path,
     as_json: bool,
@@ -31,6 +32,7 @@ def command(
     encoding: str | None,
     decimal: str | None,
     good_quality: tuple[str, ...] = (),
+    min_flow_fraction: float | None = None,
 ) -> None:
     """Read a CSV or JSON file, or the source in a node's config (.toml), once."""
     measured: Measured
@@ -40,12 +42,14 @@ def command(
     else:
         measured = file_source(path, encoding, decimal, good_quality)
         settings = Settings(expected_nodes=1)
+    if min_flow_fraction is not None:
+        settings = replace(settings, min_flow_fraction=min_flow_fraction)
     if deadline and measured.source:
         patient = measured.source.model_copy(update={"deadline": deadline})
         measured = measured.model_copy(update={"source": patient})
     reading = asyncio.run(read_once(measured, settings))
-    own = contribution_of(reading.lines, settings.log_base, settings.min_flow_mw)
-    warnings = list(loading_warnings(reading.lines))
+    own = settings.contribution(reading.lines)
+    warnings = line_warnings(reading.lines, settings)
     for note in reading.notes:
         terminal.note(note)
     for warning in warnings:
@@ -55,6 +59,7 @@ def command(
         remarks = {"notes": reading.notes, "warnings": warnings}
         terminal.print_json({"lines": lines, "p_mw": own.p_mw, "r_n": own.r_n, **remarks})
         return
+    counted = counted_lines(reading.lines, settings.min_flow_mw, settings.min_flow_fraction)
     rows = [
         [
             line.id,
@@ -62,7 +67,7 @@ def command(
             f"{line.flow_mw:.3f}",
             f"{line.limit_mw:.3f}",
             f"{abs(line.flow_mw) / line.limit_mw:.0%}",
-            "yes" if line.flow_mw > settings.min_flow_mw else "no",
+            "yes" if line in counted else "no",
         ]
         for line in reading.lines
     ]

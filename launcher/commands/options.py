@@ -58,6 +58,10 @@ tolerance = click.option(
     "--tolerance", type=POSITIVE, default=DEFAULT_TOLERANCE, show_default=True,
     help="A case's unrated lines get this many times their base flow as their limit.",
 )  # fmt: skip
+min_flow_fraction = click.option(
+    "--min-flow-fraction", type=Finite(0, 1, max_open=True),
+    help="Leave out lines that carry at most this share of their limit.",
+)  # fmt: skip
 mesh_folder = click.option(
     "--dir", "folder", type=PATH,
     help="Folder for configs, sockets and logs.  [default: a temporary one]",

@@ -5,7 +5,7 @@ import click
 from launcher import terminal
 from launcher.central import case_or_topology, read_contributions
 from launcher.commands import options
-from protocol.metric import r_cf, total_mw
+from protocol.metric import max_loading, r_cf, stress, total_mw
 
 
 @click.command("rcf")
@@ -16,8 +16,18 @@ from protocol.metric import r_cf, total_mw
 )
 @options.mesh_settings
 @options.tolerance
-def command(name: str, as_json: bool, top: int, settings: dict[str, Any], tolerance: float) -> None:
-    """Compute the exact R_CF of a built-in case, a MATPOWER file or a topology (.toml)."""
+@options.min_flow_fraction
+def command(
+    name: str,
+    as_json: bool,
+    top: int,
+    settings: dict[str, Any],
+    tolerance: float,
+    min_flow_fraction: float | None = None,
+) -> None:
+    """Compute the exact R_CF and stress of a built-in case, a grid file or a topology (.toml)."""
+    if min_flow_fraction is not None:
+        settings = settings | {"min_flow_fraction": min_flow_fraction}
     topology, notes = case_or_topology(name, settings, tolerance)
     contributions = read_contributions(topology)
     exact, total = r_cf(contributions), total_mw(contributions)
@@ -26,13 +36,16 @@ def command(name: str, as_json: bool, top: int, settings: dict[str, Any], tolera
         {"name": node, "p_mw": own.p_mw, "r_n": own.r_n, "significance": own.p_mw / (total or 1)}
         for node, own in ranked
     ]
+    strain = {"stress": stress(contributions), "max_loading": max_loading(contributions)}
     for note in notes:
         terminal.note(note)
     if as_json:
-        terminal.print_json({"r_cf": exact, "total_mw": total, "nodes": nodes})
+        terminal.print_json({"r_cf": exact, "total_mw": total, **strain, "nodes": nodes})
         return
     value = "undefined, as no power flows" if exact is None else f"{exact:.6f}"
     terminal.say(f"R_CF {value}  ({total:.3f} MW distributed by {len(nodes)} nodes)", "bold")
+    if strain["stress"] is not None:
+        terminal.say(f"stress {strain['stress']:.6f}, highest loading {strain['max_loading']:.1%}")
     rows = [
         [each["name"], f"{each['significance']:.2%}", f"{each['p_mw']:.3f}", f"{each['r_n']:.6f}"]
         for each in nodes[:top]

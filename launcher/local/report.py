@@ -28,6 +28,15 @@ def node_lines(status: Status) -> list[str]:
     local, source = status["local"], status["local"]["source"]
     lines = [f"{status['name']}: {', '.join([status['state'], *flags(status)])}"]
     lines.append(f"  R_CF        {value_of(status)}")
+    if status.get("stress") is not None:
+        lines.append(
+            f"  stress      {status['stress']:.6f}, highest loading {status['max_loading']:.0%}"
+        )
+    if causes := status.get("alarm_causes"):
+        lines.append(f"  alarm by    {' and '.join(causes)}")
+    for each in status.get("most_loaded", []):
+        lines.append(f"  loaded      {each['loading']:.0%}, {each['line']} from {each['node']}")
+    lines += [f"  absent      {x['node']}: {x['reason']}" for x in status.get("absent", [])]
     if status["age_s"] is not None:
         lines.append(
             f"  covering    {status['total_mw']:.1f} MW, {status['nodes']} of "

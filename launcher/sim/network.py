@@ -16,7 +16,8 @@ from node.config.policy import SourcePolicy
 from node.sampling_policy import SamplingPolicy
 from protocol.engine import Engine
 from protocol.events import Address, Event, RoundStarted
-from protocol.metric import Contribution, Line, contribution_of
+from protocol.methods import traits_of
+from protocol.metric import Contribution, Line
 from protocol.settings import Settings
 from protocol.wire.sealing import KEY_BYTES
 
@@ -96,7 +97,7 @@ class Network:
         """What the node's meters show now."""
         if self.world is None or (lines := self._lines(host, self.world)) is None:
             return host.contribution
-        return contribution_of(lines, self.settings.log_base, self.settings.min_flow_mw)
+        return self.settings.contribution(lines)
 
     def at(self, tick: float, action: Callable[[], None]) -> None:
         heapq.heappush(self._agenda, (tick, next(self._order), action))
@@ -128,6 +129,8 @@ class Network:
         host.backlog, host.started_at = None, self.now
         host.sampling = SamplingPolicy(SourcePolicy(), self.settings)
         host.engine.set_neighbours(map(address_of, self.graph.neighbours[index]))
+        if traits_of(self.settings).streams:
+            host.engine.disclose(f"bus{index + 1}")  # so that traffic includes the names
         host.wakes_at = self.now
         self._wake(host, host.engine)
 

@@ -8,7 +8,7 @@ from launcher.sim.contents import content_of
 from launcher.sim.network import Host, Network
 from protocol.engine import Engine, State
 from protocol.methods import traits_of
-from protocol.metric import contribution_of, r_cf
+from protocol.metric import r_cf
 
 
 def working_links(network: Network) -> list[tuple[int, int]]:
@@ -40,10 +40,7 @@ def exact_r_cf(network: Network) -> float | None:
     if world is None:
         return r_cf(load for _, load in loads)
     world.advance_to(network.now)
-    return r_cf(
-        contribution_of(world.true_lines(node, load), settings.log_base, settings.min_flow_mw)
-        for node, load in loads
-    )
+    return r_cf(settings.contribution(world.true_lines(node, load)) for node, load in loads)
 
 
 def is_right(network: Network) -> bool:

@@ -24,8 +24,10 @@ class MeshConfig(Model):
     settle: Annotated[int, Field(ge=3, le=MAX_TTL)] = _DEFAULT.settle
     log_base: Annotated[float, Field(gt=1)] = _DEFAULT.log_base
     min_flow_mw: Annotated[float, Field(ge=0)] = _DEFAULT.min_flow_mw
+    min_flow_fraction: Annotated[float, Field(ge=0, lt=1)] = _DEFAULT.min_flow_fraction
     max_missing: Annotated[int, Field(ge=0)] = _DEFAULT.max_missing
     threshold: Annotated[float, Field(ge=0)] | None = None
+    stress_threshold: Annotated[float, Field(gt=0, lt=1)] | None = None
     hysteresis: Annotated[float, Field(ge=0, le=1)] = 0.05
 
     @model_validator(mode="after")
@@ -46,9 +48,18 @@ class MeshConfig(Model):
             )
         return self
 
+    @model_validator(mode="after")
+    def _stress_is_known(self) -> Self:
+        if self.stress_threshold and not TRAITS[self.estimator].streams:
+            raise ValueError(
+                f"stress_threshold could never raise the alarm, since {self.estimator} carries no "
+                'stress; set estimator = "tally", or remove it'
+            )
+        return self
+
     def as_table(self, exclude: Collection[str] = ()) -> dict[str, Any]:
-        """Every setting spelt out, but for an unused one that older releases would refuse."""
-        unused = () if self.max_missing else ("max_missing",)
+        """Every setting spelt out, but for unused ones that older releases would refuse."""
+        unused = [key for key in ("max_missing", "min_flow_fraction") if not getattr(self, key)]
         return self.model_dump(exclude_none=True, exclude={*exclude, *unused})
 
     def settings(self) -> Settings:

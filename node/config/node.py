@@ -31,6 +31,7 @@ class NodeOptions(Measured):
 
     name: Name
     log_level: Literal["debug", "info", "warning", "error"] = "info"
+    disclose: bool = False
     on_alarm: list[Argument] = Field(default_factory=list)
     on_alarm_timeout: Seconds = 10.0
     alarm_file: FilePath | None = None

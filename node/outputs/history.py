@@ -14,7 +14,10 @@ from node.text import opened
 from node.threads import OneCallAtATime
 
 _FORMAT = 1
-_KEYS = ("name", "r_cf", "r_cf_stderr", "total_mw", "nodes", "exact", "partial", "alarm")
+_KEYS = (
+    "name", "r_cf", "r_cf_stderr", "total_mw", "nodes", "exact", "partial", "alarm",
+    "alarm_causes", "stress", "max_loading",
+)  # fmt: skip
 _RECORD_START = b'{"format"'
 _LONGEST_RECORD = 2048
 _WAITING_RECORDS = 100

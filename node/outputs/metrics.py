@@ -26,7 +26,9 @@ class _Snapshot(Collector):
         for name, meaning, value in (
             ("r_cf", "The last settled R_CF.", status["r_cf"]),
             ("r_cf_stderr", "Its standard error.", status["r_cf_stderr"]),
-            ("result_age_seconds", "Its age.", status["age_s"]),
+            ("stress", "The grid's stress, from 0 to 1.", status["stress"]),
+            ("max_loading", "The highest flow as a share of its limit.", status["max_loading"]),
+            ("result_age_seconds", "The result's age.", status["age_s"]),
             ("reading_age_seconds", "At most the age of its readings.", status["reading_age_s"]),
             ("distributed_watts", "The power that it covers.", _watts(status["total_mw"])),
             ("nodes", "The nodes that it covers.", status["nodes"]),
@@ -37,6 +39,7 @@ class _Snapshot(Collector):
             ("healthy", "1 if it is whole and current.", status["healthy"]),
             ("alarm", "1 while the threshold alarm is raised.", status["alarm"]),
             ("threshold", "The alarm's threshold.", status["threshold"]),
+            ("stress_threshold", "Its threshold on stress.", status["stress_threshold"]),
             ("warnings", "The number of warnings in status.", len(status["warnings"])),
             ("round", "The current round.", status["round"]),
             ("neighbours", "Neighbours known.", len(status["neighbours"])),
@@ -49,6 +52,7 @@ class _Snapshot(Collector):
                 yield GaugeMetricFamily(f"gridfly_{name}", meaning, float(value))
         yield _one_of("state", list(State), status["state"])
         yield _one_of("quality", ["good", "held", "none"], source["quality"], "source_")
+        yield from _where_to_look(status)
         info = GaugeMetricFamily("gridfly_node_info", "Always 1.", labels=["node", "mesh"])
         info.add_metric([status["name"], status["mesh"]], 1)
         yield info
@@ -59,6 +63,25 @@ class _Snapshot(Collector):
         for reason, count in counters["drops"].items():
             drops.add_metric([reason], count)
         yield drops
+
+
+def _where_to_look(status: Status) -> Iterator[Metric]:
+    causes = GaugeMetricFamily(
+        "gridfly_alarm_cause", "1 if this indicator holds the alarm up.", labels=["indicator"]
+    )
+    for indicator in ("r_cf", "stress"):
+        causes.add_metric([indicator], float(indicator in status["alarm_causes"]))
+    lines = GaugeMetricFamily(
+        "gridfly_line_loading", "Of the most loaded lines.", labels=["rank", "at", "line"]
+    )
+    for rank, each in enumerate(status["most_loaded"], 1):
+        lines.add_metric([str(rank), each["node"], each["line"]], each["loading"])
+    absent = GaugeMetricFamily(
+        "gridfly_absent", "1 for a node that the result lacks.", labels=["at", "reason"]
+    )
+    for each in status["absent"]:
+        absent.add_metric([each["node"], each["reason"]], 1)
+    yield from (causes, lines, absent)
 
 
 def _watts(megawatts: float | None) -> float | None:

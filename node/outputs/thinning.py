@@ -4,7 +4,7 @@ import math
 
 from protocol.events import Settled
 
-# A move of R_CF by less than this share is no news.
+# A move of R_CF or stress by less than this share is no news.
 _NOTABLE = 0.01
 
 
@@ -15,15 +15,17 @@ class Thinning:
         self._spacing = spacing
         self._heartbeat = heartbeat
         self._passed_at = -math.inf
-        self._r_cf: float | None = None
+        self._values = 0.0, 0.0
         self._coverage: object = None
 
     def passes(self, result: Settled, now: float, urgent: bool = False) -> bool:
         found, waited = result.estimate, now - self._passed_at
         coverage = result.round, found.nodes, found.readings_missing
-        moved = not math.isclose(found.r_cf or 0, self._r_cf or 0, rel_tol=_NOTABLE)
+        values = found.r_cf or 0.0, found.stress or 0.0
+        pairs = zip(values, self._values, strict=True)
+        moved = not all(math.isclose(new, old, rel_tol=_NOTABLE) for new, old in pairs)
         is_news = moved or coverage != self._coverage
         if not (urgent or waited >= (self._spacing if is_news else self._heartbeat)):
             return False
-        self._passed_at, self._r_cf, self._coverage = now, found.r_cf, coverage
+        self._passed_at, self._values, self._coverage = now, values, coverage
         return True

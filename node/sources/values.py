@@ -1,7 +1,7 @@
 """From the values that sources hold to a node's lines: scaling, limits and plausibility."""
 
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 
 from node import clock
@@ -13,7 +13,6 @@ from protocol.metric import Line
 
 # Protection trips a line long before this, so more is most likely a wrong unit or address.
 SUSPECT_LOADING = 2
-_WARNINGS_SHOWN = 3
 # The clock that stamps a value may be this far ahead of ours.
 CLOCK_LEAD_SECONDS = 60
 _USUAL_NO_VALUES = {999, 999.9, 9999, 9999.9, 99999, 32767, 32768, 65535}
@@ -67,12 +66,6 @@ def reading_of(
     notes = tuple(dict.fromkeys(value.note for value in values.values() if value.note))
     where = f"{oldest!r} from {aging[oldest].origin}"
     return Reading(tuple(lines), aging[oldest].taken_at, raw, notes, where)
-
-
-def loading_warnings(lines: Sequence[Line]) -> Iterator[str]:
-    suspects = [line for line in lines if abs(line.flow_mw) > SUSPECT_LOADING * line.limit_mw]
-    for line in suspects[:_WARNINGS_SHOWN]:
-        yield f"line {line.id!r} reads over twice its limit; if in doubt, check scale and limit"
 
 
 def _limit(

@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Protocol, TypeVar
+from typing import TYPE_CHECKING, NamedTuple, Protocol, TypeVar
 
 from protocol.metric import Contribution
 
@@ -16,6 +16,17 @@ View = TypeVar("View")
 Values = TypeVar("Values")
 
 
+class LoadedLine(NamedTuple):
+    node: str
+    line: str
+    loading: float
+
+
+class Absence(NamedTuple):
+    node: str
+    reason: str
+
+
 @dataclass(frozen=True, slots=True)
 class Estimate:
     r_cf: float | None  # None while no power flows
@@ -26,6 +37,11 @@ class Estimate:
     readings_missing: bool  # some node is running but has no measurement
     exact: bool = False
     torn: bool = False  # a failure in mid-count may have lost nodes that are running
+    # Only the tally has these.
+    stress: float | None = None
+    max_loading: float | None = None
+    most_loaded: tuple[LoadedLine, ...] = ()
+    absent: tuple[Absence, ...] = ()
 
     def is_partial(self, expected_nodes: int) -> bool:
         at_most = self.nodes * math.exp(_PARTIAL_SIGMAS * self.nodes_relative_stderr)

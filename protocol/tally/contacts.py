@@ -6,10 +6,12 @@ from typing import NamedTuple
 from protocol.events import Address, NeighbourChanged
 from protocol.firefly import Firefly
 from protocol.link import Arrival, Link
+from protocol.metric import Contribution
 from protocol.neighbours import PATIENCE, Neighbour
 from protocol.tally import messages
 from protocol.tally.messages import Message
 from protocol.tally.peer import Peer
+from protocol.tally.pointers import Pointers
 from protocol.wire.frames import HELD_STEPS_PER_TICK, Frame, Kind, phase_steps
 from protocol.wire.freshness import run_of
 
@@ -47,6 +49,13 @@ class Contacts:
             by_run.pop(run_of(parent.neighbour.echo), None)
         return list(by_run.values())
 
+    def pointers(self, reading: Contribution | None) -> Pointers:
+        silent = [peer.name for peer in self._peers.values() if not peer.neighbour.answering]
+        # One that has moved to another address is not silent.
+        names = set(silent) - {"", *(peer.name for peer in self.answering())} if silent else ()
+        heaviest = None if reading is None else reading.strain.heaviest if reading.strain else ()
+        return Pointers.of(self._link.name, heaviest, names, is_doubted=bool(silent))
+
     def lossy(self, now: float) -> bool:
         return now - self._lost_at < _LOSS_MEMORY * self._link.settings.tick
 
@@ -74,6 +83,7 @@ class Contacts:
         coarse = (arrival.round_trip + 1 / HELD_STEPS_PER_TICK) * self._link.settings.tick
         transit = peer.note_heard(echo, message.held_ms / 1000, coarse, now)
         if heard.in_order:
+            peer.note_name(message.name, heard.restarted)
             peer.has_result = message.wave[0] - message.behind
         is_welcome = arrival.frame.kind == Kind.WELCOME  # sent with no memory of us
         if not is_welcome and peer.shows_a_gap(message.sequence, heard.restarted):
@@ -87,5 +97,7 @@ class Contacts:
         echo, held = link.echo_for(peer.neighbour, now)
         clock = firefly.round, phase_steps(firefly.phase(now))
         greeting = link.greeting if greet else None
+        if not greet and peer.is_due_our_name():
+            message = message._replace(name=link.name)
         frame = Frame(kind, echo, b"", held, *clock, message.wave[1], 0, 0, greeting)
         peer.note_sent(link.send(peer.neighbour, frame, now, messages.pack(message)), now)

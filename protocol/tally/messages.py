@@ -3,6 +3,8 @@
 from typing import Any, NamedTuple
 
 from protocol.errors import BadFrame, Drop
+from protocol.metric import MAX_LOADING
+from protocol.tally.pointers import check_name, parse_pointers
 from protocol.tally.totals import MAX_COUNT, MAX_SUM_BYTES, Totals
 from protocol.wire.frames import DIGEST_BYTES
 
@@ -31,6 +33,7 @@ class Message(NamedTuple):
     behind: int  # the wave's number, less that of the sender's latest result
     echo: Totals | None
     outcome: Outcome | None
+    name: str | None = None  # the sender's, now and then; empty if it does not disclose it
 
 
 def pack(message: Message) -> tuple[Any, ...]:
@@ -41,11 +44,12 @@ def pack(message: Message) -> tuple[Any, ...]:
         *message[1:6],
         echo and _pack_totals(echo),
         outcome and (*outcome.wave, outcome.age_ms, _pack_totals(outcome.totals)),
+        message.name,
     )
 
 
 def parse(appended: Any, tag: bytes) -> Message:
-    number, flags, sequence, held_ms, age_ms, behind, echo, outcome = _fields(appended, 8)
+    number, flags, sequence, held_ms, age_ms, behind, echo, outcome, name = _fields(appended, 9)
     _check(_MAX_NUMBER, number, behind)
     _check(MAX_COUNT, flags, sequence, held_ms, age_ms)
     if outcome is not None:
@@ -57,29 +61,42 @@ def parse(appended: Any, tag: bytes) -> Message:
         outcome = Outcome((its_number, its_tag), its_age_ms, _parse_totals(totals))
     if echo is not None:
         echo = _parse_totals(echo)
-    return Message((number, tag), flags, sequence, held_ms, age_ms, behind, echo, outcome)
+    if name is not None:
+        check_name(name)
+    return Message((number, tag), flags, sequence, held_ms, age_ms, behind, echo, outcome, name)
 
 
 def _pack_totals(totals: Totals) -> tuple[Any, ...]:
-    power, weighted = totals.power, totals.weighted
+    sums = totals.power, totals.weighted, totals.stressed
     return (
         int(totals.torn),
         *totals[1:4],
-        power.to_bytes((power.bit_length() + 7) // 8),
-        weighted.to_bytes((weighted.bit_length() + 7) // 8),
+        *(None if each is None else each.to_bytes((each.bit_length() + 7) // 8) for each in sums),
+        float(totals.max_loading),
+        *totals.pointers.pack(),
     )
 
 
 def _parse_totals(packed: Any) -> Totals:
-    flags, nodes, unread, lag_ms, power, weighted = _fields(packed, 6)
+    flags, nodes, unread, lag_ms, power, weighted, stressed, loading, *names = _fields(packed, 11)
     _check(MAX_COUNT, flags, nodes, unread, lag_ms)
-    if not type(power) is type(weighted) is bytes:
+    power, weighted = _parse_sum(power), _parse_sum(weighted)
+    stressed = None if stressed is None else _parse_sum(stressed)
+    if type(loading) is not float:
         raise BadFrame(Drop.MALFORMED, "tally")
-    if max(len(power), len(weighted)) > MAX_SUM_BYTES or (not nodes and (power or weighted)):
+    is_possible = (stressed or 0) <= power and 0 <= loading <= MAX_LOADING
+    if not is_possible or (not nodes and (power or weighted)):
         raise BadFrame(Drop.BAD_VALUE)
-    return Totals(
-        bool(flags & 1), nodes, unread, lag_ms, int.from_bytes(power), int.from_bytes(weighted)
-    )
+    counts = bool(flags & 1), nodes, unread, lag_ms
+    return Totals(*counts, power, weighted, stressed, loading, parse_pointers(*names))
+
+
+def _parse_sum(packed: Any) -> int:
+    if type(packed) is not bytes:
+        raise BadFrame(Drop.MALFORMED, "tally")
+    if len(packed) > MAX_SUM_BYTES:
+        raise BadFrame(Drop.BAD_VALUE)
+    return int.from_bytes(packed)
 
 
 def _fields(packed: Any, count: int) -> tuple[Any, ...]:

@@ -15,6 +15,8 @@ _RETRY_GROWTH = 0.005
 UNHURRIED = 0.25
 _REMEMBERED_FRAMES = 32
 _SMOOTHING = 4
+# Our name goes in this many frames to a new peer, and then in one of so many.
+_INTRODUCTIONS, _REMINDER_EVERY = 4, 32
 
 
 @dataclass(slots=True, eq=False)
@@ -26,6 +28,8 @@ class Peer:
     round_trip: float = 0.0
     has_result: int = 0  # the number of the latest result that it is known to hold
     sequence: int = 0
+    name: str = ""  # if it has disclosed one
+    _introduced: int = 0
     _heard_sequence: int | None = None
     _first_unanswered: int = 0
     _sent: deque[tuple[int, float]] = field(
@@ -39,6 +43,17 @@ class Peer:
     def expect(self, now: float, lossy: bool) -> None:
         retry = self._retry
         self.due = now + (retry if lossy else max(UNHURRIED, 4 * retry))
+
+    def is_due_our_name(self) -> bool:
+        """Counts the frame that is about to be sent."""
+        self._introduced = self._introduced + 1 if self.neighbour.answering else 0
+        return 0 < self._introduced <= _INTRODUCTIONS or self._introduced % _REMINDER_EVERY == 1
+
+    def note_name(self, name: str | None, restarted: bool) -> None:
+        if restarted:
+            self._introduced = 0
+        if name is not None:
+            self.name = name
 
     def note_sent(self, nonce: int, now: float) -> None:
         self._sent.append((nonce, now))

@@ -52,6 +52,7 @@ class Tally:
         self._joined: deque[WaveId] = deque(maxlen=_REMEMBERED_WAVES)
         self._outcome: tuple[WaveId, float, Totals] | None = None  # with when its wave began
         self._withheld = 0  # torn waves in a row that were not published
+        self._passed_down = False  # the latest result came down its own tree, to all at once
         self._parent_lost = False
         self._start_at = now + self._usual_wait + dice.random() * self._tick
         link.events.append(RoundStarted(0))
@@ -196,7 +197,8 @@ class Tally:
     def _own_share(self, began: float, now: float) -> Totals:
         if not self._ran_before(began):
             return TORN
-        share = Totals.of(self._reading, 0 if self._taken_at is None else now - self._taken_at)
+        age = 0 if self._taken_at is None else now - self._taken_at
+        share = Totals.of(self._reading, age, self._contacts.pointers(self._reading))
         is_meeting = now - self._started_at < _MEETING_TICKS * self._tick and (
             self.awaiting_reading or any(each.heard_at is None for each in self._link.neighbours)
         )
@@ -243,7 +245,8 @@ class Tally:
             if self._withheld <= _PROMPT_REPEATS:
                 self._start_at = now
         else:
-            self._publish(wave.id, wave.began, wave.totals, now)
+            totals = wave.totals.final(self._link.settings.expected_nodes)
+            self._publish(wave.id, wave.began, totals, now)
             if now < self._start_at:  # or else it rides on the next wave, which is due
                 self._pass_result_down(now)
         return True
@@ -264,6 +267,7 @@ class Tally:
     def _publish(self, wave_id: WaveId, began: float, totals: Totals, now: float) -> None:
         self._outcome, self._result_at, self._withheld = (wave_id, began, totals), now, 0
         self.revision += 1
+        self._passed_down = False
         estimate = totals.estimate(self._link.settings.expected_nodes)
         self.result = Settled(estimate, self.firefly.round, now, began - totals.lag_ms / 1000)
         self._link.events.append(self.result)
@@ -271,15 +275,23 @@ class Tally:
     def _pass_result_down(self, now: float) -> None:
         for child in self.wave.children.values():
             self._send(child, Kind.TELL, now)
+        self._passed_down = self.published_wave == self.wave.id
+
+    def _may_lack(self, peer: Peer, latest: int, now: float) -> bool:
+        """Its last word is from before the result, so it is always one behind by that."""
+        has_had_it = self._passed_down and not self._contacts.lossy(now)
+        return peer.has_result < latest - has_had_it
 
     def _send(self, peer: Peer, kind: Kind, now: float, greet: bool = False) -> None:
         wave, outcome, latest = self.wave, None, 0
+        is_parent = peer is wave.parent
+        echo = wave.totals if is_parent and wave.done else None
         if self._outcome:
             its_id, began, totals = self._outcome
             latest = its_id[0]
-            if peer.has_result < latest and not greet:
+            # With names, the result would not fit beside these. It rides on the next frame.
+            if not (greet or echo) and self._may_lack(peer, latest, now):
                 outcome = Outcome(its_id, milliseconds_over(now - began), totals)
-        is_parent = peer is wave.parent
         message = Message(
             wave.id,
             CHILD if is_parent else INVITING if peer in wave.waiting else 0,
@@ -287,7 +299,7 @@ class Tally:
             min(math.floor(1000 * (now - peer.neighbour.echo_at)), MAX_COUNT),
             milliseconds_over(now - wave.began),
             wave.id[0] - latest,
-            wave.totals if is_parent and wave.done else None,
+            echo,
             outcome,
         )
         self._contacts.send(peer, kind, message, now, greet)

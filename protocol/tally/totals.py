@@ -3,12 +3,14 @@
 from typing import NamedTuple
 
 from protocol.estimators.base import Estimate
-from protocol.metric import Contribution
+from protocol.metric import Contribution, Strain
+from protocol.tally.pointers import Pointers
 
 # Whole numbers add up alike in any order, so the same readings always give the same bits.
 UNITS_PER_MW = 1 << 48
 MAX_SUM_BYTES = 24
 MAX_COUNT = (1 << 32) - 1
+_NO_POINTERS = Pointers()
 _MAX_SUM = (1 << 8 * MAX_SUM_BYTES) - 1
 
 
@@ -19,18 +21,28 @@ class Totals(NamedTuple):
     lag_ms: int = 0  # the age of the oldest reading when the wave took it
     power: int = 0
     weighted: int = 0
+    stressed: int | None = 0  # None if some reading came without its lines
+    max_loading: float = 0.0
+    pointers: Pointers = _NO_POINTERS
 
     @classmethod
-    def of(cls, reading: Contribution | None, age: float) -> "Totals":
+    def of(
+        cls, reading: Contribution | None, age: float, pointers: Pointers = _NO_POINTERS
+    ) -> "Totals":
         if reading is None:
-            return cls(unread=1)
-        power, weighted = (
+            return cls(unread=1, pointers=pointers)
+        strain = reading.strain or Strain()
+        power, weighted, stressed = (
             round(min(max(mw, 0) * UNITS_PER_MW, _MAX_SUM // 2))
-            for mw in (reading.p_mw, reading.weighted)
+            for mw in (reading.p_mw, reading.weighted, strain.stressed_mw)
         )
-        return cls(False, 1, 0, milliseconds_over(age), power, weighted)
+        strained = min(stressed, power) if reading.strain else None, strain.max_loading
+        return cls(False, 1, 0, milliseconds_over(age), power, weighted, *strained, pointers)
 
     def plus(self, other: "Totals") -> "Totals":
+        stressed = None
+        if self.stressed is not None and other.stressed is not None:
+            stressed = min(self.stressed + other.stressed, _MAX_SUM)
         # Capped, so that what a key holder makes up cannot make us send what we would refuse.
         return Totals(
             self.torn or other.torn,
@@ -39,10 +51,19 @@ class Totals(NamedTuple):
             max(self.lag_ms, other.lag_ms),
             min(self.power + other.power, _MAX_SUM),
             min(self.weighted + other.weighted, _MAX_SUM),
+            stressed,
+            max(self.max_loading, other.max_loading),
+            self.pointers.plus(other.pointers),
+        )
+
+    def final(self, expected_nodes: int) -> "Totals":
+        return self._replace(
+            pointers=self.pointers.final(self.nodes + self.unread >= expected_nodes)
         )
 
     def estimate(self, expected_nodes: int) -> Estimate:
         r_cf = self.weighted / self.power if self.power else None
+        stress = self.stressed / self.power if self.power and self.stressed is not None else None
         return Estimate(
             r_cf=r_cf,
             r_cf_stderr=None if r_cf is None else 0.0,
@@ -52,6 +73,10 @@ class Totals(NamedTuple):
             readings_missing=self.unread > 0,
             exact=True,
             torn=self.torn and self.nodes < expected_nodes,
+            stress=stress,
+            max_loading=None if stress is None else self.max_loading,
+            most_loaded=self.pointers.loaded_lines(),
+            absent=self.pointers.absences(),
         )
 
 

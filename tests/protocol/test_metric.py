@@ -2,8 +2,8 @@ import math
 
 import pytest
 
-from protocol.alarm import Alarm
-from protocol.metric import Contribution, Line, contribution_of, r_cf
+from protocol.alarm import Alarm, Damper
+from protocol.metric import Contribution, Line, contribution_of, max_loading, r_cf, stress
 
 UNEVEN = [Line("a", 75, 150), Line("b", 25, 100)]
 
@@ -43,3 +43,39 @@ def test_a_partial_result_can_raise_the_alarm_but_not_clear_it():
     alarm.judge(0.4, partial=True)
     alarm.judge(0.9, partial=True)
     assert alarm.raised
+
+
+def test_stress_weighs_each_outgoing_flow_by_its_loading_cubed_up_to_one():
+    nodes = [contribution_of([*UNEVEN, Line("in", -99, 10)]), contribution_of([Line("c", 20, 10)])]
+    assert stress(nodes) == pytest.approx((75 / 8 + 25 / 64 + 20) / 120)
+    assert max_loading(nodes) == 2
+    assert stress([contribution_of([])]) is max_loading([contribution_of([])]) is None
+
+
+def test_a_floor_as_a_share_of_the_limit_leaves_out_the_noise_on_an_open_line():
+    noisy = [*UNEVEN, Line("open", 0.2, 200)]
+    assert contribution_of(noisy).r_n > 5 * contribution_of(UNEVEN).r_n
+    assert contribution_of(noisy, min_flow_fraction=0.01) == contribution_of(UNEVEN)
+
+
+def test_each_indicator_raises_the_alarm_and_has_its_own_hysteresis():
+    alarm, damper = Alarm(0.5, 0.1, stress_threshold=0.22), Damper(1)
+    for now, (r_cf_now, stress_now, causes) in enumerate(
+        [
+            (0.52, 0.21, ()),
+            (0.52, 0.3, ("stress",)),
+            (0.4, 0.21, ("r_cf", "stress")),
+            (0.52, 0.19, ("r_cf",)),
+            (0.6, 0.21, ()),
+        ]
+    ):
+        damper.judge(alarm, r_cf_now, False, now, stress_now)
+        assert (alarm.raised, alarm.causes) == (bool(causes), causes)
+
+
+def test_an_alarm_from_before_a_restart_blames_only_what_is_seen_to_be_bad():
+    alarm = Alarm(0.5, 0.1, raised=True, stress_threshold=0.22)
+    alarm.judge(0.6, True, 0.1)
+    assert (alarm.raised, alarm.causes) == (True, ())
+    alarm.judge(0.52, False, 0.3)
+    assert alarm.causes == ("stress",)

@@ -124,6 +124,17 @@ def test_the_release_and_the_tally_refuse_each_other_by_name(released):
     assert network.hosts[SIZE].engine.result is None
 
 
+def test_the_release_refuses_a_node_with_a_floor_that_it_does_not_know(released):
+    network = Mixed(released, ALL)
+    network.old -= ONE
+    network.settings = replace(network.settings, min_flow_fraction=0.01)
+    drops = record(network, Dropped)
+    network.start(7)
+    network.run(60)
+    assert not any(each.answering for each in network.hosts[7].engine.neighbours)
+    assert {node for node, _, drop in drops if "min_flow_fraction 0.01" in drop.detail} == {6, 7}
+
+
 def test_an_upgrade_shows_no_partial_result_and_skips_no_step(released):
     network = Mixed(released, ALL, round=5000)
     network.ticks_until_all_publish()

@@ -31,6 +31,7 @@ from protocol.metric import Contribution, r_cf
 from protocol.tally import messages
 from protocol.tally.messages import INVITING, Message, Outcome
 from protocol.tally.peer import Peer
+from protocol.tally.pointers import Pointers
 from protocol.tally.tally import Tally
 from protocol.tally.totals import MAX_COUNT, Totals
 from protocol.tally.wave import Wave
@@ -332,7 +333,12 @@ def test_recorded_frames_change_nothing():
     assert engine.drops[Drop.REPLAYED] == len(recorded) > 4
 
 
-LARGEST = Totals(True, MAX_COUNT, MAX_COUNT, MAX_COUNT, 2**192 - 1, 2**192 - 1)
+NAMES = Pointers(
+    ((10**13, "n" * 64, "l" * 64),) * 3,
+    tuple((1, str(i) * 28) for i in range(10)),
+    frozenset(range(32)),
+)
+LARGEST = Totals(True, *[MAX_COUNT] * 3, *[2**192 - 1] * 3, 1e9, NAMES)
 MESSAGE = Message(
     (2**48, b"t" * 8), *[MAX_COUNT] * 4, 0, LARGEST, Outcome((2**48, b"t" * 8), 9, LARGEST)
 )
@@ -340,21 +346,25 @@ MESSAGE = Message(
 
 def test_the_largest_message_fits_a_datagram_and_sums_stay_in_range():
     network, _ = running(path(2))
+    network.settings = replace(network.settings, min_flow_fraction=0.012345678912345)
     frame = frames.Frame(
         1, bytes(12), b"", 960, 2**47, 65535, b"t" * 8, 0, 0, network.settings.agreed()
     )
-    encoded = frames.encode(frame, messages.pack(MESSAGE))
-    assert len(KeyRing(network.keys, "m").seal(1, encoded)) < MAX_DATAGRAM / 2
-    assert messages.parse(frames.decode_with_appended(encoded)[1], b"t" * 8) == MESSAGE
+    greeting = frame, MESSAGE._replace(outcome=None)
+    result = frame._replace(greeting=None), MESSAGE._replace(echo=None, name="n" * 64)
+    for frame, message in (greeting, result):
+        encoded = frames.encode(frame, messages.pack(message))
+        assert len(KeyRing(network.keys, "m").seal(1, encoded)) <= MAX_DATAGRAM
+        assert messages.parse(frames.decode_with_appended(encoded)[1], b"t" * 8) == message
     assert LARGEST.plus(LARGEST) == LARGEST
 
 
 def test_further_totals_and_fields_are_ignored():
-    *head, echo, outcome = messages.pack(MESSAGE)
-    assert messages.parse((*head, (*echo, 1.5, "more"), outcome, "new"), b"t" * 8) == MESSAGE
+    *head, echo, outcome, name = messages.pack(MESSAGE)
+    assert messages.parse((*head, (*echo, 1.5, "more"), outcome, name, "new"), b"t" * 8) == MESSAGE
 
 
-@given(st.lists(st.integers(0, 7), min_size=1, max_size=3), ANYTHING)
+@given(st.lists(st.integers(0, 10), min_size=1, max_size=5), ANYTHING)
 def test_a_message_with_any_field_replaced_is_valid_or_refused(place, value):
     def replaced(fields, steps):
         if not steps or type(fields) is not tuple:

@@ -1,0 +1,121 @@
+"""Where to look: the names that a wave carries, from nodes that disclose theirs."""
+
+import re
+import zlib
+from collections.abc import Iterable
+from typing import Any, NamedTuple
+
+from protocol.errors import BadFrame, Drop
+from protocol.estimators.base import Absence, LoadedLine
+from protocol.metric import HEAVIEST_LINES, MAX_LOADING
+
+NAME_BYTES = 64
+MAX_ABSENT = 10
+# Of all absent names together, so that any totals fit a datagram.
+_ABSENT_BYTES = 280
+_MAX_WITNESSES = 32
+_LOADING_STEPS = 10_000
+_REASONS = ("silent", "no reading")
+# Spelt out, since what counts as printable differs between versions of Python.
+_CONTROLS = re.compile("[\0-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069]")
+
+
+class Pointers(NamedTuple):
+    lines: tuple[tuple[int, str, str], ...] = ()  # loading, node and line; the heaviest first
+    absent: tuple[tuple[int, str], ...] = ()  # the reason's number, and the node
+    # A link that is down makes each end report the other. So a node with a silent neighbour
+    # adds a hash of its own name, which strikes that name from the list.
+    witnesses: frozenset[int] = frozenset()
+
+    @classmethod
+    def of(
+        cls,
+        name: str | None,
+        heaviest: Iterable[tuple[float, str]] | None,
+        silent: Iterable[str],
+        is_doubted: bool,
+    ) -> "Pointers":
+        """`heaviest` is None without a reading. `silent` are neighbours that disclosed a name."""
+        absent = [(0, each) for each in silent]
+        if not name:
+            return _bounded((), absent, frozenset())
+        lines = [(round(x * _LOADING_STEPS), name, as_name(line)) for x, line in heaviest or ()]
+        absent += [(1, name)] * (heaviest is None)
+        return _bounded(lines, absent, frozenset([_hash(name)] * is_doubted))
+
+    def plus(self, other: "Pointers") -> "Pointers":
+        if not any(other):
+            return self
+        witnesses = self.witnesses | other.witnesses
+        return _bounded(self.lines + other.lines, self.absent + other.absent, witnesses)
+
+    def final(self, nobody_is_lost: bool) -> "Pointers":
+        return Pointers(self.lines, tuple(a for a in self.absent if a[0] or not nobody_is_lost))
+
+    def loaded_lines(self) -> tuple[LoadedLine, ...]:
+        return tuple(LoadedLine(node, line, x / _LOADING_STEPS) for x, node, line in self.lines)
+
+    def absences(self) -> tuple[Absence, ...]:
+        return tuple(Absence(node, _REASONS[reason]) for reason, node in self.absent)
+
+    def pack(self) -> tuple[Any, ...]:
+        return self.lines, self.absent, b"".join(w.to_bytes(2) for w in sorted(self.witnesses))
+
+
+def as_name(text: str) -> str:
+    """Fit for the wire. A long one loses its middle, since circuits differ at their ends."""
+    encoded = _CONTROLS.sub(" ", text).encode(errors="replace")
+    if len(encoded) <= NAME_BYTES:
+        return encoded.decode()
+    half = NAME_BYTES // 2 - 2
+    return f"{encoded[:half].decode(errors='ignore')}…{encoded[-half:].decode(errors='ignore')}"
+
+
+def check_name(name: Any) -> None:
+    if type(name) is not str:
+        raise BadFrame(Drop.MALFORMED, "tally")
+    if len(name.encode()) > NAME_BYTES or _CONTROLS.search(name):
+        raise BadFrame(Drop.BAD_VALUE)
+
+
+def parse_pointers(lines: Any, absent: Any, witnesses: Any) -> Pointers:
+    _check_entries(lines, HEAVIEST_LINES, 3, round(MAX_LOADING * _LOADING_STEPS))
+    _check_entries(absent, MAX_ABSENT, 2, len(_REASONS) - 1)
+    if type(witnesses) is not bytes or len(witnesses) % 2 or len(witnesses) > 2 * _MAX_WITNESSES:
+        raise BadFrame(Drop.MALFORMED, "tally")
+    hashes = (int.from_bytes(witnesses[i : i + 2]) for i in range(0, len(witnesses), 2))
+    return _bounded(lines, absent, frozenset(hashes))
+
+
+def _check_entries(entries: Any, most: int, length: int, largest: int) -> None:
+    if type(entries) is not tuple or len(entries) > most:
+        raise BadFrame(Drop.MALFORMED, "tally")
+    for entry in entries:
+        if type(entry) is not tuple or len(entry) != length or type(entry[0]) is not int:
+            raise BadFrame(Drop.MALFORMED, "tally")
+        if not 0 <= entry[0] <= largest:
+            raise BadFrame(Drop.BAD_VALUE)
+        for name in entry[1:]:
+            check_name(name)
+
+
+def _hash(name: str) -> int:
+    return zlib.crc32(name.encode()) & 0xFFFF
+
+
+def _bounded(
+    lines: Iterable[tuple[int, str, str]],
+    absent: Iterable[tuple[int, str]],
+    witnesses: frozenset[int],
+) -> Pointers:
+    kept: list[tuple[int, str]] = []
+    size = 0
+    for reason, name in sorted(set(absent)):
+        if reason or _hash(name) not in witnesses:
+            size += len(name.encode())
+            if size > _ABSENT_BYTES or len(kept) == MAX_ABSENT:
+                break
+            kept.append((reason, name))
+    if len(witnesses) > _MAX_WITNESSES:
+        witnesses = frozenset(sorted(witnesses)[:_MAX_WITNESSES])
+    return Pointers(tuple(sorted(lines, reverse=True)[:HEAVIEST_LINES]), tuple(kept), witnesses)
