@@ -17,6 +17,7 @@ from node.errors import UserError
 from node.keys import key_id, permission_warning
 from node.outputs.status_socket import Status, StatusSocket
 from node.outputs.systemd import Systemd
+from node.page.data import PageData
 from node.preflight import load_checked, refuse_if_restart_needed
 from node.pushes import push_commands
 from node.reporter import Reporter
@@ -52,6 +53,7 @@ class Daemon:
         self._path = path
         pushes = push_commands(lambda: self.sampler.source, settings)
         self._socket = StatusSocket(self.config.status_socket, self.status, pushes)
+        self._page = PageData(self)
         self._systemd = Systemd()
         self._drop_log = logs.DropLog()
         self._reload_error: str | None = None
@@ -157,7 +159,7 @@ class Daemon:
         if config.http:
             from node.outputs.http import serving
 
-            await cleanup.enter_async_context(serving(config.http, self.status))
+            await cleanup.enter_async_context(serving(config.http, self.status, self._page))
         if config.pid_file:
             write_atomically(config.pid_file, f"{os.getpid()}\n")
             cleanup.callback(config.pid_file.unlink, missing_ok=True)
@@ -225,6 +227,8 @@ class Daemon:
             self._reported_tick = self.engine.ticks
             self.resolver.choose({n.address for n in self.engine.neighbours if n.answering})
             self.transport.follow_interface()
+            if self.config.http:
+                self._page.note_tick()
             self._report_changes()
 
     def _report_changes(self) -> None:

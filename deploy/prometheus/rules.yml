@@ -3,10 +3,34 @@ groups:
   - name: gridfly
     rules:
       - alert: GridflyRobustnessLow
-        expr: gridfly_alarm == 1
+        # Also any alarm whose cause is not known: from an older release, or from before a restart.
+        expr: >
+          gridfly_alarm == 1 unless ignoring(indicator) (
+            gridfly_alarm_cause{indicator="stress"} > ignoring(indicator) gridfly_alarm_cause{indicator="r_cf"}
+          )
         labels: { severity: critical }
         annotations:
           summary: R_CF is under its threshold.
+
+      - alert: GridflyStressHigh
+        expr: gridfly_alarm_cause{indicator="stress"} == 1
+        labels: { severity: critical }
+        annotations:
+          summary: Stress is over its threshold.
+
+      - alert: GridflyLineOverloaded
+        expr: max without(rank) (gridfly_line_loading) > 1
+        for: 1m
+        labels: { severity: warning }
+        annotations:
+          summary: A line carries more than its limit.
+
+      - alert: GridflyNodeAbsent
+        expr: gridfly_absent == 1
+        for: 5m
+        labels: { severity: warning }
+        annotations:
+          summary: A node is silent or has no reading.
 
       - alert: GridflyDown
         expr: up{job="gridfly"} == 0

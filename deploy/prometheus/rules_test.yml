@@ -93,3 +93,57 @@ tests:
           - exp_labels: { job: gridfly, severity: warning, reason: mismatch }
             exp_annotations:
               summary: A sender has the wrong key, mesh name or settings.
+
+  - interval: 1m
+    input_series:
+      - series: gridfly_alarm_cause{job="gridfly", indicator="stress"}
+        values: 0x4 1x40
+    alert_rule_test:
+      - { eval_time: 4m, alertname: GridflyStressHigh, exp_alerts: [] }
+      - eval_time: 5m
+        alertname: GridflyStressHigh
+        exp_alerts:
+          - exp_labels: { job: gridfly, severity: critical, indicator: stress }
+            exp_annotations:
+              summary: Stress is over its threshold.
+
+  - interval: 1m
+    input_series:
+      - series: gridfly_alarm_cause{job="gridfly", indicator="r_cf"}
+        values: 0x4 1x40
+      - { series: 'gridfly_alarm{job="gridfly"}', values: 1x45 }
+      - { series: 'gridfly_alarm_cause{job="gridfly", indicator="stress"}', values: 1x45 }
+    alert_rule_test:
+      - { eval_time: 4m, alertname: GridflyRobustnessLow, exp_alerts: [] }
+      - eval_time: 5m
+        alertname: GridflyRobustnessLow
+        exp_alerts:
+          - exp_labels: { job: gridfly, severity: critical }
+            exp_annotations:
+              summary: R_CF is under its threshold.
+
+  - interval: 1m
+    input_series:
+      - series: gridfly_line_loading{job="gridfly", rank="1", at="quay", line="docks"}
+        values: 0.5x4 1.2x40
+    alert_rule_test:
+      - { eval_time: 5m, alertname: GridflyLineOverloaded, exp_alerts: [] }
+      - eval_time: 6m
+        alertname: GridflyLineOverloaded
+        exp_alerts:
+          - exp_labels: { job: gridfly, severity: warning, at: quay, line: docks }
+            exp_annotations:
+              summary: A line carries more than its limit.
+
+  - interval: 1m
+    input_series:
+      - series: gridfly_absent{job="gridfly", at="quay", reason="silent"}
+        values: _x5 1x40
+    alert_rule_test:
+      - { eval_time: 9m, alertname: GridflyNodeAbsent, exp_alerts: [] }
+      - eval_time: 10m
+        alertname: GridflyNodeAbsent
+        exp_alerts:
+          - exp_labels: { job: gridfly, severity: warning, at: quay, reason: silent }
+            exp_annotations:
+              summary: A node is silent or has no reading.

@@ -12,7 +12,7 @@ from launcher.commands import options
 from launcher.grid.load import BUILT_IN, load_grid
 from launcher.local.capacity import shortest_tick
 from launcher.local.controls import Controls
-from launcher.local.folder import claimed
+from launcher.local.folder import claimed, page_addresses
 from launcher.local.foreground import run_and_show
 from launcher.local.mesh import LocalMesh
 from launcher.local.played_grid import PlayedGrid
@@ -63,6 +63,11 @@ def command(
             chosen = {"name": case, "estimator": estimator, "threshold": _PAPERS_THRESHOLD}
             chosen |= settings
             data = played.topology_data(_timing(chosen, len(grid.names)) | chosen)
+            if web_port is not None:
+                for node, address in zip(
+                    data["node"], page_addresses(len(grid.names)), strict=True
+                ):
+                    node["http"] = {"listen": address}
             topology = build_topology(data, Path(case))
             for warning in topology.warnings():
                 terminal.warn(warning)
@@ -72,6 +77,8 @@ def command(
                 f"{case}: the exact R_CF of the base case is {terminal.number(exact, '.6f')}"
             )
             terminal.say(f"try: gridfly control {shlex.quote(str(place))} trip {grid.line_ids[-1]}")
+            if page := topology.nodes[0].http:
+                terminal.say(f"operator's page of {grid.names[0]}: http://{page.listen}/")
             played.write()
             with LocalMesh(topology, place, _PHASE_SCATTER) as mesh:
                 play = partial(play_cascade, played) if cascade else None

@@ -22,6 +22,7 @@ COMMANDS = {
     "simulate": "Run a mesh with faults on a virtual clock",
     "study": "Repeat the paper's experiments",
     "threshold": "Find the R_CF under which a grid cascades",
+    "calibrate": "Find alarm thresholds for a grid, and their error rates",
     "bench": "Measure error, speed and cost, beside baselines",
     "faults": "Test the protocol against random fault schedules",
 }

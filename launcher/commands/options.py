@@ -10,6 +10,7 @@ import click
 from launcher.grid import DEFAULT_TOLERANCE
 from node.config.sources import text_encoding
 from protocol.methods import TRAITS
+from protocol.metric import DEFAULT_LOG_BASE, DEFAULT_MIN_FLOW_MW
 
 
 class Finite(click.FloatRange):
@@ -58,6 +59,12 @@ tolerance = click.option(
     "--tolerance", type=POSITIVE, default=DEFAULT_TOLERANCE, show_default=True,
     help="A case's unrated lines get this many times their base flow as their limit.",
 )  # fmt: skip
+lost = click.option(
+    "--lost", "acceptable", type=Finite(0, 1, max_open=True), default=0.2,
+    show_default=True, help="The share of demand that may be lost.",
+)  # fmt: skip
+log_base = click.option("--log-base", type=Finite(1, min_open=True), default=DEFAULT_LOG_BASE)
+min_flow_mw = click.option("--min-flow-mw", type=Finite(0), default=DEFAULT_MIN_FLOW_MW)
 min_flow_fraction = click.option(
     "--min-flow-fraction", type=Finite(0, 1, max_open=True),
     help="Leave out lines that carry at most this share of their limit.",

@@ -6,7 +6,7 @@ import click
 from launcher import terminal
 from launcher.commands import options
 from launcher.grid.curves import load_curve, synthetic_curve
-from launcher.studies import cascade, daily, dynamics, scaling
+from launcher.studies import cascade, daily, dynamics, roc, scaling
 from launcher.studies.base import Brief
 
 _STUDIES = {
@@ -18,7 +18,7 @@ _STUDIES = {
     "day": daily.day,
 }
 _LETTERS = dict(zip("abcdef", _STUDIES, strict=True))
-_OUR_OWN = {"cascade": cascade.run}
+_OUR_OWN = {"cascade": cascade.run, "roc": roc.run}
 
 
 @click.command("study")
@@ -52,7 +52,8 @@ def command(
     e  demand       demand profiles
     f  day          R_CF of IEEE 118 over a day
 
-    `cascade` is not the paper's, nor part of `all`: each estimator through a slow cascade.
+    Two are not the paper's, nor part of `all`: `cascade` takes each estimator through a slow
+    cascade, and `roc` tests the alarm's indicators on four grids.
     """
     base_curve = load_curve(curve, day, decimal, area) if curve else synthetic_curve()
     output.mkdir(parents=True, exist_ok=True)

@@ -6,23 +6,26 @@ import numpy as np
 
 from launcher import terminal
 from launcher.commands import options
-from launcher.grid.cascade import Attack, Outcome, heaviest_loading, tipping_point
+from launcher.grid.cascade import (
+    Attack,
+    Outcome,
+    base_overload,
+    heaviest_loading,
+    refuse_idle,
+    tipping_point,
+)
 from launcher.grid.load import load_grid
 from launcher.parallel import each_outcome
-from node.errors import UserError
-from protocol.metric import DEFAULT_LOG_BASE, DEFAULT_MIN_FLOW_MW
 
 
 @click.command("threshold")
 @click.argument("case")
-@click.option(
-    "--lost", "acceptable", type=options.Finite(0, 1, max_open=True), default=0.2,
-    show_default=True, help="The share of demand that may be lost.",
-)  # fmt: skip
+@options.lost
 @click.option("--worst", is_flag=True, help="Try every line, not only the targeted one.")
 @click.option("--steps", type=click.IntRange(2, 1000), default=40, show_default=True)
-@click.option("--log-base", type=options.Finite(1, min_open=True), default=DEFAULT_LOG_BASE)
-@click.option("--min-flow-mw", type=options.Finite(0), default=DEFAULT_MIN_FLOW_MW)
+@options.log_base
+@options.min_flow_mw
+@options.min_flow_fraction
 @options.tolerance
 @options.as_json
 @options.plot
@@ -36,18 +39,28 @@ def command(
     tolerance: float,
     as_json: bool,
     plot: Path | None,
+    min_flow_fraction: float | None = None,
 ) -> None:
-    """Find the R_CF under which losing one line of CASE sets off a large cascade."""
+    """Find the R_CF under which losing one line of CASE sets off a large cascade.
+
+    This is the paper's experiment. For an alarm level, use `gridfly calibrate`.
+    """
     grid = load_grid(case, tolerance)
     for note in grid.notes:
         terminal.note(note)
-    if not grid.base_flows.any() or not grid.base.demand.any():
-        raise UserError(f"{case}: no power flows, so nothing can cascade")
-    attack = Attack(grid, worst, log_base, min_flow_mw)
+    refuse_idle(grid)
+    attack = Attack(grid, worst, log_base, min_flow_mw, min_flow_fraction or 0.0)
     loadings = (heaviest_loading(grid) * np.arange(1, steps + 1) / steps).tolist()
     sweep = list(each_outcome(attack, loadings, None if worst else 1, "loadings"))
     tipping = tipping_point(sweep, acceptable, attack)
     verdict = _verdict(sweep, tipping, acceptable)
+    if overload := base_overload(grid):
+        verdict += f" But {overload}, so the sweep stops at {loadings[-1]:.2f} times its load."
+    terminal.note(
+        f"this scales one pattern of load and removes {'each' if worst else 'one chosen'} line, "
+        "so as an alarm level it misses the blackouts of other patterns"
+        f"{'' if worst else ' and other lines'}; use `gridfly calibrate` for that"
+    )
     if plot:
         _plot(plot, case, sweep, tipping, acceptable)
     if as_json:

@@ -7,11 +7,12 @@ import numpy as np
 
 from launcher.grid.balance import shed
 from launcher.grid.case import Matrix
-from launcher.grid.flow import Dispatch, Grid
+from launcher.grid.flow import Dispatch, Grid, Mask
+from node.errors import UserError
 from protocol.metric import DEFAULT_LOG_BASE, DEFAULT_MIN_FLOW_MW, contribution_of, r_cf
 
 # A line exactly at its limit holds, whatever the rounding.
-_ROUNDING = 1e-9
+ROUNDING = 1e-9
 _BISECTIONS = 16
 
 
@@ -24,17 +25,36 @@ class Outcome:
     lost: float  # share of the demand
 
 
-def cascade(grid: Grid, dispatch: Dispatch, attacked: int) -> tuple[float, int]:
+def cascade(
+    grid: Grid, dispatch: Dispatch, attacked: int, closed: Mask | None = None
+) -> tuple[float, int]:
     """The share of demand lost, and the number of lines that tripped."""
     demand = dispatch.demand.sum()
-    closed = grid.all_lines()
+    closed = grid.all_lines() if closed is None else closed.copy()
+    before = int(closed.sum())
     closed[attacked] = False
     while True:
         dispatch = shed(dispatch, grid.islands(closed))
-        overloaded = abs(grid.flows(dispatch, closed)) > grid.limits * (1 + _ROUNDING)
+        overloaded = abs(grid.flows(dispatch, closed)) > grid.limits * (1 + ROUNDING)
         if not overloaded.any():
-            return max(1 - float(dispatch.demand.sum() / demand), 0), int((~closed).sum()) - 1
+            return max(1 - float(dispatch.demand.sum() / demand), 0), before - int(closed.sum()) - 1
         closed &= ~overloaded
+
+
+def refuse_idle(grid: Grid) -> None:
+    if not grid.base_flows.any() or not grid.base.demand.any():
+        raise UserError(f"{grid.case.origin}: no power flows, so nothing can cascade")
+
+
+def base_overload(grid: Grid) -> str | None:
+    loadings = abs(grid.base_flows) / grid.limits
+    if not (count := int((loadings > 1 + ROUNDING).sum())):
+        return None
+    return (
+        f"the base case is overloaded: {count} line(s) are over their limits, and "
+        f"{grid.line_ids[loadings.argmax()]} is at {loadings.max():.0%}; its dispatch is not one "
+        "that the grid can bear"
+    )
 
 
 def targeted_line(grid: Grid, flows: Matrix) -> int:
@@ -55,6 +75,7 @@ class Attack:
     worst_line: bool
     log_base: float = DEFAULT_LOG_BASE
     min_flow_mw: float = DEFAULT_MIN_FLOW_MW
+    min_flow_fraction: float = 0.0
 
     def __call__(self, loading: float) -> Outcome:
         grid = self.grid
@@ -63,7 +84,7 @@ class Attack:
         lines = range(len(flows)) if self.worst_line else [targeted_line(grid, flows)]
         (lost, tripped), line = max((cascade(grid, dispatch, line), line) for line in lines)
         value = r_cf(
-            contribution_of(each, self.log_base, self.min_flow_mw)
+            contribution_of(each, self.log_base, self.min_flow_mw, self.min_flow_fraction)
             for each in grid.lines_by_bus(flows)
         )
         return Outcome(loading, value, grid.line_ids[line], tripped, lost)

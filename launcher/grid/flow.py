@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
-from pypower.idx_brch import BR_STATUS, BR_X, F_BUS, RATE_A, T_BUS
+from pypower.idx_brch import BR_STATUS, BR_X, F_BUS, RATE_A, SHIFT, T_BUS, TAP
 from pypower.idx_bus import BUS_I, BUS_TYPE, GS, NONE, PD, PV, REF, VA
-from pypower.idx_gen import GEN_BUS, GEN_STATUS, PG
+from pypower.idx_gen import GEN_BUS, GEN_STATUS, PG, PMAX
 from pypower.makeBdc import makeBdc
 from scipy.sparse import coo_matrix
 from scipy.sparse.csgraph import connected_components
@@ -24,6 +24,8 @@ from protocol.metric import DEFAULT_MIN_FLOW_MW, Line
 Mask = NDArray[np.bool_]
 
 _UNRATED = (0, 9900, 9999, 99999, np.inf)
+# A generator of unknown size can give this many times what it does.
+_HEADROOM = 1.5
 
 
 @dataclass(frozen=True)
@@ -67,9 +69,15 @@ class Grid:
         sites = np.array([row_of[int(number)] for number in online[:, GEN_BUS]], np.intp)
         self._generating = np.isin(np.arange(len(numbers)), sites) & connected
         generation = np.bincount(sites, online[:, PG], len(numbers)) * connected
-        self.base, self.base_flows = self._solve_base(
-            generation, (case.bus[:, PD] + case.bus[:, GS]) * connected
-        )
+        demand = (case.bus[:, PD] + case.bus[:, GS]) * connected
+        # As the case lists them, whatever the slack has to make up.
+        self.demand: Matrix = np.maximum(demand, 0) + np.maximum(-generation, 0)
+        listed = np.maximum(generation, 0) + np.maximum(-demand, 0)
+        self.base, self.base_flows = self._solve_base(generation, demand)
+        self.capacity: Matrix = _HEADROOM * self.base.generation
+        if online.shape[1] > PMAX and (largest := np.nan_to_num(online[:, PMAX])).any():
+            sizes = np.bincount(sites, largest.clip(0, self.demand.sum()), len(numbers))
+            self.capacity = np.maximum(sizes * connected, listed)
 
         unrated = np.isin(self._branch[:, RATE_A], _UNRATED)
         assumed = tolerance * np.maximum(abs(self.base_flows), DEFAULT_MIN_FLOW_MW)
@@ -94,6 +102,12 @@ class Grid:
         """MW on each line, from its first bus to its second, for a dispatch that balances."""
         references = np.unique(self.islands(closed), return_index=True)[1]
         return self._solve(dispatch.generation - dispatch.demand, closed, references)
+
+    def line_constants(self) -> tuple[Matrix, Matrix]:
+        """MW for each radian between a line's ends, and those that its phase shift adds."""
+        taps = np.where(self._branch[:, TAP] == 0, 1, self._branch[:, TAP])
+        susceptance = self.case.base_mva / (self._branch[:, BR_X] * taps)
+        return susceptance, -susceptance * np.radians(self._branch[:, SHIFT])
 
     def lines_by_bus(self, flows: Matrix) -> list[list[Line]]:
         lines: list[list[Line]] = [[] for _ in self.names]

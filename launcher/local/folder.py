@@ -58,6 +58,15 @@ def write_configs(topology: Topology, folder: Path) -> list[socket.socket]:
     return holders
 
 
+def page_addresses(count: int) -> list[str]:
+    """Free TCP ports on loopback, all different."""
+    with ExitStack() as held:
+        probes = [held.enter_context(socket.socket()) for _ in range(count)]
+        for probe in probes:
+            probe.bind(("127.0.0.1", 0))
+        return [f"127.0.0.1:{probe.getsockname()[1]}" for probe in probes]
+
+
 def node_names(folder: Path) -> list[str]:
     """The nodes of the mesh in a folder, running or not, with bus2 before bus10."""
     names = {path.stem for path in folder.glob("*.sock")}

@@ -18,7 +18,7 @@ _STOP_SIGNALS = (signal.SIGINT, signal.SIGTERM, signal.SIGHUP)
 # Besides the daemon, what each node would otherwise import for itself as it starts.
 _PRELOADED = [
     "launcher.cli", "numpy.random", "pkgutil", "runpy", "encodings.idna", "node.sources.inline",
-    "node.sources.series", "protocol.gossip",
+    "node.sources.series", "protocol.gossip", "node.outputs.http",
     child.__name__,
 ]  # fmt: skip
 

@@ -3,7 +3,6 @@
 import socket
 from collections.abc import AsyncIterator, Awaitable, Callable
 from contextlib import asynccontextmanager
-from importlib.resources import files
 from typing import Any
 
 from aiohttp import web
@@ -11,19 +10,9 @@ from aiohttp import web
 from launcher.web.layout import positions
 from launcher.web.subject import Controls, Mesh, Observations
 from node.errors import UserError
+from node.page.assets import HEADERS, asset
 
 Handler = Callable[[web.Request], Awaitable[web.StreamResponse]]
-
-_ASSETS = {
-    "index.html": "text/html",
-    "style.css": "text/css",
-    **dict.fromkeys(["app.js", "charts.js", "details.js", "dom.js", "grid.js"], "text/javascript"),
-}
-_HEADERS = {
-    "Content-Security-Policy": "default-src 'self'; img-src data:; frame-ancestors 'none'",
-    "X-Content-Type-Options": "nosniff",
-    "Cache-Control": "no-store",
-}
 
 
 @asynccontextmanager
@@ -63,7 +52,7 @@ def _same_origin_only(port: int) -> Any:
         if request.method == "POST" and request.headers.get("Origin") != f"http://{host}":
             raise web.HTTPForbidden(text="controls answer only the page; use `gridfly control`\n")
         response = await handler(request)
-        response.headers.update(_HEADERS)
+        response.headers.update(HEADERS)
         return response
 
     return check
@@ -79,6 +68,7 @@ class _Pages:
             "estimator": topology.mesh.estimator,
             "threshold": topology.mesh.threshold,
             "names": topology.names,
+            "pages": [node.http and node.http.listen for node in topology.nodes],
             "positions": positions(topology.graph),
             "links": topology.graph.links(),
             "lines": controls.lines() if controls else [],
@@ -86,11 +76,9 @@ class _Pages:
         }
 
     async def asset(self, request: web.Request) -> web.Response:
-        name = request.match_info["name"] or "index.html"
-        if name not in _ASSETS:
+        if (response := asset(request.match_info["name"], "launcher.web")) is None:
             raise web.HTTPNotFound()
-        body = files("launcher.web").joinpath("static", name).read_bytes()
-        return web.Response(body=body, content_type=_ASSETS[name], charset="utf-8")
+        return response
 
     async def layout(self, request: web.Request) -> web.Response:
         return web.json_response(self._layout)

@@ -1,4 +1,4 @@
-"""The read-only HTTP listener: /metrics, /healthz and /status."""
+"""The read-only HTTP listener: the operator's page, /metrics, /healthz and /status."""
 
 import asyncio
 import logging
@@ -13,6 +13,8 @@ from node.config.node import HttpConfig
 from node.errors import UserError
 from node.outputs.metrics import render_metrics
 from node.outputs.status_socket import Status
+from node.page.assets import HEADERS, asset
+from node.page.data import PageData
 
 # It logs a traceback for each malformed request, which anyone who can connect could repeat.
 logging.getLogger("aiohttp.server").setLevel(logging.CRITICAL)
@@ -21,11 +23,14 @@ MAX_CONNECTIONS = 32
 
 
 @asynccontextmanager
-async def serving(config: HttpConfig, status: Callable[[], Status]) -> AsyncIterator[None]:
+async def serving(
+    config: HttpConfig, status: Callable[[], Status], page: PageData | None = None
+) -> AsyncIterator[None]:
     async def handle(request: web.BaseRequest) -> web.StreamResponse:
         if request.method not in ("GET", "HEAD"):
             return web.Response(status=405, headers={"Allow": "GET, HEAD"})
-        return _response(request.path, status())
+        response = _page(request.path, status, page) if page else None
+        return _response(request.path, status()) if response is None else response
 
     handlers = web.Server(handle, access_log=None)
 
@@ -50,6 +55,19 @@ async def serving(config: HttpConfig, status: Callable[[], Status]) -> AsyncIter
         await handlers.shutdown(timeout=0.5)
 
 
+def _page(path: str, status: Callable[[], Status], page: PageData) -> web.Response | None:
+    response: web.Response | None = None
+    if path == "/page/present":
+        response = web.json_response(page.present(status()))
+    elif path == "/page/trend":
+        response = web.json_response(page.trend())
+    elif path == "/" or "." in path:
+        response = asset(path[1:])
+    if response is not None:
+        response.headers.update(HEADERS)
+    return response
+
+
 def _response(path: str, status: Status) -> web.Response:
     match path:
         case "/metrics":
@@ -60,4 +78,4 @@ def _response(path: str, status: Status) -> web.Response:
         case "/healthz":
             summary = {key: status[key] for key in ("healthy", "state", "warnings")}
             return web.json_response(summary, status=200 if status["healthy"] else 503)
-    return web.Response(status=404, text="try /metrics, /healthz or /status\n")
+    return web.Response(status=404, text="try /, /metrics, /healthz or /status\n")

@@ -1,28 +1,14 @@
 import http.client
 import json
 import re
-import shutil
 from urllib.parse import urlsplit
 
 import pytest
-from playwright.sync_api import expect, sync_playwright
+from playwright.sync_api import expect
 
 from tests.support.processes import run, wait_for
 
 BUSES = [f"bus{number}" for number in range(1, 10)]
-QUIET = ["--disable-background-networking", "--disable-component-update", "--disable-quic"]
-expect.set_options(timeout=60_000)
-
-
-@pytest.fixture
-def page():
-    chromium = shutil.which("chromium") or pytest.skip("chromium is not installed")
-    with sync_playwright() as playwright:
-        opened = playwright.chromium.launch(executable_path=chromium, args=QUIET).new_page()
-        errors = []
-        opened.on("pageerror", lambda error: errors.append(error))
-        yield opened
-        assert not errors
 
 
 def live_url(lab, log):

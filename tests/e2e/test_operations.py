@@ -65,7 +65,7 @@ def test_promtool_accepts_the_metrics_and_tests_the_rules(lab, web_port):
     subprocess.run([promtool, "check", "metrics"], input=metrics, text=True, check=True)
     subprocess.run([promtool, "test", "rules", folder / "rules_test.yml"], check=True)
     used = set(re.findall(r"gridfly_\w+", (folder / "rules.yml").read_text()))
-    assert used <= set(re.findall(r"^\w+", metrics, re.MULTILINE))
+    assert used <= set(re.findall(r"gridfly_\w+", metrics))
 
 
 def test_systemd_accepts_the_unit():

@@ -48,6 +48,7 @@ def test_a_mesh_follows_small_changes_crashes_and_the_alarm(lab):
 
     records = [json.loads(line) for line in (lab.folder / "a.jsonl").read_text().splitlines()]
     assert 3 <= len(records) < 4 + lab.status("a")["counters"]["ticks"] / 9
+    assert records[-1]["max_loading"] >= 0.5
     assert not any("Traceback" in log.read_text() for log in lab.folder.glob("*.log"))
 
 
@@ -77,6 +78,11 @@ def test_a_source_that_falls_silent_is_dropped_within_seconds(lab):
 def test_max_missing_cannot_excuse_the_whole_mesh(lab):
     done = run("check", lab.config("a", free_port(), mesh={"max_missing": 2}))
     assert "would let all 2 nodes be missing" in done.stderr
+
+
+def test_a_stress_threshold_that_could_never_fire_is_refused(lab):
+    done = run("check", lab.config("a", free_port(), mesh={"stress_threshold": 0.3}))
+    assert 'set estimator = "tally"' in done.stderr
 
 
 def test_simulate_runs_the_tally():

@@ -179,6 +179,13 @@ def test_pushes_take_limits_from_the_config_and_a_bad_value_ends_the_reading(lab
     assert lab.status("a")["local"]["p_mw"] == 120
 
 
+def test_measure_warns_of_a_nearly_idle_line_until_a_floor_leaves_it_out(lab):
+    flows = lab.write("flows.csv", f"{HEADER}\na,50,100\nb,50,100\nopen,0.1,100\n")
+    assert "line 'open' is nearly idle" in run("measure", flows).stderr
+    floored = run("measure", flows, "--min-flow-fraction", 0.01)
+    assert ("R_n = 0.602060" in floored.stdout, floored.stderr) == (True, "")
+
+
 def series(header, stamps):
     rows = [f"{stamp},{line},{flow},100\n" for flow, stamp in stamps for line in "ab"]
     return [

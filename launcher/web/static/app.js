@@ -1,12 +1,12 @@
 import { drawHistory, drawPhases } from "./charts.js";
 import { drawDetails } from "./details.js";
-import { byId, fixed, html } from "./dom.js";
+import { byId, fixed, getJson, html } from "./dom.js";
 import { buildGrid } from "./grid.js";
 
 const POLL_MS = 700;
 const PATIENCE_MS = 8000;
 
-const get = async (path) => (await fetch(path, { signal: AbortSignal.timeout(PATIENCE_MS) })).json();
+const get = (path) => getJson(path, PATIENCE_MS);
 const layout = await get("api/layout");
 let state = null;
 let chosen = null;
@@ -50,7 +50,7 @@ function draw() {
 }
 
 async function poll() {
-  const latest = await get("api/state").catch(() => null);
+  const latest = await get("api/state");
   byId("offline").hidden = latest != null;
   document.body.classList.toggle("offline", latest == null);
   state = latest ?? state;

@@ -1,4 +1,4 @@
-import { byId, fixed, html } from "./dom.js";
+import { byId, fixed, html, percent, terms } from "./dom.js";
 
 function facts(node) {
   if (node.state === "down") return [["State", "down"]];
@@ -10,6 +10,7 @@ function facts(node) {
     ["State", `${flags.join(", ")}, in round ${node.round}`],
     ["R_CF", node.r_cf == null ? "none"
       : `${fixed(node.r_cf, 6)} ${precision}, ${fixed(node.age_s, 0)} s old`],
+    ...(node.stress == null ? [] : [["Stress", `${fixed(node.stress, 4)}, highest loading ${percent(node.max_loading)}`]]),
     ["Covers", node.nodes == null ? "–"
       : `${fixed(node.total_mw, 0)} MW, ${node.exact ? "" : "about "}${node.nodes} nodes`],
     ["Own lines", `${fixed(local.p_mw, 1)} MW (${share}), R_n ${fixed(local.r_n, 3)}`],
@@ -50,7 +51,8 @@ function drawButtons(layout, state, index) {
 
 export function drawDetails(layout, state, index) {
   byId("node-name").textContent = state.nodes[index].name;
-  byId("facts").replaceChildren(...facts(state.nodes[index]).flatMap(([term, text]) =>
-    [html("dt", {}, term), html("dd", {}, text)]));
+  byId("facts").replaceChildren(...terms(facts(state.nodes[index])));
+  byId("own-page").hidden = !layout.pages[index];
+  byId("own-page").href = `http://${layout.pages[index]?.replace("*", "localhost")}/`;
   if (layout.controls) drawButtons(layout, state, index);
 }

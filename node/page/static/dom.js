@@ -12,6 +12,14 @@ export const html = (tag, attributes, ...children) =>
   fill(document.createElement(tag), attributes, children);
 
 export const svg = (tag, attributes, ...children) =>
-  fill(document.createElementNS(byId("grid").namespaceURI, tag), attributes, children);
+  fill(document.createElementNS(document.querySelector("svg").namespaceURI, tag), attributes, children);
 
 export const fixed = (value, digits) => (value == null ? "–" : value.toFixed(digits));
+
+export const percent = (share) => (share == null ? "–" : `${Math.round(100 * share)}%`);
+
+export const terms = (pairs) => pairs.flatMap(([term, text]) => [html("dt", {}, term), html("dd", {}, text)]);
+
+// Null if the server does not answer in time, or not with JSON.
+export const getJson = (path, patienceMs) =>
+  fetch(path, { signal: AbortSignal.timeout(patienceMs) }).then((reply) => reply.json()).catch(() => null);

@@ -1,0 +1,1 @@
+"""Finding alarm thresholds that suit one grid."""

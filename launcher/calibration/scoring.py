@@ -1,0 +1,83 @@
+"""Thresholds from one half of the samples, and how they do on the other."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from decimal import ROUND_FLOOR, Context
+
+import numpy as np
+from scipy.stats import binomtest, rankdata
+
+from launcher.calibration.samples import Sample
+from launcher.grid.case import Matrix
+from launcher.grid.flow import Mask
+
+# Which way is bad.
+DIRECTIONS = {"r_cf": -1, "stress": 1, "total_mw": 1}
+LABELS = {"r_cf": "R_CF", "stress": "stress", "total_mw": "total MW"}
+_ROUNDED_DOWN = Context(prec=4, rounding=ROUND_FLOOR)
+
+
+@dataclass(frozen=True)
+class Score:
+    """All None if the samples do not hold both kinds of point. Intervals are for 95%."""
+
+    auc: float | None = None
+    threshold: float | None = None
+    missed: float | None = None  # share of the blackout points
+    missed_interval: tuple[float, float] | None = None
+    false_alarms: float | None = None  # share of the safe points
+    false_alarms_interval: tuple[float, float] | None = None
+
+
+def halves(samples: Sequence[Sample]) -> tuple[Sequence[Sample], Sequence[Sample]]:
+    """For choosing thresholds, and held out."""
+    return samples[::2], samples[1::2]
+
+
+def scores(samples: Sequence[Sample], missed: float) -> dict[str, Score]:
+    fitting, held_out = halves(samples)
+    blackouts = _blackouts(held_out)
+    if not (_blackouts(fitting).any() and 0 < blackouts.sum() < len(blackouts)):
+        return dict.fromkeys(DIRECTIONS, Score())
+    found = {}
+    for name, direction in DIRECTIONS.items():
+        level = alarm_level(_badness(fitting, name)[_blackouts(fitting)], missed)
+        badness = _badness(held_out, name)
+        alarms = badness > level
+        rates = *_rate(~alarms[blackouts]), *_rate(alarms[~blackouts])
+        found[name] = Score(area_under_curve(badness, blackouts), direction * level, *rates)
+    return found
+
+
+def alarm_level(badness: Matrix, missed: float) -> float:
+    """Just under the k-th mildest of n blackouts. A new one is milder with odds of k / (n + 1)."""
+    rank = max(math.floor(missed * (len(badness) + 1)), 1)
+    value = float(np.nextafter(np.sort(badness)[rank - 1], -np.inf))
+    return float(_ROUNDED_DOWN.create_decimal_from_float(value))
+
+
+def area_under_curve(badness: Matrix, blackouts: Mask) -> float:
+    """The odds that a blackout point looks worse than a safe one."""
+    bad, safe = blackouts.sum(), (~blackouts).sum()
+    return float((rankdata(badness)[blackouts].sum() - bad * (bad + 1) / 2) / (bad * safe))
+
+
+def roc_curve(samples: Sequence[Sample], name: str) -> tuple[Matrix, Matrix]:
+    """The shares of safe and of blackout points that raise the alarm, as the threshold eases."""
+    badness, blackouts = _badness(samples, name), _blackouts(samples)
+    alarms = badness >= np.append(np.inf, np.unique(badness)[::-1])[:, None]
+    return alarms[:, ~blackouts].mean(axis=1), alarms[:, blackouts].mean(axis=1)
+
+
+def _badness(samples: Sequence[Sample], name: str) -> Matrix:
+    return np.array([DIRECTIONS[name] * each.values[name] for each in samples])
+
+
+def _blackouts(samples: Sequence[Sample]) -> Mask:
+    return np.array([each.blackout for each in samples], bool)
+
+
+def _rate(events: Mask) -> tuple[float, tuple[float, float]]:
+    low, high = binomtest(int(events.sum()), len(events)).proportion_ci(method="wilson")
+    return float(events.mean()), (float(low), float(high))

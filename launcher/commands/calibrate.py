@@ -1,0 +1,147 @@
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import asdict
+from pathlib import Path
+
+import click
+
+from launcher import terminal
+from launcher.calibration.samples import DEFAULT_LOAD, Experiment, Sample
+from launcher.calibration.scoring import LABELS, Score, halves, scores
+from launcher.commands import options
+from launcher.grid.cascade import base_overload, refuse_idle
+from launcher.grid.load import load_grid
+from protocol.metric import r_cf, stress
+from protocol.settings import Settings
+
+# With less than this share of one kind of point, the rates say little.
+_LOPSIDED = 0.05
+
+
+@click.command("calibrate")
+@click.argument("case")
+@click.option("--points", type=click.IntRange(10, 20_000), default=400, show_default=True)
+@click.option(
+    "--missed", type=options.Finite(0, 1, max_open=True), default=0.05, show_default=True,
+    help="The share of blackout points that may raise no alarm.",
+)  # fmt: skip
+@click.option(
+    "--load", type=options.Finite(0, 100, min_open=True), nargs=2, default=DEFAULT_LOAD,
+    show_default=True, metavar="LOW HIGH", help="Total demand, as multiples of the case's.",
+)  # fmt: skip
+@click.option(
+    "--noise", type=options.Finite(0, 1), default=0.0,
+    help="Each meter's standard error, as a share of its line's limit.",
+)  # fmt: skip
+@options.lost
+@options.log_base
+@options.min_flow_mw
+@options.min_flow_fraction
+@options.tolerance
+@options.seed
+@options.jobs
+@options.as_json
+@options.plot
+def command(
+    case: str,
+    points: int,
+    missed: float,
+    load: tuple[float, float],
+    noise: float,
+    acceptable: float,
+    log_base: float,
+    min_flow_mw: float,
+    min_flow_fraction: float | None,
+    tolerance: float,
+    seed: int,
+    jobs: int | None,
+    as_json: bool,
+    plot: Path | None,
+) -> None:
+    """Find alarm thresholds for CASE, and how often they miss or cry wolf.
+
+    Each sampled operating point is a blackout if one outage there can lose too much demand.
+    Half of the points choose the thresholds, and the other half test them.
+    """
+    if load[0] > load[1]:
+        raise click.BadParameter("LOW is above HIGH.", param_hint="--load")
+    grid = load_grid(case, tolerance)
+    for note in grid.notes:
+        terminal.note(note)
+    refuse_idle(grid)
+    metric = {"log_base": log_base, "min_flow_mw": min_flow_mw}
+    metric["min_flow_fraction"] = fraction = min_flow_fraction or 0.0
+    settings = Settings(1, log_base=log_base, min_flow_mw=min_flow_mw, min_flow_fraction=fraction)
+    samples = Experiment(grid, settings, seed, load, acceptable, noise).samples(points, jobs)
+    found = scores(samples, missed)
+    warnings = [*filter(None, [base_overload(grid)]), *_doubts(samples, found, missed)]
+    for warning in warnings:
+        terminal.warn(warning)
+    if plot:
+        _plot(plot, case, samples, found)
+    blackouts = sum(each.blackout for each in samples)
+    if as_json:
+        indicators = {name: asdict(score) for name, score in found.items()}
+        counts = {"points": points, "blackouts": blackouts, "held_out": len(halves(samples)[1])}
+        terminal.print_json({**counts, "indicators": indicators, **metric, "warnings": warnings})
+        return
+    terminal.say(
+        f"At {blackouts} of {points} operating points, one outage can lose over "
+        f"{acceptable * 100:g}% of demand.",
+        "bold",
+    )
+    if found["r_cf"].threshold is not None:
+        base = list(map(settings.contribution, grid.lines_by_bus(grid.base_flows)))
+        shown = (terminal.number(each(base), ".4g") for each in (r_cf, stress))
+        terminal.say("The case as given has R_CF {} and stress {}.".format(*shown))
+        _print(found, metric)
+
+
+def _doubts(samples: Sequence[Sample], found: Mapping[str, Score], missed: float) -> Iterator[str]:
+    share = sum(each.blackout for each in samples) / len(samples)
+    fitted = sum(each.blackout for each in halves(samples)[0])
+    if share < _LOPSIDED:
+        yield (
+            f"{'nearly all' if share else 'all'} points are safe, so there is little to calibrate "
+            "on; try a higher --load or a lower --lost"
+        )
+    elif share > 1 - _LOPSIDED:
+        yield (
+            f"{'hardly any' if share < 1 else 'no'} point is safe, so an alarm would always be "
+            "right; check the limits, or try a lower --load or a higher --lost"
+        )
+    elif found["r_cf"].threshold is None or missed * (fitted + 1) < 1:
+        yield f"{fitted} blackouts are too few for a missed rate of {missed:g}; raise --points"
+
+
+def _print(found: Mapping[str, Score], metric: Mapping[str, float]) -> None:
+    def rate(value: float | None, interval: tuple[float, float] | None) -> str:
+        return f"{value:.1%} ({interval[0]:.0%} to {interval[1]:.0%})" if interval else "-"
+
+    rows = [
+        [
+            LABELS[name],
+            f"{'under' if name == 'r_cf' else 'over'} {score.threshold:g}",
+            f"{score.auc:.3f}",
+            rate(score.missed, score.missed_interval),
+            rate(score.false_alarms, score.false_alarms_interval),
+        ]
+        for name, score in found.items()
+    ]
+    headers = ["indicator", "alarm", "AUC", "missed (95% interval)", "false alarms (95% interval)"]
+    terminal.out.print(terminal.table(headers, rows, text_columns=2), "")
+    terminal.say("# Either threshold raises the alarm, so two give more false alarms than one.")
+    terminal.say("[mesh]")
+    for key, value in metric.items():
+        terminal.say(f"{key} = {value!r}")
+    terminal.say(f"threshold = {found['r_cf'].threshold!r}")
+    if 0 < (level := found["stress"].threshold or 0) < 1:
+        terminal.say(f"stress_threshold = {level!r}")
+        terminal.say('estimator = "tally"  # the only one that carries stress')
+
+
+def _plot(path: Path, case: str, samples: Sequence[Sample], found: Mapping[str, Score]) -> None:
+    from launcher.calibration.roc_plot import draw_roc
+    from launcher.plotting import plot
+
+    with plot(path, f"{Path(case).name}: held-out points; marks are the thresholds") as (axes,):
+        draw_roc(axes, samples, found)

@@ -1,0 +1,73 @@
+import { drawFitted } from "./chart.js";
+import { byId, fixed, getJson, percent } from "./dom.js";
+import { drawTables } from "./tables.js";
+import { alarmText, duration, verdict } from "./verdict.js";
+
+const POLL_MS = 400;
+const TREND_MS = 2000;
+const PATIENCE_MS = 3000;
+
+let node = null;
+// When the request that was last drawn went out. Either clock alone can stand still or jump back.
+let askedAt = null;
+const clocks = () => [performance.now(), Date.now()];
+const silenceMs = () => Math.max(...clocks().map((now, index) => now - askedAt[index]));
+
+// Screen readers would read out a text that is set again.
+function say(id, text) {
+  if (byId(id).textContent !== text) byId(id).textContent = text;
+}
+
+function show(kind, word, banner, alarm) {
+  document.body.className = kind;
+  document.title = [node.alarm && "ALARM", word, node.name, "gridfly"].filter(Boolean).join(" · ");
+  say("verdict", banner);
+  say("alarm", alarm);
+  byId("alarm").className = node.alarm ? "raised" : "";
+}
+
+function watch() {
+  if (!askedAt || silenceMs() < PATIENCE_MS) return;
+  const banner = `✖ DO NOT USE: no connection to the node for ${duration(silenceMs() / 1000)}. This page is out of date.`;
+  show("lost", "NO CONNECTION", banner, alarmText({ ...node, healthy: false }));
+}
+
+function draw() {
+  say("name", node.name);
+  say("subtitle", `${node.mesh} · ${node.estimator}`);
+  say("r_cf", fixed(node.r_cf, node.exact ? 4 : 2));
+  say("stress", fixed(node.stress, 4));
+  say("max_loading", percent(node.max_loading));
+  byId("stress-card").hidden = node.estimator !== "tally";
+  drawTables(node);
+  show(...verdict(node), alarmText(node));
+}
+
+async function poll() {
+  const began = clocks();
+  const latest = await getJson("page/present", PATIENCE_MS);
+  setTimeout(poll, POLL_MS);
+  if (latest) {
+    node = latest;
+    draw();
+    askedAt = began;
+  }
+  watch();
+}
+
+async function pollTrend() {
+  const points = await getJson("page/trend", PATIENCE_MS);
+  setTimeout(pollTrend, node ? TREND_MS : POLL_MS);
+  if (!points?.length || !node || silenceMs() >= PATIENCE_MS) return;
+  const history = points.map(([t, r_cf, stress, healthy]) => ({ t, r_cf, stress, healthy }));
+  const timeLabel = (t) => new Date(askedAt[1] + 1000 * (t - node.clock_s)).toLocaleTimeString("en-GB");
+  for (const [key, threshold] of [["r_cf", node.threshold], ["stress", node.stress_threshold]]) {
+    const series = { threshold: () => threshold, published: (point) => point[key] };
+    drawFitted(`${key}-chart`, history, series, { timeLabel, shaded: (point) => !point.healthy });
+  }
+}
+
+setInterval(watch, POLL_MS);
+document.addEventListener("visibilitychange", watch);
+poll();
+pollTrend();

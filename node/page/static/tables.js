@@ -1,0 +1,48 @@
+import { byId, fixed, html, percent, terms } from "./dom.js";
+import { coverage, duration } from "./verdict.js";
+
+// Each row is whether it needs attention, and then its cells.
+function fill(id, headers, rows) {
+  const row = (tag, cells, kind = "") => html("tr", { class: kind }, ...cells.map((cell) => html(tag, {}, cell)));
+  const body = rows.map(([isBad, ...cells]) => row("td", cells, isBad ? "bad" : ""));
+  byId(id).replaceChildren(...(rows.length ? [row("th", headers), ...body] : []));
+}
+
+const loading = (share) => `${percent(share)}${share > 1 ? ", overloaded" : ""}`;
+
+function unnamed(node) {
+  if (node.estimator !== "tally") return 'Stress and names need estimator = "tally".';
+  const notes = [];
+  if (node.max_loading > (node.most_loaded[0]?.loading ?? 0) + 0.001) {
+    notes.push(`The most loaded line, at ${percent(node.max_loading)}, is at a node without disclose = true.`);
+  }
+  if (node.missing > node.absent.length) notes.push(`Missing, and not named: ${node.missing - node.absent.length}.`);
+  if (!node.healthy && node.age_s != null) notes.push(`This is from the last result, ${duration(node.age_s)} ago.`);
+  return notes.join(" ");
+}
+
+export function drawTables(node) {
+  fill("loaded", ["Most loaded lines", "From", "Loading"],
+    node.most_loaded.map((each) => [each.loading > 1, each.line, each.node, loading(each.loading)]));
+  fill("absent", ["Missing nodes", "Why"], node.absent.map((each) => [true, each.node, each.reason]));
+  byId("unnamed").textContent = unnamed(node);
+
+  const hasResult = node.age_s != null;
+  byId("facts").replaceChildren(...terms([
+    ["Result", hasResult ? `${duration(node.age_s)} old` : "none yet"],
+    ["Readings", node.reading_age_s == null ? "–" : `at most ${duration(node.reading_age_s)} old`],
+    ["Covers", hasResult ? `${coverage(node)}, ${fixed(node.total_mw, 0)} MW` : "–"],
+    ["Precision", node.exact ? "exact" : node.r_cf == null ? "–" : `± ${fixed(node.r_cf_stderr, 4)}`],
+    ...node.warnings.map((warning) => ["Warning", warning]),
+  ]));
+
+  const { kind, quality, age_s: age, error } = node.local.source;
+  const state = { good: "good", held: `HELD, ${duration(age)} old`, none: "NO READING" }[quality];
+  byId("source").textContent = `Source ${kind}: ${state}${error ? `. ${error}` : ""}`;
+  fill("lines", ["Line", "MW out", "Limit", "Loading", "Counts here"], node.lines.map(([id, flow, limit, counts]) =>
+    [Math.abs(flow) > limit, id, fixed(flow, 1), fixed(limit, 1), loading(Math.abs(flow) / limit), counts ? "yes" : "no"]));
+  fill("neighbours", ["Address", "State", "Last answer"], node.neighbours.map((each) => [
+    !each.answering, each.address, each.answering ? "answering" : "SILENT",
+    each.last_answer_s == null ? "never" : `${duration(each.last_answer_s)} ago`,
+  ]));
+}

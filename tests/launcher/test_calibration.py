@@ -1,0 +1,124 @@
+import json
+import tomllib
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from pypower.idx_brch import SHIFT
+
+from launcher.calibration.points import operating_point
+from launcher.calibration.samples import Experiment, Sample
+from launcher.calibration.scoring import alarm_level, area_under_curve, scores
+from launcher.grid.cascade import cascade
+from launcher.grid.flow import Grid
+from launcher.grid.load import load_grid
+from launcher.grid.outages import Wiring
+from node.config.mesh import MeshConfig
+from protocol.settings import Settings
+from tests.support.processes import run
+from tests.support.shared import shared
+
+
+def with_a_phase_shifter(grid):
+    branch = grid.case.branch.copy()
+    branch[5, SHIFT] = 3
+    return Grid(replace(grid.case, branch=branch))
+
+
+@pytest.mark.parametrize(
+    ("case", "points"),
+    [
+        ("ieee24", 6),
+        ("ieee39", 4),
+        ("shifted", 4),
+        pytest.param("ieee118", 4, marks=pytest.mark.system),
+    ],
+)
+def test_points_are_bearable_and_the_fast_cascade_equals_the_plain_one(case, points):
+    grid = with_a_phase_shifter(load_grid("ieee24")) if case == "shifted" else load_grid(case)
+    wiring, losses = Wiring(grid), set()
+    for seed in range(points):
+        state, dispatch = operating_point(wiring, (0.4, 1.2), np.random.default_rng(seed))
+        flows = grid.flows(dispatch, state.closed)
+        assert state.flows(dispatch) == pytest.approx(flows, abs=1e-6)
+        assert (abs(flows) <= grid.limits).all()
+        assert (dispatch.generation <= grid.capacity + 1e-6).all()
+        assert dispatch.generation.sum() == pytest.approx(dispatch.demand.sum())
+        plain = max(cascade(grid, dispatch, x, state.closed)[0] for x in state.closed.nonzero()[0])
+        assert state.worst_loss(dispatch) == pytest.approx(plain, abs=1e-9)
+        assert (state.worst_loss(dispatch, 0.2) > 0.2) == (plain > 0.2)
+        losses.add(round(plain, 6))
+    assert len(losses) > 1
+
+
+def test_the_level_misses_the_chosen_share_of_new_blackouts():
+    rng = np.random.default_rng(0)
+    levels = [alarm_level(rng.random(59), 0.05) for _ in range(2000)]
+    assert np.mean(levels) == pytest.approx(0.05, abs=0.003)
+    assert alarm_level(np.array([2.0, 3.0]), 0) < 2
+
+
+def test_the_area_counts_ordered_pairs_and_half_of_the_ties():
+    blackouts = np.array([False, False, True, True])
+    assert area_under_curve(np.array([1, 3, 3, 4]), blackouts) == 3.5 / 4
+
+
+def test_rates_come_from_the_points_that_did_not_choose_the_threshold():
+    def sample(blackout, stress):
+        return Sample(blackout, {"r_cf": 1 / stress, "stress": stress, "total_mw": stress})
+
+    fitting = [sample(True, 0.5), sample(True, 0.6), sample(False, 0.1), sample(False, 0.1)]
+    held_out = [sample(True, 0.4), sample(True, 0.7), sample(False, 0.55), sample(False, 0.8)]
+    found = scores([each for pair in zip(fitting, held_out, strict=True) for each in pair], 0.05)
+    assert (found["stress"].threshold, found["r_cf"].threshold) == (0.4999, 2.001)
+    assert {(each.missed, each.false_alarms, each.auc) for each in found.values()} == {
+        (0.5, 1, 0.25)
+    }
+
+
+def test_noise_moves_r_cf_but_no_label_and_a_floor_undoes_most_of_it():
+    def sampled(noise, floor):
+        settings = Settings(1, min_flow_fraction=floor)
+        found = Experiment(load_grid("ieee24"), settings, noise=noise).samples(20, 1)
+        return [each.blackout for each in found], np.array([each.values["r_cf"] for each in found])
+
+    (labels, clean), (noisy_labels, noisy) = sampled(0, 0), sampled(0.001, 0)
+    assert labels == noisy_labels
+    with_floor = sampled(0.001, 0.01)[1] / sampled(0, 0.01)[1]
+    assert abs(with_floor - 1).mean() < abs(noisy / clean - 1).mean() / 3
+
+
+def test_the_command_gives_json_a_plot_and_lines_to_paste(tmp_path):
+    arguments = "calibrate", "ieee24", "--points", 80, "--jobs", 1, "--min-flow-fraction", 0.01
+    found = json.loads(run(*arguments, "--json", "--plot", tmp_path / "roc.png").stdout)[
+        "indicators"
+    ]
+    assert (tmp_path / "roc.png").stat().st_size > 10_000
+    for score in found.values():
+        assert score["auc"] > 0.6
+        assert score["missed_interval"][0] <= score["missed"] <= score["missed_interval"][1]
+    printed = run(*arguments).stdout
+    mesh = MeshConfig(
+        expected_nodes=24, **tomllib.loads(printed[printed.index("[mesh]") :])["mesh"]
+    )
+    pasted = mesh.threshold, mesh.stress_threshold, mesh.min_flow_fraction
+    assert pasted == (found["r_cf"]["threshold"], found["stress"]["threshold"], 0.01)
+
+
+@pytest.mark.parametrize(
+    ("options", "said"),
+    [
+        (("--lost", 0.999, "--load", 0.1, 0.2), "all points are safe"),
+        (("--lost", 0), "no point is safe"),
+    ],
+)
+def test_it_says_so_when_there_is_nothing_to_tell_apart(options, said):
+    done = run("calibrate", "ieee39", "--points", 10, *options)
+    assert (done.returncode, said in done.stderr, "[mesh]" in done.stdout) == (0, True, False)
+
+
+@pytest.mark.parametrize("command", [("threshold", "--steps", 2), ("calibrate", "--points", 10)])
+def test_an_overloaded_base_case_is_named(command):
+    done = run(*command, shared("cases/pglib_opf_case500_goc.m"))
+    assert "base case is overloaded" in done.stdout + done.stderr
+    assert "at 915%" in done.stdout + done.stderr
