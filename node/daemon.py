@@ -4,7 +4,7 @@ import asyncio
 import logging
 import math
 import os
-from collections.abc import Coroutine
+from collections.abc import Callable, Coroutine
 from contextlib import AsyncExitStack
 from pathlib import Path
 from typing import Any
@@ -54,6 +54,7 @@ class Daemon:
         pushes = push_commands(lambda: self.sampler.source, settings)
         self._socket = StatusSocket(self.config.status_socket, self.status, pushes)
         self._page = PageData(self)
+        self._tell_masters: Callable[[], None] = lambda: None
         self._systemd = Systemd()
         self._drop_log = logs.DropLog()
         self._reload_error: str | None = None
@@ -160,6 +161,12 @@ class Daemon:
             from node.outputs.http import serving
 
             await cleanup.enter_async_context(serving(config.http, self.status, self._page))
+        if config.iec104:
+            from node.outputs.iec104 import Outstation
+
+            outstation = Outstation(config.iec104, self.status)
+            await cleanup.enter_async_context(outstation.serving())
+            self._tell_masters = outstation.tell_masters
         if config.pid_file:
             write_atomically(config.pid_file, f"{os.getpid()}\n")
             cleanup.callback(config.pid_file.unlink, missing_ok=True)
@@ -221,12 +228,14 @@ class Daemon:
                     log.info("neighbour %s %s", format_address(event.address), news)
                 case Settled():
                     self._reporter.note(event, clock.now())
+                    self._tell_masters()
         self._set_timer()
         # Here and not in the timer, which never fires if a datagram always comes first.
         if self.engine.ticks != self._reported_tick:
             self._reported_tick = self.engine.ticks
             self.resolver.choose({n.address for n in self.engine.neighbours if n.answering})
             self.transport.follow_interface()
+            self._tell_masters()
             if self.config.http:
                 self._page.note_tick()
             self._report_changes()

@@ -6,6 +6,8 @@ from contextlib import contextmanager
 
 _EXTRA_OF_MODULE = {
     "aiohttp": "http",
+    "dnp3": "dnp3",
+    "hat": "iec104",
     "matplotlib": "plots",
     "paho": "mqtt",
     "prometheus_client": "http",

@@ -10,7 +10,7 @@ from node.keys import read_keys
 from node.outputs.status_socket import check_socket_path
 from node.sources import open_source
 
-_NEEDS_RESTART = ("name", "listen", "status_socket", "pid_file", "alarm_file", "http")
+_NEEDS_RESTART = ("name", "listen", "status_socket", "pid_file", "alarm_file", "http", "iec104")
 
 
 def load_checked(path: Path) -> tuple[NodeConfig, list[bytes]]:
@@ -22,6 +22,9 @@ def load_checked(path: Path) -> tuple[NodeConfig, list[bytes]]:
         if config.http:
             with needs_extra("[http]"):
                 importlib.import_module("node.outputs.http")
+        if config.iec104:
+            with needs_extra("[iec104]"):
+                importlib.import_module("node.outputs.iec104")
         for program in config.on_alarm[:1]:
             # Found out now, not in the hour when it is needed.
             if not shutil.which(path.absolute().parent / program if "/" in program else program):

@@ -63,6 +63,9 @@ def command(
             chosen = {"name": case, "estimator": estimator, "threshold": _PAPERS_THRESHOLD}
             chosen |= settings
             data = played.topology_data(_timing(chosen, len(grid.names)) | chosen)
+            if chosen["estimator"] in _NEED_NO_HURRY and "tick" not in chosen:
+                for node in data["node"]:
+                    node["source"] |= {"poll": 2 * _TICK}  # so that a trip makes the next wave
             if web_port is not None:
                 for node, address in zip(
                     data["node"], page_addresses(len(grid.names)), strict=True

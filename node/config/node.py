@@ -9,6 +9,7 @@ from node.addresses import ip_version, parse_address
 from node.config.fields import Argument, FilePath, ListenAddress, Model, Name, PeerAddress, Seconds
 from node.config.files import read_toml, validate
 from node.config.mesh import MeshConfig
+from node.config.outstation import OutstationConfig
 from node.config.sources import Measured
 from node.text import MIB
 from protocol.neighbours import MAX_CONFIGURED
@@ -36,6 +37,7 @@ class NodeOptions(Measured):
     on_alarm_timeout: Seconds = 10.0
     alarm_file: FilePath | None = None
     http: HttpConfig | None = None
+    iec104: OutstationConfig | None = None
     history: HistoryConfig | None = None
 
 

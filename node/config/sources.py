@@ -19,6 +19,7 @@ from node.config.modbus import ModbusConfig
 from node.config.mqtt import MqttConfig
 from node.config.points import Point, check_references
 from node.config.policy import Factor, SourcePolicy
+from node.config.stations import Dnp3Config, Iec104Config
 
 
 class InlineLine(Model):
@@ -55,7 +56,9 @@ class PushConfig(SourcePolicy, Layout):
     implausible_above: Factor = 0.0  # the program that pushes is told of a suspect flow
 
 
-_Part = FileConfig | SeriesConfig | PushConfig | ModbusConfig | MqttConfig
+_Part = (
+    FileConfig | SeriesConfig | PushConfig | ModbusConfig | MqttConfig | Iec104Config | Dnp3Config
+)
 _MAX_PARTS = 64
 
 

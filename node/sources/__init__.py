@@ -1,5 +1,8 @@
 """Measurement sources. Each kind is imported only by a node that uses it."""
 
+from collections.abc import Callable
+from typing import TypeVar
+
 from node.config.modbus import ModbusConfig
 from node.config.mqtt import MqttConfig
 from node.config.sources import (
@@ -10,8 +13,12 @@ from node.config.sources import (
     SeriesConfig,
     SourceConfig,
 )
+from node.config.stations import Dnp3Config, Iec104Config, StationPoint
 from node.errors import needs_extra
 from node.sources.base import PointSource, Source
+from node.sources.combined import CombinedSource
+
+_Station = TypeVar("_Station", Iec104Config, Dnp3Config)
 
 
 def open_source(measured: Measured) -> Source:
@@ -47,9 +54,29 @@ def _open(config: SourceConfig) -> PointSource:
                 from node.sources.mqtt import MqttSource
 
             return MqttSource(config)
-        case CombinedConfig():
-            from node.sources.combined import CombinedSource
+        case Iec104Config():
+            with needs_extra("an iec104 source"):
+                from node.sources.iec104 import Iec104Source
 
+            return _one_for_each_host(config, Iec104Source)
+        case Dnp3Config():
+            with needs_extra("a dnp3 source"):
+                from node.sources.dnp3 import Dnp3Source
+
+            return _one_for_each_host(config, Dnp3Source)
+        case CombinedConfig():
             shared = {"deadline": config.deadline, "implausible_above": config.implausible_above}
             parts = [_open(part.model_copy(update=shared)) for part in config.parts]
             return CombinedSource(config, parts)
+
+
+def _one_for_each_host(config: _Station, kind: Callable[[_Station], PointSource]) -> PointSource:
+    points_at: dict[tuple[str | None, int], list[StationPoint]] = {}
+    for point in config.points:
+        address = point.host or config.host, point.port or config.port
+        points_at.setdefault(address, []).append(point)
+    parts = [
+        kind(config.model_copy(update={"host": host, "port": port, "points": points}))
+        for (host, port), points in points_at.items()
+    ]
+    return CombinedSource(config, parts)

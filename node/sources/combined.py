@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 
-from node.config.sources import CombinedConfig
+from node.config.policy import SourcePolicy
 from node.sources.base import PointSource, Source, side_by_side
 from node.sources.push import PushSource
 from node.sources.values import Value
@@ -10,8 +10,8 @@ from protocol.metric import Line
 
 
 class CombinedSource(PointSource):
-    def __init__(self, config: CombinedConfig, parts: Sequence[PointSource]) -> None:
-        super().__init__(config, config.points)
+    def __init__(self, policy: SourcePolicy, parts: Sequence[PointSource]) -> None:
+        super().__init__(policy, [point for part in parts for point in part.points])
         self._parts = parts
         for part in parts:
             part.changed, part.serving = self.changed, self.serving

@@ -58,7 +58,12 @@ class Subscription(PointSource):
         if not self._first_outcome.is_set() and all(
             isinstance(self.latest.get(each.id), Value) for each in self.points
         ):
-            self._first_outcome.set()
+            self.note_in_service()
+
+    def note_in_service(self) -> None:
+        """The first read need wait no longer, and earlier failures explain nothing any more."""
+        self._failure = None
+        self._first_outcome.set()
 
     async def values(self, round_number: int) -> dict[str, Value]:
         if self._listening is None:

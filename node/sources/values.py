@@ -13,6 +13,8 @@ from protocol.metric import Line
 
 # Protection trips a line long before this, so more is most likely a wrong unit or address.
 SUSPECT_LOADING = 2
+# An open line's meter shows noise and charging current, but not this share of the limit.
+_MOST_ON_AN_OPEN_LINE = 0.1
 # The clock that stamps a value may be this far ahead of ours.
 CLOCK_LEAD_SECONDS = 60
 _USUAL_NO_VALUES = {999, 999.9, 9999, 9999.9, 99999, 32767, 32768, 65535}
@@ -27,6 +29,7 @@ class Value:
     limit_mw: float | None = None  # if the source gives that as well
     note: str | None = None
     unit: str | None = None  # MW, MVA or A, if it is another's limit and the source says
+    despite: float = 0.0  # what the meter shows, if an open breaker has made the number 0
 
 
 @dataclass(frozen=True)
@@ -54,6 +57,11 @@ def reading_of(
         line = Line(name, flow, _limit(point, value, described, values))
         if problem := out_of_range(line) or _implausible(line, value, implausible_above):
             raise BadValue(f"{value.origin}: line {name!r}: {problem}")
+        if point and abs(value.despite * point.scale) > _MOST_ON_AN_OPEN_LINE * line.limit_mw:
+            raise BadValue(
+                f"{value.origin}: line {name!r}: its breaker is open, but its meter shows "
+                f"{value.despite * point.scale:g} MW; check which breaker is named, and its sense"
+            )
         lines.append(line)
         aging[name] = value
         if point and point.limit_point and not point.limit_max_age:

@@ -142,3 +142,30 @@ class Broker(Server):
         writer.write(self.garbage or b"\x20\x02\x00" + bytes([code]))
         if code or self.garbage:
             raise EOFError
+
+
+@dataclass
+class Proxy(Server):
+    """Records what a client sends, and may change what it is sent."""
+
+    target: int
+    alter: object = None
+    sent: bytearray = field(default_factory=bytearray)
+
+    async def serve(self, reader, writer):
+        answers, requests = await asyncio.open_connection("127.0.0.1", self.target)
+
+        async def pass_back():
+            with contextlib.suppress(OSError):
+                while data := await answers.read(65536):
+                    writer.write(self.alter(data) if self.alter else data)
+            writer.close()
+
+        passing = asyncio.create_task(pass_back())
+        try:
+            while data := await reader.read(65536):
+                self.sent += data
+                requests.write(data)
+        finally:
+            passing.cancel()
+            requests.close()

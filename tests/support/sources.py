@@ -39,9 +39,7 @@ class Reader:
                 while True:
                     meanwhile()
                     seen = await self.outcome()
-                    if type(seen) is type(wanted) and (
-                        wanted in seen if isinstance(wanted, str) else wanted == seen
-                    ):
+                    if wanted in str(seen) if isinstance(wanted, str) else seen == wanted:
                         return seen
                     await asyncio.sleep(0.02)
         raise AssertionError(f"wanted {wanted!r}, and last saw {seen!r}")

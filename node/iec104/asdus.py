@@ -1,0 +1,119 @@
+"""The few ASDUs that we read and write."""
+
+from collections.abc import Collection, Iterable
+from enum import IntEnum
+from typing import Literal, NamedTuple
+
+from hat.drivers import iec104
+from hat.drivers.iec104.encoder import Encoder
+
+END_OF_INITIALISATION, INTERROGATION, READ, TEST = 70, 100, 102, 107
+BROADCAST = 65535
+WHOLE_STATION = 20
+HEADER_BYTES, IOA_BYTES = 6, 3
+_TEST_BIT, _NEGATIVE_BIT, _SEQUENCE_BIT = 0x80, 0x40, 0x80
+# Of positions and measurements, by type. The library reads some that are cut short as whole.
+_ELEMENT_BYTES = {1: 1, 3: 1, 9: 3, 11: 3, 13: 5, 21: 2, 30: 8, 31: 8, 34: 10, 35: 10, 36: 12}
+# The same with the short time tags of IEC 101, which 104 does not allow.
+_SHORT_TAGGED = {2, 4, 10, 12, 14}
+_ENCODER = Encoder()
+
+Kind = Literal["position", "normalised", "scaled", "float"]
+_KINDS: dict[type, Kind] = {
+    iec104.SingleData: "position",
+    iec104.DoubleData: "position",
+    iec104.NormalizedData: "normalised",
+    iec104.ScaledData: "scaled",
+    iec104.FloatingData: "float",
+}
+
+
+class Cause(IntEnum):
+    SPONTANEOUS = 3
+    REQUESTED = 5
+    ACTIVATION = 6
+    CONFIRMED = 7
+    TERMINATED = 10
+    INTERROGATED = 20
+    UNKNOWN_TYPE = 44
+    UNKNOWN_CAUSE = 45
+    UNKNOWN_STATION = 46
+    UNKNOWN_OBJECT = 47
+
+
+class Header(NamedTuple):
+    type: int
+    cause: int
+    is_negative: bool
+    is_test: bool
+    originator: int
+    station: int
+
+
+class Item(NamedTuple):
+    kind: Kind
+    number: float  # a position is numbered as a double point
+    flags: tuple[str, ...]
+    is_interrogated: bool
+
+
+def header_of(asdu: bytes) -> Header | None:
+    if len(asdu) < HEADER_BYTES:
+        return None
+    flags = bool(asdu[2] & _NEGATIVE_BIT), bool(asdu[2] & _TEST_BIT)
+    return Header(asdu[0], asdu[2] & 0x3F, *flags, asdu[3], int.from_bytes(asdu[4:6], "little"))
+
+
+def items_of(asdu: bytes) -> list[tuple[int, Item]]:
+    """By object address; none for other types. A ValueError means that some were lost."""
+    if asdu[0] in _SHORT_TAGGED:
+        raise ValueError(f"an ASDU of type {asdu[0]}, which IEC 104 does not allow")
+    if asdu[0] not in _ELEMENT_BYTES:
+        return []
+    count = asdu[1] & ~_SEQUENCE_BIT
+    addresses = 1 if asdu[1] & _SEQUENCE_BIT else count
+    if len(asdu) != HEADER_BYTES + addresses * IOA_BYTES + count * _ELEMENT_BYTES[asdu[0]]:
+        raise ValueError(f"an ASDU of type {asdu[0]} that had the wrong length")
+    found = []
+    for message in _ENCODER.decode(asdu):
+        data = message.data
+        quality = data.quality._asdict() if data.quality else {}
+        flags = tuple(name.replace("_", " ") for name, is_set in quality.items() if is_set)
+        number = data.value.value + isinstance(data, iec104.SingleData)
+        is_interrogated = asdu[2] == Cause.INTERROGATED
+        found.append((message.io_address, Item(_KINDS[type(data)], number, flags, is_interrogated)))
+    return found
+
+
+def interrogation(station: int) -> bytes:
+    cause = iec104.CommandReqCause.ACTIVATION
+    (asdu,) = _ENCODER.encode(
+        [iec104.InterrogationMsg(False, 0, station, WHOLE_STATION, False, cause)]
+    )
+    return bytes(asdu)
+
+
+def mirrored(asdu: bytes, cause: Cause, is_negative: bool, station: int) -> bytes:
+    """A request as its own answer."""
+    flags = asdu[2] & _TEST_BIT | _NEGATIVE_BIT * is_negative
+    return asdu[:2] + bytes([flags | cause, asdu[3]]) + station.to_bytes(2, "little") + asdu[6:]
+
+
+def data(
+    points: Iterable[tuple[int, float | bool, Collection[str]]],
+    cause: Cause,
+    station: int,
+    originator: int = 0,
+) -> list[bytes]:
+    """Each point is an object address, a short float or a single point, and its flags."""
+    messages = []
+    for ioa, value, flags in points:
+        quality = "invalid" in flags, "not topical" in flags, False, False
+        if isinstance(value, bool):
+            body = iec104.SingleData(iec104.SingleValue(value), iec104.IndicationQuality(*quality))
+        else:
+            measured = iec104.MeasurementQuality(*quality, False)
+            body = iec104.FloatingData(iec104.FloatingValue(value), measured)
+        why = iec104.DataResCause(cause)
+        messages.append(iec104.DataMsg(False, originator, station, ioa, body, None, why))
+    return list(map(bytes, _ENCODER.encode(messages)))

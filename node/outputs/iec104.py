@@ -1,0 +1,139 @@
+"""An IEC 60870-5-104 outstation that serves the result, and refuses every command."""
+
+import asyncio
+import contextlib
+import logging
+from collections.abc import AsyncIterator, Callable
+from contextlib import asynccontextmanager
+
+from node import clock
+from node.addresses import ANY_HOST, parse_address
+from node.config.outstation import OutstationConfig
+from node.errors import UserError, cause_of
+from node.iec104 import asdus
+from node.iec104.asdus import Cause, Header
+from node.iec104.link import Link, listening
+from node.logs import StateLog
+from node.outputs.status_socket import Status
+from node.sources.subscription import until_one_ends
+
+log = logging.getLogger(__name__)
+
+MAX_MASTERS = 8
+_MEASUREMENTS = ("r_cf", "stress", "total_mw", "nodes")
+_LARGEST_FLOAT = 3e38
+# Controls, set points, clock synchronisation and reset. Other types are answered as unknown.
+_COMMANDS = {*range(45, 52), *range(58, 65), 103, 105}
+
+Served = tuple[int, float | bool, tuple[str, ...]]
+
+
+def points_of(status: Status, first_ioa: int) -> list[Served]:
+    """`healthy` is never flagged, since it is what says that the others are."""
+    doubt = () if status["healthy"] else ("invalid",) if status["partial"] else ("not topical",)
+    points: list[tuple[float | bool, tuple[str, ...]]] = [
+        (0.0, ("invalid",))
+        if status[key] is None
+        else (min(float(status[key]), _LARGEST_FLOAT), doubt)
+        for key in _MEASUREMENTS
+    ]
+    # Control rooms hide invalid alarms, and one that a fragment has raised should be seen.
+    alarm_doubt = ("not topical",) if doubt and status["alarm"] else doubt
+    can_alarm = status["threshold"] is not None or status["stress_threshold"] is not None
+    points += [
+        (status["alarm"], alarm_doubt if can_alarm else ("invalid",)),
+        (status["healthy"], ()),
+    ]
+    return [(first_ioa + i, *point) for i, point in enumerate(points)]
+
+
+class Outstation:
+    def __init__(self, config: OutstationConfig, status: Callable[[], Status]) -> None:
+        self._config = config
+        self._status = status
+        self._news: dict[Link, asyncio.Event] = {}
+        self._refusals = StateLog(log, "")
+
+    def tell_masters(self) -> None:
+        for news in self._news.values():
+            news.set()
+
+    @asynccontextmanager
+    async def serving(self) -> AsyncIterator[None]:
+        host, port = parse_address(self._config.listen)
+        async with contextlib.AsyncExitStack() as cleanup:
+            try:
+                await cleanup.enter_async_context(
+                    listening(None if host == ANY_HOST else host, port, self._admits, self._serve)
+                )
+            except OSError as error:
+                place = f"iec104.listen: cannot use {self._config.listen}"
+                raise UserError(f"{place}: {cause_of(error)}") from None
+            yield
+
+    def _admits(self, host: str) -> bool:
+        if not self._config.allows(host):
+            reason = "it is not among iec104.masters"
+        elif len(self._news) >= MAX_MASTERS:
+            reason = f"{MAX_MASTERS} are connected"
+        else:
+            return True
+        self._refusals.note(f"refused an IEC 104 master at {host}: {reason}", clock.now())
+        return False
+
+    async def _serve(self, link: Link) -> None:
+        self._news[link] = asyncio.Event()
+        # So that an answer that waits for room cannot follow a newer spontaneous value.
+        turn = asyncio.Lock()
+        try:
+            with contextlib.suppress(UserError):  # the master has gone
+                await until_one_ends(self._answer(link, turn), self._report_changes(link, turn))
+        finally:
+            del self._news[link]
+
+    def _points(self) -> list[Served]:
+        return points_of(self._status(), self._config.first_ioa)
+
+    async def _report_changes(self, link: Link, turn: asyncio.Lock) -> None:
+        """A slow master gets the latest values, not a queue of old ones."""
+        sent: list[Served] = []
+        while await self._news[link].wait():
+            self._news[link].clear()
+            async with turn:
+                present = self._points() if link.is_started else []
+                changed, sent = [each for each in present if each not in sent], present
+                for asdu in asdus.data(changed, Cause.SPONTANEOUS, self._config.common_address):
+                    await link.send(asdu)
+
+    async def _answer(self, link: Link, turn: asyncio.Lock) -> None:
+        while True:
+            request = await link.receive()
+            if (header := asdus.header_of(request)) and link.is_started:
+                async with turn:
+                    for asdu in self._answers(header, request):
+                        await link.send(asdu)
+            await asyncio.sleep(0)  # a flood must not hold up the mesh
+
+    def _answers(self, header: Header, request: bytes) -> list[bytes]:
+        ours, body = self._config.common_address, request[asdus.HEADER_BYTES :]
+
+        def refusal(cause: Cause) -> list[bytes]:
+            return [asdus.mirrored(request, cause, True, ours)]
+
+        if header.station not in (ours, asdus.BROADCAST):
+            return [asdus.mirrored(request, Cause.UNKNOWN_STATION, True, header.station)]
+        if header.type == asdus.READ:
+            asked = [each for each in self._points() if each[0] == int.from_bytes(body, "little")]
+            found = asdus.data(asked, Cause.REQUESTED, ours, header.originator)
+            return found or refusal(Cause.UNKNOWN_OBJECT)
+        if header.type not in (asdus.INTERROGATION, asdus.TEST):
+            return refusal(Cause.CONFIRMED if header.type in _COMMANDS else Cause.UNKNOWN_TYPE)
+        if header.cause != Cause.ACTIVATION:
+            return refusal(Cause.UNKNOWN_CAUSE)
+        confirmation = asdus.mirrored(request, Cause.CONFIRMED, False, ours)
+        if header.type == asdus.TEST:
+            return [confirmation]
+        if body[asdus.IOA_BYTES :] != bytes([asdus.WHOLE_STATION]):
+            return refusal(Cause.CONFIRMED)
+        values = asdus.data(self._points(), Cause.INTERROGATED, ours, header.originator)
+        return [confirmation, *values, asdus.mirrored(request, Cause.TERMINATED, False, ours)]

@@ -1,0 +1,120 @@
+"""One TCP connection to DNP3 outstations. It can send only READ, CONFIRM and link replies.
+
+dnp3py frames and parses. Its own runner is not used, because it answers no keep-alive.
+"""
+
+import asyncio
+import itertools
+import struct
+from collections.abc import Collection, Sequence
+from typing import NamedTuple
+
+from dnp3.application.builder import build_read_request
+from dnp3.application.fragment import ObjectBlock, RequestFragment, ResponseFragment
+from dnp3.application.header import RequestHeader
+from dnp3.application.parser import ParseError, parse_response
+from dnp3.application.qualifiers import ObjectHeader
+from dnp3.core.enums import FunctionCode
+from dnp3.datalink.builder import build_ack, build_link_status, build_unconfirmed_user_data
+from dnp3.datalink.frame import DataLinkFrame
+from dnp3.datalink.parser import FrameParser
+from dnp3.transport.reassembler import Reassembler, ReassemblyError
+from dnp3.transport.segment import TransportSegment
+
+from node.errors import UserError
+
+# The link layer's functions, from the outstation.
+_RESET, _TEST, _CONFIRMED_DATA, _DATA, _KEEP_ALIVE = 0, 2, 3, 4, 9
+_START_AND_STOP = 0x01  # the qualifier, with two bytes each
+_SEQUENCES, _SEGMENTS = 16, 64
+_MAX_FRAGMENT_BYTES = 4096
+_MAX_FRAGMENTS = 64
+MAX_RANGES = 30  # fit one frame
+
+
+class Range(NamedTuple):
+    group: int
+    variation: int
+    start: int
+    stop: int
+
+
+class Dnp3Link:
+    def __init__(
+        self,
+        reader: asyncio.StreamReader,
+        writer: asyncio.StreamWriter,
+        master: int,
+        outstations: Collection[int],
+    ) -> None:
+        self.stranger: tuple[int, int] | None = None  # source and destination of a frame not for us
+        self._reader, self._writer, self._master = reader, writer, master
+        self._assembly = {each: Reassembler(_MAX_FRAGMENT_BYTES) for each in outstations}
+        self._sequences = {each: itertools.count() for each in outstations}
+        self._segments = itertools.count()
+        self._expected: tuple[int, int] | None = None  # outstation and sequence
+        self._fragments: list[bytes] = []
+        self._complete = asyncio.Event()
+
+    async def read(self, outstation: int, ranges: Sequence[Range]) -> list[bytes]:
+        """The fragments of the response."""
+        blocks = tuple(
+            ObjectBlock(ObjectHeader(group, variation, _START_AND_STOP), struct.pack("<HH", *ends))
+            for group, variation, *ends in ranges
+        )
+        sequence = next(self._sequences[outstation]) % _SEQUENCES
+        self._expected, self._fragments = (outstation, sequence), []
+        self._complete.clear()
+        self._send(outstation, build_read_request(blocks, sequence))
+        await self._complete.wait()
+        return self._fragments
+
+    async def receive(self) -> None:
+        """Ends only by raising why it did."""
+        parser = FrameParser()
+        while data := await self._reader.read(1024):
+            for frame in parser.feed(data):
+                self._on_frame(frame)
+            await self._writer.drain()
+            await asyncio.sleep(0)  # a flood must not hold up the mesh
+        raise UserError("the outstation hung up; does it allow our address, and one more master?")
+
+    def _on_frame(self, frame: DataLinkFrame) -> None:
+        source, control = frame.header.source, frame.header.control
+        if source not in self._assembly or frame.header.destination != self._master:
+            self.stranger = source, frame.header.destination
+            return
+        if control.dir_from_master or not control.prm:
+            return
+        if control.function_code == _KEEP_ALIVE:
+            self._writer.write(build_link_status(source, self._master, True).to_bytes())
+        if control.function_code in (_RESET, _TEST, _CONFIRMED_DATA):
+            self._writer.write(build_ack(source, self._master, True).to_bytes())
+        if control.function_code in (_CONFIRMED_DATA, _DATA) and frame.user_data:
+            try:
+                segment = TransportSegment.from_bytes(frame.user_data)
+                if fragment := self._assembly[source].add(segment):
+                    self._on_fragment(source, parse_response(fragment.data), fragment.data)
+            except (ReassemblyError, ParseError) as error:
+                raise UserError(f"the outstation's answer is garbled: {error}") from None
+
+    def _on_fragment(self, source: int, response: ResponseFragment, data: bytes) -> None:
+        control = response.header.control
+        if control.con:  # until then, an outstation holds back its answers
+            confirm = RequestHeader.build(FunctionCode.CONFIRM, seq=control.seq, uns=control.uns)
+            self._send(source, RequestFragment(confirm))
+        is_next = (source, control.seq) == self._expected and control.fir != bool(self._fragments)
+        if response.header.function != FunctionCode.RESPONSE or not is_next:
+            return
+        self._fragments.append(data)
+        if len(self._fragments) > _MAX_FRAGMENTS:
+            raise UserError("the outstation's answer does not end")
+        self._expected = None if control.fin else (source, (control.seq + 1) % _SEQUENCES)
+        if control.fin:
+            self._complete.set()
+
+    def _send(self, outstation: int, request: RequestFragment) -> None:
+        number = next(self._segments) % _SEGMENTS
+        segment = TransportSegment.build(True, True, number, request.to_bytes())
+        frame = build_unconfirmed_user_data(outstation, self._master, True, segment.to_bytes())
+        self._writer.write(frame.to_bytes())
