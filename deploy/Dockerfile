@@ -1,13 +1,16 @@
 # From the project's root: docker build -f deploy/Dockerfile -t gridfly .
-FROM python:3.12-slim AS build
+ARG BASE=python:3.12-slim
+
+FROM $BASE AS build
+ARG EXTRAS=modbus,mqtt,http
 COPY pyproject.toml README.md LICENSE /source/
 COPY protocol /source/protocol
 COPY node /source/node
 COPY launcher /source/launcher
-RUN python -m venv /opt/gridfly \
-    && /opt/gridfly/bin/pip install --no-cache-dir "/source[modbus,mqtt,http]"
+RUN python3 -m venv /opt/gridfly \
+    && /opt/gridfly/bin/pip install --no-cache-dir "/source[$EXTRAS]"
 
-FROM python:3.12-slim
+FROM $BASE
 RUN useradd --uid 10001 --no-create-home --shell /usr/sbin/nologin gridfly \
     && install -d -o gridfly -g gridfly -m 0750 /run/gridfly /var/lib/gridfly
 COPY --from=build /opt/gridfly /opt/gridfly

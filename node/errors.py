@@ -14,6 +14,7 @@ _EXTRA_OF_MODULE = {
     "psutil": "bench",
     "pymodbus": "modbus",
     "pypower": "grid",
+    "pypowsybl": "formats",
     "scipy": "grid",
 }
 

@@ -4,8 +4,10 @@ import click
 import tomli_w
 
 from launcher import terminal
+from launcher.bracing import braced, report_cuts
 from launcher.commands import options
 from launcher.generated import KEY_FILE, ensure_key, refuse_to_overwrite
+from launcher.inventory import INVENTORY_FILE, format_inventory
 from launcher.topology import Topology, load_topology
 from node.addresses import ANY_HOST, ip_version, parse_address
 from node.config.files import validate
@@ -22,14 +24,16 @@ _HEADER = "# Written by `gridfly deploy`. Change the topology and deploy again, 
 @click.option(
     "--run-dir", default="/run/gridfly", show_default=True, help="The hosts' folder for sockets."
 )
-def command(topology_file: Path, output: Path, run_dir: str) -> None:
-    """Write NAME.toml for each host of TOPOLOGY, and a mesh key unless the folder has one."""
+@options.add_links
+def command(topology_file: Path, output: Path, run_dir: str, add_links: bool = False) -> None:
+    """Write NAME.toml for each host of TOPOLOGY, an inventory, and a key if none is there."""
     # Paths stay as written, since they name files on the hosts and not on this machine.
     topology = load_topology(topology_file, folder=Path())
     addresses = _addresses(topology)
+    given, topology = topology, braced(topology) if add_links else topology
+    sockets = [str(Path(run_dir, f"{name}.sock")) for name in topology.names]
     texts = {}
-    for index, name in enumerate(topology.names):
-        socket = str(Path(run_dir, f"{name}.sock"))
+    for index, (name, socket) in enumerate(zip(topology.names, sockets, strict=True)):
         config = topology.node_config(index, addresses, key_file=KEY_FILE, status_socket=socket)
         config["listen"] = topology.nodes[index].listen or _listen(addresses, index)
         file = output / f"{name}.toml"
@@ -40,9 +44,22 @@ def command(topology_file: Path, output: Path, run_dir: str) -> None:
     ensure_key(output)
     for file, text in texts.items():
         write_atomically(file, text)
+    _write_inventory(output / INVENTORY_FILE, format_inventory(topology.nodes, addresses, sockets))
+    if len({parse_address(address)[0] for address in addresses}) < len(addresses):
+        terminal.note("some nodes share an address; the Ansible role installs one daemon a host")
+    report_cuts(given, add_links)
     for warning in topology.warnings():
         terminal.warn(warning)
     terminal.say(f"wrote {len(texts)} configs to {output}; each host needs its own and {KEY_FILE}")
+
+
+def _write_inventory(file: Path, text: str) -> None:
+    try:
+        refuse_to_overwrite(file, _HEADER)
+    except UserError:
+        terminal.warn(f"{file}: not written by this command, so it is kept as it is")
+    else:
+        write_atomically(file, _HEADER + text)
 
 
 def _addresses(topology: Topology) -> list[str]:

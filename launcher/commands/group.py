@@ -5,27 +5,36 @@ import importlib
 import click
 
 # Listed here so that neither --help nor a command imports other commands' libraries.
-COMMANDS = {
-    "demo": "Run IEEE 118 as 118 real processes, beside the exact value",
-    "node": "Run one daemon",
-    "up": "Run a topology as a local mesh",
-    "status": "Show one node, or a whole local mesh",
-    "topology": "Write a topology for a grid case",
-    "rcf": "Compute the exact R_CF centrally",
-    "measure": "Read a measurement source once",
-    "push": "Send a file of measurements to a running node",
-    "check": "Validate a node's config",
-    "deploy": "Write each host's config from a topology",
-    "keygen": "Make a mesh key",
-    "keys": "Rotate the keys in a key file",
-    "control": "Stop a node or trip a line in the running demo",
-    "simulate": "Run a mesh with faults on a virtual clock",
-    "study": "Repeat the paper's experiments",
-    "threshold": "Find the R_CF under which a grid cascades",
-    "calibrate": "Find alarm thresholds for a grid, and their error rates",
-    "bench": "Measure error, speed and cost, beside baselines",
-    "faults": "Test the protocol against random fault schedules",
+_GROUPS = {
+    "To try it out": {
+        "demo": "Run IEEE 118 as 118 real processes, beside the exact value",
+        "control": "Stop a node or trip a line in the running demo",
+        "up": "Run a topology as a local mesh",
+    },
+    "To plan a mesh, at a workstation": {
+        "rcf": "Compute the exact R_CF and stress centrally",
+        "calibrate": "Find alarm thresholds for a grid, and their error rates",
+        "topology": "Write a topology for a grid case",
+        "deploy": "Write each host's config, and an inventory, from a topology",
+        "keygen": "Make a mesh key",
+    },
+    "To operate a gateway": {
+        "node": "Run one daemon",
+        "status": "Show one node, or a whole local mesh",
+        "check": "Validate a node's config",
+        "measure": "Read a measurement source once",
+        "push": "Send a file of measurements to a running node",
+        "keys": "Rotate the keys in a key file",
+    },
+    "To study the method": {
+        "simulate": "Run a mesh with faults on a virtual clock",
+        "study": "Repeat the paper's experiments",
+        "threshold": "Find the R_CF under which a grid cascades, as the paper does",
+        "bench": "Measure error, speed and cost, beside baselines",
+        "faults": "Test the protocol against random fault schedules",
+    },
 }
+COMMANDS = {name: summary for group in _GROUPS.values() for name, summary in group.items()}
 
 
 class _Commands(click.Group):
@@ -39,8 +48,10 @@ class _Commands(click.Group):
         return command
 
     def format_commands(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
-        with formatter.section("Commands"):
-            formatter.write_dl(list(COMMANDS.items()))
+        width = max(map(len, COMMANDS))
+        for title, group in _GROUPS.items():
+            with formatter.section(title):
+                formatter.write_dl([(name.ljust(width), text) for name, text in group.items()])
 
 
 @click.group(cls=_Commands, context_settings={"help_option_names": ["-h", "--help"]})

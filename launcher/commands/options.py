@@ -69,6 +69,9 @@ min_flow_fraction = click.option(
     "--min-flow-fraction", type=Finite(0, 1, max_open=True),
     help="Leave out lines that carry at most this share of their limit.",
 )  # fmt: skip
+add_links = click.option(
+    "--add-links", is_flag=True, help="Add links until no one node's loss splits the mesh."
+)
 mesh_folder = click.option(
     "--dir", "folder", type=PATH,
     help="Folder for configs, sockets and logs.  [default: a temporary one]",

@@ -4,6 +4,7 @@ from typing import Any
 import click
 
 from launcher import terminal
+from launcher.bracing import braced, report_cuts
 from launcher.central import case_as_topology
 from launcher.commands import options
 from launcher.generated import refuse_to_overwrite
@@ -18,17 +19,25 @@ _HEADER = "# Written by `gridfly topology`. Nodes gossip along the power lines.\
 @click.option("-o", "--output", type=options.PATH, required=True, help="The file to write.")
 @options.mesh_settings
 @options.tolerance
-def command(case: str, output: Path, settings: dict[str, Any], tolerance: float) -> None:
-    """Write a topology for CASE: a built-in one (ieee14, ieee118, ...) or a MATPOWER file."""
+@options.add_links
+def command(
+    case: str, output: Path, settings: dict[str, Any], tolerance: float, add_links: bool = False
+) -> None:
+    """Write a topology for CASE: a built-in one (ieee14, ieee118, ...) or a grid file."""
     refuse_to_overwrite(output, _HEADER)
     data, notes = case_as_topology(case, settings, tolerance)
-    topology = build_topology(data, output)
+    given = build_topology(data, output)
+    topology = braced(given) if add_links else given
+    names = topology.names
+    for index, others in enumerate(topology.graph.neighbours):
+        data["node"][index]["neighbours"] = [names[other] for other in others if other > index]
     # Left out, so that it follows the file when nodes are added or removed.
     derived = {"expected_nodes"} - set(settings)
     data["mesh"] = topology.mesh.as_table(exclude=derived)
     write_atomically(output, _HEADER + format_topology(data))
     for note in notes:
         terminal.note(note)
+    report_cuts(given, add_links)
     for warning in topology.warnings():
         terminal.warn(warning)
     terminal.say(

@@ -20,7 +20,15 @@ _ALL = "ALL__"
 _ALLOWED = re.compile(r"[\w\s.,:+\-*/^()\[\]]*", re.ASCII)
 # Python reads these differently from MATLAB, or MATLAB not at all.
 _TREACHEROUS = re.compile(r"\*\*|//|\^[^*/]*\^|\d_\d|\b0[xob]|\.\s*[*/^]")
-_CONSTANTS = {"pi": np.pi, "Inf": np.inf, "inf": np.inf, "NaN": np.nan, "nan": np.nan}
+_CONSTANTS = {
+    "pi": np.pi,
+    "Inf": np.inf,
+    "inf": np.inf,
+    "NaN": np.nan,
+    "nan": np.nan,
+    "true": 1.0,
+    "false": 0.0,
+}
 _FUNCTIONS: dict[str, Callable[[Matrix], Matrix]] = {
     "sqrt": np.sqrt, "abs": np.abs, "sin": np.sin, "cos": np.cos, "tan": np.tan, "acos": np.arccos,
 }  # fmt: skip

@@ -27,6 +27,8 @@ class Case:
     gen: Matrix
     branch: Matrix
     notes: tuple[str, ...] = ()
+    bus_names: tuple[str, ...] = ()  # by row, if not bus1, bus2 and so on
+    branch_names: tuple[str, ...] = ()
 
     def __post_init__(self) -> None:
         if not 0 < self.base_mva < np.inf:

@@ -18,12 +18,15 @@ from scipy.sparse.linalg import spsolve
 from launcher.graph import Graph
 from launcher.grid import DEFAULT_TOLERANCE
 from launcher.grid.case import Case, Matrix
+from launcher.grid.slack import Slack, slack_notes
 from node.errors import UserError
 from protocol.metric import DEFAULT_MIN_FLOW_MW, Line
 
 Mask = NDArray[np.bool_]
 
 _UNRATED = (0, 9900, 9999, 99999, np.inf)
+# Small enough to move no flow by a millionth, and large enough for double precision.
+_NEXT_TO_NO_REACTANCE = 1e-7
 # A generator of unknown size can give this many times what it does.
 _HEADROOM = 1.5
 
@@ -44,7 +47,7 @@ class Grid:
         self.notes = list(case.notes)
         numbers = [int(number) for number in case.bus[:, BUS_I]]
         row_of = {number: row for row, number in enumerate(numbers)}
-        self.names = [f"bus{number}" for number in numbers]
+        self.names = list(case.bus_names) or [f"bus{number}" for number in numbers]
         self._bus = case.bus.copy()
         self._bus[:, BUS_I] = range(len(numbers))
         connected = case.bus[:, BUS_TYPE] != NONE
@@ -52,17 +55,21 @@ class Grid:
         ends = np.array([[row_of[int(a)], row_of[int(b)]] for a, b in case.branch[:, :2]])
         kept = (case.branch[:, BR_STATUS] > 0) & connected[ends].all(axis=1)
         self.ends: NDArray[np.intp] = ends[kept]
-        self.line_ids = [name for name, keep in zip(_line_ids(case), kept, strict=True) if keep]
+        self.line_ids = [
+            name
+            for name, keep in zip(case.branch_names or _line_ids(case), kept, strict=True)
+            if keep
+        ]
         self._branch = case.branch[kept]
         self._branch[:, [F_BUS, T_BUS]] = self.ends
         self._branch[:, BR_STATUS] = 1
         if not kept.any():
             raise UserError(f"{case.origin}: no branch is in service")
         if (shorted := self._branch[:, BR_X] == 0).any():
-            raise UserError(
-                f"{case.origin}: branch {self.line_ids[shorted.argmax()]} (row "
-                f"{kept.nonzero()[0][shorted.argmax()] + 1} of mpc.branch) has zero reactance, so "
-                "its DC flow is undefined; give it a small reactance or merge its two buses"
+            self._branch[shorted, BR_X] = _NEXT_TO_NO_REACTANCE
+            self.notes.append(
+                f"{shorted.sum()} branch(es), such as {self.line_ids[shorted.argmax()]}, have zero "
+                f"reactance; each gets {_NEXT_TO_NO_REACTANCE:g} p.u."
             )
 
         online = case.gen[case.gen[:, GEN_STATUS] > 0]
@@ -70,6 +77,13 @@ class Grid:
         self._generating = np.isin(np.arange(len(numbers)), sites) & connected
         generation = np.bincount(sites, online[:, PG], len(numbers)) * connected
         demand = (case.bus[:, PD] + case.bus[:, GS]) * connected
+        if (
+            cut_off := abs(case.bus[~connected, PD]).sum()
+            + abs(online[~connected[sites], PG]).sum()
+        ):
+            self.notes.append(
+                f"{cut_off:g} MW of demand and generation at isolated buses are left out"
+            )
         # As the case lists them, whatever the slack has to make up.
         self.demand: Matrix = np.maximum(demand, 0) + np.maximum(-generation, 0)
         listed = np.maximum(generation, 0) + np.maximum(-demand, 0)
@@ -140,6 +154,8 @@ class Grid:
             self.notes.append(f"the grid has {island.max() + 1} islands, each solved on its own")
         if not energised.all():
             self.notes.append(f"{(~energised).sum()} buses reach no generator and carry no flow")
+        if unserved := abs(demand[~energised]).sum():
+            self.notes.append(f"their {unserved:g} MW of demand are left out")
         demand = demand * energised
         flows = self._solve(
             generation - demand,
@@ -148,6 +164,14 @@ class Grid:
         )
         size = len(self.names)
         sent = np.bincount(self.ends[:, 0], flows, size) - np.bincount(self.ends[:, 1], flows, size)
+        made_up = sent + demand - generation
+        moved = self._bus[:, BUS_TYPE] != REF
+        slacks = [
+            Slack(self.names[bus], moved[bus], made_up[bus], demand[island == island[bus]].sum())
+            for bus in references
+            if energised[bus]
+        ]
+        self.notes += slack_notes(slacks)
         generation[references] = (sent + demand)[references]
         return Dispatch(
             np.maximum(generation, 0) + np.maximum(-demand, 0),

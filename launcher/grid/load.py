@@ -6,9 +6,11 @@ from pathlib import Path
 from launcher.grid import DEFAULT_TOLERANCE
 from launcher.grid.case import Case
 from launcher.grid.flow import Grid
+from launcher.grid.formats import MAT_FILE, MATPOWER, format_of
+from launcher.grid.matfile import read_mat
 from launcher.grid.matpower import parse_case
-from node.errors import UserError
-from node.text import MIB, read_text
+from node.errors import UserError, needs_extra
+from node.text import MIB, decode, read_bytes
 
 MAX_CASE_BYTES = 64 * MIB
 BUILT_IN = {
@@ -32,4 +34,17 @@ def load_grid(name: str, tolerance: float = DEFAULT_TOLERANCE) -> Grid:
         return Grid(Case(name, data["baseMVA"], bus, gen, branch), tolerance)
     if not Path(name).exists():
         raise UserError(f"{name}: no such file, nor a built-in case ({', '.join(BUILT_IN)})")
-    return Grid(parse_case(read_text(Path(name), MAX_CASE_BYTES, fallback=True), name), tolerance)
+    return Grid(_read_case(Path(name)), tolerance)
+
+
+def _read_case(path: Path) -> Case:
+    data = b"" if path.is_dir() else read_bytes(path, MAX_CASE_BYTES)
+    kind = format_of(path, data)
+    if kind is MATPOWER:
+        return parse_case(decode(data, path, fallback=True), str(path))
+    if kind is MAT_FILE:
+        return read_mat(data, str(path))
+    with needs_extra(f"{path}: a {kind.name} model"):
+        from launcher.grid.powsybl import read_model
+
+    return read_model(path, data, kind)

@@ -8,20 +8,33 @@ import numpy as np
 from launcher.grid import arithmetic
 from launcher.grid.arithmetic import Scope, Unsupported
 from launcher.grid.case import Case, Matrix
+from launcher.grid.conditions import taken
+from launcher.grid.matpower_fields import case_of
 from launcher.grid.statements import CONTINUED, SourceError, Statement, statements
 from node.errors import UserError
 
 _FUNCTION = re.compile(r"function\s+(\w+)\s*=\s*[\w-]+\s*(\(\s*\))?")
 _NUMBER = re.compile(r"[-+]?(?:(?:\d+(?:\.\d*)?|\.\d+)(?:[eE][-+]?\d+)?|[Ii]nf|NaN)", re.ASCII)
 _TEXT_OR_CELLS = re.compile(r"'[^\n]*'|\"[^\n]*\"|\{.*\}", re.DOTALL)
-_FIELDS = ("baseMVA", "bus", "gen", "branch")
+# MATPOWER's names for bus types and columns, each list counting from 1.
+_BUS_TYPES = "PQ PV REF NONE"
+_COLUMNS = {
+    "bus": "BUS_I BUS_TYPE PD QD GS BS BUS_AREA VM VA BASE_KV ZONE VMAX VMIN LAM_P LAM_Q "
+    "MU_VMAX MU_VMIN",
+    "brch": "F_BUS T_BUS BR_R BR_X BR_B RATE_A RATE_B RATE_C TAP SHIFT BR_STATUS ANGMIN ANGMAX "
+    "PF QF PT QT MU_SF MU_ST MU_ANGMIN MU_ANGMAX",
+    "gen": "GEN_BUS PG QG QMAX QMIN VG MBASE GEN_STATUS PMAX PMIN PC1 PC2 QC1MIN QC1MAX QC2MIN "
+    "QC2MAX RAMP_AGC RAMP_10 RAMP_30 RAMP_Q APF MU_PMAX MU_PMIN MU_QMAX MU_QMIN",
+    "cost": "MODEL STARTUP SHUTDOWN NCOST COST",
+}
+_COST_MODELS = "PW_LINEAR POLYNOMIAL"
 # What MATPOWER's idx_* functions return, in their order: mostly column numbers.
 _INDEX_FUNCTIONS = {
     "idx_bus": [1, 2, 3, 4, *range(1, 18)],
     "idx_brch": [*range(1, 12), *range(14, 20), 12, 13, 20, 21],
     "idx_gen": [*range(1, 11), *range(22, 26), *range(11, 22)],
+    "idx_cost": [1, 2, *range(1, 6)],
 }
-_DC_LINE_STATUS = 2
 
 
 def parse_case(source: str, origin: str) -> Case:
@@ -31,27 +44,27 @@ def parse_case(source: str, origin: str) -> Case:
         listed = list(statements(source))
         if listed and (function := _FUNCTION.fullmatch(listed[0].text)):
             struct, listed = function[1], listed[1:]
-        while listed and listed[-1].text in ("end", "return"):
-            listed.pop()
-        for statement in listed:
-            _carry_out(statement, struct, scope)
+        ending = None
+        for statement in taken(iter(listed), scope):
+            if statement.text in ("end", "return"):
+                ending = ending or statement
+            elif ending:
+                raise ending.refusal()
+            else:
+                _carry_out(statement, struct, scope)
     except SourceError as error:
         raise UserError(f"{origin}: {error}") from None
-    for field in _FIELDS:
-        if f"{struct}.{field}" not in scope:
-            raise UserError(f"{origin}: {struct}.{field} is missing; is this a MATPOWER case?")
-    base_mva, bus, gen, branch = (scope[f"{struct}.{field}"] for field in _FIELDS)
-    if base_mva.size != 1:
-        raise UserError(f"{origin}: {struct}.baseMVA must be one number")
-    dc_lines = scope.get(f"{struct}.dcline", np.empty((0, 0)))
-    notes = []
-    if in_service := np.count_nonzero(dc_lines[:, _DC_LINE_STATUS : _DC_LINE_STATUS + 1]):
-        notes.append(f"{in_service} HVDC lines carry nothing here, as in MATPOWER by default")
-    return Case(origin, base_mva.item(), bus, gen, branch, tuple(notes))
+    prefix = f"{struct}."
+    fields = {key.removeprefix(prefix): scope[key] for key in scope if key.startswith(prefix)}
+    return case_of(fields, origin, struct)
 
 
 def _carry_out(statement: Statement, struct: str, scope: Scope) -> None:
     target, equals, value = (part.strip() for part in statement.text.partition("="))
+    if statement.text == "define_constants":
+        for names in (_BUS_TYPES, _COST_MODELS, *_COLUMNS.values()):
+            scope |= {name: np.array([[float(i)]]) for i, name in enumerate(names.split(), 1)}
+        return
     try:
         if not equals or target == struct:
             raise Unsupported
@@ -73,12 +86,7 @@ def _carry_out(statement: Statement, struct: str, scope: Scope) -> None:
         else:
             arithmetic.assign(target, arithmetic.evaluate(value, scope), scope)
     except Unsupported:
-        shown = " ".join(statement.text.split())[:60]
-        raise SourceError(
-            statement.line,
-            f"cannot carry out {shown!r}, which may change the data; "
-            "load the case in MATPOWER and write it out again with savecase",
-        ) from None
+        raise statement.refusal() from None
 
 
 def _matrix(statement: Statement, scope: Scope) -> Matrix:

@@ -28,6 +28,14 @@ class Statement:
     line: int
     text: str
 
+    def refusal(self) -> SourceError:
+        shown = " ".join(self.text.split())[:60]
+        return SourceError(
+            self.line,
+            f"cannot carry out {shown!r}, which may change the data; "
+            "load the case in MATPOWER and write it out again with savecase",
+        )
+
 
 def statements(source: str) -> Iterator[Statement]:
     parts: list[str] = []

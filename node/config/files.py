@@ -55,12 +55,8 @@ def _describe(error: ErrorDetails, data: dict[str, Any]) -> str:
             problem = _MISSING.get(key, "is required; add it")
         case "value_error":
             problem = error["msg"].removeprefix("Value error, ")
-        case "union_tag_invalid":
-            problem = f"kind must be one of {error['ctx']['expected_tags']}"
         case "int_type" | "float_type" | "bool_type" if isinstance(error["input"], str):
             problem = f"{error['msg'].replace('Input should', 'must')}, without quotes"
-        case "union_tag_not_found":
-            problem = 'needs a kind, such as kind = "file"'
         case _:
             problem = error["msg"].replace("Input should", "must")
             if isinstance(error["input"], str | int | float):
@@ -86,7 +82,7 @@ def _place(location: tuple[int | str, ...], data: Any) -> str:
             data = data[step]
             label = data.get("name", data.get("id")) if isinstance(data, dict) else None
             place += f"[{label!r}]" if isinstance(label, str) else f"[{step + 1}]"
-        elif isinstance(data, dict) and (step in data or step != data.get("kind")):
+        elif isinstance(data, dict):
             data = data.get(step)
             place += f".{step}"
     return place.lstrip(".")

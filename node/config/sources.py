@@ -1,8 +1,9 @@
 """Where a node's measurements come from."""
 
-from typing import Annotated, Literal, Self
+from typing import Annotated, Any, Literal, Self, get_args
 
-from pydantic import AfterValidator, Field, model_validator
+from pydantic import AfterValidator, Field, GetPydanticSchema, ValidationInfo, model_validator
+from pydantic_core import core_schema
 
 from node.config.fields import (
     MAX_LINES,
@@ -62,10 +63,29 @@ _Part = (
 _MAX_PARTS = 64
 
 
+def _by_kind(union: Any, _: object) -> core_schema.CoreSchema:
+    """A tagged union, but with a schema built only for the kind in use. All would take 1 MiB."""
+    models = {
+        get_args(model.model_fields["kind"].annotation)[0]: model for model in get_args(union)
+    }
+
+    def validate(value: Any, info: ValidationInfo) -> Any:
+        if isinstance(value, union):
+            return value
+        kind = value.get("kind") if isinstance(value, dict) else None
+        if kind is None:
+            raise ValueError('needs a kind, such as kind = "file"')
+        if not isinstance(kind, str) or kind not in models:
+            raise ValueError(f"kind must be one of {', '.join(map(repr, models))}")
+        return models[kind].model_validate(value, context=info.context)
+
+    return core_schema.with_info_plain_validator_function(validate)
+
+
 class CombinedConfig(SourcePolicy):
     kind: Literal["combined"]
     parts: Annotated[
-        list[Annotated[_Part, Field(discriminator="kind")]],
+        list[Annotated[_Part, GetPydanticSchema(_by_kind)]],
         Field(min_length=1, max_length=_MAX_PARTS),
     ]
 
@@ -83,7 +103,7 @@ class CombinedConfig(SourcePolicy):
         return self
 
 
-SourceConfig = Annotated[_Part | CombinedConfig, Field(discriminator="kind")]
+SourceConfig = Annotated[_Part | CombinedConfig, GetPydanticSchema(_by_kind)]
 
 
 def _with_known_points(source: SourceConfig) -> SourceConfig:

@@ -16,7 +16,6 @@ from node.config.sources import (
 from node.config.stations import Dnp3Config, Iec104Config, StationPoint
 from node.errors import needs_extra
 from node.sources.base import PointSource, Source
-from node.sources.combined import CombinedSource
 
 _Station = TypeVar("_Station", Iec104Config, Dnp3Config)
 
@@ -67,7 +66,7 @@ def _open(config: SourceConfig) -> PointSource:
         case CombinedConfig():
             shared = {"deadline": config.deadline, "implausible_above": config.implausible_above}
             parts = [_open(part.model_copy(update=shared)) for part in config.parts]
-            return CombinedSource(config, parts)
+            return _combined(config, parts)
 
 
 def _one_for_each_host(config: _Station, kind: Callable[[_Station], PointSource]) -> PointSource:
@@ -79,4 +78,10 @@ def _one_for_each_host(config: _Station, kind: Callable[[_Station], PointSource]
         kind(config.model_copy(update={"host": host, "port": port, "points": points}))
         for (host, port), points in points_at.items()
     ]
+    return _combined(config, parts)
+
+
+def _combined(config: SourceConfig, parts: list[PointSource]) -> PointSource:
+    from node.sources.combined import CombinedSource
+
     return CombinedSource(config, parts)

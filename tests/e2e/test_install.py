@@ -62,6 +62,15 @@ def test_without_extras_the_daemon_runs_and_says_what_to_install(lab, wheel):
             "source": {"kind": "mqtt", "host": "127.0.0.1", "points": [point | {"topic": "t"}]}
         },
         "http": {"http": {}},
+        "iec104": {"iec104": {}},
+        "dnp3": {
+            "source": {
+                "kind": "dnp3",
+                "host": "127.0.0.1",
+                "outstation_address": 1,
+                "points": [point | {"index": 0}],
+            }
+        },
     }.items():
         lab.config(extra, free_port(), **keys)
         assert lab.spawn([gridfly, "node", f"{extra}.toml"], extra, PYTHONPATH="").wait(30) == 1

@@ -1,0 +1,5 @@
+- name: Install beside whatever is running
+  ansible.builtin.import_tasks: install.yml
+
+- name: Put it into service
+  ansible.builtin.import_tasks: activate.yml
