@@ -12,7 +12,7 @@ from node.errors import UserError
 
 # Standard deviations of the logarithm of each bus's demand, and of its generation.
 _DEMAND_SPREAD, _GENERATION_SPREAD = 0.2, 0.4
-_MOST_LINES_OUT = 2
+MOST_LINES_OUT = 2
 # Operators keep lines under a share of their limits. Each point draws its own.
 _HIGHEST_LOADING = 0.85, 0.999
 _COST_OF_SHEDDING = 100
@@ -21,12 +21,15 @@ _LIMITS_AT_ONCE = 100
 
 
 def operating_point(
-    wiring: Wiring, load: tuple[float, float], rng: np.random.Generator
+    wiring: Wiring,
+    load: tuple[float, float],
+    rng: np.random.Generator,
+    lines_out: int = MOST_LINES_OUT,
 ) -> tuple[Switched, Dispatch]:
     """`load` is the range of its total demand, as multiples of the case's."""
     grid = wiring.grid
     for _ in range(_ATTEMPTS):
-        state = _with_lines_out(wiring, rng)
+        state = _with_lines_out(wiring, int(rng.integers(lines_out + 1)), rng)
         demand = grid.demand * rng.uniform(*load) * _uneven(_DEMAND_SPREAD, wiring.size, rng)
         offers = np.minimum(grid.base.generation, grid.capacity) + 0.01 * grid.capacity
         offers *= _uneven(_GENERATION_SPREAD, wiring.size, rng)
@@ -42,9 +45,9 @@ def _uneven(spread: float, size: int, rng: np.random.Generator) -> Matrix:
     return rng.lognormal(-(spread**2) / 2, spread, size)
 
 
-def _with_lines_out(wiring: Wiring, rng: np.random.Generator) -> Switched:
+def _with_lines_out(wiring: Wiring, count: int, rng: np.random.Generator) -> Switched:
     state = Switched(wiring, wiring.grid.all_lines())
-    for _ in range(rng.integers(_MOST_LINES_OUT + 1)):
+    for _ in range(count):
         for line in rng.permutation(state.closed.nonzero()[0])[:_ATTEMPTS]:
             if not state.splits(line):
                 closed = state.closed.copy()

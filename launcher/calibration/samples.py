@@ -5,7 +5,7 @@ from functools import partial
 
 import numpy as np
 
-from launcher.calibration.points import operating_point
+from launcher.calibration.points import MOST_LINES_OUT, operating_point
 from launcher.grid.flow import Grid
 from launcher.grid.outages import Wiring
 from launcher.parallel import each_outcome
@@ -13,7 +13,6 @@ from protocol.metric import r_cf, stress, total_mw
 from protocol.settings import Settings
 
 DEFAULT_LOAD = 0.4, 1.2
-DEFAULT_LOST = 0.2
 _POINTS_PER_TASK = 10
 
 
@@ -29,8 +28,9 @@ class Experiment:
     settings: Settings  # of which only the floors and the logarithm matter
     seed: int = 0
     load: tuple[float, float] = DEFAULT_LOAD
-    lost: float = DEFAULT_LOST
+    lost: float = 0.2
     noise: float = 0.0  # of each meter, as a share of its line's limit
+    lines_out: int = MOST_LINES_OUT
 
     def samples(self, count: int, jobs: int | None) -> list[Sample]:
         """Each has a seed of its own, so neither `jobs` nor `noise` changes the points."""
@@ -48,7 +48,7 @@ def _samples(experiment: Experiment, numbers: range) -> list[Sample]:
 
 
 def _sample(experiment: Experiment, wiring: Wiring, rng: np.random.Generator) -> Sample:
-    state, dispatch = operating_point(wiring, experiment.load, rng)
+    state, dispatch = operating_point(wiring, experiment.load, rng, experiment.lines_out)
     by_bus = experiment.grid.lines_by_bus(state.flows(dispatch))
     if noise := experiment.noise:
         by_bus = [

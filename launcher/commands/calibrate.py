@@ -5,6 +5,7 @@ from pathlib import Path
 import click
 
 from launcher import terminal
+from launcher.calibration.points import MOST_LINES_OUT
 from launcher.calibration.samples import DEFAULT_LOAD, Experiment, Sample
 from launcher.calibration.scoring import LABELS, Score, halves, scores
 from launcher.commands import options
@@ -32,6 +33,10 @@ _LOPSIDED = 0.05
     "--noise", type=options.Finite(0, 1), default=0.0,
     help="Each meter's standard error, as a share of its line's limit.",
 )  # fmt: skip
+@click.option(
+    "--lines-out", type=click.IntRange(0, 10), default=MOST_LINES_OUT, show_default=True,
+    help="The most lines that are already out at a point.",
+)  # fmt: skip
 @options.lost
 @options.log_base
 @options.min_flow_mw
@@ -47,6 +52,7 @@ def command(
     missed: float,
     load: tuple[float, float],
     noise: float,
+    lines_out: int,
     acceptable: float,
     log_base: float,
     min_flow_mw: float,
@@ -71,7 +77,9 @@ def command(
     metric = {"log_base": log_base, "min_flow_mw": min_flow_mw}
     metric["min_flow_fraction"] = fraction = min_flow_fraction or 0.0
     settings = Settings(1, log_base=log_base, min_flow_mw=min_flow_mw, min_flow_fraction=fraction)
-    samples = Experiment(grid, settings, seed, load, acceptable, noise).samples(points, jobs)
+    samples = Experiment(grid, settings, seed, load, acceptable, noise, lines_out).samples(
+        points, jobs
+    )
     found = scores(samples, missed)
     warnings = [*filter(None, [base_overload(grid)]), *_doubts(samples, found, missed)]
     for warning in warnings:
@@ -107,7 +115,7 @@ def _doubts(samples: Sequence[Sample], found: Mapping[str, Score], missed: float
     elif share > 1 - _LOPSIDED:
         yield (
             f"{'hardly any' if share < 1 else 'no'} point is safe, so an alarm would always be "
-            "right; check the limits, or try a lower --load or a higher --lost"
+            "right; check the limits, or try a lower --load or --lines-out"
         )
     elif found["r_cf"].threshold is None or missed * (fitted + 1) < 1:
         yield f"{fitted} blackouts are too few for a missed rate of {missed:g}; raise --points"

@@ -47,6 +47,11 @@ def command(topology_file: Path, output: Path, run_dir: str, add_links: bool = F
     _write_inventory(output / INVENTORY_FILE, format_inventory(topology.nodes, addresses, sockets))
     if len({parse_address(address)[0] for address in addresses}) < len(addresses):
         terminal.note("some nodes share an address; the Ansible role installs one daemon a host")
+    if fixed := [node.name for node in topology.nodes if node.lines]:
+        terminal.warn(
+            f"{len(fixed)} node(s), such as {fixed[0]}, have fixed lines, which look current for "
+            "ever; to follow the real grid, give each a source instead"
+        )
     report_cuts(given, add_links)
     for warning in topology.warnings():
         terminal.warn(warning)
