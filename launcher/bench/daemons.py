@@ -1,10 +1,12 @@
 """What real daemons cost: CPU, memory and bytes."""
 
 import asyncio
+import socket
 import statistics
 import sys
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
+from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
@@ -14,7 +16,7 @@ from launcher.bench.base import SAMPLES, VARIANTS, Plan, Results
 from launcher.bench.processes import cpu_percent_over, running, wait_until
 from launcher.central import case_or_topology
 from launcher.local.client import poll
-from launcher.local.folder import claimed, write_configs
+from launcher.local.folder import claimed, page_addresses, write_configs
 from launcher.local.report import agreed_status
 from launcher.sim.network import UDP_IPV4_HEADER_BYTES
 from launcher.topology import Topology, build_topology
@@ -79,6 +81,38 @@ def _quiet_cost(plan: Plan, estimator: str, samples: int) -> dict[str, float | N
 def quiet(plan: Plan) -> Results:
     variants = list((VARIANTS | {"tally": ("tally", SAMPLES)}).items())[-2 if plan.quick else 0 :]
     return {name: _quiet_cost(plan, *variant) for name, variant in variants}
+
+
+def extras(plan: Plan) -> Results:
+    """One tally daemon for each extra that is installed. Its device accepts, and says nothing."""
+    results: Results = {}
+    with socket.create_server(("127.0.0.1", 0)) as device:
+        for name, (module, keys) in _extras(device.getsockname()[1]).items():
+            if find_spec(module):
+                mesh = {"estimator": "tally", "tick": 0.05 if plan.quick else 1}
+                data = {"mesh": mesh, "node": [{"name": "a", **keys}]}
+                with _started(build_topology(data, Path(name))) as daemon:
+                    wait_until(lambda: daemon.total("ticks") >= 10, 60, "ten ticks")
+                    results[name] = {"RSS MiB": daemon.processes[0].memory_info().rss / MIB}
+    return results
+
+
+def _extras(port: int) -> dict[str, tuple[str, dict[str, Any]]]:
+    def source(kind: str, **point: Any) -> dict[str, Any]:
+        points = [{"id": "a", "limit_mw": 1, **point}]
+        return {"source": {"kind": kind, "host": "127.0.0.1", "port": port, "points": points}}
+
+    listen = {"listen": page_addresses(1)[0]}
+    register = {"table": "input", "address": 0, "address_base": 0, "type": "int16"}
+    return {
+        "none": ("node", {}),
+        "modbus": ("pymodbus", source("modbus", **register)),
+        "mqtt": ("paho", source("mqtt", topic="a")),
+        "dnp3": ("dnp3", source("dnp3", outstation_address=1, index=0)),
+        "iec104 source": ("hat", source("iec104", common_address=1, ioa=1)),
+        "iec104 outstation": ("hat", {"iec104": listen}),
+        "http": ("aiohttp", {"http": listen}),
+    }
 
 
 def soak(plan: Plan) -> Results:

@@ -6,6 +6,7 @@ from launcher import terminal
 from launcher.bench import (
     accuracy,
     baselines,
+    calibration,
     daemons,
     moving,
     reaction,
@@ -29,6 +30,8 @@ _PARTS = {
     "daemons": daemons.quiet,
     "reaction": reaction.measure,
     "serf": serf.measure,
+    "extras": daemons.extras,
+    "calibration": calibration.measure,
     "soak": daemons.soak,
 }
 
