@@ -54,7 +54,6 @@ class Item(NamedTuple):
     kind: Kind
     number: float  # a position is numbered as a double point
     flags: tuple[str, ...]
-    is_interrogated: bool
 
 
 def header_of(asdu: bytes) -> Header | None:
@@ -80,8 +79,7 @@ def items_of(asdu: bytes) -> list[tuple[int, Item]]:
         quality = data.quality._asdict() if data.quality else {}
         flags = tuple(name.replace("_", " ") for name, is_set in quality.items() if is_set)
         number = data.value.value + isinstance(data, iec104.SingleData)
-        is_interrogated = asdu[2] == Cause.INTERROGATED
-        found.append((message.io_address, Item(_KINDS[type(data)], number, flags, is_interrogated)))
+        found.append((message.io_address, Item(_KINDS[type(data)], number, flags)))
     return found
 
 

@@ -35,6 +35,7 @@ class Iec104Source(Subscription):
         self._breakers = Breakers()
         self._items: dict[tuple[int, int], Item | str] = {}
         self._interrogated: set[tuple[int, int]] = set()  # in the present interrogation
+        self._listed: set[tuple[int, int]] = set()  # in any of this connection
         self._link: link.Link | None = None
         self._awaited: str | None = "the connection"
         self._asking = 0
@@ -47,6 +48,7 @@ class Iec104Source(Subscription):
     async def listen(self) -> None:
         config = self._config
         self._items.clear()
+        self._listed.clear()
         self._awaited = "the outstation to start data transfer"
         async with link.connected(self._address, config.keep_alive, config.timeout) as self._link:
             self._awaited = "the answer to the interrogation"
@@ -135,9 +137,9 @@ class Iec104Source(Subscription):
                 "check common_address"
             )
         if header.cause == Cause.TERMINATED and header.station == self._asking:
-            for key, item in self._items.items():
-                is_dropped = isinstance(item, Item) and item.is_interrogated
-                if is_dropped and key[0] == header.station and key not in self._interrogated:
+            self._listed |= self._interrogated
+            for key in self._listed - self._interrogated:
+                if key[0] == header.station:
                     self._items[key] = "is no longer in the outstation's answer"
             self._answered.set()
 
@@ -153,7 +155,7 @@ class Iec104Source(Subscription):
         for ioa, item in items:
             if (key := (header.station, ioa)) in self._wanted:
                 self._items[key] = item
-                if item.is_interrogated:
+                if header.cause == Cause.INTERROGATED:
                     self._interrogated.add(key)
         if self._interrogated >= {key for key in self._wanted if key[0] == self._stations[-1]}:
             self._awaited = None

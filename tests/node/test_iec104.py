@@ -127,6 +127,7 @@ async def test_an_unchanged_value_stays_good_only_while_the_link_lives(outstatio
 async def test_a_point_that_is_taken_out_of_the_outstation_stops_counting(outstation):
     async with reading(source(outstation.port, interrogate=0.1)) as reader:
         await reader.becomes({"a": 70.5})
+        outstation("set", 1, 71)
         outstation("remove", 1)
         await reader.becomes("ioa 1 is no longer in the outstation's answer")
 
