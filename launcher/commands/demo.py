@@ -34,7 +34,7 @@ _PHASE_SCATTER = 0.15
 @options.mesh_folder
 @options.duration
 @options.estimator
-@click.option("--case", type=click.Choice(list(BUILT_IN)), default="ieee118", show_default=True)
+@click.option("--case", default="ieee118", show_default=True, help="Built in, or a grid file.")
 @click.option("--cascade", is_flag=True, help="Trip ten lines, one every 10 s.")
 @options.mesh_settings
 @options.port
@@ -43,9 +43,9 @@ def command(
     duration: float | None,
     estimator: str,
     case: str,
-    cascade: bool,
     settings: dict[str, Any],
     port: int,
+    cascade: bool = False,
 ) -> None:
     """Run IEEE 118 as 118 real processes, and show their R_CF beside the exact value.
 
@@ -53,6 +53,9 @@ def command(
     """
     launched_at = time.monotonic()
     grid = load_grid(case)
+    if case.lower() not in BUILT_IN:
+        for note in grid.notes:
+            terminal.note(note)
     web_port = port if find_spec("aiohttp") else None
     if web_port is None:
         terminal.note("for the live view, install gridfly[demo]")
@@ -60,11 +63,15 @@ def command(
     async def run() -> None:
         with claimed(folder) as place:
             played = PlayedGrid(grid, place)
-            chosen = {"name": case, "estimator": estimator, "threshold": _PAPERS_THRESHOLD}
+            chosen = {
+                "name": Path(case).stem[:64],
+                "estimator": estimator,
+                "threshold": _PAPERS_THRESHOLD,
+            }
             chosen |= settings
             data = played.topology_data(_timing(chosen, len(grid.names)) | chosen)
             if chosen["estimator"] in _NEED_NO_HURRY and "tick" not in chosen:
-                for node in data["node"]:
+                for node in (each for each in data["node"] if "source" in each):
                     node["source"] |= {"poll": 2 * _TICK}  # so that a trip makes the next wave
             if web_port is not None:
                 for node, address in zip(
@@ -79,7 +86,9 @@ def command(
             terminal.say(
                 f"{case}: the exact R_CF of the base case is {terminal.number(exact, '.6f')}"
             )
-            terminal.say(f"try: gridfly control {shlex.quote(str(place))} trip {grid.line_ids[-1]}")
+            terminal.say(
+                f"try: {shlex.join(['gridfly', 'control', str(place), 'trip', grid.line_ids[-1]])}"
+            )
             if page := topology.nodes[0].http:
                 terminal.say(f"operator's page of {grid.names[0]}: http://{page.listen}/")
             played.write()

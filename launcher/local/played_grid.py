@@ -40,8 +40,11 @@ class PlayedGrid:
     def topology_data(self, mesh: dict[str, Any]) -> dict[str, Any]:
         names = self.grid.names
         data = topology_data(names, self.grid.graph(), [()] * len(names), mesh)
-        for node in data["node"]:
-            node["source"] = _SOURCE | {"path": str(self._folder / f"{node['name']}.csv")}
+        for node, lines in zip(
+            data["node"], self.grid.lines_by_bus(self.grid.base_flows), strict=True
+        ):
+            if lines:  # or else it only relays
+                node["source"] = _SOURCE | {"path": str(self._folder / f"{node['name']}.csv")}
         return data
 
     def tripped(self) -> list[str]:
@@ -79,9 +82,13 @@ class PlayedGrid:
         steps = list(map(self.grid.lines_by_bus, self._flows))
         for bus, name in enumerate(self.grid.names):
             rows = [
-                f"{step},{line.id},{line.flow_mw:.9f},{line.limit_mw:.9f}\n"
+                f"{step},{_quoted(line.id)},{line.flow_mw:.9f},{line.limit_mw:.9f}\n"
                 for step, lines in enumerate(steps)
                 for line in lines[bus]
             ]
             refuse_to_overwrite(self._folder / f"{name}.csv", _HEADER)
             write_atomically(self._folder / f"{name}.csv", _HEADER + "".join(rows))
+
+
+def _quoted(cell: str) -> str:
+    return '"' + cell.replace('"', '""') + '"'

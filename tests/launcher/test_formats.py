@@ -175,3 +175,14 @@ def test_a_cgmes_model_is_calibrated_and_runs_as_a_local_mesh(powsybl, lab):
     lab.up(lab.folder / "site.toml")
     shown = lab.agree(["PP_Brussels 380kV", "Anvers 225kV"], lambda status: status["healthy"])
     assert round(shown["r_cf"], 6) == value_of(file)
+
+
+@pytest.mark.system
+def test_the_demo_plays_a_ucte_model(powsybl, lab):
+    file = shared("formats/simple-eu.uct")
+    lab.gridfly(
+        "demo", "--case", file, "--estimator", "tally", "--set", "round=900", "--dir", lab.folder
+    )
+    assert round(lab.agree(["BBE1AA1"], lambda status: status["healthy"])["r_cf"], 6) == 1.461074
+    assert run("control", lab.folder, "trip", "BBE1AA1 BBE2AA1 1").returncode == 0
+    lab.agree(["BBE1AA1"], lambda status: round(status["r_cf"], 6) != 1.461074)
