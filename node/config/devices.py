@@ -2,7 +2,7 @@
 
 from node.config.modbus import REGISTER_FORMATS, ModbusConfig, ModbusPoint
 from node.config.mqtt import MqttConfig, MqttPoint
-from node.config.points import Point, Points, Port
+from node.config.points import P, Point, Points, Port
 
 __all__ = [
     "REGISTER_FORMATS",
@@ -10,6 +10,7 @@ __all__ = [
     "ModbusPoint",
     "MqttConfig",
     "MqttPoint",
+    "P",
     "Point",
     "Points",
     "Port",
