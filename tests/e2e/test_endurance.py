@@ -5,11 +5,12 @@ import contextlib
 import itertools
 import socket
 import sys
+from importlib.util import find_spec
 
 import psutil
 import pytest
 
-from tests.support.mocks import Broker, Meter
+from tests.support.mocks import Broker, Meter, Server
 from tests.support.processes import free_port
 from tests.support.sources import until
 
@@ -20,6 +21,8 @@ REGISTER = {"limit_mw": 100, "table": "input", "address_base": 0, "type": "int16
 POINTS = {
     "modbus": [REGISTER | {"id": f"l{at}", "address": at} for at in (0, 50)],
     "mqtt": [{"id": "a", "limit_mw": 100, "topic": "a"}],
+    "dnp3": [{"id": "a", "limit_mw": 100, "outstation_address": 1, "index": 0}],
+    "iec104": [{"id": "a", "limit_mw": 100, "common_address": 1, "ioa": 1}],
 }
 # The daemon, counting its polls into a file and reconnecting as much faster as it polls.
 HURRIED = """
@@ -36,6 +39,12 @@ def counted(*arguments):
 sampler.checked_read = counted
 main()
 """
+
+
+class Babbler(Server):
+    async def serve(self, reader, writer):
+        await reader.read(1)
+        writer.write(b"\x68\x04\x0b\x00\x00\x00" + bytes(range(256)))  # starts as IEC 104 would
 
 
 def equipment():
@@ -74,7 +83,10 @@ async def test_descriptors_memory_and_log_stay_bounded(lab):
         assert "Traceback" not in lab.output(name), name
 
     async with contextlib.AsyncExitStack() as stack:
-        watches = [watch(f"dead-{kind}", kind, free_port(socket.SOCK_STREAM)) for kind in POINTS]
+        kinds = [kind for kind in POINTS if kind != "iec104" or find_spec("hat")]
+        babbler = await stack.enter_async_context(Babbler())
+        watches = [watch(f"dead-{kind}", kind, free_port(socket.SOCK_STREAM)) for kind in kinds]
+        watches += [watch(f"babbling-{kind}", kind, babbler.port) for kind in kinds]
         for name, mock in equipment().items():
             await stack.enter_async_context(mock)
             watches.append(watch(name, "modbus" if isinstance(mock, Meter) else "mqtt", mock.port))

@@ -105,11 +105,14 @@ def test_the_role_brings_gateways_up_and_keeps_them_up(fleet, wheels):
     assert fleet.play("site.yml") == [0, 0]
 
     fleet.deploy({"estimator": "tally", "threshold": 0.9}, http={})
-    fleet.play("site.yml")
+    down = "-i", fleet.lab.write("down.ini", "[gridfly]\ndown\n")
+    fleet.play("site.yml", *down, succeeds=False)  # it says so, but does the others
     assert all(fleet.status(name)["alarm"] for name in HOSTS)
 
     assert run("keygen", fleet.folder / "new.key").returncode == 0
     new_id = run("keys", "list", fleet.folder / "new.key").stdout.split()[0]
+    fleet.play("rotate-key.yml", *down, succeeds=False)
+    assert all(fleet.status(name)["keys"][0] != new_id for name in HOSTS)
     fleet.play("rotate-key.yml")
     for name in HOSTS:
         found = fleet.status(name)

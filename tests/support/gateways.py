@@ -15,6 +15,7 @@ from tests.support.processes import wait_for
 # Stands in for ssh. Its last two arguments are the host and the command.
 SSH = """#!/bin/sh
 for argument; do host=$command; command=$argument; done
+[ -e "{folder}/$host.pid" ] || exit 255
 exec nsenter --all --target "$(cat "{folder}/$host.pid")" env -i HOME=/root \\
   PATH=/usr/sbin:/usr/bin:/sbin:/bin sh -c "$command"
 """
