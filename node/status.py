@@ -15,7 +15,7 @@ from protocol.alarm import Alarm
 from protocol.engine import Engine, State
 from protocol.errors import Drop
 from protocol.events import Settled
-from protocol.neighbours import Neighbour
+from protocol.neighbours import PATIENCE, Neighbour
 from protocol.wire.freshness import run_of
 
 
@@ -149,8 +149,11 @@ def _local(daemon: Parts) -> Status:
 
 def _neighbours(daemon: Parts, now: float) -> Iterator[Status]:
     for group in _peers(daemon):
-        first = max(group, key=lambda each: (each.answering, each.configured))
         heard = [each.heard_at for each in group if each.heard_at is not None]
+        # The tally uses one address of a peer at a time, so a spare one can die unnoticed.
+        lately = max(heard, default=0) - PATIENCE * daemon.engine.settings.tick
+        in_use = [each for each in group if each.answering and (each.heard_at or 0) >= lately]
+        first = max(in_use or group, key=lambda each: (each.answering, each.configured))
         yield {
             "address": format_address(first.address),
             "also_at": [format_address(each.address) for each in group if each is not first],

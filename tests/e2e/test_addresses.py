@@ -70,13 +70,20 @@ def test_a_name_whose_first_address_is_dead(lab, pair):
     wait_for(lambda: peers(lab, "a") == [("192.0.2.3:4700", True)])
 
 
-def test_a_name_of_both_families_is_one_neighbour_and_outlives_one_family(lab, pair):
-    pair.start(lab, "b", ["192.0.2.1:4700"])
+@pytest.mark.parametrize("known_to_b", [[], ["192.0.2.1:4700"]])
+def test_a_name_of_both_families_is_one_neighbour_and_outlives_one_family(lab, pair, known_to_b):
+    def heard_only_outside(dead):
+        shown = [address for address, answering in peers(lab, "a") if answering]
+        return len(shown) == 1 and not shown[0].startswith(dead)
+
+    pair.start(lab, "b", known_to_b)
     pair.start(lab, "a", ["b.test:4700"], hosts="192.0.2.3 b.test\n2001:db8::3 b.test\n")
     both_count_two(lab)
     wait_for(lambda: [len(peers(lab, name)) for name in "ab"] == [1, 1])
     pair.run("b", "ip address del 2001:db8::3/64 dev eth0")
-    wait_for(lambda: ("192.0.2.3:4700", True) in peers(lab, "a"))
+    wait_for(lambda: heard_only_outside("[2001:db8::3]"))
+    pair.run("b", "ip address del 2001:db8::2/64 dev eth0")
+    wait_for(lambda: heard_only_outside("["))
     both_count_two(lab)
 
 
