@@ -2,7 +2,8 @@
 
 import asyncio
 from abc import ABC, abstractmethod
-from collections.abc import Awaitable, Iterable, Sequence
+from collections.abc import AsyncIterator, Awaitable, Iterable, Sequence
+from contextlib import asynccontextmanager
 
 from node import clock
 from node.config.points import Point, serving_ids
@@ -16,6 +17,7 @@ __all__ = ["PointSource", "Reading", "Source", "checked_read", "scaled_line", "s
 
 # A source gives up just inside the deadline, so that its error can say what it waited for.
 SHARE_OF_DEADLINE = 0.9
+_TURNS_TO_GIVE_UP = 32  # of the event loop
 
 
 class Source(ABC):
@@ -82,12 +84,33 @@ async def side_by_side(reads: Iterable[Awaitable[dict[str, Value]]]) -> dict[str
     return merged
 
 
+@asynccontextmanager
+async def _deadline(seconds: float) -> AsyncIterator[None]:
+    """After a stall, a source's own timeout falls due with this one, and must come first."""
+    loop = asyncio.get_running_loop()
+    timer: asyncio.Handle
+
+    def expire(turns: int) -> None:
+        nonlocal timer
+        if turns:
+            timer = loop.call_soon(expire, turns - 1)
+        else:
+            limit.reschedule(loop.time())
+
+    async with asyncio.timeout(None) as limit:
+        timer = loop.call_later(seconds, expire, _TURNS_TO_GIVE_UP)
+        try:
+            yield
+        finally:
+            timer.cancel()
+
+
 async def checked_read(
     source: Source, round_number: int, policy: SourcePolicy, settings: Settings
 ) -> Reading:
     """A reading that came in time and is not too old."""
     try:
-        async with asyncio.timeout(policy.deadline):
+        async with _deadline(policy.deadline):
             reading = await source.read(round_number)
     except TimeoutError:
         raise UserError(f"no reading within the deadline of {policy.deadline:g} s") from None

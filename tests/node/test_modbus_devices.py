@@ -2,6 +2,7 @@
 
 import asyncio
 import struct
+import time
 
 import pytest
 
@@ -98,6 +99,14 @@ async def test_an_exponent_that_changes_in_mid_poll_never_gives_a_wrong_flow(exp
 async def test_rtu_frames_over_tcp():
     async with Meter(TWO, rtu=True) as meter:
         assert await read_once(source(meter, APART, framing="rtu")) == {"a": 30, "b": 20}
+        assert "check unit and framing" in await read_once(source(meter, APART, deadline=0.3))
+
+
+async def test_a_silent_device_is_named_even_if_the_daemon_stalls_over_the_deadline():
+    def stall(_):
+        time.sleep(0.4)
+
+    async with Meter(TWO, spoil=stall) as meter:
         assert "check unit and framing" in await read_once(source(meter, APART, deadline=0.3))
 
 
