@@ -84,6 +84,8 @@ def test_a_name_of_both_families_is_one_neighbour_and_outlives_one_family(lab, p
     wait_for(lambda: heard_only_outside("[2001:db8::3]"))
     pair.run("b", "ip address del 2001:db8::2/64 dev eth0")
     wait_for(lambda: heard_only_outside("["))
+    if not known_to_b:  # or else b may go on calling from its other address
+        wait_for(lambda: ("192.0.2.3:4700", True) in peers(lab, "a"))
     both_count_two(lab)
 
 
