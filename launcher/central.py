@@ -5,13 +5,13 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
+from launcher.fleet.topology import MAX_TOPOLOGY_BYTES, Topology, build_topology, topology_data
 from launcher.grid import DEFAULT_TOLERANCE
-from launcher.topology import MAX_TOPOLOGY_BYTES, Topology, build_topology, topology_data
-from node.config.files import read_toml, validate
-from node.config.sources import Measured
 from node.errors import UserError
-from node.sources import open_source
-from node.sources.base import Reading, checked_read
+from node.schema.files import read_toml, validate
+from node.sources.base.source import checked_read
+from node.sources.base.values import Reading
+from node.sources.registry import Measured, open_source
 from protocol.metric import Contribution
 from protocol.settings import Settings
 

@@ -1,1 +1,3 @@
 """The daemon: config, transport, measurement sources and outputs."""
+
+import protocol.moved  # noqa: F401

@@ -9,23 +9,24 @@ from contextlib import AsyncExitStack
 from pathlib import Path
 from typing import Any
 
-from node import clock, logs
-from node.addresses import format_address, parse_address
 from node.config.node import NodeConfig
-from node.dice import dice_for
 from node.errors import UserError
-from node.keys import key_id, permission_warning
+from node.network.addresses import format_address, parse_address
+from node.network.drop_log import DropLog
+from node.network.keys import key_id, permission_warning
+from node.network.resolver import Resolver
+from node.network.transport import Transport
+from node.outputs.page.data import PageData
+from node.outputs.reporter import Reporter
+from node.outputs.status import mesh_warnings, snapshot
 from node.outputs.status_socket import Status, StatusSocket
 from node.outputs.systemd import Systemd
-from node.page.data import PageData
 from node.preflight import load_checked, refuse_if_restart_needed
-from node.pushes import push_commands
-from node.reporter import Reporter
-from node.resolver import Resolver
-from node.sampler import Sampler
-from node.status import mesh_warnings, snapshot
-from node.text import write_atomically
-from node.transport import Transport
+from node.readings.pushes import push_commands
+from node.readings.sampler import Sampler
+from node.system import clock, logs
+from node.system.dice import dice_for
+from node.system.text import write_atomically
 from protocol.engine import Engine
 from protocol.events import Address, Dropped, NeighbourChanged, RoundStarted, Settled
 from protocol.metric import Contribution
@@ -56,7 +57,7 @@ class Daemon:
         self._page = PageData(self)
         self._tell_masters: Callable[[], None] = lambda: None
         self._systemd = Systemd()
-        self._drop_log = logs.DropLog()
+        self._drop_log = DropLog()
         self._reload_error: str | None = None
         self._logged_warnings: list[str] = []
         self._shown: object = None

@@ -6,9 +6,9 @@ from pathlib import Path
 
 from node.config.node import NodeConfig, load_config
 from node.errors import UserError, needs_extra
-from node.keys import read_keys
+from node.network.keys import read_keys
 from node.outputs.status_socket import check_socket_path
-from node.sources import open_source
+from node.sources.registry import open_source
 
 _NEEDS_RESTART = ("name", "listen", "status_socket", "pid_file", "alarm_file", "http", "iec104")
 

@@ -7,10 +7,10 @@ from typing import TYPE_CHECKING, Any, cast
 from protocol.dice import Dice
 from protocol.errors import BadFrame
 from protocol.events import Address, Dropped, Event, Settled
-from protocol.link import Link
+from protocol.link.link import Link
+from protocol.link.neighbours import PATIENCE
 from protocol.methods import Method, traits_of
 from protocol.metric import Contribution
-from protocol.neighbours import PATIENCE
 from protocol.settings import Settings
 from protocol.tally.pointers import as_name
 from protocol.tally.tally import Tally
@@ -18,18 +18,9 @@ from protocol.tally.tally import Tally
 if TYPE_CHECKING:
     import numpy as np
 
-    from protocol.estimators.base import Estimator
-    from protocol.gossip import Gossip
-    from protocol.settle import ExpiryWatch, Settling
-
-
-def __getattr__(name: str) -> Any:
-    """Gossip is imported only when it is used, since it brings numpy."""
-    if name != "ESTIMATORS":
-        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    from protocol.gossip import ESTIMATORS
-
-    return ESTIMATORS
+    from protocol.gossip.estimators.base import Estimator
+    from protocol.gossip.gossip import Gossip
+    from protocol.gossip.settle import ExpiryWatch, Settling
 
 
 class State(StrEnum):
@@ -54,7 +45,7 @@ class Engine:
         if traits_of(settings).streams:
             self.method = Tally(link, rng, now, phase)
         else:
-            from protocol.gossip import Gossip
+            from protocol.gossip.gossip import Gossip
 
             self.method = Gossip(link, cast("np.random.Generator", rng), now, phase)
         self.neighbours = link.neighbours

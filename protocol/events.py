@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 from protocol.errors import Drop
-from protocol.estimators.base import Estimate
+from protocol.estimate import Estimate
 
 Address = tuple[str, int]
 

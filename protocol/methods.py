@@ -5,17 +5,21 @@ from typing import Protocol
 
 from protocol.events import Settled
 from protocol.firefly import Firefly
-from protocol.link import Arrival
+from protocol.link.frames import Kind
+from protocol.link.link import Arrival
+from protocol.link.neighbours import Neighbour
 from protocol.metric import Contribution
-from protocol.neighbours import Neighbour
 from protocol.settings import Settings
-from protocol.timing import POLL_TICKS
-from protocol.wire.frames import Kind
+
+# How often gossip's sources are read, unless their configs say otherwise.
+POLL_TICKS = 5
 
 
 class Method(Protocol):
-    result: Settled | None
     awaiting_reading: bool
+
+    @property
+    def result(self) -> Settled | None: ...
 
     @property
     def firefly(self) -> Firefly: ...

@@ -5,9 +5,9 @@ import tomllib
 
 import pytest
 
-from launcher.topology import TopologyNode
-from node.config.files import validate
+from launcher.fleet.topology import TopologyNode
 from node.config.node import NodeConfig
+from node.schema.files import validate
 from tests.support.shared import ROOT
 
 PAGES = pytest.mark.parametrize(
@@ -35,3 +35,9 @@ def test_examples_of_configs():
         model = NodeConfig if "mesh" in example else TopologyNode
         assert validate(model, {"name": "a"} | example.get("node", [example])[0], ROOT / "a.toml")
     assert len(examples) > 10
+
+
+def test_the_example_of_embedding_prints_what_it_says(capsys):
+    (code,) = re.findall(r"```python\n(.*?)```", (ROOT / "docs/architecture.md").read_text(), re.S)
+    exec(code, {})
+    assert capsys.readouterr().out == code.rpartition("# ")[2]

@@ -7,10 +7,10 @@ import numpy as np
 from launcher.bench.base import VARIANTS, Plan, Results
 from launcher.sim.meshes import from_case
 from node.errors import UserError
-from protocol.estimators import entries
-from protocol.estimators.base import Estimate
-from protocol.estimators.entries import Entry
-from protocol.estimators.sums import Layout
+from protocol.estimate import Estimate
+from protocol.gossip.estimators import entries
+from protocol.gossip.estimators.entries import Entry
+from protocol.gossip.estimators.sums import Layout
 from protocol.metric import Contribution, r_cf
 
 

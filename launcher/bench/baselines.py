@@ -6,12 +6,12 @@ import numpy as np
 
 from launcher.bench.base import SAMPLES, Plan, Results
 from launcher.bench.simulated import ROUND_TICKS, removable_node
-from launcher.graph import timing_for
+from launcher.fleet.graph import timing_for
 from launcher.sim.batch import AlongLinks, Batch
 from launcher.sim.meshes import Mesh, from_case
 from launcher.sim.network import UDP_IPV4_HEADER_BYTES
-from protocol.estimators.slots import samples_for
-from protocol.wire.sealing import MAX_DATAGRAM
+from protocol.gossip.estimators.slots import samples_for
+from protocol.link.sealing import MAX_DATAGRAM
 
 _WITHIN = 0.03
 _AVERAGING_TICKS = 3000

@@ -15,13 +15,13 @@ import psutil
 from launcher.bench.base import SAMPLES, VARIANTS, Plan, Results
 from launcher.bench.processes import cpu_percent_over, running, wait_until
 from launcher.central import case_or_topology
+from launcher.fleet.topology import Topology, build_topology
 from launcher.local.client import poll
 from launcher.local.folder import claimed, page_addresses, write_configs
 from launcher.local.report import agreed_status
 from launcher.sim.network import UDP_IPV4_HEADER_BYTES
-from launcher.topology import Topology, build_topology
 from node.outputs.status_socket import Status
-from node.text import MIB
+from node.system.text import MIB
 from protocol.methods import TRAITS
 
 # Several cycles of letting TTLs run down and refreshing them.

@@ -7,7 +7,7 @@ import numpy as np
 
 from launcher.bench.base import Plan, Results
 from launcher.bench.simulated import bytes_sent
-from launcher.parallel import each_outcome
+from launcher.console.parallel import each_outcome
 from launcher.sim.faults import Fault
 from launcher.sim.meshes import from_case
 from launcher.sim.network import Host, Network

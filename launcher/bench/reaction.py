@@ -23,9 +23,9 @@ from launcher.central import case_as_topology
 from launcher.local.client import answers, ask, poll
 from launcher.local.folder import claimed
 from launcher.sim.meshes import Mesh, from_case
-from node import clock
 from node.errors import UserError
 from node.outputs.status_socket import Status
+from node.system import clock
 
 _PUSHES, _KILLS = 8, 4
 _PATIENCE_SECONDS = 60

@@ -10,7 +10,7 @@ from launcher.bench.base import Plan, Results
 from launcher.sim.geometric import geometric
 from launcher.sim.meshes import random_contribution
 from launcher.sim.runners import BatchRunner
-from node.text import MIB
+from node.system.text import MIB
 from protocol.settings import Settings
 
 _DIAMETER, _SAMPLES = 20, 64

@@ -8,13 +8,13 @@ from contextlib import ExitStack
 
 import psutil
 
-from launcher import terminal
 from launcher.bench.base import Plan, Results
 from launcher.bench.processes import cpu_percent_over, running, wait_until
+from launcher.console import terminal
 from launcher.local.folder import claimed
 from launcher.sim.meshes import from_case
-from node.keys import format_key, new_key
-from node.text import MIB
+from node.network.keys import format_key, new_key
+from node.system.text import MIB
 
 # Time for the gossip about everyone's joining to die down.
 _CALMING_SECONDS = 60

@@ -7,8 +7,8 @@ from functools import partial
 import numpy as np
 
 from launcher.bench.base import SAMPLES, VARIANTS, Plan, Results
-from launcher.graph import Graph, timing_for
-from launcher.parallel import each_outcome
+from launcher.console.parallel import each_outcome
+from launcher.fleet.graph import Graph, timing_for
 from launcher.sim import truth
 from launcher.sim.meshes import Mesh, from_case
 from launcher.sim.network import UDP_IPV4_HEADER_BYTES, Network

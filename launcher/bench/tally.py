@@ -8,7 +8,7 @@ import numpy as np
 
 from launcher.bench.base import Plan, Results
 from launcher.bench.simulated import bytes_sent, removable_node
-from launcher.parallel import each_outcome
+from launcher.console.parallel import each_outcome
 from launcher.sim import truth
 from launcher.sim.faults import Fault
 from launcher.sim.meshes import Mesh, from_case

@@ -6,9 +6,9 @@ from functools import partial
 import numpy as np
 
 from launcher.calibration.points import MOST_LINES_OUT, operating_point
+from launcher.console.parallel import each_outcome
 from launcher.grid.flow import Grid
 from launcher.grid.outages import Wiring
-from launcher.parallel import each_outcome
 from protocol.metric import r_cf, stress, total_mw
 from protocol.settings import Settings
 

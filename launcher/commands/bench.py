@@ -2,7 +2,6 @@ import signal
 
 import click
 
-from launcher import terminal
 from launcher.bench import (
     accuracy,
     baselines,
@@ -17,6 +16,7 @@ from launcher.bench import (
 )
 from launcher.bench.base import GRID, Plan, Results
 from launcher.commands import options
+from launcher.console import terminal
 
 _PARTS = {
     "accuracy": accuracy.measure,

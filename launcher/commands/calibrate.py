@@ -4,11 +4,11 @@ from pathlib import Path
 
 import click
 
-from launcher import terminal
 from launcher.calibration.points import MOST_LINES_OUT
 from launcher.calibration.samples import DEFAULT_LOAD, Experiment, Sample
 from launcher.calibration.scoring import LABELS, Score, halves, scores
 from launcher.commands import options
+from launcher.console import terminal
 from launcher.grid.cascade import base_overload, refuse_idle
 from launcher.grid.load import load_grid
 from protocol.metric import r_cf, stress
@@ -71,8 +71,7 @@ def command(
     if load[0] > load[1]:
         raise click.BadParameter("LOW is above HIGH.", param_hint="--load")
     grid = load_grid(case, tolerance)
-    for note in grid.notes:
-        terminal.note(note)
+    terminal.notes(grid.notes)
     refuse_idle(grid)
     metric = {"log_base": log_base, "min_flow_mw": min_flow_mw}
     metric["min_flow_fraction"] = fraction = min_flow_fraction or 0.0
@@ -149,7 +148,7 @@ def _print(found: Mapping[str, Score], metric: Mapping[str, float]) -> None:
 
 def _plot(path: Path, case: str, samples: Sequence[Sample], found: Mapping[str, Score]) -> None:
     from launcher.calibration.roc_plot import draw_roc
-    from launcher.plotting import plot
+    from launcher.console.plotting import plot
 
     with plot(path, f"{Path(case).name}: held-out points; marks are the thresholds") as (axes,):
         draw_roc(axes, samples, found)

@@ -2,11 +2,11 @@ from pathlib import Path
 
 import click
 
-from launcher import terminal
 from launcher.commands import options
-from node.config.mqtt import MqttConfig
-from node.keys import permission_warning
+from launcher.console import terminal
+from node.network.keys import permission_warning
 from node.preflight import load_checked
+from node.sources.mqtt.config import MqttConfig
 
 
 @click.command("check")

@@ -3,8 +3,8 @@ from pathlib import Path
 
 import click
 
-from launcher import terminal
 from launcher.commands import options
+from launcher.console import terminal
 from launcher.local.client import ask
 from launcher.local.folder import CONTROL_SOCKET
 from node.errors import UserError, printable

@@ -7,8 +7,9 @@ from typing import Any
 
 import click
 
-from launcher import terminal
 from launcher.commands import options
+from launcher.console import terminal
+from launcher.fleet.topology import build_topology
 from launcher.grid.load import BUILT_IN, load_grid
 from launcher.local.capacity import shortest_tick
 from launcher.local.controls import Controls
@@ -18,7 +19,6 @@ from launcher.local.mesh import LocalMesh
 from launcher.local.played_grid import PlayedGrid
 from launcher.local.slow_cascade import play_cascade
 from launcher.local.supervision import run_until_stopped
-from launcher.topology import build_topology
 from protocol.methods import TRAITS
 from protocol.metric import r_cf
 
@@ -54,8 +54,7 @@ def command(
     launched_at = time.monotonic()
     grid = load_grid(case)
     if case.lower() not in BUILT_IN:
-        for note in grid.notes:
-            terminal.note(note)
+        terminal.notes(grid.notes)
     web_port = port if find_spec("aiohttp") else None
     if web_port is None:
         terminal.note("for the live view, install gridfly[demo]")

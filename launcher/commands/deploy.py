@@ -3,17 +3,17 @@ from pathlib import Path
 import click
 import tomli_w
 
-from launcher import terminal
-from launcher.bracing import braced, report_cuts
 from launcher.commands import options
-from launcher.generated import KEY_FILE, ensure_key, refuse_to_overwrite
-from launcher.inventory import INVENTORY_FILE, format_inventory
-from launcher.topology import Topology, load_topology
-from node.addresses import ANY_HOST, ip_version, parse_address
-from node.config.files import validate
+from launcher.console import terminal
+from launcher.fleet.bracing import braced, report_cuts
+from launcher.fleet.generated import KEY_FILE, ensure_key, refuse_to_overwrite
+from launcher.fleet.inventory import INVENTORY_FILE, format_inventory
+from launcher.fleet.topology import Topology, load_topology
 from node.config.node import NodeConfig
 from node.errors import UserError
-from node.text import write_atomically
+from node.network.addresses import ANY_HOST, ip_version, parse_address
+from node.schema.files import validate
+from node.system.text import write_atomically
 
 _HEADER = "# Written by `gridfly deploy`. Change the topology and deploy again, or this is lost.\n"
 

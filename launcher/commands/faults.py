@@ -3,9 +3,9 @@ from functools import partial
 
 import click
 
-from launcher import terminal
 from launcher.commands import options
-from launcher.parallel import each_outcome
+from launcher.console import terminal
+from launcher.console.parallel import each_outcome
 from launcher.sim.trials import TOPOLOGIES, Verdict, run_trial
 
 

@@ -5,7 +5,7 @@ import click
 
 from launcher.commands import options
 from node.errors import UserError
-from node.keys import format_key, key_id, new_key, write_keys
+from node.network.keys import format_key, key_id, new_key, write_keys
 
 
 @click.command("keygen")

@@ -4,8 +4,8 @@ import click
 
 from launcher.commands import options
 from node.errors import UserError
-from node.keys import key_id, read_keys, write_keys
-from protocol.wire.sealing import MAX_KEYS
+from node.network.keys import key_id, read_keys, write_keys
+from protocol.link.sealing import MAX_KEYS
 
 _ring = click.argument("ring", type=options.PATH)
 _key = click.argument("wanted", metavar="KEY_ID")

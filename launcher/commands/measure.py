@@ -4,12 +4,12 @@ from pathlib import Path
 
 import click
 
-from launcher import terminal
 from launcher.central import file_source, read_once
 from launcher.commands import options
+from launcher.console import terminal
 from node.config.node import load_config
-from node.config.sources import Measured
-from node.line_warnings import line_warnings
+from node.readings.line_warnings import line_warnings
+from node.sources.registry import Measured
 from protocol.metric import counted_lines
 from protocol.settings import Settings
 
@@ -50,8 +50,7 @@ def command(
     reading = asyncio.run(read_once(measured, settings))
     own = settings.contribution(reading.lines)
     warnings = line_warnings(reading.lines, settings)
-    for note in reading.notes:
-        terminal.note(note)
+    terminal.notes(reading.notes)
     for warning in warnings:
         terminal.warn(warning)
     if as_json:

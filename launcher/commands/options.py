@@ -8,7 +8,7 @@ from typing import Any
 import click
 
 from launcher.grid import DEFAULT_TOLERANCE
-from node.config.sources import text_encoding
+from node.sources.tables.config import text_encoding
 from protocol.methods import TRAITS
 from protocol.metric import DEFAULT_LOG_BASE, DEFAULT_MIN_FLOW_MW
 
@@ -43,7 +43,7 @@ def _parse_settings(ctx: click.Context, param: click.Parameter, pairs: tuple[str
 
 def _check_plot(ctx: click.Context, param: click.Parameter, path: Path | None) -> Path | None:
     if path:
-        from launcher.plotting import check_plot_path
+        from launcher.console.plotting import check_plot_path
 
         check_plot_path(path)
     return path

@@ -5,14 +5,14 @@ from pathlib import Path
 
 import click
 
-from launcher import terminal
 from launcher.commands import options
+from launcher.console import terminal
 from launcher.local.client import ask
 from node.errors import UserError
 from node.outputs.status_socket import MAX_REQUEST_BYTES, Status
-from node.sources.file import MAX_FILE_BYTES
-from node.tables.lines import parse_lines
-from node.text import decode, read_bytes, read_limited
+from node.sources.file.source import MAX_FILE_BYTES
+from node.sources.tables.lines import parse_lines
+from node.system.text import decode, read_bytes, read_limited
 
 
 @click.command("push")

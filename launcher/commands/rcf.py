@@ -2,9 +2,9 @@ from typing import Any
 
 import click
 
-from launcher import terminal
 from launcher.central import case_or_topology, read_contributions
 from launcher.commands import options
+from launcher.console import terminal
 from protocol.metric import max_loading, r_cf, stress, total_mw
 
 
@@ -37,8 +37,7 @@ def command(
         for node, own in ranked
     ]
     strain = {"stress": stress(contributions), "max_loading": max_loading(contributions)}
-    for note in notes:
-        terminal.note(note)
+    terminal.notes(notes)
     if as_json:
         terminal.print_json({"r_cf": exact, "total_mw": total, **strain, "nodes": nodes})
         return

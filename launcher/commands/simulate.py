@@ -5,17 +5,17 @@ from typing import Any
 import click
 import numpy as np
 
-from launcher import terminal
 from launcher.central import case_or_topology, is_topology, read_contributions
 from launcher.commands import options
-from launcher.graph import Graph
+from launcher.console import terminal
+from launcher.fleet.graph import Graph
+from launcher.fleet.topology import mesh_config
 from launcher.sim import meshes
 from launcher.sim.batch import AlongLinks, Contacts, Everyone
 from launcher.sim.faults import Fault
 from launcher.sim.playback import Recovery, Service, play, recoveries, service
 from launcher.sim.runners import BatchRunner, EngineRunner, Runner
 from launcher.sim.scenario import load_scenario
-from launcher.topology import mesh_config
 from node.errors import UserError
 from protocol.metric import Contribution
 from protocol.settings import Settings
@@ -121,8 +121,7 @@ def _is_batched(size: int, estimator: str) -> bool:
 
 def _loaded(target: str, settings: dict[str, Any]) -> _Subject:
     topology, notes = case_or_topology(target, settings)
-    for note in notes:
-        terminal.note(note)
+    terminal.notes(notes)
     for warning in topology.warnings():
         terminal.warn(warning)
     load = read_contributions(topology)

@@ -8,8 +8,8 @@ from rich.console import Group, RenderableType
 from rich.live import Live
 from rich.text import Text
 
-from launcher import terminal
 from launcher.commands import options
+from launcher.console import terminal
 from launcher.local.client import DOWN, answers, ask, poll
 from launcher.local.folder import node_names
 from launcher.local.report import mesh_table, node_lines, state_counts

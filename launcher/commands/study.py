@@ -3,8 +3,8 @@ from pathlib import Path
 
 import click
 
-from launcher import terminal
 from launcher.commands import options
+from launcher.console import terminal
 from launcher.grid.curves import load_curve, synthetic_curve
 from launcher.studies import cascade, daily, dynamics, roc, scaling
 from launcher.studies.base import Brief

@@ -4,8 +4,9 @@ from pathlib import Path
 import click
 import numpy as np
 
-from launcher import terminal
 from launcher.commands import options
+from launcher.console import terminal
+from launcher.console.parallel import each_outcome
 from launcher.grid.cascade import (
     Attack,
     Outcome,
@@ -15,7 +16,6 @@ from launcher.grid.cascade import (
     tipping_point,
 )
 from launcher.grid.load import load_grid
-from launcher.parallel import each_outcome
 
 
 @click.command("threshold")
@@ -46,8 +46,7 @@ def command(
     This is the paper's experiment. For an alarm level, use `gridfly calibrate`.
     """
     grid = load_grid(case, tolerance)
-    for note in grid.notes:
-        terminal.note(note)
+    terminal.notes(grid.notes)
     refuse_idle(grid)
     attack = Attack(grid, worst, log_base, min_flow_mw, min_flow_fraction or 0.0)
     loadings = (heaviest_loading(grid) * np.arange(1, steps + 1) / steps).tolist()
@@ -104,7 +103,7 @@ def _verdict(sweep: list[Outcome], tipping: Outcome | None, acceptable: float) -
 def _plot(
     path: Path, case: str, sweep: list[Outcome], tipping: Outcome | None, acceptable: float
 ) -> None:
-    from launcher.plotting import ORANGE, RED, plot
+    from launcher.console.plotting import ORANGE, RED, plot
 
     known = np.array([(each.r_cf, 100 * each.lost) for each in sweep if each.r_cf], float).reshape(
         -1, 2

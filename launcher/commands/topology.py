@@ -3,13 +3,13 @@ from typing import Any
 
 import click
 
-from launcher import terminal
-from launcher.bracing import braced, report_cuts
 from launcher.central import case_as_topology
 from launcher.commands import options
-from launcher.generated import refuse_to_overwrite
-from launcher.topology import build_topology, format_topology
-from node.text import write_atomically
+from launcher.console import terminal
+from launcher.fleet.bracing import braced, report_cuts
+from launcher.fleet.generated import refuse_to_overwrite
+from launcher.fleet.topology import build_topology, format_topology
+from node.system.text import write_atomically
 
 _HEADER = "# Written by `gridfly topology`. Nodes gossip along the power lines.\n\n"
 
@@ -35,8 +35,7 @@ def command(
     derived = {"expected_nodes"} - set(settings)
     data["mesh"] = topology.mesh.as_table(exclude=derived)
     write_atomically(output, _HEADER + format_topology(data))
-    for note in notes:
-        terminal.note(note)
+    terminal.notes(notes)
     report_cuts(given, add_links)
     for warning in topology.warnings():
         terminal.warn(warning)

@@ -3,13 +3,13 @@ from pathlib import Path
 
 import click
 
-from launcher import terminal
 from launcher.commands import options
+from launcher.console import terminal
+from launcher.fleet.topology import load_topology
 from launcher.local.folder import claimed
 from launcher.local.foreground import run_and_show
 from launcher.local.mesh import LocalMesh
 from launcher.local.supervision import run_until_stopped
-from launcher.topology import load_topology
 
 
 @click.command("up")

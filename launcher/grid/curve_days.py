@@ -4,9 +4,9 @@ from collections import Counter
 from itertools import groupby, pairwise
 
 from node.errors import UserError
-from node.tables.table import Row, Table
-from node.tables.timeline import moments_in, stamps_of, without_skipped_hours
-from node.tables.times import DAY, HOUR, Moment, second_passes
+from node.sources.tables.table import Row, Table
+from node.sources.tables.timeline import moments_in, stamps_of, without_skipped_hours
+from node.sources.tables.times import DAY, HOUR, Moment, second_passes
 
 _DAY_MINUTES = DAY // 60
 _Timed = list[tuple[Moment, Row]]

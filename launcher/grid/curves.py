@@ -8,10 +8,10 @@ import numpy as np
 from launcher.grid.case import Matrix
 from launcher.grid.curve_days import one_day
 from node.errors import UserError
-from node.tables.headers import Wanted
-from node.tables.table import Table, read_wanted
-from node.tables.timeline import TIME_COLUMNS
-from node.text import MIB, read_text
+from node.sources.tables.headers import Wanted
+from node.sources.tables.table import Table, read_wanted
+from node.sources.tables.timeline import TIME_COLUMNS
+from node.system.text import MIB, read_text
 
 STEP_MINUTES = 15
 _MAX_CURVE_BYTES = 16 * MIB

@@ -15,7 +15,7 @@ from scipy.sparse import coo_matrix
 from scipy.sparse.csgraph import connected_components
 from scipy.sparse.linalg import spsolve
 
-from launcher.graph import Graph
+from launcher.fleet.graph import Graph
 from launcher.grid import DEFAULT_TOLERANCE
 from launcher.grid.case import Case, Matrix
 from launcher.grid.slack import Slack, slack_notes

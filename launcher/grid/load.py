@@ -6,11 +6,11 @@ from pathlib import Path
 from launcher.grid import DEFAULT_TOLERANCE
 from launcher.grid.case import Case
 from launcher.grid.flow import Grid
-from launcher.grid.formats import MAT_FILE, MATPOWER, format_of
-from launcher.grid.matfile import read_mat
-from launcher.grid.matpower import parse_case
+from launcher.grid.readers.formats import MAT_FILE, MATPOWER, format_of
+from launcher.grid.readers.matfile import read_mat
+from launcher.grid.readers.matpower import parse_case
 from node.errors import UserError, needs_extra
-from node.text import MIB, decode, read_bytes
+from node.system.text import MIB, decode, read_bytes
 
 MAX_CASE_BYTES = 64 * MIB
 BUILT_IN = {
@@ -45,6 +45,6 @@ def _read_case(path: Path) -> Case:
     if kind is MAT_FILE:
         return read_mat(data, str(path))
     with needs_extra(f"{path}: a {kind.name} model"):
-        from launcher.grid.powsybl import read_model
+        from launcher.grid.readers.powsybl import read_model
 
     return read_model(path, data, kind)

@@ -8,7 +8,7 @@ from pathlib import Path
 
 from node.errors import UserError
 from node.outputs.status_socket import Status
-from node.text import MIB
+from node.system.text import MIB
 
 DOWN = "down"
 _ANSWER_SECONDS = 3.0

@@ -11,11 +11,11 @@ from pathlib import Path
 
 import tomli_w
 
-from launcher.generated import KEY_FILE, ensure_key, is_generated, refuse_to_overwrite
-from launcher.topology import Topology
+from launcher.fleet.generated import KEY_FILE, ensure_key, is_generated, refuse_to_overwrite
+from launcher.fleet.topology import Topology
 from node.errors import UserError
 from node.outputs.status_socket import check_socket_path, is_served
-from node.text import write_atomically
+from node.system.text import write_atomically
 
 _HEADER = "# Written by gridfly for a local mesh, and written again at its next start.\n"
 CONTROL_SOCKET = "control"

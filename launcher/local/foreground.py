@@ -9,7 +9,7 @@ from rich.console import Group
 from rich.live import Live
 from rich.text import Text
 
-from launcher import terminal
+from launcher.console import terminal
 from launcher.local.client import DOWN
 from launcher.local.controls import Controls
 from launcher.local.mesh import LocalMesh

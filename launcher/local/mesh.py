@@ -11,11 +11,11 @@ from multiprocessing.process import BaseProcess
 from pathlib import Path
 from typing import Self
 
-from launcher import terminal
+from launcher.console import terminal
+from launcher.fleet.topology import Topology
 from launcher.local import child
 from launcher.local.client import DOWN, poll
 from launcher.local.folder import write_configs
-from launcher.topology import Topology
 from node.errors import UserError
 from node.outputs.status_socket import Status
 

@@ -1,19 +1,21 @@
 """The demo's stand-in for a real grid: a day of flows, written as a time series for each node."""
 
+import csv
+import io
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from launcher.generated import refuse_to_overwrite
+from launcher.fleet.generated import refuse_to_overwrite
+from launcher.fleet.topology import topology_data
 from launcher.grid.case import Matrix
 from launcher.grid.curves import STEP_MINUTES, synthetic_curve
 from launcher.grid.day import Day
 from launcher.grid.flow import Grid
 from launcher.grid.moving import next_to_trip
-from launcher.topology import topology_data
 from node.errors import UserError
-from node.text import write_atomically
+from node.system.text import write_atomically
 
 _HEADER = "Written by gridfly demo\ntimestamp,line,flow,limit\n"
 # The morning ramp, where the day has the most to show.
@@ -81,14 +83,11 @@ class PlayedGrid:
         self._flows = [self._day.flows_at(step, self._closed) for step in range(len(self._day))]
         steps = list(map(self.grid.lines_by_bus, self._flows))
         for bus, name in enumerate(self.grid.names):
-            rows = [
-                f"{step},{_quoted(line.id)},{line.flow_mw:.9f},{line.limit_mw:.9f}\n"
+            rows = io.StringIO()
+            csv.writer(rows, quoting=csv.QUOTE_NONNUMERIC, lineterminator="\n").writerows(
+                (step, line.id, round(line.flow_mw, 9), round(line.limit_mw, 9))
                 for step, lines in enumerate(steps)
                 for line in lines[bus]
-            ]
+            )
             refuse_to_overwrite(self._folder / f"{name}.csv", _HEADER)
-            write_atomically(self._folder / f"{name}.csv", _HEADER + "".join(rows))
-
-
-def _quoted(cell: str) -> str:
-    return '"' + cell.replace('"', '""') + '"'
+            write_atomically(self._folder / f"{name}.csv", _HEADER + rows.getvalue())

@@ -5,8 +5,8 @@ from collections.abc import Sequence
 
 from rich.table import Table
 
+from launcher.console.terminal import number, table
 from launcher.local.client import DOWN
-from launcher.terminal import number, table
 from node.outputs.status_socket import Status
 
 

@@ -2,7 +2,7 @@
 
 import asyncio
 
-from launcher import terminal
+from launcher.console import terminal
 from launcher.local.observer import Observer, latest_step
 from launcher.local.played_grid import PlayedGrid
 

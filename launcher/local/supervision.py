@@ -17,8 +17,8 @@ from launcher.local.mesh import MAX_LOCAL_NODES
 _STOP_SIGNALS = (signal.SIGINT, signal.SIGTERM, signal.SIGHUP)
 # Besides the daemon, what each node would otherwise import for itself as it starts.
 _PRELOADED = [
-    "launcher.cli", "numpy.random", "pkgutil", "runpy", "encodings.idna", "node.sources.inline",
-    "node.sources.series", "protocol.gossip", "node.outputs.http",
+    "launcher.cli", "numpy.random", "pkgutil", "runpy", "encodings.idna", "node.outputs.http",
+    "node.sources.series.source", "protocol.gossip.gossip",
     child.__name__,
 ]  # fmt: skip
 

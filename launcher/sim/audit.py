@@ -8,7 +8,7 @@ for news that is still on its way, which no protocol can know of.
 import math
 from collections import defaultdict
 
-from launcher.graph import Graph
+from launcher.fleet.graph import Graph
 from launcher.sim.contents import content_of
 from launcher.sim.network import Host, Network
 from launcher.sim.offers import Offer, offer_in

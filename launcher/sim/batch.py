@@ -10,8 +10,8 @@ from typing import Protocol
 import numpy as np
 from numpy.typing import NDArray
 
-from launcher.graph import Graph
-from protocol.estimators.slots import Floats, Slots
+from launcher.fleet.graph import Graph
+from protocol.gossip.estimators.slots import Floats, Slots
 
 Nodes = NDArray[np.intp]
 

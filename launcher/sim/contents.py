@@ -7,11 +7,11 @@ from typing import Any, Protocol
 import numpy as np
 from numpy.typing import NDArray
 
-from protocol.estimators.base import Estimator
-from protocol.estimators.census import Census
-from protocol.estimators.entries import Entry, Rank, by_draw, by_power, counting_size
-from protocol.estimators.slots import EMPTY, Floats
-from protocol.estimators.sums import Sums
+from protocol.gossip.estimators.base import Estimator
+from protocol.gossip.estimators.census import Census
+from protocol.gossip.estimators.entries import Entry, Rank, by_draw, by_power, counting_size
+from protocol.gossip.estimators.slots import EMPTY, Floats
+from protocol.gossip.estimators.sums import Sums
 
 Mask = NDArray[np.bool_]
 

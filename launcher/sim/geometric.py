@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.spatial import KDTree
 
-from launcher.graph import Graph
+from launcher.fleet.graph import Graph
 from node.errors import UserError
 
 _PLACEMENTS = 200

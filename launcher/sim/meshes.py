@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from launcher.central import case_or_topology, is_topology, read_contributions
-from launcher.graph import Graph, timing_for
+from launcher.fleet.graph import Graph, timing_for
 from launcher.sim.network import Network
 from launcher.sim.world import World
 from protocol.metric import Contribution

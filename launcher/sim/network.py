@@ -10,16 +10,16 @@ from functools import partial
 
 import numpy as np
 
-from launcher.graph import Graph
+from launcher.fleet.graph import Graph
 from launcher.sim.world import World
-from node.config.policy import SourcePolicy
-from node.sampling_policy import SamplingPolicy
+from node.readings.sampling_policy import SamplingPolicy
+from node.sources.base.policy import SourcePolicy
 from protocol.engine import Engine
 from protocol.events import Address, Event, RoundStarted
+from protocol.link.sealing import KEY_BYTES
 from protocol.methods import traits_of
 from protocol.metric import Contribution, Line
 from protocol.settings import Settings
-from protocol.wire.sealing import KEY_BYTES
 
 UDP_IPV4_HEADER_BYTES = 28
 # What a paused process finds in its socket when it wakes.
@@ -220,7 +220,8 @@ class Network:
             self._plan_read(host, engine, 1)
         elif self.world and host.sampling:
             self._plan_read(host, engine, host.sampling.poll / self.settings.tick)
-            if host.sampling.take(self._lines(host, self.world), engine.firefly.round):
+            lines = self._lines(host, self.world)
+            if host.sampling.take(lines, engine.firefly.round, self.clock(host)):
                 self._offer(host, engine, host.sampling.offered)
         else:
             host.reads += 1

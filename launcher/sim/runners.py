@@ -7,7 +7,7 @@ from typing import Protocol
 
 import numpy as np
 
-from launcher.graph import Graph
+from launcher.fleet.graph import Graph
 from launcher.sim import truth
 from launcher.sim.batch import Batch, Contacts
 from launcher.sim.faults import Fault
@@ -17,7 +17,7 @@ from launcher.sim.service import shown
 from launcher.sim.world import World
 from node.errors import UserError
 from protocol.engine import State
-from protocol.estimators.sums import Layout
+from protocol.gossip.estimators.sums import Layout
 from protocol.metric import Contribution, r_cf
 from protocol.settings import Settings
 

@@ -8,10 +8,10 @@ import numpy as np
 from pydantic import Field, model_validator
 
 from launcher.sim.faults import LINK_KINDS, Fault, Kind
-from node.config.fields import Model
-from node.config.files import read_toml, validate
 from node.errors import UserError
-from node.text import MIB
+from node.schema.fields import Model
+from node.schema.files import read_toml, validate
+from node.system.text import MIB
 
 _Ticks = Annotated[int, Field(ge=1, le=1_000_000)]
 # The sets of keys that each kind can be given, and what to say otherwise.

@@ -4,7 +4,7 @@ from collections.abc import Collection
 from dataclasses import dataclass
 
 from launcher.sim.network import Network
-from node.status import is_healthy
+from node.outputs.status import is_healthy
 
 
 @dataclass(frozen=True)

@@ -10,15 +10,15 @@ from collections import deque
 from collections.abc import Mapping
 from dataclasses import dataclass
 
-from launcher.graph import Graph
+from launcher.fleet.graph import Graph
 from launcher.sim.contents import Content
 from launcher.sim.network import Host, Network
 from launcher.sim.offers import Offer, offer_in
 from launcher.sim.truth import working_links
-from node.config.policy import SourcePolicy
-from node.status import is_healthy
+from node.outputs.status import is_healthy
+from node.sources.base.policy import SourcePolicy
+from protocol.gossip.timing import late_after
 from protocol.metric import Contribution
-from protocol.timing import late_after
 
 _NO_READING = -1e9  # as P and R_n P: within the deadband of itself alone
 _DOWN = -1

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
-from launcher.plotting import BLUE, GREEN, ORANGE, RED, plot
+from launcher.console.plotting import BLUE, GREEN, ORANGE, RED, plot
 from launcher.sim.playback import Recovery
 from launcher.sim.runners import Moment
 

@@ -5,7 +5,7 @@ from functools import partial
 
 import numpy as np
 
-from launcher.graph import timing_for
+from launcher.fleet.graph import timing_for
 from launcher.sim import meshes, truth
 from launcher.sim.audit import Audit
 from launcher.sim.faults import Fault, random_movement, random_schedule
@@ -13,8 +13,8 @@ from launcher.sim.geometric import geometric
 from launcher.sim.meshes import Mesh
 from launcher.sim.network import Network
 from launcher.sim.wave_audit import WaveAudit
+from protocol.gossip.timing import late_after
 from protocol.methods import traits_of
-from protocol.timing import late_after
 
 _SMALL = ("ring", "star", "complete", "geometric")
 TOPOLOGIES = (*_SMALL, "ieee118", "ieee300")

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterable
 
-from launcher.graph import Graph
+from launcher.fleet.graph import Graph
 from launcher.sim.contents import content_of
 from launcher.sim.network import Host, Network
 from protocol.engine import Engine, State

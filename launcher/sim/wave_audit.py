@@ -8,17 +8,17 @@ from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
-from launcher.graph import Graph
+from launcher.fleet.graph import Graph
 from launcher.sim.network import Host, Network
-from node.status import is_healthy
-from protocol.estimators.base import Estimate
+from node.outputs.status import is_healthy
+from protocol.estimate import Estimate
 from protocol.events import Event, NeighbourChanged, Settled
+from protocol.link.frames import NONCE_BYTES
+from protocol.link.freshness import run_of
 from protocol.metric import Contribution, r_cf, total_mw
 from protocol.tally.messages import WaveId
 from protocol.tally.tally import LATE_TICKS, Tally
 from protocol.tally.wave import Wave
-from protocol.wire.frames import NONCE_BYTES
-from protocol.wire.freshness import run_of
 
 _EXACT = 1e-9
 # Clocks drift, so ages are compared to this many ticks.

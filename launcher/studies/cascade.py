@@ -4,8 +4,8 @@ from functools import partial
 
 import numpy as np
 
-from launcher.parallel import each_outcome
-from launcher.plotting import BLUE, GREEN, ORANGE, plot
+from launcher.console.parallel import each_outcome
+from launcher.console.plotting import BLUE, GREEN, ORANGE, plot
 from launcher.sim import truth
 from launcher.sim.faults import Fault
 from launcher.sim.meshes import from_case

@@ -2,15 +2,15 @@
 
 import numpy as np
 
-from launcher import terminal
-from launcher.graph import Graph, timing_for
+from launcher.console import terminal
+from launcher.console.plotting import RED, plot
+from launcher.fleet.graph import Graph, timing_for
 from launcher.grid.curves import STEP_MINUTES
 from launcher.grid.day import Day, profiles
 from launcher.grid.load import load_grid
-from launcher.plotting import RED, plot
 from launcher.sim.batch import AlongLinks, Batch
 from launcher.studies.base import Brief, Findings
-from protocol.estimators.sums import Layout
+from protocol.gossip.estimators.sums import Layout
 from protocol.metric import Contribution, contribution_of, r_cf
 
 PAPER_THRESHOLD = 0.67

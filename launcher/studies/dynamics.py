@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from launcher import terminal
-from launcher.plotting import BLUE, ORANGE, plot
+from launcher.console import terminal
+from launcher.console.plotting import BLUE, ORANGE, plot
 from launcher.studies.base import Brief, Findings
 from launcher.studies.one_sum import OneSum
-from protocol.estimators.slots import estimate_sum
+from protocol.gossip.estimators.slots import estimate_sum
 
 _NODES, _DIAMETER, _TTL = 1000, 14, 50
 _REMOVAL, _CHANGE, _END = 50, 200, 300

@@ -4,7 +4,7 @@ import numpy as np
 
 from launcher.sim.batch import Batch, Everyone, Nodes
 from launcher.sim.geometric import geometric
-from protocol.estimators.slots import Floats, samples_for
+from protocol.gossip.estimators.slots import Floats, samples_for
 
 
 class OneSum:

@@ -3,10 +3,10 @@
 from launcher.calibration.roc_plot import draw_roc
 from launcher.calibration.samples import Experiment
 from launcher.calibration.scoring import LABELS, scores
+from launcher.console.plotting import plot
+from launcher.console.terminal import number
 from launcher.grid.load import load_grid
-from launcher.plotting import plot
 from launcher.studies.base import Brief, Findings
-from launcher.terminal import number
 from protocol.settings import Settings
 
 _CASES = ("ieee24", "ieee30", "ieee39", "ieee118")

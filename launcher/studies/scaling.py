@@ -7,8 +7,8 @@ from functools import partial
 import numpy as np
 from matplotlib.axes import Axes
 
-from launcher.parallel import each_outcome
-from launcher.plotting import plot
+from launcher.console.parallel import each_outcome
+from launcher.console.plotting import plot
 from launcher.studies.base import Brief, Findings
 from launcher.studies.one_sum import OneSum
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from launcher.graph import Graph
+from launcher.fleet.graph import Graph
 
 _ITERATIONS = 150
 

@@ -10,7 +10,7 @@ from aiohttp import web
 from launcher.web.layout import positions
 from launcher.web.subject import Controls, Mesh, Observations
 from node.errors import UserError
-from node.page.assets import HEADERS, asset
+from node.outputs.page.assets import HEADERS, asset
 
 Handler = Callable[[web.Request], Awaitable[web.StreamResponse]]
 

@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Sequence
 from typing import Any, Protocol
 
-from launcher.topology import Topology
+from launcher.fleet.topology import Topology
 from node.outputs.status_socket import Status
 
 

@@ -1,1 +1,1 @@
-"""Config files and their validation."""
+"""A daemon's config file."""

@@ -6,7 +6,7 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, model_validator
 
-from node.config.fields import Model, Seconds
+from node.schema.fields import Model, Seconds
 from protocol.methods import TRAITS
 from protocol.settings import MAX_SAMPLES, MAX_TTL, Settings
 

@@ -5,14 +5,14 @@ from typing import Annotated, Literal, Self
 
 from pydantic import AliasChoices, Field, model_validator
 
-from node.addresses import ip_version, parse_address
-from node.config.fields import Argument, FilePath, ListenAddress, Model, Name, PeerAddress, Seconds
-from node.config.files import read_toml, validate
 from node.config.mesh import MeshConfig
 from node.config.outstation import OutstationConfig
-from node.config.sources import Measured
-from node.text import MIB
-from protocol.neighbours import MAX_CONFIGURED
+from node.network.addresses import ip_version, parse_address
+from node.schema.fields import Argument, FilePath, ListenAddress, Model, Name, PeerAddress, Seconds
+from node.schema.files import read_toml, validate
+from node.sources.registry import Measured
+from node.system.text import MIB
+from protocol.link.neighbours import MAX_CONFIGURED
 
 MAX_CONFIG_BYTES = MIB
 NEIGHBOURS = AliasChoices("neighbours", "neighbors")

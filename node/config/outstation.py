@@ -5,9 +5,9 @@ from typing import Annotated, Self
 
 from pydantic import AfterValidator, Field, model_validator
 
-from node.addresses import ip_version, parse_address
-from node.config.fields import ListenAddress, Model
-from node.config.stations import CommonAddress
+from node.network.addresses import ip_version, parse_address
+from node.schema.fields import ListenAddress, Model
+from node.sources.iec104.config import CommonAddress
 
 
 def _network(text: str) -> str:

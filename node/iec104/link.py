@@ -11,8 +11,8 @@ from hat.drivers.iec60870 import apci
 from hat.drivers.iec60870.apci.common import APDUU, ApduFunction
 from hat.drivers.iec60870.apci.transport import Transport
 
-from node import clock
 from node.errors import UserError
+from node.system import clock
 from protocol.events import Address
 
 # It logs a traceback for each bad frame. Our callers report a failure once.

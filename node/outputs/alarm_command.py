@@ -14,7 +14,7 @@ from node.errors import UserError
 from node.outputs.alarm_record import AlarmRecord, read_record, record_path, write_record
 from node.outputs.backlog import Backlog
 from node.outputs.status_socket import Status
-from node.threads import OneCallAtATime
+from node.system.threads import OneCallAtATime
 
 log = logging.getLogger(__name__)
 

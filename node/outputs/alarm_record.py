@@ -9,7 +9,7 @@ from node.config.node import NodeConfig
 from node.errors import UserError
 from node.outputs.history import last_record
 from node.outputs.status_socket import Status
-from node.text import MIB, read_text, write_atomically
+from node.system.text import MIB, read_text, write_atomically
 
 _FORMAT = 1
 

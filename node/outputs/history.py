@@ -10,8 +10,8 @@ from node.config.node import HistoryConfig
 from node.errors import UserError
 from node.outputs.backlog import Backlog
 from node.outputs.status_socket import Status
-from node.text import opened
-from node.threads import OneCallAtATime
+from node.system.text import opened
+from node.system.threads import OneCallAtATime
 
 _FORMAT = 1
 _KEYS = (

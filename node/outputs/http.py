@@ -8,13 +8,13 @@ from contextlib import asynccontextmanager
 from aiohttp import web
 from prometheus_client import CONTENT_TYPE_LATEST
 
-from node.addresses import ANY_HOST, parse_address
 from node.config.node import HttpConfig
 from node.errors import UserError
+from node.network.addresses import ANY_HOST, parse_address
 from node.outputs.metrics import render_metrics
+from node.outputs.page.assets import HEADERS, asset
+from node.outputs.page.data import PageData
 from node.outputs.status_socket import Status
-from node.page.assets import HEADERS, asset
-from node.page.data import PageData
 
 # It logs a traceback for each malformed request, which anyone who can connect could repeat.
 logging.getLogger("aiohttp.server").setLevel(logging.CRITICAL)

@@ -6,16 +6,16 @@ import logging
 from collections.abc import AsyncIterator, Callable
 from contextlib import asynccontextmanager
 
-from node import clock
-from node.addresses import ANY_HOST, parse_address
 from node.config.outstation import OutstationConfig
 from node.errors import UserError, cause_of
 from node.iec104 import asdus
 from node.iec104.asdus import Cause, Header
 from node.iec104.link import Link, listening
-from node.logs import StateLog
+from node.network.addresses import ANY_HOST, parse_address
 from node.outputs.status_socket import Status
-from node.sources.subscription import until_one_ends
+from node.system import clock
+from node.system.logs import StateLog
+from node.system.tasks import until_one_ends
 
 log = logging.getLogger(__name__)
 

@@ -1,10 +1,20 @@
 """Lines written into the config."""
 
 from collections.abc import Iterable
+from typing import Annotated
 
-from node.config.sources import InlineLine
-from node.sources.base import Reading, Source
+from pydantic import Field
+
+from node.schema.fields import MAX_MW, Limit, LineId, Model
+from node.sources.base.source import Source
+from node.sources.base.values import Reading
 from protocol.metric import Line
+
+
+class InlineLine(Model):
+    id: LineId
+    flow_mw: Annotated[float, Field(ge=-MAX_MW, le=MAX_MW)]
+    limit_mw: Limit
 
 
 class InlineSource(Source):

@@ -5,15 +5,15 @@ from typing import NamedTuple
 
 from protocol.events import Address, NeighbourChanged
 from protocol.firefly import Firefly
-from protocol.link import Arrival, Link
+from protocol.link.frames import HELD_STEPS_PER_TICK, Frame, Kind, phase_steps
+from protocol.link.freshness import run_of
+from protocol.link.link import Arrival, Link
+from protocol.link.neighbours import PATIENCE, Neighbour
 from protocol.metric import Contribution
-from protocol.neighbours import PATIENCE, Neighbour
 from protocol.tally import messages
 from protocol.tally.messages import Message
 from protocol.tally.peer import Peer
 from protocol.tally.pointers import Pointers
-from protocol.wire.frames import HELD_STEPS_PER_TICK, Frame, Kind, phase_steps
-from protocol.wire.freshness import run_of
 
 # Ticks for which one lost frame makes this node ask again promptly.
 _LOSS_MEMORY = 30

@@ -3,10 +3,10 @@
 from typing import Any, NamedTuple
 
 from protocol.errors import BadFrame, Drop
+from protocol.link.frames import DIGEST_BYTES
 from protocol.metric import MAX_LOADING
 from protocol.tally.pointers import check_name, parse_pointers
 from protocol.tally.totals import MAX_COUNT, MAX_SUM_BYTES, Totals
-from protocol.wire.frames import DIGEST_BYTES
 
 # A number and a random tag. The higher wins.
 WaveId = tuple[int, bytes]

@@ -4,7 +4,7 @@ import math
 from collections import deque
 from dataclasses import dataclass, field
 
-from protocol.neighbours import PATIENCE, Neighbour
+from protocol.link.neighbours import PATIENCE, Neighbour
 from protocol.tally.messages import SEQUENCE_STEPS
 
 # These are seconds, not ticks: they answer to networks and schedulers.

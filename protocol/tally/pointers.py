@@ -6,7 +6,7 @@ from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 from protocol.errors import BadFrame, Drop
-from protocol.estimators.base import Absence, LoadedLine
+from protocol.estimate import Absence, LoadedLine
 from protocol.metric import HEAVIEST_LINES, MAX_LOADING
 
 NAME_BYTES = 64

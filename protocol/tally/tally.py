@@ -7,17 +7,17 @@ from protocol.dice import Dice
 from protocol.errors import BadFrame, Drop
 from protocol.events import RoundStarted, Settled
 from protocol.firefly import Firefly
-from protocol.link import Arrival, Link
+from protocol.link.frames import DIGEST_BYTES, GOODBYES, PHASE_STEPS, Kind, check_round
+from protocol.link.freshness import run_of
+from protocol.link.link import Arrival, Link
+from protocol.link.neighbours import PATIENCE, Neighbour
 from protocol.metric import Contribution
-from protocol.neighbours import PATIENCE, Neighbour
 from protocol.tally import messages
 from protocol.tally.contacts import Contact, Contacts
 from protocol.tally.messages import CHILD, INVITING, NO_WAVE, Message, Outcome, WaveId
 from protocol.tally.peer import UNHURRIED, Peer
 from protocol.tally.totals import MAX_COUNT, TORN, Totals, milliseconds_over
 from protocol.tally.wave import Wave
-from protocol.wire.frames import DIGEST_BYTES, GOODBYES, PHASE_STEPS, Kind, check_round
-from protocol.wire.freshness import run_of
 
 # In ticks: a result is late this long after it came, or twice that after its wave began.
 LATE_TICKS = 14

@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-from protocol.estimators.base import Estimate
+from protocol.estimate import Estimate
 from protocol.metric import Contribution, Strain
 from protocol.tally.pointers import Pointers
 

@@ -7,7 +7,7 @@ import psutil
 import pytest
 
 from launcher.central import read_contributions
-from launcher.topology import load_topology
+from launcher.fleet.topology import load_topology
 from protocol.metric import r_cf
 from tests.support.processes import agreed, free_port, near, run, wait_for
 

@@ -10,22 +10,24 @@ from pathlib import Path
 
 import atheris
 
-with atheris.instrument_imports(include=["protocol", "launcher.grid", "node.tables", "node.text"]):
+with atheris.instrument_imports(
+    include=["protocol", "launcher.grid", "node.sources.tables", "node.system.text"]
+):
     from launcher.grid.flow import Grid
-    from launcher.grid.matpower import parse_case
+    from launcher.grid.readers.matpower import parse_case
     from node.errors import UserError
-    from node.sources.series import parse_series
-    from node.tables.lines import parse_lines
-    from node.text import decode
-    from protocol.engine import ESTIMATORS
+    from node.sources.series.source import parse_series
+    from node.sources.tables.lines import parse_lines
+    from node.system.text import decode
     from protocol.errors import BadFrame
-    from protocol.estimators import lifetimes
+    from protocol.gossip.estimators import lifetimes
+    from protocol.gossip.gossip import ESTIMATORS
+    from protocol.gossip.notes import parse_notes
+    from protocol.link import frames
+    from protocol.link.sealing import KeyRing
     from protocol.metric import Contribution, contribution_of
     from protocol.tally import messages
-    from protocol.wire import frames
-    from protocol.wire.notes import parse_notes
-    from protocol.wire.sealing import KeyRing
-    from tests.launcher.test_cases import TRIANGLE
+    from tests.launcher.grid.test_cases import TRIANGLE
     from tests.support.shared import FEEDERS_CSV
     from tests.support.virtual import loaded, path
 

@@ -4,11 +4,10 @@ import asyncio
 import contextlib
 from pathlib import Path
 
-from node.config.files import validate
-from node.config.sources import Measured
 from node.errors import UserError
-from node.sources import open_source
-from node.sources.base import checked_read
+from node.schema.files import validate
+from node.sources.base.source import checked_read
+from node.sources.registry import Measured, open_source
 from protocol.settings import Settings
 
 

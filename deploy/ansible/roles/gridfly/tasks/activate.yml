@@ -40,7 +40,7 @@
 
 - name: Stage the unit
   ansible.builtin.copy:
-    src: gridfly.service
+    src: "{{ role_path | realpath }}/../../../systemd/gridfly.service"
     dest: /etc/gridfly/staged/
     mode: "0644"
 

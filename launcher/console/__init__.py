@@ -1,0 +1,1 @@
+"""What commands show: text, plots and progress."""

@@ -1,0 +1,1 @@
+"""A whole mesh on paper: its topology, graph, added links and inventory."""

@@ -1,0 +1,161 @@
+"""A topology file: a whole mesh, with its settings, nodes and links."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Annotated, Any
+
+import tomli_w
+from pydantic import Field
+
+from launcher.fleet.graph import Graph, timing_for
+from node.config.mesh import MeshConfig
+from node.config.node import NEIGHBOURS, NodeOptions
+from node.errors import UserError
+from node.schema.fields import ListenAddress, Model, Name, PeerAddress
+from node.schema.files import read_toml, validate
+from node.system.text import MIB
+from protocol.link.neighbours import MAX_CONFIGURED
+from protocol.methods import TRAITS
+from protocol.metric import Line
+from protocol.settings import Settings
+
+MAX_TOPOLOGY_BYTES = 16 * MIB
+MAX_NODES = 20_000
+
+
+class TopologyNode(NodeOptions):
+    neighbours: list[Name] = Field(default_factory=list, validation_alias=NEIGHBOURS)
+    address: PeerAddress | None = None
+    listen: ListenAddress | None = None
+
+
+class _NodesOnly(Model):
+    mesh: dict[str, Any] = Field(default_factory=dict)
+    node: Annotated[list[TopologyNode], Field(min_length=1, max_length=MAX_NODES)]
+
+
+class _MeshOnly(Model):
+    mesh: MeshConfig
+
+
+@dataclass(frozen=True)
+class Topology:
+    path: Path
+    mesh: MeshConfig
+    nodes: list[TopologyNode]
+    graph: Graph
+
+    @property
+    def names(self) -> list[str]:
+        return [node.name for node in self.nodes]
+
+    def warnings(self) -> Iterator[str]:
+        parts, mesh, suited = self.graph.components(), self.mesh, timing_for(self.graph.diameter)
+        if len(parts) > 1:
+            first, second = (self.nodes[part[0]].name for part in parts[:2])
+            yield (
+                f"the topology is disconnected: it has {len(parts)} parts, and {second} cannot "
+                f"reach {first}; each part will learn only its own R_CF"
+            )
+        if TRAITS[mesh.estimator].streams:
+            return
+        hops = f"{self.graph.diameter} hops"
+        if mesh.ttl < suited["ttl"] / 2:
+            yield f"ttl = {mesh.ttl} is short for {hops}; use {suited['ttl']}"
+        if mesh.settle < suited["settle"]:
+            yield f"settle = {mesh.settle} is short for {hops}; use {suited['settle']}"
+        if mesh.round < 2 * mesh.settle * mesh.tick:
+            yield (
+                f"a round of {mesh.round:g} s leaves little time to settle; "
+                f"use {2 * mesh.settle * mesh.tick:g} s or more"
+            )
+
+    def node_config(self, index: int, addresses: Sequence[str], **files: str) -> dict[str, Any]:
+        """One node's config, with every mesh setting spelt out so that no default can differ."""
+        node = self.nodes[index]
+        neighbours = self.graph.neighbours[index]
+        if len(neighbours) > MAX_CONFIGURED:
+            raise UserError(
+                f"{self.path}: {node.name} has {len(neighbours)} neighbours; "
+                f"the limit is {MAX_CONFIGURED}"
+            )
+        return {
+            "name": node.name,
+            "listen": addresses[index],
+            "neighbours": [addresses[other] for other in neighbours],
+            **files,
+            **node.model_dump(
+                mode="json",
+                exclude_unset=True,
+                exclude_none=True,
+                exclude={"neighbours", "address", "listen"},
+            ),
+            "mesh": self.mesh.as_table(),
+        }
+
+
+def load_topology(path: Path, folder: Path | None = None) -> Topology:
+    return build_topology(read_toml(path, MAX_TOPOLOGY_BYTES), path, folder)
+
+
+def build_topology(data: dict[str, Any], path: Path, folder: Path | None = None) -> Topology:
+    parsed = validate(_NodesOnly, data, path, folder)
+    graph = Graph.from_links(len(parsed.node), _links(parsed.node, path))
+    mesh = mesh_config(parsed.mesh, len(graph), graph.diameter, path)
+    return Topology(path, mesh, parsed.node, graph)
+
+
+def mesh_config(given: Mapping[str, Any], size: int, diameter: int, path: Path) -> MeshConfig:
+    """A [mesh] table, with what it leaves out chosen to suit the graph."""
+    timing = timing_for(diameter)
+    round_s = max(Settings(size).round, 3 * timing["settle"])  # longer only beyond 98 hops
+    mesh = {"expected_nodes": size, "round": round_s, **timing, **given}
+    return validate(_MeshOnly, {"mesh": mesh}, path).mesh
+
+
+def _links(nodes: Sequence[TopologyNode], path: Path) -> Iterator[tuple[int, int]]:
+    folded: set[str] = set()
+    for node in nodes:
+        # Names become file names, and some file systems ignore case.
+        if node.name.casefold() in folded:
+            raise UserError(f"{path}: two nodes are named {node.name!r}; rename one")
+        folded.add(node.name.casefold())
+    index_of = {node.name: index for index, node in enumerate(nodes)}
+    for index, node in enumerate(nodes):
+        for name in node.neighbours:
+            if name not in index_of or name == node.name:
+                raise UserError(
+                    f"{path}: node[{node.name!r}].neighbours: no other node is named {name!r}; "
+                    "correct or remove it"
+                )
+            yield index, index_of[name]
+
+
+def topology_data(
+    names: Sequence[str], graph: Graph, lines: Sequence[Sequence[Line]], mesh: Mapping[str, Any]
+) -> dict[str, Any]:
+    nodes = [
+        {
+            "name": name,
+            "disclose": True,
+            "neighbours": [names[other] for other in graph.neighbours[index] if other > index],
+            "lines": [
+                {
+                    "id": line.id,
+                    "flow_mw": round(line.flow_mw, 9),
+                    "limit_mw": round(line.limit_mw, 9),
+                }
+                for line in lines[index]
+            ],
+        }
+        for index, name in enumerate(names)
+    ]
+    return {"mesh": dict(mesh), "node": nodes}
+
+
+def format_topology(data: Mapping[str, Any]) -> str:
+    # Left to itself, tomli-w would put short nodes inline and the file's form would vary.
+    tables = [tomli_w.dumps({"mesh": data["mesh"]})]
+    tables += ["[[node]]\n" + tomli_w.dumps(node) for node in data["node"]]
+    return "\n".join(tables).replace("\n[[lines]]\n", "\n[[node.lines]]\n")

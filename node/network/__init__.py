@@ -1,0 +1,1 @@
+"""UDP, addresses, names and keys."""

@@ -1,0 +1,117 @@
+"""Reading the source at each round and between rounds, and deciding what the mesh is told."""
+
+import asyncio
+import contextlib
+import logging
+import math
+from collections.abc import Callable
+from typing import Literal
+
+from node.errors import UserError
+from node.readings.line_warnings import line_warnings
+from node.readings.sampling_policy import SamplingPolicy
+from node.sources.base.source import checked_read
+from node.sources.base.values import Reading
+from node.sources.registry import Measured, open_source
+from node.system import clock
+from node.system.logs import StateLog
+from protocol.metric import Contribution, Line
+from protocol.settings import Settings
+
+log = logging.getLogger(__name__)
+
+Quality = Literal["good", "held", "none"]
+
+
+class Sampler:
+    def __init__(
+        self,
+        measured: Measured,
+        settings: Settings,
+        offer: Callable[[Contribution | None], None],
+    ) -> None:
+        self.source = open_source(measured)
+        self.kind = measured.source.kind if measured.source else "inline"
+        self.reading: Reading | None = None  # the last good one
+        self.error: str | None = None
+        self._policy = policy = measured.policy
+        self._settings = settings
+        self._fixed = not measured.source
+        self._max_age = math.inf if self._fixed else policy.max_age_in(settings)
+        self._sampling = SamplingPolicy(policy, settings, self._fixed)
+        self._offer = offer
+        self._round = self._step = 0
+        self._source_log = StateLog(log, "the source is giving readings again")
+        self._offer_log = StateLog(log, "our lines count again")
+        self._withdrawn = False
+
+    @property
+    def offered(self) -> Contribution | None:
+        return self._sampling.offered
+
+    @property
+    def taken_at(self) -> float | None:
+        """Of the offer. None for fixed lines, which do not age."""
+        return self.reading.taken_at if self.reading and self.offered and not self._fixed else None
+
+    @property
+    def age(self) -> float | None:
+        return clock.now() - self.reading.taken_at if self.reading else None
+
+    @property
+    def quality(self) -> Quality:
+        if self.age is None or self.age > self._max_age:
+            return "none"
+        return "held" if self.error else "good"
+
+    @property
+    def lines(self) -> tuple[Line, ...]:
+        """Empty once they are too old to count."""
+        return self.reading.lines if self.reading and self.quality != "none" else ()
+
+    def warnings(self) -> list[str]:
+        return line_warnings(self.lines, self._settings)
+
+    def start_round(self, round_number: int, step: int | None = None) -> None:
+        """`step` is what a series plays, if that is not the round's number."""
+        self._round, self._step = round_number, round_number if step is None else step
+        self.source.changed.set()
+
+    async def run(self) -> None:
+        try:
+            while True:
+                self.source.changed.clear()
+                round_number = self._round
+                await self._read(self._step)
+                if round_number == self._round:
+                    self._tell_mesh()
+                with contextlib.suppress(TimeoutError):
+                    async with asyncio.timeout(self._time_to_next_read()):
+                        await self.source.changed.wait()
+        finally:
+            await self.source.close()
+
+    def _time_to_next_read(self) -> float:
+        if self.offered is None or self.age is None:
+            return self._sampling.poll
+        return min(self._sampling.poll, max(self._max_age - self.age, 0) + 0.01)
+
+    async def _read(self, step: int) -> None:
+        error = None
+        try:
+            self.reading = await checked_read(self.source, step, self._policy, self._settings)
+        except UserError as failure:
+            error = str(failure)
+        except Exception as failure:
+            # The whole mesh waits for our word each round, so a library's bug must not end us.
+            error = f"the source failed unexpectedly: {failure!r}"
+        self._source_log.note(error and f"no new reading: {error}", clock.now())
+        self.error = error
+
+    def _tell_mesh(self) -> None:
+        lines = self.reading.lines if self.reading and self.quality != "none" else None
+        self._withdrawn = lines is None and (self._withdrawn or self.offered is not None)
+        news = "withdrawing our contribution; still relaying" if self._withdrawn else None
+        self._offer_log.note(news, clock.now())
+        if self._sampling.take(lines, self._round, clock.now()):
+            self._offer(self.offered)

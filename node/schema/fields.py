@@ -1,0 +1,82 @@
+"""The base model and the field types that configs and topologies share."""
+
+import re
+import unicodedata
+from pathlib import Path
+from typing import Annotated, Any
+
+from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, ValidationInfo
+
+from node.network.addresses import ANY_HOST, parse_address
+
+# Far above any real line, and far below where single-precision samples lose their range.
+MAX_MW = 1e7
+MAX_LINES = 1000
+_NAME = r"\w([\w .-]{0,62}\w)?"
+
+
+class Model(BaseModel):
+    model_config = ConfigDict(
+        extra="forbid", strict=True, frozen=True, allow_inf_nan=False, defer_build=True
+    )
+
+
+def _beside_the_file(value: Any, info: ValidationInfo) -> Path:
+    if not isinstance(value, str | Path) or not str(value) or "\0" in str(value):
+        raise ValueError("must be a path in quotes")
+    folder: Path = (info.context or {}).get("folder", Path())
+    return folder / value
+
+
+def _name(text: str) -> str:
+    text = unicodedata.normalize("NFC", text)
+    # Many scripts write vowels as combining marks, which \w does not take.
+    letters = "".join("a" if unicodedata.category(c).startswith("M") else c for c in text)
+    if not re.fullmatch(_NAME, letters):
+        raise ValueError(
+            f"{text!r} cannot be a name, because names become file names; use 1 to 64 letters, "
+            "digits or _, with spaces, dots and dashes only in the middle"
+        )
+    return text
+
+
+def _listen_address(text: str) -> str:
+    parse_address(text)
+    return text
+
+
+def _peer_address(text: str) -> str:
+    if parse_address(text)[0] in (ANY_HOST, "0.0.0.0", "::"):
+        raise ValueError(f"{text!r} names no host; give the address at which the node is reached")
+    return text
+
+
+def _host(text: str) -> str:
+    if not re.fullmatch(r"[\w.:%-]{1,253}", text, re.ASCII):
+        raise ValueError(f"{text!r} is not a host name or IP address; give no scheme or brackets")
+    return text
+
+
+def _argument(text: str) -> str:
+    if "\0" in text:
+        raise ValueError("cannot hold a NUL character")
+    return text
+
+
+def distinct_ids(lines: list[Any]) -> list[Any]:
+    ids = [line.id for line in lines]
+    for line_id in ids:
+        if ids.count(line_id) > 1:
+            raise ValueError(f"{line_id!r} is listed twice; give each circuit its own id")
+    return lines
+
+
+FilePath = Annotated[Path, BeforeValidator(_beside_the_file)]
+Name = Annotated[str, AfterValidator(_name)]
+ListenAddress = Annotated[str, AfterValidator(_listen_address)]
+PeerAddress = Annotated[str, AfterValidator(_peer_address)]
+Host = Annotated[str, AfterValidator(_host)]
+Argument = Annotated[str, AfterValidator(_argument)]
+LineId = Annotated[str, Field(min_length=1, max_length=200)]
+Limit = Annotated[float, Field(gt=0, le=MAX_MW)]
+Seconds = Annotated[float, Field(gt=0, le=1e8)]

@@ -1,0 +1,1 @@
+"""What every kind of source shares: the interface, points, values and their quality."""

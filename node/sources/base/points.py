@@ -1,0 +1,71 @@
+"""Points: the values that a source is asked for, and how each becomes a line."""
+
+from collections.abc import Sequence
+from typing import Annotated, ClassVar, Literal, Self, TypeVar
+
+from pydantic import AfterValidator, Field, model_validator
+
+from node.schema.fields import MAX_LINES, Limit, LineId, Model, Seconds, distinct_ids
+
+_LIMIT_KEYS = ("limit_mw", "limit_a", "limit_point")
+
+
+class Point(Model):
+    """One line's flow: MW leaving the node = value * scale * sign. Or another point's limit."""
+
+    source_may_give_limit: ClassVar[bool] = False
+
+    id: LineId
+    limit_mw: Limit | None = None
+    limit_a: Limit | None = None
+    limit_point: LineId | None = None
+    limit_max_age: Seconds | None = None
+    voltage_kv: Annotated[float, Field(gt=0, le=2000)] | None = None
+    scale: Annotated[float, Field(gt=0)] = 1.0
+    sign: Literal[1, -1] = 1
+
+    @property
+    def has_limit(self) -> bool:
+        return any(getattr(self, key) for key in _LIMIT_KEYS)
+
+    @property
+    def serving_ids(self) -> set[str]:
+        return {self.limit_point} if self.limit_point else set()
+
+    @model_validator(mode="after")
+    def _one_limit(self) -> Self:
+        if len(given := [key for key in _LIMIT_KEYS if getattr(self, key)]) > 1:
+            raise ValueError(f"has both {given[0]} and {given[1]}; keep one of them")
+        if self.limit_a and not self.voltage_kv:
+            raise ValueError("limit_a needs voltage_kv, the voltage between phases")
+        if self.voltage_kv and self.limit_mw:
+            raise ValueError("voltage_kv has no effect unless the limit is in amperes")
+        if self.limit_max_age and not self.limit_point:
+            raise ValueError("limit_max_age has no effect unless limit_point is set")
+        return self
+
+
+P = TypeVar("P", bound=Point)
+Points = Annotated[list[P], Field(min_length=1, max_length=MAX_LINES), AfterValidator(distinct_ids)]
+Port = Annotated[int, Field(ge=1, le=65535)]
+GoodWords = Annotated[list[str | bool | int], Field(min_length=1)]
+
+
+def serving_ids(points: Sequence[Point]) -> set[str]:
+    """Of the points that are no lines, because they tell something about one."""
+    return {name for point in points for name in point.serving_ids}
+
+
+def check_references(points: Sequence[Point]) -> None:
+    """Over all of a node's points, since a limit may come from another source than its flow."""
+    distinct_ids(list(points))
+    serving = serving_ids(points)
+    if unknown := serving - {point.id for point in points}:
+        raise ValueError(f"limit_point {min(unknown)!r} is not the id of any point")
+    for point in points:
+        if point.id in serving and point.has_limit:
+            raise ValueError(f"point {point.id!r} gives another's limit, so it takes none itself")
+        if not (point.id in serving or point.has_limit or point.source_may_give_limit):
+            raise ValueError(
+                f"point {point.id!r}: limit_mw is required; or give limit_a or limit_point"
+            )

@@ -1,0 +1,133 @@
+"""The interface behind which every kind of measurement source sits."""
+
+import asyncio
+from abc import ABC, abstractmethod
+from collections.abc import AsyncIterator, Awaitable, Iterable, Sequence
+from contextlib import asynccontextmanager
+
+from node.errors import UserError
+from node.sources.base.points import Point, serving_ids
+from node.sources.base.policy import SourcePolicy
+from node.sources.base.values import Reading, Value, reading_of
+from node.system import clock
+from protocol.metric import Line
+from protocol.settings import Settings
+
+# A source gives up just inside the deadline, so that its error can say what it waited for.
+SHARE_OF_DEADLINE = 0.9
+_TURNS_TO_GIVE_UP = 32  # of the event loop
+
+
+class Source(ABC):
+    takes_pushes = False
+
+    def __init__(self) -> None:
+        # Sources that are told of changes set this, so as not to wait for the next poll.
+        self.changed = asyncio.Event()
+
+    @abstractmethod
+    async def read(self, round_number: int) -> Reading:
+        """The present reading, or a UserError that says why there is none. May be cancelled."""
+
+    def accept(self, table: str) -> tuple[Line, ...]:
+        """Take lines that were pushed over the status socket."""
+        return self.accept_file(table, "push", None)
+
+    def accept_file(self, text: str, origin: str, decimal: str | None) -> tuple[Line, ...]:
+        raise UserError('this node takes no pushes; give it source = { kind = "push" }')
+
+    def parts(self) -> Sequence["Source"]:
+        return (self,)
+
+    def take_over(self, old: "Source") -> None:  # noqa: B027 - most can be asked again
+        """Keep, through a reload, what cannot be read a second time."""
+
+    async def close(self) -> None:  # noqa: B027 - most sources hold nothing open
+        """Release connections."""
+
+
+class PointSource(Source):
+    """A source of named values, which can be combined with others into one reading."""
+
+    def __init__(self, policy: SourcePolicy, points: Sequence[Point]) -> None:
+        super().__init__()
+        self.points = points
+        self.serving = serving_ids(points)
+        self._implausible_above = policy.implausible_above
+
+    @abstractmethod
+    async def values(self, round_number: int) -> dict[str, Value]:
+        """One for every point, or a UserError."""
+
+    async def read(self, round_number: int) -> Reading:
+        return reading_of(self.points, await self.values(round_number), self._implausible_above)
+
+
+class Kind(SourcePolicy):
+    """The config model of one kind of source. It has a `kind` and `points`."""
+
+    def open(self) -> PointSource:
+        """Imports the kind's code and libraries only now. The first read makes the connection."""
+        raise NotImplementedError
+
+
+async def side_by_side(reads: Iterable[Awaitable[dict[str, Value]]]) -> dict[str, Value]:
+    """Every read runs to its end, so that one dead device costs no other its connection."""
+    outcomes = await asyncio.gather(*reads, return_exceptions=True)
+    failures = [each for each in outcomes if isinstance(each, BaseException)]
+    for failure in failures:
+        if len(failures) == 1 or not isinstance(failure, UserError):
+            raise failure
+    if failures:
+        raise UserError(f"{failures[0]} (and {len(failures) - 1} more failed)")
+    merged: dict[str, Value] = {}
+    for values in outcomes:
+        assert isinstance(values, dict)
+        if twice := values.keys() & merged.keys():
+            name = min(twice)
+            raise UserError(
+                f"line {name!r} comes both from {merged[name].origin} and {values[name].origin}"
+            )
+        merged |= values
+    return merged
+
+
+@asynccontextmanager
+async def _deadline(seconds: float) -> AsyncIterator[None]:
+    """After a stall, a source's own timeout falls due with this one, and must come first."""
+    loop = asyncio.get_running_loop()
+    timer: asyncio.Handle
+
+    def expire(turns: int) -> None:
+        nonlocal timer
+        if turns:
+            timer = loop.call_soon(expire, turns - 1)
+        else:
+            limit.reschedule(loop.time())
+
+    async with asyncio.timeout(None) as limit:
+        timer = loop.call_later(seconds, expire, _TURNS_TO_GIVE_UP)
+        try:
+            yield
+        finally:
+            timer.cancel()
+
+
+async def checked_read(
+    source: Source, round_number: int, policy: SourcePolicy, settings: Settings
+) -> Reading:
+    """A reading that came in time and is not too old."""
+    try:
+        async with _deadline(policy.deadline):
+            reading = await source.read(round_number)
+    except TimeoutError:
+        raise UserError(f"no reading within the deadline of {policy.deadline:g} s") from None
+    if clock.now() - reading.taken_at > (max_age := policy.max_age_in(settings)):
+        oldest = f"; the oldest is {reading.oldest}" if reading.oldest else ""
+        raise UserError(f"the latest values are older than max_age ({max_age:g} s){oldest}")
+    return reading
+
+
+def scaled_line(point: Point, value: float) -> Line:
+    """For a point with a fixed limit."""
+    return reading_of([point], {point.id: Value(value, "its source")}, 0).lines[0]

@@ -1,0 +1,94 @@
+"""A source that stays connected for ever, and is told its values."""
+
+import asyncio
+import contextlib
+from abc import abstractmethod
+from collections.abc import Sequence
+
+from node.errors import UserError, cause_of
+from node.sources.base.points import Point
+from node.sources.base.policy import SourcePolicy
+from node.sources.base.source import SHARE_OF_DEADLINE, PointSource
+from node.sources.base.values import Value
+from node.system import clock
+
+_RECONNECT_SECONDS = (0.25, 5.0)
+# An attempt that has lasted this long says more than the failure before it.
+_SLOW_SECONDS = 2
+
+
+class Subscription(PointSource):
+    def __init__(self, policy: SourcePolicy, points: Sequence[Point], origin: str) -> None:
+        super().__init__(policy, points)
+        self.origin = origin
+        self.latest: dict[str, Value | str] = {}  # by point: its value, or why it has none
+        self._first_wait = policy.deadline * SHARE_OF_DEADLINE
+        self._failure: str | None = None  # of the last connection
+        self._is_connecting = self._is_closed = False
+        self._began = clock.now()
+        self._listening: asyncio.Task[None] | None = None
+        self._first_outcome = asyncio.Event()
+
+    @abstractmethod
+    async def listen(self) -> None:
+        """Keep one connection, and end by raising why it was lost."""
+
+    @abstractmethod
+    def awaited(self) -> str | None:
+        """What the connection still waits for. None once it is in service."""
+
+    def latest_of(self, name: str) -> Value | str:
+        return self.latest.get(name, "no value has come")
+
+    def note(self, name: str, value: Value | str) -> None:
+        self.latest[name] = value
+        if not self._first_outcome.is_set() and all(
+            isinstance(self.latest.get(each.id), Value) for each in self.points
+        ):
+            self.note_in_service()
+
+    def note_in_service(self) -> None:
+        """The first read need wait no longer, and earlier failures explain nothing any more."""
+        self._failure = None
+        self._first_outcome.set()
+
+    async def values(self, round_number: int) -> dict[str, Value]:
+        if self._listening is None:
+            self._listening = asyncio.create_task(self._stay_connected())
+            with contextlib.suppress(TimeoutError):
+                async with asyncio.timeout(self._first_wait):
+                    await self._first_outcome.wait()
+        if not self._is_connecting or self.awaited():
+            is_slow = self._is_connecting and clock.now() - self._began > _SLOW_SECONDS
+            cause = f"still waiting for {self.awaited()}"
+            if self._failure and not is_slow:
+                cause = self._failure
+            raise UserError(f"{self.origin}: no connection: {cause}")
+        found = {}
+        for point in self.points:
+            if isinstance(value := self.latest_of(point.id), str):
+                raise UserError(f"{self.origin}: line {point.id!r}: {value}")
+            found[point.id] = value
+        return found
+
+    async def close(self) -> None:
+        self._is_closed = True  # a library may swallow the cancellation
+        if self._listening:
+            self._listening.cancel()
+            await asyncio.wait([self._listening], timeout=1)
+
+    async def _stay_connected(self) -> None:
+        shortest, longest = _RECONNECT_SECONDS
+        wait = shortest
+        while not self._is_closed:
+            self._began, self._is_connecting = clock.now(), True
+            try:
+                await self.listen()
+            except Exception as error:  # whatever ends a connection, values must not outlive it
+                self._failure = cause_of(error)
+            # What changed while we were away is lost, so the old values prove nothing.
+            self._is_connecting = False
+            self.latest.clear()
+            self._first_outcome.set()
+            wait = shortest if clock.now() - self._began > longest else min(2 * wait, longest)
+            await asyncio.sleep(wait)

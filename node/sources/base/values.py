@@ -1,0 +1,118 @@
+"""From the values that sources hold to a node's lines: scaling, limits and plausibility."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+
+from node.errors import UserError
+from node.sources.base.points import Point, serving_ids
+from node.sources.base.quality import BadValue
+from node.sources.base.ratings import amperes_as_mw, out_of_range
+from node.system import clock
+from protocol.metric import Line
+
+# Protection trips a line long before this, so more is most likely a wrong unit or address.
+SUSPECT_LOADING = 2
+# An open line's meter shows noise and charging current, but not this share of the limit.
+_MOST_ON_AN_OPEN_LINE = 0.1
+# The clock that stamps a value may be this far ahead of ours.
+CLOCK_LEAD_SECONDS = 60
+_USUAL_NO_VALUES = {999, 999.9, 9999, 9999.9, 99999, 32767, 32768, 65535}
+
+
+@dataclass(frozen=True)
+class Value:
+    number: float  # before the point's scale and sign
+    origin: str  # the device or the row, for messages
+    taken_at: float = field(default_factory=clock.now)
+    raw: str | None = None
+    limit_mw: float | None = None  # if the source gives that as well
+    note: str | None = None
+    unit: str | None = None  # MW, MVA or A, if it is another's limit and the source says
+    despite: float = 0.0  # what the meter shows, if an open breaker has made the number 0
+
+
+@dataclass(frozen=True)
+class Reading:
+    """All of a node's lines. There is no partial reading: a missing line would skew R_n."""
+
+    lines: tuple[Line, ...]
+    taken_at: float = field(default_factory=clock.now)  # of its oldest part
+    raw: Mapping[str, str] = field(default_factory=dict)  # by line, before any scaling
+    notes: tuple[str, ...] = ()  # what was assumed
+    oldest: str | None = None  # which part that is
+
+
+def reading_of(
+    points: Sequence[Point], values: Mapping[str, Value], implausible_above: float
+) -> Reading:
+    """A value that no point describes is a row of a table, with its own limit."""
+    described, serving = {point.id: point for point in points}, serving_ids(points)
+    lines, raw, aging = [], {}, {}
+    for name, value in values.items():
+        if name in serving:
+            continue
+        point = described.get(name)
+        flow = value.number * (point.scale * point.sign if point else 1)
+        line = Line(name, flow, _limit(point, value, described, values))
+        if problem := out_of_range(line) or _implausible(line, value, implausible_above):
+            raise BadValue(f"{value.origin}: line {name!r}: {problem}")
+        if point and abs(value.despite * point.scale) > _MOST_ON_AN_OPEN_LINE * line.limit_mw:
+            raise BadValue(
+                f"{value.origin}: line {name!r}: its breaker is open, but its meter shows "
+                f"{value.despite * point.scale:g} MW; check which breaker is named, and its sense"
+            )
+        lines.append(line)
+        aging[name] = value
+        if point and point.limit_point and not point.limit_max_age:
+            aging[point.limit_point] = values[point.limit_point]
+        if value.raw is not None:
+            raw[name] = value.raw
+    if not lines:
+        return Reading(())
+    oldest = min(aging, key=lambda name: aging[name].taken_at)
+    notes = tuple(dict.fromkeys(value.note for value in values.values() if value.note))
+    where = f"{oldest!r} from {aging[oldest].origin}"
+    return Reading(tuple(lines), aging[oldest].taken_at, raw, notes, where)
+
+
+def _limit(
+    point: Point | None, value: Value, points: Mapping[str, Point], values: Mapping[str, Value]
+) -> float:
+    if point is None or not point.has_limit:
+        return value.limit_mw or 0.0
+    limit = point.limit_mw or point.limit_a or 0.0
+    if name := point.limit_point:
+        rating = values[name]
+        if point.limit_max_age and clock.now() - rating.taken_at > point.limit_max_age:
+            raise UserError(
+                f"{rating.origin}: line {point.id!r}: its limit is older than limit_max_age"
+            )
+        if rating.unit and (rating.unit == "A") != bool(point.voltage_kv):
+            raise UserError(
+                f"{rating.origin}: line {point.id!r}: its limit is in {rating.unit}; "
+                "give the line voltage_kv if, and only if, that is amperes"
+            )
+        limit = rating.number * points[name].scale * points[name].sign
+        if limit <= 0 or rating.number in (32767, 65535):
+            raise BadValue(
+                f"{rating.origin}: line {point.id!r}: {name!r} gives {rating.number:g}, "
+                "which is no limit"
+            )
+    return amperes_as_mw(limit, point.voltage_kv) if point.voltage_kv else limit
+
+
+def _implausible(line: Line, value: Value, above: float) -> str | None:
+    loading = abs(line.flow_mw) / line.limit_mw
+    if not above or loading <= min(above, SUSPECT_LOADING):
+        return None
+    if loading > above:
+        return (
+            f"{line.flow_mw:g} MW is implausible, at over {above:g} times its limit of "
+            f"{line.limit_mw:g} MW; check unit, scale and limit, or raise implausible_above"
+        )
+    if any(math.isclose(abs(value.number), each, rel_tol=1e-7) for each in _USUAL_NO_VALUES):
+        return (
+            f"{value.number:g} is implausible: over twice its limit, and a usual mark for no value"
+        )
+    return None

@@ -1,0 +1,122 @@
+"""The analog inputs of DNP3 outstations, read at each poll."""
+
+import asyncio
+import contextlib
+import math
+from dataclasses import replace
+
+from node.errors import UserError
+from node.network.addresses import format_address
+from node.sources.base.breakers import Breakers, Position
+from node.sources.base.source import SHARE_OF_DEADLINE
+from node.sources.base.subscription import Subscription
+from node.sources.base.values import Value
+from node.sources.dnp3.answer import ANALOG, DOUBLE, SINGLE, WITH_FLAGS, Answer
+from node.sources.dnp3.config import Dnp3Config, Dnp3Point
+from node.sources.dnp3.link import MAX_RANGES, Dnp3Link, Range
+from node.system import clock
+from node.system.tasks import until_one_ends
+
+_BREAKER_GROUPS = {"single": SINGLE, "double": DOUBLE}
+
+
+class Dnp3Source(Subscription):
+    """It stays connected between polls, since outstations hang up on a master that is mute."""
+
+    def __init__(self, config: Dnp3Config) -> None:
+        self._address = config.host or "", config.port
+        super().__init__(config, config.points, f"dnp3 {format_address(self._address)}")
+        self._config = config
+        self._points_at: dict[int, list[Dnp3Point]] = {}
+        for point in config.points:
+            own = point.outstation_address
+            station = (config.outstation_address or 0) if own is None else own
+            self._points_at.setdefault(station, []).append(point)
+        self._breakers = Breakers()
+        self._link: Dnp3Link | None = None
+        self._asking: int | None = None
+        self._poll_wanted = asyncio.Event()
+        self._polled = asyncio.Event()
+
+    def awaited(self) -> str | None:
+        if self._link is None:
+            return "the connection"
+        if self._asking is None:
+            return None
+        advice = "check outstation_address and master_address"
+        if stranger := self._link.stranger:
+            advice = "it sends from address {} to address {}".format(*stranger)
+        return f"an answer from address {self._asking}; {advice}"
+
+    async def values(self, round_number: int) -> dict[str, Value]:
+        if self._link:
+            self._polled.clear()
+            self._poll_wanted.set()
+            with contextlib.suppress(TimeoutError):
+                async with asyncio.timeout(self._config.deadline * SHARE_OF_DEADLINE):
+                    await self._polled.wait()
+        return await super().values(round_number)
+
+    async def listen(self) -> None:
+        async with asyncio.timeout(self._config.timeout):
+            reader, writer = await asyncio.open_connection(*self._address)
+        try:
+            self._link = Dnp3Link(reader, writer, self._config.master_address, self._points_at)
+            await until_one_ends(self._link.receive(), self._keep_polling(self._link))
+        finally:
+            self._link = self._asking = None
+            self._polled.set()
+            writer.transport.abort()
+
+    async def _keep_polling(self, link: Dnp3Link) -> None:
+        while True:
+            for station in self._points_at:
+                await self._poll(link, station)
+            self._asking = None
+            self._poll_wanted.clear()
+            self._polled.set()
+            self.note_in_service()
+            await self._poll_wanted.wait()
+
+    async def _poll(self, link: Dnp3Link, station: int) -> None:
+        config, points = self._config, self._points_at[station]
+        seen = Value(0, f"{self.origin} address {station}", clock.now())
+        self._asking, ranges, fragments = station, _ranges(points, config.variation), []
+        try:
+            async with asyncio.timeout(config.timeout):
+                for first in range(0, len(ranges), MAX_RANGES):
+                    fragments += await link.read(station, ranges[first : first + MAX_RANGES])
+        except TimeoutError:
+            raise UserError(f"waited {config.timeout:g} s for {self.awaited()}") from None
+        answer = Answer(fragments, config.variation, config.accept_substituted)
+        for point in points:
+            self.latest[point.id] = self._value(point, answer, seen)
+
+    def _value(self, point: Dnp3Point, answer: Answer, seen: Value) -> Value | str:
+        meter: Value | str
+        if isinstance(number := answer.number(ANALOG, point.index), str):
+            meter = number
+        elif math.isfinite(number):
+            meter = replace(seen, number=number, raw=f"{number:.7g}")
+        else:
+            meter = f"analog input {point.index} is not a number"
+        if point.breaker_index is None or not answer.has(ANALOG, point.index):
+            return meter
+        state = answer.number(_BREAKER_GROUPS[point.breaker_type], point.breaker_index)
+        position = state if isinstance(state, str) else Position(state)
+        return self._breakers.flow(point, meter, position, seen)
+
+
+def _ranges(points: list[Dnp3Point], variation: int) -> list[Range]:
+    """The variation is named, since an outstation's own choice may round 70.5 to 70."""
+    inputs = {(ANALOG, variation, point.index) for point in points}
+    for point in points:
+        if point.breaker_index is not None:
+            inputs.add((_BREAKER_GROUPS[point.breaker_type], WITH_FLAGS, point.breaker_index))
+    ranges: list[Range] = []
+    for group, kind, index in sorted(inputs, key=lambda each: (-each[0], each[2])):
+        if ranges and (ranges[-1].group, ranges[-1].stop) == (group, index - 1):
+            ranges[-1] = ranges[-1]._replace(stop=index)
+        else:
+            ranges.append(Range(group, kind, index, index))
+    return ranges

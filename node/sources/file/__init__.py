@@ -1,0 +1,1 @@
+"""A file that holds the present flows."""

@@ -1,0 +1,20 @@
+"""A file source's config."""
+
+from typing import Literal
+
+from pydantic import Field
+
+from node.schema.fields import LineId, Seconds
+from node.sources.base.source import PointSource
+from node.sources.tables.config import TableConfig
+
+
+class FileConfig(TableConfig):
+    kind: Literal["file"]
+    expect: list[LineId] = Field(default_factory=list)
+    stale_after: Seconds | None = None
+
+    def open(self) -> PointSource:
+        from node.sources.file.source import FileSource
+
+        return FileSource(self)

@@ -1,0 +1,34 @@
+"""A CSV or JSON file that holds the present flows."""
+
+import time
+
+from node.errors import UserError
+from node.sources.base.source import PointSource
+from node.sources.base.values import Value
+from node.sources.file.config import FileConfig
+from node.sources.tables.table_values import parse_snapshot
+from node.sources.tables.watched_file import WatchedFile
+from node.system import clock
+from node.system.text import MIB
+
+MAX_FILE_BYTES = MIB
+
+
+class FileSource(PointSource):
+    def __init__(self, config: FileConfig) -> None:
+        super().__init__(config, config.points)
+        self._config = config
+        self._file = WatchedFile(
+            config,
+            MAX_FILE_BYTES,
+            lambda text: parse_snapshot(text, str(config.path), config, self.serving),
+        )
+
+    async def values(self, round_number: int) -> dict[str, Value]:
+        config = self._config
+        snapshot = await self._file.content()
+        if missing := set(config.expect) - snapshot.entries.keys():
+            raise UserError(f"{config.path}: lacks the expected line {min(missing)!r}")
+        if config.stale_after and time.time() - self._file.modified_at > config.stale_after:
+            raise UserError(f"{config.path}: not rewritten for over {config.stale_after:g} s")
+        return snapshot.values(clock.now())

@@ -1,0 +1,1 @@
+"""IEC 60870-5-104 outstations."""

@@ -1,0 +1,40 @@
+"""An IEC 60870-5-104 source's config."""
+
+from typing import Annotated, Literal, Self
+
+from pydantic import Field, model_validator
+
+from node.errors import needs_extra
+from node.sources.base.points import Points, Port
+from node.sources.base.source import PointSource
+from node.sources.base.stations import StationConfig, StationPoint
+
+# 0 is not used, and 65535 is everyone.
+CommonAddress = Annotated[int, Field(ge=1, le=65534)]
+ObjectAddress = Annotated[int, Field(ge=1, le=(1 << 24) - 1)]
+
+
+class Iec104Point(StationPoint):
+    common_address: CommonAddress | None = None
+    ioa: ObjectAddress
+    breaker_ioa: ObjectAddress | None = None
+
+
+class Iec104Config(StationConfig):
+    kind: Literal["iec104"]
+    port: Port = 2404
+    common_address: CommonAddress | None = None
+    keep_alive: Annotated[float, Field(ge=0.05, le=3600)] = 2.0
+    interrogate: Annotated[float, Field(ge=0.05, le=1e6)] = 60.0
+    points: Points[Iec104Point]
+
+    def open(self) -> PointSource:
+        with needs_extra("an iec104 source"):
+            from node.sources.iec104.source import Iec104Source
+
+        return self.one_for_each_host(Iec104Source)
+
+    @model_validator(mode="after")
+    def _points_can_be_found(self) -> Self:
+        self.check_points("common_address", "ioa", "breaker_ioa")
+        return self

@@ -1,0 +1,1 @@
+"""Lines that another program sends."""

@@ -1,0 +1,17 @@
+"""A push source's config."""
+
+from typing import Literal
+
+from node.sources.base.policy import Factor
+from node.sources.base.source import Kind, PointSource
+from node.sources.tables.layout import Layout
+
+
+class PushConfig(Kind, Layout):
+    kind: Literal["push"]
+    implausible_above: Factor = 0.0  # the program that pushes is told of a suspect flow
+
+    def open(self) -> PointSource:
+        from node.sources.push.source import PushSource
+
+        return PushSource(self)

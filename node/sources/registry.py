@@ -1,0 +1,112 @@
+"""The kinds of source, and which of them a node's measurements come from."""
+
+from typing import Annotated, Any, Literal, Self, get_args
+
+from pydantic import AfterValidator, Field, GetPydanticSchema, ValidationInfo, model_validator
+from pydantic_core import core_schema
+
+from node.schema.fields import (
+    MAX_LINES,
+    Model,
+    distinct_ids,
+)
+from node.sources.base.combined import CombinedSource
+from node.sources.base.points import Point, check_references
+from node.sources.base.policy import SourcePolicy
+from node.sources.base.source import Kind, PointSource, Source
+from node.sources.dnp3.config import Dnp3Config
+from node.sources.file.config import FileConfig
+from node.sources.iec104.config import Iec104Config
+from node.sources.inline import InlineLine, InlineSource
+from node.sources.modbus.config import ModbusConfig
+from node.sources.mqtt.config import MqttConfig
+from node.sources.push.config import PushConfig
+from node.sources.series.config import SeriesConfig
+
+# A new kind goes here, and nowhere else.
+_Part = (
+    FileConfig | SeriesConfig | PushConfig | ModbusConfig | MqttConfig | Iec104Config | Dnp3Config
+)
+_MAX_PARTS = 64
+
+
+def _by_kind(union: Any, _: object) -> core_schema.CoreSchema:
+    """A tagged union, but with a schema built only for the kind in use. All would take 1 MiB."""
+    models = {
+        get_args(model.model_fields["kind"].annotation)[0]: model for model in get_args(union)
+    }
+
+    def validate(value: Any, info: ValidationInfo) -> Any:
+        if isinstance(value, union):
+            return value
+        kind = value.get("kind") if isinstance(value, dict) else None
+        if kind is None:
+            raise ValueError('needs a kind, such as kind = "file"')
+        if not isinstance(kind, str) or kind not in models:
+            raise ValueError(f"kind must be one of {', '.join(map(repr, models))}")
+        return models[kind].model_validate(value, context=info.context)
+
+    return core_schema.with_info_plain_validator_function(validate)
+
+
+class CombinedConfig(Kind):
+    kind: Literal["combined"]
+    parts: Annotated[
+        list[Annotated[_Part, GetPydanticSchema(_by_kind)]],
+        Field(min_length=1, max_length=_MAX_PARTS),
+    ]
+
+    @property
+    def points(self) -> list[Point]:
+        return [point for part in self.parts for point in part.points]
+
+    def open(self) -> PointSource:
+        shared = {"deadline": self.deadline, "implausible_above": self.implausible_above}
+        return CombinedSource(self, [part.model_copy(update=shared).open() for part in self.parts])
+
+    @model_validator(mode="after")
+    def _parts_are_read_as_one(self) -> Self:
+        for part in self.parts:
+            if shared := part.model_fields_set & SourcePolicy.model_fields.keys():
+                raise ValueError(f"{min(shared)} holds for all parts; move it up to the source")
+        if sum(part.kind == "push" for part in self.parts) > 1:
+            raise ValueError("only one of the parts can take pushes")
+        return self
+
+
+SourceConfig = Annotated[_Part | CombinedConfig, GetPydanticSchema(_by_kind)]
+
+
+def _with_known_points(source: SourceConfig) -> SourceConfig:
+    check_references(source.points)
+    return source
+
+
+class Measured(Model):
+    """A node has fixed lines, or a source, or neither and only relays."""
+
+    lines: Annotated[
+        list[InlineLine], Field(max_length=MAX_LINES), AfterValidator(distinct_ids)
+    ] = Field(default_factory=list)
+    source: Annotated[SourceConfig, AfterValidator(_with_known_points)] | None = None
+
+    @property
+    def policy(self) -> SourcePolicy:
+        return self.source or SourcePolicy()
+
+    @property
+    def parts(self) -> list[_Part]:
+        if isinstance(self.source, CombinedConfig):
+            return self.source.parts
+        return [self.source] if self.source else []
+
+    @model_validator(mode="after")
+    def _one_origin(self) -> Self:
+        if self.lines and self.source:
+            raise ValueError("has both lines and source; keep one of them")
+        return self
+
+
+def open_source(measured: Measured) -> Source:
+    """Makes no connection yet; the first read does."""
+    return measured.source.open() if measured.source else InlineSource(measured.lines)

@@ -1,0 +1,1 @@
+"""A recorded time series."""

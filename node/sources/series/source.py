@@ -1,0 +1,95 @@
+"""A recorded time series, replayed one step for each period of the mesh's round."""
+
+import re
+from collections import defaultdict
+from collections.abc import Collection, Iterator
+from typing import Any
+
+from node.errors import UserError
+from node.sources.base.quality import BadValue
+from node.sources.base.source import PointSource
+from node.sources.base.values import Value
+from node.sources.series.config import SeriesConfig
+from node.sources.tables.entries import entries_of
+from node.sources.tables.layout import Layout
+from node.sources.tables.line_columns import read_lines_table
+from node.sources.tables.lines import lines_of
+from node.sources.tables.table import Row, Table
+from node.sources.tables.table_values import Snapshot
+from node.sources.tables.timeline import TIME_COLUMNS, moments_in, stamps_of, without_skipped_hours
+from node.sources.tables.times import second_passes
+from node.sources.tables.units import FLOW
+from node.sources.tables.watched_file import WatchedFile
+from node.system import clock
+from node.system.text import MIB
+from protocol.metric import Line
+
+MAX_SERIES_BYTES = 4 * MIB
+
+
+class SeriesSource(PointSource):
+    def __init__(self, config: SeriesConfig) -> None:
+        super().__init__(config, config.points)
+        self._file = WatchedFile(
+            config,
+            MAX_SERIES_BYTES,
+            lambda text: list(_snapshots(text, str(config.path), config, self.serving)),
+        )
+
+    async def values(self, round_number: int) -> dict[str, Value]:
+        # The caller counts the mesh's periods, so a restarted node is on the same step as the rest.
+        steps = await self._file.content()
+        if isinstance(step := steps[round_number % len(steps)], str):
+            raise BadValue(step)
+        return step.values(clock.now())
+
+
+def parse_series(text: str, origin: str, decimal: str | None = None) -> list[tuple[Line, ...]]:
+    table = read_lines_table(
+        text, origin, Layout.model_validate({"decimal": decimal}), TIME_COLUMNS
+    )
+    return [lines_of(table, rows) for rows in _steps(table)]
+
+
+def _snapshots(
+    text: str, origin: str, layout: Layout, serving: Collection[str]
+) -> Iterator[Snapshot | str]:
+    """A bad value spoils only its own step, as it did when it was recorded."""
+    table = read_lines_table(text, origin, layout, TIME_COLUMNS)
+    for rows in _steps(table):
+        try:
+            yield Snapshot(origin, entries_of(table, rows, layout, serving), {})
+        except BadValue as error:
+            yield str(error)
+
+
+def _steps(table: Table) -> Iterator[list[Row]]:
+    stamps = stamps_of(table)
+    stamp_of = {row.place: stamp for row, stamp in zip(table.rows, stamps, strict=True)}
+    rows_at: defaultdict[Any, list[Row]] = defaultdict(list)
+    for position, row in _positioned(table, stamps):
+        rows_at[position].append(row)
+    if not rows_at:
+        raise UserError(f"{table.origin}: has no flows")
+    every_line = {row.cells["line"] for row in table.rows} - {""}
+    for position in sorted(rows_at):
+        rows = rows_at[position]
+        yield rows
+        if missing := every_line - {row.cells["line"] for row in rows}:
+            raise UserError(
+                f"{table.origin}: {stamp_of[rows[0].place][:40]!r} has no row for line "
+                f"{min(missing)!r}; give a line that is switched off a flow of 0"
+            )
+
+
+def _positioned(table: Table, stamps: list[str]) -> list[tuple[Any, Row]]:
+    """Numbers and dates are sorted. Other timestamps keep the file's order."""
+    if all(re.fullmatch(r"\d+(\.\d+)?", each, re.ASCII) for each in stamps):
+        return list(zip(map(float, stamps), table.rows, strict=True))
+    moments = [each for each in moments_in(table, stamps) if each and each.day]
+    if len(moments) < len(stamps):
+        first_seen = {stamp: i for i, stamp in enumerate(dict.fromkeys(stamps))}
+        return list(zip(map(first_seen.get, stamps), table.rows, strict=True))
+    timed = without_skipped_hours(list(zip(moments, table.rows, strict=True)), FLOW)
+    later = second_passes([each for each, _ in timed], [row.cells["line"] for _, row in timed])
+    return [(each.position(again), row) for (each, row), again in zip(timed, later, strict=True)]

@@ -1,0 +1,116 @@
+"""Rows of a table of lines that are fit for use: named, of good quality and in known units."""
+
+import re
+from collections.abc import Collection, Sequence
+from typing import NamedTuple
+
+from node.errors import UserError
+from node.schema.fields import MAX_LINES
+from node.sources.base.quality import BadValue, means_switched_off, quality_problem, raises_no_alert
+from node.sources.base.ratings import amperes_as_mw, out_of_range
+from node.sources.tables.headers import fold
+from node.sources.tables.layout import Layout, TablePoint
+from node.sources.tables.line_columns import ALERT
+from node.sources.tables.numbers import parse_number
+from node.sources.tables.table import Row, Table
+from node.sources.tables.units import FLOW, LIMIT, Unit, unit_of, units_of
+from protocol.metric import Line
+
+_SUMMARY_ROWS = {"total", "totals", "sum", "subtotal", "grandtotal"}
+_NOTES = {
+    "MVA": "limits in MVA are taken as MW",
+    "A": "limits in amperes are turned into MW at a power factor of 1",
+}
+
+
+class Entry(NamedTuple):
+    row: Row
+    number: float
+    limit_mw: float | None = None
+    note: str | None = None
+    unit: str | None = None  # of a row that gives another's limit, if it is stated
+
+
+def entries_of(
+    table: Table, rows: Sequence[Row], layout: Layout, serving: Collection[str] = ()
+) -> dict[str, Entry]:
+    """By their points' ids, or else their own names. `serving` are the ids that are no lines."""
+    if len(rows) > MAX_LINES:
+        raise UserError(f"{table.origin}: more than the limit of {MAX_LINES} lines for one node")
+    points = {point.tag or point.id: point for point in layout.points}
+    if absent := points.keys() - {row.cells["line"] for row in rows}:
+        raise UserError(f"{table.origin}: has no row for {min(absent)!r}")
+    filled = {header for row in rows for header, word in row.flags if word}
+    entries: dict[str, Entry] = {}
+    for row in rows:
+        point = points.get(row.cells["line"])
+        name = point.id if point else row.cells["line"]
+        if not name:
+            raise table.error(row, "the line has no name")
+        if fold(name) in _SUMMARY_ROWS and not point:
+            raise table.error(row, f"{name!r} looks like a sum, not a line; remove or rename it")
+        if name in entries:
+            advice = "give each circuit its own name"
+            if "timestamp" not in row.cells:
+                advice += ", or name the source's columns.timestamp to read the latest row of each"
+            raise table.error(row, f"{name!r} is listed twice; {advice}")
+        for header, word in row.flags:
+            is_used = header in filled or layout.columns.quality
+            if is_used and (problem := _flag_problem(table, row, header, word, layout)):
+                raise BadValue(f"{table.origin}: {row.place}: line {name!r}: {problem}")
+        try:
+            entries[name] = _entry(table, row, point, name in serving)
+        except ValueError as error:
+            raise table.error(row, str(error)) from None
+    return entries
+
+
+def _flag_problem(table: Table, row: Row, header: str, word: str, layout: Layout) -> str | None:
+    if re.fullmatch(ALERT, fold(header)):
+        return None if raises_no_alert(word) else f"it is marked {header!r}"
+    if means_switched_off(word) and table.number(row, FLOW) == 0:
+        return None
+    return quality_problem(header, word, layout.good_quality)
+
+
+def _entry(table: Table, row: Row, point: TablePoint | None, serves: bool) -> Entry:
+    number = table.number(row, FLOW)
+    if serves:
+        unit = unit_of(row.units)
+        return Entry(row, _converted(number, unit, point), unit=unit.base if unit else None)
+    needs_limit = not (point and point.has_limit)
+    if needs_limit and LIMIT not in row.cells:
+        advice = "give its point one" if point else "add it to points, or set ignore_other_rows"
+        raise ValueError(f"{row.cells['line']!r} has no limit; {advice}")
+    flow_unit, limit_unit = units_of(row.units, needs_limit)
+    flow = _converted(number, flow_unit, point)
+    if not needs_limit:
+        return Entry(row, flow)
+    limit = table.number(row, LIMIT) * limit_unit.factor
+    if limit_unit.base == "A":
+        limit = amperes_as_mw(limit, (point and point.voltage_kv) or _voltage_kv(table, row))
+    elif point and point.voltage_kv:
+        raise ValueError("its point has voltage_kv, but the limit is not headed as in amperes")
+    if problem := out_of_range(Line("", flow * (point.scale if point else 1), limit)):
+        raise ValueError(problem)
+    return Entry(row, flow, limit, _NOTES.get(limit_unit.base))
+
+
+def _converted(number: float, unit: Unit | None, point: TablePoint | None) -> float:
+    if unit is None or unit.factor == 1:
+        return number
+    if point and point.scale != 1:
+        raise ValueError(f"its unit is converted already; remove scale from {point.id!r}")
+    return number * unit.factor
+
+
+def _voltage_kv(table: Table, row: Row) -> float:
+    if "voltage_kv" not in row.cells:
+        raise ValueError("the limit is in amperes, which needs voltage_kv in a column or a point")
+    try:
+        voltage_kv = parse_number(row.cells["voltage_kv"], table.decimal)
+    except ValueError as error:
+        raise ValueError(f"voltage_kv {error}") from None
+    if not 0 < voltage_kv <= 2000:
+        raise ValueError(f"voltage_kv is {voltage_kv:g}, which no line has; check the unit")
+    return voltage_kv

@@ -1,0 +1,47 @@
+"""How a file or a push is laid out, where that is not the usual line, flow and limit."""
+
+from typing import Annotated, ClassVar, Literal, Self
+
+from pydantic import AfterValidator, Field, model_validator
+
+from node.schema.fields import MAX_LINES, LineId, Model, distinct_ids
+from node.sources.base.points import GoodWords, Point
+
+_Header = Annotated[str, Field(pattern=r"[^\W_]", max_length=200)]
+
+
+class ColumnNames(Model):
+    """None finds a column by its usual headers. An empty name leaves it unread."""
+
+    line: _Header | None = None
+    flow: _Header | None = None
+    limit: _Header | None = None
+    timestamp: _Header | None = None
+    date: _Header | None = None
+    quality: str | None = None
+    unit: str | None = None
+
+
+class TablePoint(Point):
+    source_may_give_limit: ClassVar[bool] = True
+
+    tag: LineId | None = None  # the row's name, if that is not the id
+
+
+class Layout(Model):
+    decimal: Literal[".", ","] | None = None
+    columns: ColumnNames = Field(default_factory=ColumnNames)
+    good_quality: GoodWords | None = None
+    points: Annotated[
+        list[TablePoint], Field(max_length=MAX_LINES), AfterValidator(distinct_ids)
+    ] = Field(default_factory=list)
+    ignore_other_rows: bool = False
+
+    @model_validator(mode="after")
+    def _rows_are_told_apart(self) -> Self:
+        if self.ignore_other_rows and not self.points:
+            raise ValueError("ignore_other_rows needs points, which name the rows to read")
+        tags = [point.tag or point.id for point in self.points]
+        if twice := [tag for tag in tags if tags.count(tag) > 1]:
+            raise ValueError(f"two points read the row {twice[0]!r}")
+        return self

@@ -1,0 +1,61 @@
+"""The present values in a file or a push."""
+
+import time
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass
+
+from node.sources.base.values import CLOCK_LEAD_SECONDS, Value
+from node.sources.tables.entries import Entry, entries_of
+from node.sources.tables.layout import Layout
+from node.sources.tables.line_columns import read_lines_table
+from node.sources.tables.table import Row, Table
+from node.sources.tables.timeline import TIME_COLUMNS, moments_in, stamps_of
+from node.sources.tables.times import Moment, second_passes
+from node.system import clock
+
+
+@dataclass(frozen=True)
+class Snapshot:
+    origin: str
+    entries: Mapping[str, Entry]
+    moments: Mapping[str, Moment]  # by row name, if the layout names a timestamp column
+
+    def values(self, seen_at: float) -> dict[str, Value]:
+        """A local time could be of any zone, so it only tells how far a row lags the newest."""
+        newest = max((each.instant for each in self.moments.values()), default=0)
+        found = {}
+        for name, entry in self.entries.items():
+            taken_at = seen_at
+            if moment := self.moments.get(entry.row.cells["line"]):
+                if moment.offset is None:
+                    taken_at -= newest - moment.instant
+                else:
+                    taken_at = min(seen_at, clock.now() - time.time() + moment.instant)
+            origin = f"{self.origin}: {entry.row.place}"
+            found[name] = Value(
+                entry.number, origin, taken_at, None, entry.limit_mw, entry.note, entry.unit
+            )
+        return found
+
+
+def parse_snapshot(text: str, origin: str, layout: Layout, serving: Collection[str]) -> Snapshot:
+    is_timed = bool(layout.columns.timestamp)
+    table = read_lines_table(text, origin, layout, TIME_COLUMNS if is_timed else None)
+    latest = _latest(table) if is_timed else {}
+    rows = [row for _, row in latest.values()] or table.rows
+    moments = {name: moment for name, (moment, _) in latest.items()}
+    return Snapshot(origin, entries_of(table, rows, layout, serving), moments)
+
+
+def _latest(table: Table) -> dict[str, tuple[Moment, Row]]:
+    stamps, moments = stamps_of(table), []
+    for row, stamp, moment in zip(table.rows, stamps, moments_in(table, stamps), strict=True):
+        if moment is None or moment.day is None:
+            raise table.error(row, f"{stamp[:40]!r} is not a date and time, like 2026-01-31 13:45")
+        if moment.offset is not None and moment.instant > time.time() + CLOCK_LEAD_SECONDS:
+            raise table.error(row, "its timestamp is in the future; check the clocks")
+        moments.append(moment)
+    names = [row.cells["line"] for row in table.rows]
+    positions = map(Moment.position, moments, second_passes(moments, names))
+    order = sorted(zip(positions, range(len(names)), strict=True))
+    return {names[i]: (moments[i], table.rows[i]) for _, i in order}

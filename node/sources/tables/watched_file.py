@@ -1,0 +1,62 @@
+"""Reading a file that someone else rewrites, only when it has changed and is at rest."""
+
+import os
+import re
+import time
+from collections.abc import Callable
+from typing import Generic, TypeVar
+
+from node.errors import UserError
+from node.sources.tables.config import TableConfig
+from node.system.text import decode, opened, read_limited
+from node.system.threads import OneCallAtATime
+
+T = TypeVar("T")
+# A file must stand still this long before it is believed.
+_AT_REST_SECONDS = 0.2
+
+
+class WatchedFile(Generic[T]):
+    def __init__(self, config: TableConfig, limit: int, parse: Callable[[str], T]) -> None:
+        self.modified_at = 0.0  # by the wall clock
+        self._config = config
+        self._limit = limit
+        self._parse = parse
+        self._calls = OneCallAtATime()
+        self._last: tuple[object, str, T] | None = None
+
+    async def content(self) -> T:
+        return await self._calls.run(self._load)
+
+    def _load(self) -> T:
+        path = self._config.path
+        # Held open, so that a file that is whole is believed even if a rename has replaced it.
+        with opened(path) as file:
+            before = os.fstat(file.fileno())
+            self.modified_at = before.st_mtime
+            stamp = before.st_ino, before.st_size, before.st_mtime_ns, before.st_ctime_ns
+            if self._last and self._last[0] == stamp:
+                return self._last[2]
+            data = read_limited(file, path, self._limit)
+            if time.time() - self.modified_at < _AT_REST_SECONDS:
+                time.sleep(_AT_REST_SECONDS)
+            after = os.fstat(file.fileno())
+        if (after.st_size, after.st_mtime_ns) != (before.st_size, before.st_mtime_ns):
+            raise UserError(f"{path}: still being written; write a new file and rename it")
+        text = decode(data, path, self._config.encoding, fallback=True)
+        content = self._parse(text)
+        if self._last and _cut_short(text, self._last[1]):
+            raise UserError(f"{path}: stops in mid-line, so it looks half written; end the line")
+        self._last = (stamp, text, content)
+        return content
+
+
+def _cut_short(text: str, previous: str) -> bool:
+    """A limit of 120 cut to 12 still parses, but a writer that ends its lines gives it away."""
+    if text.endswith(("\n", "]", "}")) or not previous.endswith("\n"):
+        return False
+    rows, before = text.split("\n"), previous.rstrip("\n").split("\n")
+    if len(rows) != len(before):
+        return len(rows) < len(before)
+    ending, ending_before = (re.split(r"[,;\t|]", each[-1])[-1] for each in (rows, before))
+    return ending != ending_before and ending_before.startswith(ending)

@@ -1,0 +1,1 @@
+"""The machine: its clock, randomness, files, threads and log."""

@@ -1,0 +1,115 @@
+"""Entering and leaving rounds, and whether this node may add to the present one."""
+
+from protocol.firefly import Firefly
+from protocol.gossip.notes import (
+    NEWCOMER,
+    NOTELESS,
+    ONLOOKER,
+    ROUND_MARKS,
+    STEPS_PER_TICK,
+    STRICT,
+    Notes,
+)
+from protocol.gossip.pacer import Pacer
+from protocol.gossip.snapshot import Snapshot
+from protocol.gossip.timing import Timing
+from protocol.link.frames import PHASE_STEPS, Frame
+from protocol.link.neighbours import PATIENCE
+
+# Ticks, beyond the skew, that a node which has just started is given before a round is fired.
+_JOINING_TICKS = 2
+
+
+class Rounds:
+    def __init__(self, timing: Timing, now: float, phase: float) -> None:
+        self.firefly = Firefly(timing.period, now, phase)
+        # In round 0 nobody can tell a first start from a restart.
+        self.snapshot = Snapshot(timing, now, STRICT)
+        self.pacer = Pacer(timing, now)
+        self.onlooker = False
+        self._timing = timing
+        self._started_at = now
+
+    def is_asked(self, now: float) -> bool:
+        """For a new round, by the firefly's pulse or by some node."""
+        return now >= self.snapshot.wanted_from or self.firefly.phase(now) >= 1
+
+    def fire(self, now: float, in_touch: bool) -> bool:
+        """Begin the round that is asked for. False if it has to wait."""
+        overrun = (self.firefly.phase(now) - 1) * self._timing.period
+        pulse, asked_at = overrun >= 0, min(now - overrun, self.snapshot.wanted_from)
+        seasoned = self._ran_before(now)
+        first_pending = not self.firefly.round and not self.pacer.has_result
+        if pulse and (first_pending or not in_touch):  # nobody is due a result
+            marks = 0 if seasoned else STRICT
+        elif in_touch and seasoned and self.pacer.may_fire(now, asked_at, pulse):
+            marks = 0
+        else:
+            return False
+        self.firefly.fire(now)
+        self._begin_own(now, marks)
+        return True
+
+    def hear(
+        self, frame: Frame, notes: Notes | None, noteless: bool, round_trip: float, now: float
+    ) -> bool:
+        """Follow a neighbour. True if a new round has begun."""
+        firefly, timing, phase = self.firefly, self._timing, frame.phase / PHASE_STEPS
+        if frame.round < firefly.round:
+            return False
+        if notes:
+            step, marks = notes.step, notes.marks & ROUND_MARKS
+            began = now - notes.age * timing.tick / STEPS_PER_TICK
+        elif noteless:
+            step, marks, began = frame.round, STRICT | NOTELESS, now - phase * timing.period
+        else:  # it has left them out because we have had them
+            step, marks, began = firefly.step + frame.round - firefly.round, 0, now
+        fired = firefly.hear(frame.round, phase, now, step)
+        if firefly.round > frame.round:
+            self.snapshot.marks |= marks
+            self._begin_own(now, 0)
+            return True
+        if fired:
+            self._enter(Snapshot(timing, began, marks), now, round_trip)
+        if notes or noteless:
+            self.snapshot.merge_start(began, marks)
+        if notes:
+            self.snapshot.merge(notes, now, round_trip)
+        return fired
+
+    def note_result(self, at: float) -> None:
+        # Noteless nodes do not pass a result on at once, but as they gossip.
+        hold = self._timing.hold * (2 if self.snapshot.marks & NOTELESS else 1)
+        self.pacer.note_result(held_until=at + hold)
+
+    def expect_joiner(self, since: float, now: float) -> float:
+        """Want a round that a node which has just started can add to. Returns when it is due."""
+        due = now + self._timing.skew + _JOINING_TICKS * self._timing.tick
+        self.snapshot.want(since, due)
+        return due
+
+    def is_newcomer(self, now: float) -> bool:
+        """Until each of its neighbours has answered or been given up on."""
+        return self.onlooker and now - self._started_at < (PATIENCE + 2) * self._timing.tick
+
+    def notes(self, own_marks: int, now: float) -> Notes:
+        if self.onlooker:
+            own_marks |= ONLOOKER | (NEWCOMER if self.is_newcomer(now) else 0)
+        return self.snapshot.notes(own_marks, self.firefly.step, now)
+
+    def _begin_own(self, now: float, marks: int) -> None:
+        if self.snapshot.marks & NOTELESS:  # such nodes take the round for the step
+            self.firefly.step = self.firefly.round
+        self._enter(Snapshot(self._timing, now, marks), now, round_trip=0)
+
+    def _enter(self, snapshot: Snapshot, now: float, round_trip: float) -> None:
+        self.snapshot = snapshot
+        self.pacer.start_round(now)
+        began = snapshot.began - round_trip * self._timing.tick
+        # Our last run may be in this round. In a strict one, settling would catch that.
+        self.onlooker = not (snapshot.strict or self._ran_before(began))
+        if self.onlooker:
+            self.expect_joiner(self._started_at, now)
+
+    def _ran_before(self, moment: float) -> bool:
+        return moment - self._started_at > self._timing.skew

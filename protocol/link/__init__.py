@@ -1,0 +1,1 @@
+"""Sealed, fresh frames between neighbours. It knows no method."""

@@ -1,1 +1,0 @@
-"""Frames, their sealing, and the proof that they are fresh."""

@@ -1,0 +1,156 @@
+"""Engines of the release and of today in one virtual mesh, against the release's alone."""
+
+from dataclasses import replace
+from itertools import pairwise
+from unittest.mock import patch
+
+import pytest
+
+from launcher.sim import meshes
+from launcher.sim.network import Network
+from launcher.sim.world import World
+from node.sources.base.policy import SourcePolicy
+from protocol.events import Dropped, Settled
+from protocol.metric import Contribution
+from protocol.settings import Settings
+from tests.support import release
+from tests.support.virtual import record
+
+SIZE = 14
+ALL, EVERY_OTHER, ONE = set(range(SIZE)), set(range(0, SIZE, 2)), {7}
+MIXES = pytest.mark.parametrize("old", [EVERY_OTHER, ONE], ids=["half old", "one old"])
+
+
+@pytest.fixture(scope="module")
+def released(tmp_path_factory):
+    return release.load(release.unpack(tmp_path_factory.mktemp("release")))
+
+
+class Mixed(Network):
+    def __init__(self, released, old, estimator="census", seed=1, round=900):
+        mesh = meshes.from_case("ieee14")
+        settings = Settings(SIZE, estimator=estimator, samples=100, settle=48, round=round)
+        super().__init__(mesh.graph, mesh.contributions, settings, seed)
+        self.world = World(mesh.contributions, settings, mesh.case, seed)
+        self.released, self.old = released, set(old)
+        self.results = record(self, Settled)
+        self.start_all()
+
+    def start(self, index, phase=0.0):
+        if index not in self.old:
+            return super().start(index, phase)
+        with patch("launcher.sim.network.Engine", self.released.Engine):
+            super().start(index, phase)
+        engine = self.hosts[index].engine
+        engine.offer = lambda contribution, _: type(engine).offer(engine, contribution)
+        self.hosts[index].sampling._filter = self.released.ChangeFilter(
+            SourcePolicy(), self.settings
+        )
+        return None
+
+    def ticks_until_all_publish(self, nodes=None):
+        since = self.now
+
+        def done():
+            results = [each.result for each in self.engines()]
+            fresh = all(each and each.at > since for each in results)
+            return fresh and (not nodes or all(each.estimate.nodes == nodes for each in results))
+
+        return self.run_until(done, 1000)
+
+
+@MIXES
+@pytest.mark.parametrize("estimator", [pytest.param("sums", marks=pytest.mark.system), "census"])
+def test_changes_and_crashes_are_published_no_later(released, old, estimator):
+    def times(old):
+        network, found = Mixed(released, old, estimator), []
+        found.append(network.ticks_until_all_publish())
+        network.change(3, Contribution(500, 2))
+        found.append(network.ticks_until_all_publish())
+        network.crash(1)
+        return [*found, network.ticks_until_all_publish()]
+
+    for mixed, before in zip(times(old), times(ALL), strict=True):
+        assert mixed <= before + 5  # the dice differ
+
+
+@MIXES
+@pytest.mark.parametrize("restarted", [7, 3], ids=["an old node", "a new node"])
+@pytest.mark.parametrize(
+    "at", [310, *(pytest.param(at, marks=pytest.mark.system) for at in (20, 400))]
+)
+def test_no_restart_is_counted_twice(released, old, restarted, at):
+    network = Mixed(released, old | {7}, round=300)
+    network.run(at)
+    network.start(restarted)
+    assert network.ticks_until_all_publish(SIZE) < 300
+    assert {event.estimate.nodes for _, _, event in network.results} == {SIZE}
+
+
+@pytest.mark.system
+@MIXES
+def test_a_moving_grid_gets_results_at_least_as_often(released, old):
+    def longest_gap(old):
+        network = Mixed(released, old)
+        network.world.wander = 0.1
+        network.run(700)
+        return max(
+            later - earlier
+            for node in range(SIZE)
+            for earlier, later in pairwise(
+                [0, *(at for index, at, _ in network.results if index == node), network.now]
+            )
+        )
+
+    released_alone = longest_gap(ALL)
+    assert released_alone > 150  # it misses the bound that today's engine meets
+    assert longest_gap(old) <= released_alone
+
+
+def test_the_release_and_the_tally_refuse_each_other_by_name(released):
+    network = Mixed(released, ALL)
+    drops = record(network, Dropped)
+    network.settings = replace(network.settings, estimator="tally")
+    network.join(Contribution(5, 1), knows=[0])
+    network.run(25)
+    assert {(node, e.detail) for node, _, e in drops if e.reason == "mismatch"} == {
+        (0, "estimator is 'census' here and 'tally' there"),
+        (SIZE, "estimator is 'tally' here and 'census' there"),
+    }
+    assert network.hosts[SIZE].engine.result is None
+
+
+def test_the_release_refuses_a_node_with_a_floor_that_it_does_not_know(released):
+    network = Mixed(released, ALL)
+    network.old -= ONE
+    network.settings = replace(network.settings, min_flow_fraction=0.01)
+    drops = record(network, Dropped)
+    network.start(7)
+    network.run(60)
+    assert not any(each.answering for each in network.hosts[7].engine.neighbours)
+    assert {node for node, _, drop in drops if "min_flow_fraction 0.01" in drop.detail} == {6, 7}
+
+
+def test_an_upgrade_shows_no_partial_result_and_skips_no_step(released):
+    network = Mixed(released, ALL, round=5000)
+    network.ticks_until_all_publish()
+    for node in range(SIZE):
+        network.leave(node)
+        network.run(2)
+        network.old.remove(node)
+        network.start(node)
+        assert network.ticks_until_all_publish() < 90
+    assert {(event.round, event.estimate.nodes) for _, _, event in network.results} == {(0, SIZE)}
+
+
+def test_new_nodes_play_the_step_that_old_ones_take_from_the_round(released):
+    network = Mixed(released, set())
+    network.run(100)
+    network.crash(7)
+    network.run(150)
+    assert {(each.firefly.round, each.firefly.step) for each in network.engines()} == {(1, 0)}
+    network.old.add(7)
+    network.start(7)
+    assert network.ticks_until_all_publish(SIZE) < 150
+    new = [host.engine.firefly for host in network.hosts if host.index != 7]
+    assert {each.step for each in new} == {network.hosts[7].engine.firefly.round}
