@@ -12,7 +12,7 @@ from node.schema.files import read_toml, validate
 from node.sources.base.source import checked_read
 from node.sources.base.values import Reading
 from node.sources.registry import Measured, open_source
-from protocol.metric import Contribution
+from protocol.metric import Contribution, Line
 from protocol.settings import Settings
 
 
@@ -33,16 +33,20 @@ def file_source(
 
 
 def read_contributions(topology: Topology) -> list[Contribution]:
+    return list(map(topology.mesh.settings().contribution, read_lines(topology)))
+
+
+def read_lines(topology: Topology) -> list[tuple[Line, ...]]:
     settings = topology.mesh.settings()
 
-    async def read_all() -> list[Contribution]:
+    async def read_all() -> list[tuple[Line, ...]]:
         found = []
         for node in topology.nodes:
             try:
                 reading = await read_once(node, settings)
             except UserError as error:
                 raise UserError(f"{topology.path}: node {node.name!r}: {error}") from None
-            found.append(settings.contribution(reading.lines))
+            found.append(reading.lines)
         return found
 
     return asyncio.run(read_all())
@@ -75,4 +79,4 @@ def case_as_topology(
     grid = load_grid(case, tolerance)
     lines = grid.lines_by_bus(grid.base_flows)
     named = {"name": Path(case).stem[:64]} | mesh
-    return topology_data(grid.names, grid.graph(), lines, named), grid.notes
+    return topology_data(grid.names, grid.graph(), lines, named, grid.far_ends()), grid.notes

@@ -18,9 +18,10 @@ from node.network.resolver import Resolver
 from node.network.transport import Transport
 from node.outputs.page.data import PageData
 from node.outputs.reporter import Reporter
-from node.outputs.status import mesh_warnings, snapshot
+from node.outputs.status import snapshot
 from node.outputs.status_socket import Status, StatusSocket
 from node.outputs.systemd import Systemd
+from node.outputs.warnings import count_warnings, far_end_warnings, mesh_warnings
 from node.preflight import load_checked, refuse_if_restart_needed
 from node.readings.pushes import push_commands
 from node.readings.sampler import Sampler
@@ -45,12 +46,12 @@ class Daemon:
         self.stopping = asyncio.Event()
         settings = self.config.mesh.settings()
         self.engine = Engine(settings, self.keys, dice_for(settings), clock.now(), phase)
-        self._disclose()
-        self._reporter = Reporter(
+        self._identify()
+        self.reporter = Reporter(
             self.config, self.engine, path.absolute().parent, lambda: snapshot(self, clock.now())
         )
-        self.alarm = self._reporter.alarm
-        self.sampler = Sampler(self.config, settings, self._offer)
+        self.alarm = self.reporter.alarm
+        self.sampler = Sampler(self.config, settings, self._offer, self.engine.ends)
         self._path = path
         pushes = push_commands(lambda: self.sampler.source, settings)
         self._socket = StatusSocket(self.config.status_socket, self.status, pushes)
@@ -78,7 +79,7 @@ class Daemon:
             self._report_keys()
             self._sampling = self._spawn(self.sampler.run())
             self._on_timer()
-            for output in (self._reporter.history, self._reporter.alarm_command, self._systemd):
+            for output in (self.reporter.history, self.reporter.alarm_command, self._systemd):
                 self._spawn(output.run())
             self._systemd.notify("READY=1")
             await self.stopping.wait()
@@ -101,7 +102,13 @@ class Daemon:
         return snapshot(self, now)
 
     def warnings(self) -> list[str]:
-        found = [*mesh_warnings(self.engine), *self.sampler.warnings(), *self._reporter.problems()]
+        found = [
+            *mesh_warnings(self.engine),
+            *count_warnings(self.engine, self.config.name),
+            *far_end_warnings(self.engine, self.sampler.borrowed),
+            *self.sampler.warnings(),
+            *self.reporter.problems(),
+        ]
         if self._reload_error:
             found.append(f"reload refused, the old settings stay: {self._reload_error}")
         return found
@@ -121,18 +128,21 @@ class Daemon:
 
     def _reconfigure(self, config: NodeConfig, keys: list[bytes]) -> None:
         if (config.lines, config.source) != (self.config.lines, self.config.source):
-            self._replace_sampler(Sampler(config, config.mesh.settings(), self._offer))
+            self._replace_sampler(
+                Sampler(config, config.mesh.settings(), self._offer, self.engine.ends)
+            )
         self.config, self.keys, self._reload_error = config, keys, None
         logs.configure(config.log_level)
         self.engine.set_keys(keys)
         self.engine.settings = config.mesh.settings()
-        self._disclose()
+        self._identify()
         self.resolver.follow(config.neighbours)
         log.info("reloaded %s", self._path)
         self._report_keys()
-        self._reporter.reconfigure(config, clock.now())
+        self.reporter.reconfigure(config, clock.now())
 
-    def _disclose(self) -> None:
+    def _identify(self) -> None:
+        self.engine.identify(self.config.name, [each.far_end() for each in self.config.far_ends])
         self.engine.disclose(self.config.name if self.config.disclose else None)
 
     def _replace_sampler(self, sampler: Sampler) -> None:
@@ -148,7 +158,7 @@ class Daemon:
     async def _open(self, cleanup: AsyncExitStack) -> None:
         config = self.config
         logs.configure(config.log_level)
-        self._reporter.resume()
+        self.reporter.resume()
         self.transport = Transport(parse_address(config.listen), self._on_datagram)
         cleanup.callback(self.transport.close)
         self.resolver = Resolver(
@@ -227,8 +237,9 @@ class Daemon:
                 case NeighbourChanged():
                     news = "is answering" if event.answering else "is not answering"
                     log.info("neighbour %s %s", format_address(event.address), news)
+                    self.reporter.review(clock.now())
                 case Settled():
-                    self._reporter.note(event, clock.now())
+                    self.reporter.note(event, clock.now())
                     self._tell_masters()
         self._set_timer()
         # Here and not in the timer, which never fires if a datagram always comes first.
@@ -236,6 +247,7 @@ class Daemon:
             self._reported_tick = self.engine.ticks
             self.resolver.choose({n.address for n in self.engine.neighbours if n.answering})
             self.transport.follow_interface()
+            self.reporter.review(clock.now())
             self._tell_masters()
             if self.config.http:
                 self._page.note_tick()

@@ -11,8 +11,9 @@ from protocol.link.link import Link
 from protocol.link.neighbours import PATIENCE
 from protocol.methods import Method, traits_of
 from protocol.metric import Contribution
+from protocol.names import as_name
+from protocol.pairing import FarEnd, station_key
 from protocol.settings import Settings
-from protocol.tally.pointers import as_name
 from protocol.tally.tally import Tally
 
 if TYPE_CHECKING:
@@ -50,6 +51,8 @@ class Engine:
             self.method = Gossip(link, cast("np.random.Generator", rng), now, phase)
         self.neighbours = link.neighbours
         self.drops = link.drops
+        self.ends = link.station.ends
+        self.twins = link.station.twins
         self.firefly = self.method.firefly
 
     @property
@@ -101,6 +104,14 @@ class Engine:
         """Lets the tally carry this name, and those of our lines."""
         self._link.name = as_name(name or "")
 
+    def identify(self, name: str, far_ends: Iterable[FarEnd] = ()) -> None:
+        """Say which station this is. Of several nodes with one name, only one counts.
+
+        With far ends, give each read to `ends.measure`, and offer the lines of `ends.view`.
+        """
+        self.twins.station = station_key(name)
+        self.ends.pair(name, far_ends)
+
     def set_neighbours(self, addresses: Iterable[Address]) -> None:
         self.neighbours.configure(addresses)
 
@@ -110,6 +121,7 @@ class Engine:
         In gossip, a change that would spoil a pending result brings a new round on instead.
         A reading without `taken_at` does not age.
         """
+        self.twins.fit = contribution is not None and not (self.ends.pairs and self.ends.has_failed)
         self.method.offer(contribution, taken_at)
 
     def leave(self, now: float) -> None:

@@ -4,6 +4,9 @@ import math
 from dataclasses import dataclass
 from typing import NamedTuple
 
+from protocol.doubts import NO_DOUBTS, Doubts
+from protocol.spread import NO_SPREAD, Range, Spread, Sums
+
 # A whole mesh is miscounted by this many standard errors in about one round of 30,000.
 _PARTIAL_SIGMAS = 4.0
 
@@ -34,6 +37,30 @@ class Estimate:
     max_loading: float | None = None
     most_loaded: tuple[LoadedLine, ...] = ()
     absent: tuple[Absence, ...] = ()
+    stood_in: int = 0  # silent stations that count in `nodes` by their neighbours' meters
+    unread: int = 0  # nodes that run, but have no reading
+    roster: int | None = None  # the same for results that count the same stations
+    # With gossip, only those of this node, and `unbounded` for those of any other.
+    doubts: Doubts = NO_DOUBTS
+
+    def ranges(self, spread: Spread | None = None) -> tuple[Range | None, Range | None]:
+        """Of R_CF and of stress, whichever end of each disputed line is right."""
+        spread = self.doubts.spread if spread is None else spread
+        r_cf, stress, power = self.r_cf, self.stress, self.total_mw
+        if r_cf is None:
+            return None, None
+        of_r_cf, of_stress = (r_cf, r_cf), (stress or 0.0, stress or 0.0)
+        if spread != NO_SPREAD:
+            of_r_cf, of_stress = spread.ranges(Sums(power, r_cf * power, (stress or 0) * power))
+        return of_r_cf, None if stress is None else of_stress
+
+    def is_wider_than(self, share: float) -> bool:
+        of_r_cf = self.ranges()[0]
+        return of_r_cf is not None and of_r_cf[1] - of_r_cf[0] > share * (self.r_cf or 0)
+
+    def is_overcounted(self, expected_nodes: int) -> bool:
+        at_least = self.nodes / math.exp(_PARTIAL_SIGMAS * self.nodes_relative_stderr)
+        return self.doubts.doubled or at_least > expected_nodes
 
     def is_partial(self, expected_nodes: int) -> bool:
         at_most = self.nodes * math.exp(_PARTIAL_SIGMAS * self.nodes_relative_stderr)

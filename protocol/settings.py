@@ -36,6 +36,7 @@ class Settings:
     min_flow_mw: float = DEFAULT_MIN_FLOW_MW
     max_missing: int = 0
     min_flow_fraction: float = 0.0
+    max_range: float = 0.02
 
     def contribution(self, lines: Iterable[Line]) -> Contribution:
         return contribution_of(lines, self.log_base, self.min_flow_mw, self.min_flow_fraction)

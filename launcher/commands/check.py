@@ -1,21 +1,62 @@
+import contextlib
+from collections.abc import Sequence
 from pathlib import Path
 
 import click
 
 from launcher.commands import options
 from launcher.console import terminal
+from launcher.fleet.pairs import mismatches
+from launcher.fleet.topology import MAX_TOPOLOGY_BYTES, load_topology
+from node.config.node import NodeConfig, load_config
+from node.errors import UserError
 from node.network.keys import permission_warning
 from node.preflight import load_checked
+from node.schema.files import read_toml
 from node.sources.mqtt.config import MqttConfig
 
 
 @click.command("check")
 @click.argument("path", metavar="CONFIG", type=options.PATH)
-def command(path: Path) -> None:
-    """Validate CONFIG and its key file as the daemon would, without opening any socket.
+@click.argument("more", metavar="[CONFIG]...", type=options.PATH, nargs=-1)
+def command(path: Path, more: Sequence[Path] = ()) -> None:
+    """Validate each CONFIG and its key file as the daemon would, without opening any socket.
 
-    To try the source as well, use `gridfly measure CONFIG`.
+    far_ends are compared between the configs given, and with any NAME.toml beside them. A
+    topology is checked as a whole. To try a source as well, use `gridfly measure CONFIG`.
     """
+    configs, verdicts = {}, []
+    problems: list[str] = []
+    for each in (path, *more):
+        if isinstance(read_toml(each, MAX_TOPOLOGY_BYTES).get("node"), list):
+            topology = load_topology(each)
+            problems += topology.pair_problems()
+            verdicts.append(f"{each}: valid; a topology of {len(topology.nodes)} nodes")
+        else:
+            configs[each], verdict = _check_config(each)
+            verdicts.append(verdict)
+    given = {config.name: config for config in configs.values()}
+    for each, config in configs.items():
+        unknown = {far.node for far in config.far_ends} - given.keys()
+        problems += mismatches(config, given | _beside(each, unknown, config.mesh.name))
+    if problems:
+        raise UserError("far_ends do not match:\n  " + "\n  ".join(problems))
+    for verdict in verdicts:
+        terminal.say(verdict)
+
+
+def _beside(path: Path, names: set[str], mesh: str) -> dict[str, NodeConfig]:
+    """As `deploy` and `up` write them."""
+    found = {}
+    for name in names:
+        with contextlib.suppress(UserError):  # it is not what we were asked to check
+            config = load_config(path.with_name(f"{name}.toml"))
+            if (config.name, config.mesh.name) == (name, mesh):
+                found[name] = config
+    return found
+
+
+def _check_config(path: Path) -> tuple[NodeConfig, str]:
     config, keys = load_checked(path)
     if warning := permission_warning(config.key_file):
         terminal.warn(warning)
@@ -24,7 +65,7 @@ def command(path: Path) -> None:
         terminal.warn("the MQTT password travels in the clear; set tls = true")
     if config.on_alarm and config.mesh.threshold is None and not config.mesh.stress_threshold:
         terminal.warn("on_alarm never runs, because mesh.threshold is not set")
-    terminal.say(
+    return config, (
         f"{path}: valid; node {config.name} of mesh {config.mesh.name}, "
         f"{len(config.neighbours)} neighbour(s), {len(keys)} key(s)"
     )

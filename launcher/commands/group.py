@@ -21,7 +21,7 @@ _GROUPS = {
     "To operate a gateway": {
         "node": "Run one daemon",
         "status": "Show one node, or a whole local mesh",
-        "check": "Validate a node's config",
+        "check": "Validate nodes' configs, or a topology",
         "measure": "Read a measurement source once",
         "push": "Send a file of measurements to a running node",
         "keys": "Rotate the keys in a key file",

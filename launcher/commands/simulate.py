@@ -5,17 +5,18 @@ from typing import Any
 import click
 import numpy as np
 
-from launcher.central import case_or_topology, is_topology, read_contributions
+from launcher.central import case_or_topology, is_topology
 from launcher.commands import options
 from launcher.console import terminal
 from launcher.fleet.graph import Graph
 from launcher.fleet.topology import mesh_config
 from launcher.sim import meshes
 from launcher.sim.batch import AlongLinks, Contacts, Everyone
-from launcher.sim.faults import Fault
+from launcher.sim.faults import STATION_KINDS, Fault
 from launcher.sim.playback import Recovery, Service, play, recoveries, service
 from launcher.sim.runners import BatchRunner, EngineRunner, Runner
 from launcher.sim.scenario import load_scenario
+from launcher.sim.stations import Stations
 from node.errors import UserError
 from protocol.metric import Contribution
 from protocol.settings import Settings
@@ -35,6 +36,7 @@ class _Subject:
     settings: Settings
     links: Graph | Contacts
     case: str | None = None
+    stations: Stations | None = None
 
 
 @click.command("simulate")
@@ -124,7 +126,8 @@ def _loaded(target: str, settings: dict[str, Any]) -> _Subject:
     terminal.notes(notes)
     for warning in topology.warnings():
         terminal.warn(warning)
-    load = read_contributions(topology)
+    stations = meshes.stations_in(topology)
+    load = list(map(topology.mesh.settings().contribution, stations.lines))
     return _Subject(
         topology.names,
         load,
@@ -132,6 +135,7 @@ def _loaded(target: str, settings: dict[str, Any]) -> _Subject:
         topology.mesh.settings(),
         topology.graph,
         None if is_topology(target) else target,
+        stations,
     )
 
 
@@ -164,7 +168,18 @@ def _runner(subject: _Subject, faults: list[Fault], batched: bool, seed: int) ->
             raise UserError("a cascade needs power lines to trip; simulate a case, such as ieee118")
         if len(links) > _MAX_ENGINE_NODES:
             raise UserError(f"separate engines go up to {_MAX_ENGINE_NODES} nodes; use --batched")
-        return EngineRunner(links, subject.load, subject.settings, seed, subject.case)
+        stations, needs_lines = (
+            subject.stations,
+            [x.kind for x in faults if x.kind in STATION_KINDS],
+        )
+        if needs_lines and not stations:
+            raise UserError(f"{needs_lines[0]} needs power lines; simulate a case or a topology")
+        has_twins = any(fault.kind == "twin" for fault in faults)
+        if has_twins and not stations and subject.settings.estimator != "tally":
+            raise UserError("a twin needs named stations; simulate a case or a topology")
+        if stations and not (needs_lines or has_twins or any(stations.far_ends)):
+            stations = None
+        return EngineRunner(links, subject.load, subject.settings, seed, subject.case, stations)
     BatchRunner.check(faults)
     contacts = AlongLinks(links) if isinstance(links, Graph) else links
     return BatchRunner(contacts, subject.load, subject.settings, seed)

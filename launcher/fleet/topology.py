@@ -1,7 +1,8 @@
 """A topology file: a whole mesh, with its settings, nodes and links."""
 
+import re
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -9,6 +10,7 @@ import tomli_w
 from pydantic import Field
 
 from launcher.fleet.graph import Graph, timing_for
+from launcher.fleet.pairs import mismatches
 from node.config.mesh import MeshConfig
 from node.config.node import NEIGHBOURS, NodeOptions
 from node.errors import UserError
@@ -18,10 +20,12 @@ from node.system.text import MIB
 from protocol.link.neighbours import MAX_CONFIGURED
 from protocol.methods import TRAITS
 from protocol.metric import Line
+from protocol.pairing import FarEnd
 from protocol.settings import Settings
 
 MAX_TOPOLOGY_BYTES = 16 * MIB
 MAX_NODES = 20_000
+_SHOWN = 5
 
 
 class TopologyNode(NodeOptions):
@@ -58,6 +62,10 @@ class Topology:
                 f"the topology is disconnected: it has {len(parts)} parts, and {second} cannot "
                 f"reach {first}; each part will learn only its own R_CF"
             )
+        problems = list(self.pair_problems())
+        yield from problems[:_SHOWN]
+        if len(problems) > _SHOWN:
+            yield f"and {len(problems) - _SHOWN} more in far_ends; `gridfly check` lists them all"
         if TRAITS[mesh.estimator].streams:
             return
         hops = f"{self.graph.diameter} hops"
@@ -70,6 +78,18 @@ class Topology:
                 f"a round of {mesh.round:g} s leaves little time to settle; "
                 f"use {2 * mesh.settle * mesh.tick:g} s or more"
             )
+
+    def pair_problems(self) -> Iterator[str]:
+        by_name = {node.name: node for node in self.nodes}
+        for node, neighbours in zip(self.nodes, self.graph.neighbours, strict=True):
+            yield from mismatches(node, by_name)
+            linked = {self.nodes[other].name for other in neighbours}
+            for far in node.far_ends:
+                place = f"{node.name}: far_ends[{far.id!r}]"
+                if far.node not in by_name:
+                    yield f"{place}: no node is named {far.node!r}; correct or remove it"
+                elif far.node not in linked:
+                    yield f"{place}: {far.node} is no neighbour, so the ends are never compared"
 
     def node_config(self, index: int, addresses: Sequence[str], **files: str) -> dict[str, Any]:
         """One node's config, with every mesh setting spelt out so that no default can differ."""
@@ -133,9 +153,13 @@ def _links(nodes: Sequence[TopologyNode], path: Path) -> Iterator[tuple[int, int
 
 
 def topology_data(
-    names: Sequence[str], graph: Graph, lines: Sequence[Sequence[Line]], mesh: Mapping[str, Any]
+    names: Sequence[str],
+    graph: Graph,
+    lines: Sequence[Sequence[Line]],
+    mesh: Mapping[str, Any],
+    far_ends: Sequence[Sequence[FarEnd]] = (),
 ) -> dict[str, Any]:
-    nodes = [
+    nodes: list[dict[str, Any]] = [
         {
             "name": name,
             "disclose": True,
@@ -151,6 +175,8 @@ def topology_data(
         }
         for index, name in enumerate(names)
     ]
+    for node, own in zip(nodes, far_ends, strict=False):
+        node["far_ends"] = [{k: v for k, v in asdict(each).items() if v} for each in own]
     return {"mesh": dict(mesh), "node": nodes}
 
 
@@ -158,4 +184,4 @@ def format_topology(data: Mapping[str, Any]) -> str:
     # Left to itself, tomli-w would put short nodes inline and the file's form would vary.
     tables = [tomli_w.dumps({"mesh": data["mesh"]})]
     tables += ["[[node]]\n" + tomli_w.dumps(node) for node in data["node"]]
-    return "\n".join(tables).replace("\n[[lines]]\n", "\n[[node.lines]]\n")
+    return re.sub(r"^\[\[(lines|far_ends)]]$", r"[[node.\1]]", "\n".join(tables), flags=re.M)

@@ -21,6 +21,7 @@ from launcher.grid.case import Case, Matrix
 from launcher.grid.slack import Slack, slack_notes
 from node.errors import UserError
 from protocol.metric import DEFAULT_MIN_FLOW_MW, Line
+from protocol.pairing import MAX_SHARED_LINES, FarEnd
 
 Mask = NDArray[np.bool_]
 
@@ -132,6 +133,21 @@ class Grid:
                 lines[a].append(Line(line_id, flow, limit))
                 lines[b].append(Line(line_id, -flow, limit))
         return lines
+
+    def far_ends(self) -> list[list[FarEnd]]:
+        """For each bus, who meters the other end of its lines."""
+        circuits = [
+            x for x in zip(self.line_ids, *self.ends.T.tolist(), strict=True) if x[1] != x[2]
+        ]
+        lines = Counter(bus for _, *buses in circuits for bus in buses)
+        shared: Counter[frozenset[int]] = Counter()
+        found: list[list[FarEnd]] = [[] for _ in self.names]
+        for line_id, a, b in circuits:
+            shared[frozenset((a, b))] += 1
+            if shared[frozenset((a, b))] <= MAX_SHARED_LINES:
+                found[a].append(FarEnd(line_id, self.names[b], lines[b]))
+                found[b].append(FarEnd(line_id, self.names[a], lines[a]))
+        return found
 
     def graph(self) -> Graph:
         """Who gossips with whom, if nodes talk along the power lines."""

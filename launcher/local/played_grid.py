@@ -41,7 +41,9 @@ class PlayedGrid:
 
     def topology_data(self, mesh: dict[str, Any]) -> dict[str, Any]:
         names = self.grid.names
-        data = topology_data(names, self.grid.graph(), [()] * len(names), mesh)
+        data = topology_data(
+            names, self.grid.graph(), [()] * len(names), mesh, self.grid.far_ends()
+        )
         for node, lines in zip(
             data["node"], self.grid.lines_by_bus(self.grid.base_flows), strict=True
         ):

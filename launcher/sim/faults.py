@@ -3,20 +3,24 @@
 import math
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Literal
+from typing import Literal, cast
 
 import numpy as np
 
 from launcher.sim.meshes import random_contribution
 from launcher.sim.network import Network
+from launcher.sim.stations import FLAWS, Flaw, Meters
 from launcher.sim.world import World
 
 Kind = Literal[
     "crash", "restart", "leave", "join", "change", "blind", "pause", "resume",
     "partition", "one_way", "heal", "loss", "duplication", "delay", "jitter",
     "wander", "noise", "ramp", "cascade", "crash_loop",
+    "twin", "surge", "cut_lines", "mend", Flaw,
 ]  # fmt: skip
 GRID_KINDS = ("wander", "noise", "ramp", "cascade")
+# These need stations with real lines.
+STATION_KINDS = ("surge", "cut_lines", "mend", *FLAWS)
 LINK_KINDS = ("loss", "duplication", "delay", "jitter")
 
 
@@ -54,6 +58,10 @@ class Fault:
                 assert network.world
                 network.world.advance_to(network.now)
                 self._move(network.world)
+            case kind if kind in STATION_KINDS:
+                assert network.world and network.meters
+                network.world.advance_to(network.now)
+                self._strike_stations(network, network.world, network.meters)
             case "partition":
                 network.partition(set(self.nodes))
             case "one_way":  # these nodes hear the others, but are not heard
@@ -67,6 +75,21 @@ class Fault:
             case _:
                 for node in self.nodes:
                     self._apply_to(node, network, rng)
+
+    def _strike_stations(self, network: Network, world: World, meters: Meters) -> None:
+        if self.kind == "surge":
+            world.surge(self.nodes, self.level)
+            return
+        for node in self.nodes:
+            load = network.hosts[node].contribution
+            if self.kind == "mend":
+                meters.mend(node)
+            elif self.kind == "cut_lines":  # the links along its lines, and no other
+                for far, _ in meters.stations.across[node].values():
+                    network.links.cut |= {(node, far), (far, node)}
+            elif load and (lines := world.true_lines(node, load)):
+                worst = max(lines, key=lambda line: abs(line.flow_mw) / line.limit_mw)
+                meters.spoil(node, worst, cast(Flaw, self.kind))
 
     def _move(self, world: World) -> None:
         match self.kind:
@@ -83,6 +106,8 @@ class Fault:
                 network.change(node, random_contribution(rng))
             case "blind":
                 network.change(node, None)
+            case "twin":
+                network.clone(node)
             case "restart" | "crash_loop":
                 network.start(node)
             case _:

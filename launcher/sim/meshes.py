@@ -1,17 +1,20 @@
 """Graphs with a contribution at each node, to simulate."""
 
 import itertools
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache
 from typing import Any
 
 import numpy as np
 
-from launcher.central import case_or_topology, is_topology, read_contributions
+from launcher.central import case_or_topology, is_topology, read_lines
+from launcher.fleet.cuts import bracing_links
 from launcher.fleet.graph import Graph, timing_for
+from launcher.fleet.topology import Topology
 from launcher.sim.network import Network
+from launcher.sim.stations import Meters, Stations
 from launcher.sim.world import World
-from protocol.metric import Contribution
+from protocol.metric import Contribution, contribution_of
 from protocol.settings import Settings
 
 
@@ -21,6 +24,7 @@ class Mesh:
     graph: Graph
     contributions: tuple[Contribution, ...]
     case: str | None = None  # whose power flow gives the contributions
+    stations: Stations | None = None
 
     def network(self, seed: int, **settings: Any) -> Network:
         """A virtual network of this mesh, its nodes not yet started."""
@@ -32,6 +36,33 @@ class Mesh:
         network = self.network(seed, **settings)
         network.world = World(self.contributions, network.settings, self.case, seed)
         return network
+
+    def fleet(self, seed: int, paired: bool = True, **settings: Any) -> Network:
+        """The same, with each station's real lines, and meters on them that can go wrong."""
+        assert self.stations
+        network = self.metered_network(seed, **settings)
+        with_stations(network, self.stations, seed, paired)
+        return network
+
+
+def with_stations(network: Network, stations: Stations, seed: int, paired: bool = True) -> None:
+    assert network.world
+    network.world.stations, network.meters = stations, Meters(stations, seed, paired)
+
+
+def of_stations(name: str, graph: Graph, stations: Stations, case: str | None = None) -> Mesh:
+    return Mesh(name, graph, tuple(map(contribution_of, stations.lines)), case, stations)
+
+
+def stations_in(topology: Topology) -> Stations:
+    far_ends = [[each.far_end() for each in node.far_ends] for node in topology.nodes]
+    return Stations(topology.names, read_lines(topology), far_ends)
+
+
+def braced(mesh: Mesh) -> Mesh:
+    """With the links that `--add-links` adds."""
+    graph = mesh.graph
+    return replace(mesh, graph=Graph.from_links(len(graph), graph.links() + bracing_links(graph)))
 
 
 def random_contribution(rng: np.random.Generator) -> Contribution:
@@ -50,7 +81,9 @@ def with_random_load(name: str, graph: Graph, rng: np.random.Generator) -> Mesh:
 def from_case(name: str) -> Mesh:
     topology, _ = case_or_topology(name, {})
     case = None if is_topology(name) else name
-    return Mesh(name, topology.graph, tuple(read_contributions(topology)), case)
+    stations = stations_in(topology)
+    load = map(topology.mesh.settings().contribution, stations.lines)
+    return Mesh(name, topology.graph, tuple(load), case, stations)
 
 
 def ring(size: int) -> Graph:

@@ -11,11 +11,13 @@ from functools import partial
 import numpy as np
 
 from launcher.fleet.graph import Graph
+from launcher.sim.stations import Meters
 from launcher.sim.world import World
 from node.readings.sampling_policy import SamplingPolicy
 from node.sources.base.policy import SourcePolicy
 from protocol.engine import Engine
 from protocol.events import Address, Event, RoundStarted
+from protocol.link.ends import View
 from protocol.link.sealing import KEY_BYTES
 from protocol.methods import traits_of
 from protocol.metric import Contribution, Line
@@ -52,6 +54,11 @@ class Host:
     reads: int = 0  # tells the latest planned read from those that it has replaced
     offered: Contribution | None = None
     wakes_at: float = math.inf
+    twin_of: int | None = None
+
+    @property
+    def station(self) -> int:
+        return self.index if self.twin_of is None else self.twin_of
 
     @property
     def running(self) -> bool:
@@ -81,6 +88,8 @@ class Network:
         self.on_fault: Callable[[], None] = lambda: None
         # With a world, nodes poll their meters through the daemon's sampling policy.
         self.world: World | None = None
+        # With a world that has stations, these stand between its lines and the nodes.
+        self.meters: Meters | None = None
         self._seeds = np.random.SeedSequence(seed)
         self._dice = random.Random(seed)
         self.keys = [self._dice.randbytes(KEY_BYTES)]
@@ -129,8 +138,7 @@ class Network:
         host.backlog, host.started_at = None, self.now
         host.sampling = SamplingPolicy(SourcePolicy(), self.settings)
         host.engine.set_neighbours(map(address_of, self.graph.neighbours[index]))
-        if traits_of(self.settings).streams:
-            host.engine.disclose(f"bus{index + 1}")  # so that traffic includes the names
+        self._introduce(host, host.engine)
         host.wakes_at = self.now
         self._wake(host, host.engine)
 
@@ -139,6 +147,14 @@ class Network:
         index = len(self.hosts)
         self.hosts.append(Host(index, contribution))
         links = self.graph.links() + [(other, index) for other in knows]
+        self.graph = Graph.from_links(len(self.hosts), links)
+        self.start(index)
+
+    def clone(self, original: int) -> None:
+        """Add a second gateway to a station, with a copy of its config."""
+        host, index = self.hosts[original], len(self.hosts)
+        self.hosts.append(Host(index, host.contribution, twin_of=host.station))
+        links = self.graph.links() + [(other, index) for other in self.graph.neighbours[original]]
         self.graph = Graph.from_links(len(self.hosts), links)
         self.start(index)
 
@@ -186,6 +202,18 @@ class Network:
             host.engine.receive_datagram(data, sender, now)
             self._flush(host, host.engine)
 
+    def _introduce(self, host: Host, engine: Engine) -> None:
+        name, meters = f"bus{host.station + 1}", self.meters
+        if meters and host.station < len(meters.stations.names) and host.sampling:
+            name = meters.stations.names[host.station]
+            engine.identify(name, meters.stations.far_ends[host.station] if meters.paired else ())
+            engine.ends.follow(SourcePolicy().max_age_in(self.settings), host.sampling.poll)
+        elif meters or traits_of(self.settings).streams:
+            engine.identify(name)
+        else:
+            return
+        engine.disclose(name)  # so that traffic includes the names
+
     def _wake(self, host: Host, engine: Engine) -> None:
         if host.engine is not engine or host.wakes_at != self.now:
             return
@@ -205,7 +233,7 @@ class Network:
         world.advance_to(self.now)
         if host.contribution is None:
             return None
-        return world.metered_lines(host.index, host.contribution)
+        return world.metered_lines(host.station, host.contribution)
 
     def _plan_read(self, host: Host, engine: Engine, ticks: float) -> None:
         host.reads += 1
@@ -220,16 +248,36 @@ class Network:
             self._plan_read(host, engine, 1)
         elif self.world and host.sampling:
             self._plan_read(host, engine, host.sampling.poll / self.settings.tick)
-            lines = self._lines(host, self.world)
-            if host.sampling.take(lines, engine.firefly.round, self.clock(host)):
-                self._offer(host, engine, host.sampling.offered)
+            lines, now = self._lines(host, self.world), self.clock(host)
+            taken_at: float | None = now
+            if self.meters and host.station < len(self.meters.stations.names):
+                view = self._through_meters(host, engine, lines, self.meters)
+                lines, taken_at = (view.lines, view.taken_at) if view else (None, now)
+            if host.sampling.take(lines, engine.firefly.round, now):
+                self._offer(host, engine, host.sampling.offered, taken_at)
         else:
             host.reads += 1
             self._offer(host, engine, host.contribution)
 
-    def _offer(self, host: Host, engine: Engine, contribution: Contribution | None) -> None:
+    def _through_meters(
+        self, host: Host, engine: Engine, lines: Sequence[Line] | None, meters: Meters
+    ) -> View | None:
+        read, now = meters.read(host.station, lines or ()), self.clock(host)
+        whole = lines is not None and len(read) == len(lines)
+        if not (whole or meters.paired):  # without far ends, a reading is whole or it is none
+            read = []
+        engine.ends.measure(read, {line.id: now for line in read}, whole, now)
+        return engine.ends.view(now)
+
+    def _offer(
+        self,
+        host: Host,
+        engine: Engine,
+        contribution: Contribution | None,
+        taken_at: float | None = None,
+    ) -> None:
         host.offered = contribution
-        engine.offer(contribution, self.clock(host) if self.world else None)
+        engine.offer(contribution, taken_at)
         self.on_offer(host)
 
     def _flush(self, host: Host, engine: Engine) -> None:

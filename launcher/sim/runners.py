@@ -11,9 +11,10 @@ from launcher.fleet.graph import Graph
 from launcher.sim import truth
 from launcher.sim.batch import Batch, Contacts
 from launcher.sim.faults import Fault
-from launcher.sim.meshes import random_contribution
+from launcher.sim.meshes import random_contribution, with_stations
 from launcher.sim.network import Network
 from launcher.sim.service import shown
+from launcher.sim.stations import Stations
 from launcher.sim.world import World
 from node.errors import UserError
 from protocol.engine import State
@@ -63,9 +64,12 @@ class EngineRunner:
         settings: Settings,
         seed: int,
         case: str | None = None,
+        stations: Stations | None = None,
     ) -> None:
         self._network = Network(graph, load, settings, seed)
         self._network.world = World(load, settings, case, seed)
+        if stations:
+            with_stations(self._network, stations, seed)
         self._looping: set[int] = set()
         self._rng = np.random.default_rng([seed, 2])
         self._network.start_all()

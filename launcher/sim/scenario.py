@@ -27,6 +27,10 @@ _TAKES: dict[str, _Takes] = {
         [{"level", "over"}],
         "takes a level, the share by which loads rise, and over, in ticks",
     ),
+    "surge": (
+        [who | {"level"} for who in _TAKES_NODES[0]],
+        "takes either nodes or fraction, and a level, the share by which their lines' flows rise",
+    ),
     "cascade": ([{"every", "count"}], "takes every, in ticks, and a count of trips"),
     "crash_loop": (
         [who | {"every"} | count for who in _TAKES_NODES[0] for count in (set(), {"count"})],

@@ -4,7 +4,7 @@ from collections.abc import Collection
 from dataclasses import dataclass
 
 from launcher.sim.network import Network
-from node.outputs.status import is_healthy
+from protocol.health import is_healthy
 
 
 @dataclass(frozen=True)

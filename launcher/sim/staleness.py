@@ -15,9 +15,9 @@ from launcher.sim.contents import Content
 from launcher.sim.network import Host, Network
 from launcher.sim.offers import Offer, offer_in
 from launcher.sim.truth import working_links
-from node.outputs.status import is_healthy
 from node.sources.base.policy import SourcePolicy
 from protocol.gossip.timing import late_after
+from protocol.health import is_healthy
 from protocol.metric import Contribution
 
 _NO_READING = -1e9  # as P and R_n P: within the deadband of itself alone

@@ -9,12 +9,16 @@ from launcher.fleet.graph import timing_for
 from launcher.sim import meshes, truth
 from launcher.sim.audit import Audit
 from launcher.sim.faults import Fault, random_movement, random_schedule
+from launcher.sim.fleet_audit import FleetAudit
+from launcher.sim.fleet_faults import fleet_schedule
 from launcher.sim.geometric import geometric
 from launcher.sim.meshes import Mesh
 from launcher.sim.network import Network
+from launcher.sim.stations import along_links
 from launcher.sim.wave_audit import WaveAudit
 from protocol.gossip.timing import late_after
 from protocol.methods import traits_of
+from protocol.metric import r_cf
 
 _SMALL = ("ring", "star", "complete", "geometric")
 TOPOLOGIES = (*_SMALL, "ieee118", "ieee300")
@@ -25,6 +29,8 @@ _CHECK_EVERY = 5
 _MOVING_FOR = 1.6
 # The tally gives a hundred results while gossip gives one, so its faults come closer together.
 _STREAM_PACE = 0.1
+# A fleet's alarm, as a share of its R_CF at rest.
+_THRESHOLD = 0.8
 
 
 @dataclass(frozen=True)
@@ -38,10 +44,18 @@ class Verdict:
     recovered: bool
     outdated: tuple[str, ...] = ()  # results that were shown as healthy when they were not
     healthy_ticks: int = 0  # summed over the nodes
+    # These are of a fleet's schedule.
+    outside_range: tuple[str, ...] = ()
+    unalarmed: tuple[str, ...] = ()
+    danger_ticks: int = 0
 
     @property
     def passed(self) -> bool:
-        return self.recovered and not self.false_settles and not self.outdated
+        return self.recovered and not self.problems
+
+    @property
+    def problems(self) -> tuple[str, ...]:
+        return *self.false_settles, *self.outdated, *self.outside_range, *self.unalarmed
 
 
 def run_trial(seed: int, estimator: str = "sums", topology: str | None = None) -> Verdict:
@@ -76,6 +90,39 @@ def run_trial(seed: int, estimator: str = "sums", topology: str | None = None) -
         recovered,
         tuple(audit.outdated),
         audit.healthy_ticks,
+    )
+
+
+def run_fleet_trial(seed: int, topology: str | None = None) -> Verdict:
+    """The tally with far ends, under bad meters, twins and dying gateways."""
+    rng = np.random.default_rng([seed, 6])
+    mesh = _mesh(topology or _CYCLE[seed % len(_CYCLE)], rng)
+    if mesh.stations is None:
+        mesh = meshes.of_stations(mesh.name, mesh.graph, along_links(mesh.graph, rng))
+    if rng.random() < 0.7:
+        mesh = meshes.braced(mesh)
+    network = mesh.fleet(seed, estimator="tally")
+    audit = FleetAudit(network, _THRESHOLD * (r_cf(mesh.contributions) or 0))
+    faults = fleet_schedule(network, rng)
+    for host in network.hosts:
+        host.clock_rate = 1 + rng.uniform(-_DRIFT, _DRIFT)
+    network.start_all()
+    for fault in faults:
+        network.at(fault.at, partial(fault.apply, network, rng))
+    network.run(max(fault.over_at for fault in faults))
+    recovered = _recovers(network)
+    return Verdict(
+        seed,
+        mesh.name,
+        over_k=False,
+        faults=tuple(faults),
+        results=0,
+        false_settles=(),
+        recovered=recovered,
+        healthy_ticks=audit.healthy_ticks,
+        outside_range=tuple(audit.outside_range),
+        unalarmed=tuple(audit.unalarmed),
+        danger_ticks=audit.danger_ticks,
     )
 
 

@@ -1,14 +1,14 @@
 """What a simulated mesh ought to hold, worked out by someone who can see every node."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 
 from launcher.fleet.graph import Graph
 from launcher.sim.contents import content_of
 from launcher.sim.network import Host, Network
 from protocol.engine import Engine, State
 from protocol.methods import traits_of
-from protocol.metric import r_cf
+from protocol.metric import Line, r_cf
 
 
 def working_links(network: Network) -> list[tuple[int, int]]:
@@ -23,30 +23,44 @@ def working_links(network: Network) -> list[tuple[int, int]]:
 
 def groups(network: Network) -> Iterable[list[Engine]]:
     """The running engines that can reach each other, group by group."""
-    for hosts in _host_groups(network):
+    for hosts in host_groups(network):
         yield [host.engine for host in hosts if host.engine]
 
 
-def _host_groups(network: Network) -> Iterable[list[Host]]:
+def host_groups(network: Network) -> Iterable[list[Host]]:
     for part in Graph.from_links(len(network.hosts), working_links(network)).components():
         if group := [network.hosts[index] for index in part if network.hosts[index].running]:
             yield group
 
 
-def exact_r_cf(network: Network) -> float | None:
-    """Over the running nodes, without their meters' noise."""
-    world, settings = network.world, network.settings
-    loads = [(h.index, h.contribution) for h in network.hosts if h.running and h.contribution]
-    if world is None:
-        return r_cf(load for _, load in loads)
+def true_lines(network: Network) -> list[Sequence[Line]]:
+    """Of each station, whether or not its gateway runs."""
+    world = network.world
+    assert world
     world.advance_to(network.now)
-    return r_cf(settings.contribution(world.true_lines(node, load)) for node, load in loads)
+    originals = [host for host in network.hosts if host.twin_of is None]
+    return [world.true_lines(x.index, x.contribution or world.at_rest(x.index)) for x in originals]
+
+
+def exact_r_cf(network: Network) -> float | None:
+    """Over the stations that running nodes meter or stand in for, without their meters' noise."""
+    world, settings = network.world, network.settings
+    running = [host for host in network.hosts if host.running]
+    loads = {host.station: host.contribution for host in running if host.contribution}
+    if world is None:
+        return r_cf(loads.values())
+    world.advance_to(network.now)
+    if network.meters:
+        borrowing = {host.station for host in running if host.offered} - loads.keys()
+        for station in (*borrowing, *_stood_in(network, running)):
+            loads[station] = network.hosts[station].contribution or world.at_rest(station)
+    return r_cf(settings.contribution(world.true_lines(*each)) for each in loads.items())
 
 
 def is_right(network: Network) -> bool:
     """Every node holds exactly what the live nodes that it can reach have offered."""
     if traits_of(network.settings).streams:
-        return all(_shows_the_latest(group) for group in _host_groups(network))
+        return all(_shows_the_latest(network, group) for group in host_groups(network))
     return all(_group_is_right(group) for group in groups(network))
 
 
@@ -72,7 +86,7 @@ def _group_is_right(group: list[Engine]) -> bool:
         return False
     content = content_of(group[0].estimator)
     unexplained = content.filled()
-    for engine in group:
+    for engine in (each for each in group if not each.twins.spare):
         own = content_of(engine.estimator).own()
         if own is None or not content.covers(own):
             return False
@@ -80,8 +94,34 @@ def _group_is_right(group: list[Engine]) -> bool:
     return not unexplained.any()
 
 
-def _shows_the_latest(group: list[Host]) -> bool:
-    offers = [host.offered for host in group if host.offered]
+def _in_charge(group: list[Host]) -> dict[int, Engine]:
+    return {x.station: x.engine for x in group if x.engine and not x.engine.twins.spare}
+
+
+def _stood_in(network: Network, group: list[Host]) -> dict[int, list[Line]]:
+    """The stations outside the group whose every line is metered within it, with those lines."""
+    meters, engines = network.meters, _in_charge(group)
+    if not (meters and meters.paired and traits_of(network.settings).streams):
+        return {}
+    found = {}
+    for station, across in enumerate(meters.stations.across):
+        if station in engines or not 0 < len(across) == len(meters.stations.lines[station]):
+            continue
+        lines = []
+        for far, line_id in across.values():
+            ends = engines[far].ends if far in engines else None
+            own = ends.own(line_id, network.clock(network.hosts[far])) if ends else None
+            if ends and own and not ends.pairs[line_id].disputed:
+                lines.append(Line(line_id, -own.line.flow_mw, own.line.limit_mw))
+        if len(lines) == len(across):
+            found[station] = lines
+    return found
+
+
+def _shows_the_latest(network: Network, group: list[Host]) -> bool:
+    in_charge = _in_charge(group)
+    offers = [x.offered for x in group if x.offered and x.engine is in_charge.get(x.station)]
+    offers += map(network.settings.contribution, _stood_in(network, group).values())
     exact = r_cf(offers) or 0
     for host in group:
         if not (host.engine and host.engine.result):

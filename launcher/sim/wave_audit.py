@@ -10,9 +10,9 @@ from dataclasses import dataclass, replace
 
 from launcher.fleet.graph import Graph
 from launcher.sim.network import Host, Network
-from node.outputs.status import is_healthy
 from protocol.estimate import Estimate
 from protocol.events import Event, NeighbourChanged, Settled
+from protocol.health import is_healthy
 from protocol.link.frames import NONCE_BYTES
 from protocol.link.freshness import run_of
 from protocol.metric import Contribution, r_cf, total_mw

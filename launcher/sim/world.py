@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from launcher.sim.stations import Stations
 from protocol.metric import Contribution, Line
 from protocol.settings import Settings
 
@@ -25,6 +26,8 @@ class World:
     ) -> None:
         self.wander = 0.0  # each load's standard deviation, as a share of it
         self.noise = 0.0  # the same for each meter, drawn anew each tick
+        self.stations: Stations | None = None  # their real lines, instead of made-up ones
+        self._surges: dict[int, float] = {}
         self._first_load = list(load)
         self._log_base = settings.log_base
         self._case = case
@@ -70,9 +73,20 @@ class World:
             self._solve()
             self._metered.clear()
 
+    def at_rest(self, node: int) -> Contribution:
+        """The load that it started with."""
+        return (self._first_load[node] if node < len(self._first_load) else None) or Contribution()
+
+    def surge(self, nodes: Sequence[int], rise: float) -> None:
+        """The lines of these stations carry the share `rise` more than they would."""
+        self._surges = {k: v for k, v in (self._surges | dict.fromkeys(nodes, rise)).items() if v}
+        self._metered.clear()
+
     def true_lines(self, node: int, contribution: Contribution) -> Sequence[Line]:
         """`contribution` is the node's load at rest. A changed one takes it off the case."""
         is_first = node < len(self._first_load) and contribution is self._first_load[node]
+        if self.stations and is_first:
+            return self._real_lines(node, self.stations)
         if self._by_bus and is_first:
             return self._by_bus[node]
         drift = float(self._drift[node]) if node < len(self._drift) else 0.0
@@ -89,6 +103,20 @@ class World:
                 ]
             self._metered[node, contribution] = lines
         return self._metered[node, contribution]
+
+    def _real_lines(self, node: int, stations: Stations) -> Sequence[Line]:
+        """Both ends of a line move alike."""
+        lines = self._by_bus[node] if self._by_bus else stations.lines[node]
+        if not self._surges and (self._by_bus or (self._level == 1 and not self._drift[node])):
+            return lines
+        moved = []
+        for line in lines:
+            far = stations.across[node].get(line.id, (node,))[0]
+            factor = 1 + max(self._surges.get(node, 0), self._surges.get(far, 0))
+            if not self._by_bus:
+                factor *= self._level * max(1 + float(self._drift[min(node, far)]), 0)
+            moved.append(Line(line.id, line.flow_mw * factor, line.limit_mw))
+        return moved
 
     def _solve(self) -> bool:
         if self._case is None:

@@ -26,6 +26,7 @@ class MeshConfig(Model):
     min_flow_mw: Annotated[float, Field(ge=0)] = _DEFAULT.min_flow_mw
     min_flow_fraction: Annotated[float, Field(ge=0, lt=1)] = _DEFAULT.min_flow_fraction
     max_missing: Annotated[int, Field(ge=0)] = _DEFAULT.max_missing
+    max_range: Annotated[float, Field(ge=0, le=1)] = _DEFAULT.max_range
     threshold: Annotated[float, Field(ge=0)] | None = None
     stress_threshold: Annotated[float, Field(gt=0, lt=1)] | None = None
     hysteresis: Annotated[float, Field(ge=0, le=1)] = 0.05
@@ -59,7 +60,8 @@ class MeshConfig(Model):
 
     def as_table(self, exclude: Collection[str] = ()) -> dict[str, Any]:
         """Every setting spelt out, but for unused ones that older releases would refuse."""
-        unused = [key for key in ("max_missing", "min_flow_fraction") if not getattr(self, key)]
+        later = "max_missing", "min_flow_fraction", "max_range"
+        unused = [key for key in later if getattr(self, key) == getattr(_DEFAULT, key)]
         return self.model_dump(exclude_none=True, exclude={*exclude, *unused})
 
     def settings(self) -> Settings:

@@ -5,6 +5,7 @@ from typing import Annotated, Literal, Self
 
 from pydantic import AliasChoices, Field, model_validator
 
+from node.config.far_ends import FarEnds, check_against
 from node.config.mesh import MeshConfig
 from node.config.outstation import OutstationConfig
 from node.network.addresses import ip_version, parse_address
@@ -33,12 +34,18 @@ class NodeOptions(Measured):
     name: Name
     log_level: Literal["debug", "info", "warning", "error"] = "info"
     disclose: bool = False
+    far_ends: FarEnds = Field(default_factory=list)
     on_alarm: list[Argument] = Field(default_factory=list)
     on_alarm_timeout: Seconds = 10.0
     alarm_file: FilePath | None = None
     http: HttpConfig | None = None
     iec104: OutstationConfig | None = None
     history: HistoryConfig | None = None
+
+    @model_validator(mode="after")
+    def _far_ends_are_of_our_lines(self) -> Self:
+        check_against(self.name, self.far_ends, self.line_ids)
+        return self
 
 
 class NodeConfig(NodeOptions):

@@ -6,6 +6,7 @@ import json
 import logging
 import os
 import signal
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
@@ -15,6 +16,7 @@ from node.outputs.alarm_record import AlarmRecord, read_record, record_path, wri
 from node.outputs.backlog import Backlog
 from node.outputs.status_socket import Status
 from node.system.threads import OneCallAtATime
+from protocol.watch import Coverage
 
 log = logging.getLogger(__name__)
 
@@ -30,32 +32,37 @@ class AlarmCommand:
         self.problem: str | None = None
         self.record_problem: str | None = None
         self._folder = folder
-        self._backlog: Backlog[tuple[NodeConfig, Status]] = Backlog(_WAITING_RUNS)
+        self._backlog: Backlog[tuple[NodeConfig, Status, Coverage | None]] = Backlog(_WAITING_RUNS)
         self._writes = OneCallAtATime()
 
     def resume(self, config: NodeConfig) -> bool:
-        """Finish what the last run left undone. True if its alarm was raised."""
+        """True if the last run's alarm was raised."""
+        return self.restore(config).raised
+
+    def restore(self, config: NodeConfig) -> AlarmRecord:
+        """Finish what the last run left undone."""
         try:
             record = read_record(config)
         except UserError as error:
             # A clear too many is harmless; one too few leaves an operator waiting.
             log.warning("%s; the alarm counts as raised until a result clears it", error)
-            return True
+            return AlarmRecord(True)
         if record.untold:
-            self.fire(config, record.untold)
-        return record.raised
+            self.fire(config, record.untold, record.seen_bad)
+        return record
 
-    def fire(self, config: NodeConfig, status: Status) -> None:
-        self._backlog.add((config, status))
+    def fire(self, config: NodeConfig, status: Status, seen_bad: Coverage | None = None) -> None:
+        self._backlog.add((config, status, seen_bad))
 
     async def run(self) -> None:
         while True:
-            config, status = await self._backlog.take()
+            config, status, seen_bad = await self._backlog.take()
+            record = AlarmRecord(status["alarm"], None, status.get("alarm_since"), seen_bad)
             if config.on_alarm:
-                await self._note(config, AlarmRecord(status["alarm"], untold=status))
+                await self._note(config, replace(record, untold=status))
                 failure = await self._execute(config, status)
                 self.problem = failure and f"on_alarm: {config.on_alarm[0]} {failure}"
-            await self._note(config, AlarmRecord(status["alarm"]))
+            await self._note(config, record)
 
     async def _note(self, config: NodeConfig, record: AlarmRecord) -> None:
         path, cause = record_path(config), None

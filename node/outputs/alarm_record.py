@@ -2,7 +2,8 @@
 
 import json
 import os
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
+from datetime import datetime
 from pathlib import Path
 
 from node.config.node import NodeConfig
@@ -10,6 +11,7 @@ from node.errors import UserError
 from node.outputs.history import last_record
 from node.outputs.status_socket import Status
 from node.system.text import MIB, read_text, write_atomically
+from protocol.watch import Coverage
 
 _FORMAT = 1
 
@@ -18,6 +20,8 @@ _FORMAT = 1
 class AlarmRecord:
     raised: bool
     untold: Status | None = None  # what on_alarm has yet to be run with
+    since: str | None = None
+    seen_bad: Coverage | None = None
 
 
 def record_path(config: NodeConfig) -> Path:
@@ -36,12 +40,18 @@ def read_record(config: NodeConfig) -> AlarmRecord:
         data = json.loads(read_text(path, MIB))
         raised, untold = data["raised"], data["untold"]
         if type(raised) is bool and (untold is None or untold["alarm"] is raised):
-            return AlarmRecord(raised, untold)
-    except (ValueError, TypeError, KeyError, RecursionError):
+            since, seen_bad = data.get("since"), data.get("seen_bad")  # 0.2 has neither
+            coverage = Coverage(int(seen_bad[0]), seen_bad[1]) if seen_bad else None
+            return AlarmRecord(raised, untold, _time(since) if raised else None, coverage)
+    except (ValueError, TypeError, LookupError, OverflowError, RecursionError):
         pass
     raise UserError(f"{path}: not a record of the alarm")
 
 
+def _time(text: str | None) -> str | None:
+    return None if text is None else datetime.fromisoformat(text).isoformat()
+
+
 def write_record(path: Path, record: AlarmRecord) -> None:
-    data = {"format": _FORMAT, "raised": record.raised, "untold": record.untold}
+    data = {"format": _FORMAT, **asdict(record)}
     write_atomically(path, json.dumps(data) + "\n", 0o600, durable=True)

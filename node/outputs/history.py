@@ -16,10 +16,11 @@ from node.system.threads import OneCallAtATime
 _FORMAT = 1
 _KEYS = (
     "name", "r_cf", "r_cf_stderr", "total_mw", "nodes", "exact", "partial", "alarm",
-    "alarm_causes", "stress", "max_loading",
+    "alarm_causes", "stress", "max_loading", "healthy", "stood_in", "r_cf_range", "stress_range",
+    "alarm_since",
 )  # fmt: skip
 _RECORD_START = b'{"format"'
-_LONGEST_RECORD = 2048
+_LONGEST_RECORD = 16384  # with ten disputes, all of whose names need escapes
 _WAITING_RECORDS = 100
 
 
@@ -35,7 +36,8 @@ class History:
             "format": _FORMAT,
             "time": datetime.now(UTC).isoformat(timespec="seconds"),
             "round": status["result_round"],
-            **{key: status[key] for key in _KEYS},
+            **{key: status.get(key) for key in _KEYS},
+            "disputed": status.get("disputed", []),
         }
         self._backlog.add((config, json.dumps(record).encode() + b"\n"))
 

@@ -16,6 +16,7 @@ from node.outputs.status_socket import Status
 from node.system import clock
 from node.system.logs import StateLog
 from node.system.tasks import until_one_ends
+from protocol.health import Doubt
 
 log = logging.getLogger(__name__)
 
@@ -30,7 +31,8 @@ Served = tuple[int, float | bool, tuple[str, ...]]
 
 def points_of(status: Status, first_ioa: int) -> list[Served]:
     """`healthy` is never flagged, since it is what says that the others are."""
-    doubt = () if status["healthy"] else ("invalid",) if status["partial"] else ("not topical",)
+    is_wrong = status["partial"] or status.get("doubt") in (Doubt.DISPUTED, Doubt.OVERCOUNTED)
+    doubt = () if status["healthy"] else ("invalid",) if is_wrong else ("not topical",)
     points: list[tuple[float | bool, tuple[str, ...]]] = [
         (0.0, ("invalid",))
         if status[key] is None

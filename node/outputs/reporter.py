@@ -2,18 +2,19 @@
 
 import logging
 from collections.abc import Callable
+from datetime import UTC, datetime
 from pathlib import Path
 
 from node.config.node import NodeConfig
 from node.outputs.alarm_command import AlarmCommand
 from node.outputs.history import History
-from node.outputs.status import is_covered
 from node.outputs.status_socket import Status
 from node.outputs.thinning import Thinning
-from protocol.alarm import Alarm, Damper
-from protocol.engine import Engine, State
+from protocol.alarm import Alarm
+from protocol.engine import Engine
 from protocol.events import Settled
 from protocol.methods import traits_of
+from protocol.watch import Watch
 
 log = logging.getLogger(__name__)
 
@@ -28,6 +29,8 @@ class Reporter:
     ) -> None:
         mesh = config.mesh
         self.alarm = Alarm(mesh.threshold, mesh.hysteresis, stress_threshold=mesh.stress_threshold)
+        self.watch = Watch(engine, self.alarm)
+        self.alarm_since: str | None = None  # UTC
         self.history = History()
         self.alarm_command = AlarmCommand(folder)
         self._config = config
@@ -35,17 +38,19 @@ class Reporter:
         self._status = status
         # Results that come one for each change are all news, and there may be no next one.
         tick = engine.settings.tick if traits_of(engine.settings).streams else 0
-        self._damper = Damper(tick)
         self._for_log = Thinning(*(ticks * tick for ticks in _LOG_SPACING))
         self._for_history = Thinning(*(ticks * tick for ticks in _HISTORY_SPACING))
 
     def problems(self) -> list[str]:
-        command = self.alarm_command
+        command, held_by = self.alarm_command, self.watch.held_by
         found = self.history.problem, command.problem, command.record_problem
-        return [problem for problem in found if problem]
+        held = [f"the alarm cannot clear: {held_by}"] if held_by and self._engine.result else []
+        return [problem for problem in found if problem] + held
 
     def resume(self) -> None:
-        self.alarm.raised = self.alarm_command.resume(self._config)
+        record = self.alarm_command.restore(self._config)
+        self.alarm.raised, self.alarm_since = record.raised, record.since
+        self.watch.seen_bad = record.seen_bad
         if self.alarm.raised:
             log.warning("the alarm is still raised from before this start")
 
@@ -53,29 +58,35 @@ class Reporter:
         self._config = config
         self.alarm.threshold, self.alarm.hysteresis = config.mesh.threshold, config.mesh.hysteresis
         self.alarm.stress_threshold = config.mesh.stress_threshold
-        if self._engine.result:
-            self._judge_alarm(self._engine.result, now)
+        self.review(now)
 
     def note(self, result: Settled, now: float) -> None:
         if self._for_log.passes(result, now):
             log.info("round %d: settled at %s", result.round, _describe(result))
-        alarm_changed = self._judge_alarm(result, now)
-        if self._config.history and self._for_history.passes(result, now, urgent=alarm_changed):
+        self._record(result, now, urgent=self._judge_alarm(result, now))
+
+    def review(self, now: float) -> None:
+        """Between results, since one can become healthy, or disputed, where it stands."""
+        if (result := self._engine.result) and self._judge_alarm(result, now):
+            self._record(result, now, urgent=True)
+
+    def _record(self, result: Settled, now: float, urgent: bool) -> None:
+        if self._config.history and self._for_history.passes(result, now, urgent):
             self.history.add(self._config.history, self._status())
 
     def _judge_alarm(self, result: Settled, now: float) -> bool:
-        engine = self._engine
-        # A node on its own knows nothing about the grid.
-        is_alone = engine.state == State.ISOLATED and result.estimate.nodes < 1.5
-        if result.estimate.torn or is_alone:
+        alarm, was_raised = self.alarm, self.alarm.raised
+        if not self.watch.review(now):
             return False
-        doubtful = not is_covered(engine) or engine.method.late
-        alarm, found = self.alarm, result.estimate
-        if changed := self._damper.judge(alarm, found.r_cf, doubtful, now, found.stress):
-            news = f"ALARM raised by {_causes(alarm)}" if alarm.raised else "alarm cleared"
-            log.warning("%s: %s", news, _describe(result))
-            self.alarm_command.fire(self._config, self._status())
-        return changed
+        again = was_raised and alarm.raised
+        if not again:
+            began = datetime.now(UTC).isoformat(timespec="seconds")
+            self.alarm_since = began if alarm.raised else None
+        news = f"ALARM raised {'again ' * again}by {_causes(alarm)}"
+        log.warning("%s: %s", news if alarm.raised else "alarm cleared", _describe(result))
+        status = self._status() | {"again": again}
+        self.alarm_command.fire(self._config, status, self.watch.seen_bad)
+        return True
 
 
 def _causes(alarm: Alarm) -> str:
@@ -94,6 +105,8 @@ def _describe(result: Settled) -> str:
         f"R_CF {found.r_cf:.6f} ± {found.r_cf_stderr:.4f} "
         f"({found.total_mw:.1f} MW, {found.nodes:.0f} nodes)"
     )
+    if found.doubts.disputed and (of_r_cf := found.ranges()[0]):
+        text += f", disputed from {of_r_cf[0]:.4f} to {of_r_cf[1]:.4f}"
     if found.stress is not None:
         text += f", stress {found.stress:.4f}"
     for node, line, loading in found.most_loaded[:1]:

@@ -9,12 +9,15 @@ from node.network.addresses import format_address
 from node.network.keys import key_id
 from node.network.resolver import Resolver
 from node.network.transport import Transport
+from node.outputs.reporter import Reporter
 from node.outputs.status_socket import Status
 from node.readings.sampler import Sampler
 from protocol.alarm import Alarm
-from protocol.engine import Engine, State
+from protocol.doubts import Dispute
+from protocol.engine import Engine
 from protocol.errors import Drop
 from protocol.events import Settled
+from protocol.health import doubt_of, is_partial, missing_nodes
 from protocol.link.freshness import run_of
 from protocol.link.neighbours import PATIENCE, Neighbour
 
@@ -26,6 +29,7 @@ class Parts(Protocol):
     keys: list[bytes]
     engine: Engine
     alarm: Alarm
+    reporter: Reporter
     sampler: Sampler
     resolver: Resolver
     transport: Transport
@@ -33,58 +37,14 @@ class Parts(Protocol):
     def warnings(self) -> list[str]: ...
 
 
-def is_partial(engine: Engine) -> bool:
-    expected = engine.settings.expected_nodes
-    if engine.state == State.ISOLATED:
-        return expected > 1
-    return engine.result is not None and engine.result.estimate.is_partial(expected)
-
-
-def missing_nodes(engine: Engine) -> int | None:
-    """None unless there is a result, with an exact count."""
-    if engine.result is None or not engine.result.estimate.exact:
-        return None
-    return max(engine.settings.expected_nodes - round(engine.result.estimate.nodes), 0)
-
-
-def is_covered(engine: Engine) -> bool:
-    """True if the result leaves out no more than the operator allows."""
-    if not is_partial(engine):
-        return True
-    missing = missing_nodes(engine)
-    return missing is not None and max(missing, 1) <= engine.settings.max_missing
-
-
-def is_healthy(engine: Engine) -> bool:
-    """True if r_cf covers the mesh and is no older than the protocol explains."""
-    has_value = engine.result is not None and engine.result.estimate.r_cf is not None
-    in_time = not (engine.method.overdue or engine.method.late)
-    return has_value and engine.state != State.ISOLATED and in_time and is_covered(engine)
-
-
-def mesh_warnings(engine: Engine) -> Iterator[str]:
-    """Each is logged once when it appears, so none may hold a figure that keeps changing."""
-    if engine.state == State.ISOLATED:
-        yield "isolated: no neighbour answers; check addresses, firewall, key and mesh name"
-    elif engine.method.overdue:
-        yield "nothing has settled for a long time; r_cf is as old as age_s says"
-    elif engine.method.late:
-        yield "late: a newer result should have come by now; r_cf is as old as reading_age_s says"
-    if engine.method.ttl_too_short:
-        yield (
-            f"ttl = {engine.settings.ttl} is too short for this mesh: values of live nodes keep "
-            "expiring; raise ttl on every node"
-        )
-    if engine.result and engine.result.estimate.readings_missing:
-        yield "partial: at least one node has no reading or has just started, so r_cf leaves it out"
-    elif engine.result and engine.result.estimate.is_partial(engine.settings.expected_nodes):
-        yield "partial: fewer nodes are heard than expected_nodes; r_cf covers only those"
-
-
 def snapshot(daemon: Parts, now: float) -> Status:
     engine, result = daemon.engine, daemon.engine.result
     settled = result.estimate if result else None
-    periods = engine.firefly.phase(now)
+    periods, doubt = engine.firefly.phase(now), doubt_of(engine)
+    ranges = settled.ranges() if settled else (None, None)
+    # A dispute whose lines we are not told of could move the value any distance.
+    is_open = settled and settled.doubts.unbounded and not settled.doubts.disputed
+    r_cf_range, stress_range = (None if is_open or each is None else [*each] for each in ranges)
     return {
         "name": daemon.config.name,
         "mesh": engine.settings.name,
@@ -93,6 +53,10 @@ def snapshot(daemon: Parts, now: float) -> Status:
         "r_cf_stderr": settled and settled.r_cf_stderr,
         "stress": settled and settled.stress,
         "max_loading": settled and settled.max_loading,
+        "r_cf_range": r_cf_range,
+        "stress_range": stress_range,
+        "disputed": [_dispute(each) for each in settled.doubts.disputed] if settled else [],
+        "stood_in": settled.stood_in if settled else 0,
         "most_loaded": [each._asdict() for each in settled.most_loaded] if settled else [],
         "absent": [each._asdict() for each in settled.absent] if settled else [],
         "total_mw": settled and settled.total_mw,
@@ -106,10 +70,13 @@ def snapshot(daemon: Parts, now: float) -> Status:
         "live_r_cf": engine.method.live_r_cf(),
         "alarm": daemon.alarm.raised,
         "alarm_causes": list(daemon.alarm.causes),
+        "alarm_since": daemon.reporter.alarm_since,
+        "alarm_held_by": daemon.reporter.watch.held_by,
         "threshold": daemon.alarm.threshold,
         "stress_threshold": daemon.alarm.stress_threshold,
         "partial": is_partial(engine),
-        "healthy": is_healthy(engine),
+        "healthy": doubt is None,
+        "doubt": doubt and str(doubt),
         "warnings": daemon.warnings(),
         "round": engine.firefly.round,
         "step": engine.firefly.step + int(periods),
@@ -121,6 +88,10 @@ def snapshot(daemon: Parts, now: float) -> Status:
         "keys": [key_id(key) for key in daemon.keys],
         "counters": _counters(daemon),
     }
+
+
+def _dispute(dispute: Dispute) -> Status:
+    return {"line": dispute.line, "ends": [end._asdict() for end in dispute.ends]}
 
 
 def _reading_age(result: Settled | None, now: float) -> float | None:
@@ -137,6 +108,8 @@ def _local(daemon: Parts) -> Status:
         "r_n": own and own.r_n,
         # The total is an estimate, which can fall under a dominant node's own power.
         "significance": min(own.p_mw / total_mw, 1.0) if own and total_mw else None,
+        "borrowed": list(sampler.borrowed),
+        "spare": daemon.engine.twins.spare,
         "source": {
             "kind": sampler.kind,
             "quality": sampler.quality,

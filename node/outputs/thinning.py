@@ -20,7 +20,9 @@ class Thinning:
 
     def passes(self, result: Settled, now: float, urgent: bool = False) -> bool:
         found, waited = result.estimate, now - self._passed_at
-        coverage = result.round, found.nodes, found.readings_missing
+        coverage: tuple[object, ...]
+        coverage = result.round, found.nodes, found.readings_missing, found.stood_in
+        coverage += (frozenset(each.key for each in found.doubts.disputed),)
         values = found.r_cf or 0.0, found.stress or 0.0
         pairs = zip(values, self._values, strict=True)
         moved = not all(math.isclose(new, old, rel_tol=_NOTABLE) for new, old in pairs)

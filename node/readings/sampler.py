@@ -11,10 +11,11 @@ from node.errors import UserError
 from node.readings.line_warnings import line_warnings
 from node.readings.sampling_policy import SamplingPolicy
 from node.sources.base.source import checked_read
-from node.sources.base.values import Reading
+from node.sources.base.values import Reading, SomeLines
 from node.sources.registry import Measured, open_source
 from node.system import clock
 from node.system.logs import StateLog
+from protocol.link.ends import Ends, View
 from protocol.metric import Contribution, Line
 from protocol.settings import Settings
 
@@ -29,6 +30,7 @@ class Sampler:
         measured: Measured,
         settings: Settings,
         offer: Callable[[Contribution | None], None],
+        ends: Ends | None = None,
     ) -> None:
         self.source = open_source(measured)
         self.kind = measured.source.kind if measured.source else "inline"
@@ -40,6 +42,9 @@ class Sampler:
         self._max_age = math.inf if self._fixed else policy.max_age_in(settings)
         self._sampling = SamplingPolicy(policy, settings, self._fixed)
         self._offer = offer
+        self._ends = ends or Ends(settings.tick)
+        self._ends.follow(self._max_age, 0 if self._fixed else self._sampling.poll)
+        self._view: View | None = None
         self._round = self._step = 0
         self._source_log = StateLog(log, "the source is giving readings again")
         self._offer_log = StateLog(log, "our lines count again")
@@ -52,7 +57,7 @@ class Sampler:
     @property
     def taken_at(self) -> float | None:
         """Of the offer. None for fixed lines, which do not age."""
-        return self.reading.taken_at if self.reading and self.offered and not self._fixed else None
+        return self._view.taken_at if self._view else None
 
     @property
     def age(self) -> float | None:
@@ -67,7 +72,14 @@ class Sampler:
     @property
     def lines(self) -> tuple[Line, ...]:
         """Empty once they are too old to count."""
-        return self.reading.lines if self.reading and self.quality != "none" else ()
+        view = self._present()
+        return view.lines if view else ()
+
+    @property
+    def borrowed(self) -> tuple[str, ...]:
+        """The lines that count by their far end's meter."""
+        view = self._present()
+        return view.borrowed if view else ()
 
     def warnings(self) -> list[str]:
         return line_warnings(self.lines, self._settings)
@@ -92,14 +104,16 @@ class Sampler:
             await self.source.close()
 
     def _time_to_next_read(self) -> float:
-        if self.offered is None or self.age is None:
+        if self.offered is None or self.age is None or self.quality == "none":
             return self._sampling.poll
         return min(self._sampling.poll, max(self._max_age - self.age, 0) + 0.01)
 
     async def _read(self, step: int) -> None:
-        error = None
+        error, got = None, Reading(())
         try:
-            self.reading = await checked_read(self.source, step, self._policy, self._settings)
+            self.reading = got = await checked_read(self.source, step, self._policy, self._settings)
+        except SomeLines as failure:
+            error, got = str(failure), failure.rest
         except UserError as failure:
             error = str(failure)
         except Exception as failure:
@@ -107,9 +121,19 @@ class Sampler:
             error = f"the source failed unexpectedly: {failure!r}"
         self._source_log.note(error and f"no new reading: {error}", clock.now())
         self.error = error
+        times = {} if self._fixed else got.taken_by_line()
+        self._ends.measure(got.lines, times, not error, clock.now())
+
+    def _present(self) -> View | None:
+        if self._ends.pairs:
+            return self._ends.view(clock.now())
+        if self.reading is None or self.quality == "none":
+            return None
+        return View(self.reading.lines, None if self._fixed else self.reading.taken_at, ())
 
     def _tell_mesh(self) -> None:
-        lines = self.reading.lines if self.reading and self.quality != "none" else None
+        self._view = self._present()
+        lines = self._view.lines if self._view else None
         self._withdrawn = lines is None and (self._withdrawn or self.offered is not None)
         news = "withdrawing our contribution; still relaying" if self._withdrawn else None
         self._offer_log.note(news, clock.now())

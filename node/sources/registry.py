@@ -11,7 +11,7 @@ from node.schema.fields import (
     distinct_ids,
 )
 from node.sources.base.combined import CombinedSource
-from node.sources.base.points import Point, check_references
+from node.sources.base.points import Point, check_references, serving_ids
 from node.sources.base.policy import SourcePolicy
 from node.sources.base.source import Kind, PointSource, Source
 from node.sources.dnp3.config import Dnp3Config
@@ -22,6 +22,7 @@ from node.sources.modbus.config import ModbusConfig
 from node.sources.mqtt.config import MqttConfig
 from node.sources.push.config import PushConfig
 from node.sources.series.config import SeriesConfig
+from node.sources.tables.layout import Layout
 
 # A new kind goes here, and nowhere else.
 _Part = (
@@ -99,6 +100,16 @@ class Measured(Model):
         if isinstance(self.source, CombinedConfig):
             return self.source.parts
         return [self.source] if self.source else []
+
+    @property
+    def line_ids(self) -> list[str] | None:
+        """None if a table can bring lines that the config does not name."""
+        if self.source is None:
+            return [line.id for line in self.lines]
+        if any(isinstance(part, Layout) and not part.ignore_other_rows for part in self.parts):
+            return None
+        serving = serving_ids(self.source.points)
+        return [point.id for point in self.source.points if point.id not in serving]
 
     @model_validator(mode="after")
     def _one_origin(self) -> Self:

@@ -11,6 +11,7 @@ from protocol.gossip.estimators.census import Census
 from protocol.gossip.estimators.sums import Sums
 from protocol.gossip.exchange import Exchange
 from protocol.gossip.notes import (
+    DOUBTED,
     LACKING,
     NEWCOMER,
     NOTELESS,
@@ -99,7 +100,9 @@ class Gossip:
     def offer(self, contribution: Contribution | None, taken_at: float | None) -> None:
         first, self.awaiting_reading = self.awaiting_reading, False
         snapshot = self.rounds.snapshot
-        if self.rounds.onlooker:
+        if first:
+            self._offered_as_spare = self._link.station.twins.spare
+        if self.rounds.onlooker or self._offered_as_spare:
             return
         if not first:
             if not self._may_retract_for(contribution):
@@ -146,6 +149,7 @@ class Gossip:
                 neighbour.forget_state()
                 link.events.append(NeighbourChanged(neighbour.address, answering=False))
                 self._note_lost(neighbour, neighbour.heard_at or now, now)
+        self._review_doubts(now)
         oldest = self.estimator.oldest()
         self._publisher.judge(oldest, self.awaiting_reading, now)
         self.settling.count_wait(elapsed)
@@ -184,12 +188,29 @@ class Gossip:
 
     def _start_round(self) -> None:
         self.awaiting_reading = True
+        self._offered_as_spare = self._has_doubted = False
         self._has_reading = self._has_company = self._publisher.retracting = False
         self.estimator.start_round()
         self._distrust_neighbours()
         for neighbour in self._partners:
             neighbour.in_round = neighbour.has_added = neighbour.torn = False
         self._link.events.append(RoundStarted(self.firefly.round))
+
+    def _review_doubts(self, now: float) -> None:
+        """Gossip cannot carry a range. So a round is marked, and only a new one sheds the mark."""
+        snapshot, has_offered = self.rounds.snapshot, not self.awaiting_reading
+        has_changed_places = (
+            has_offered and self._link.station.twins.spare != self._offered_as_spare
+        )
+        doubts = self._publisher.review_doubts(now) or (
+            has_changed_places and not self.rounds.onlooker
+        )
+        # Settled neighbours pass no marks on, unless a round is wanted.
+        if has_changed_places or (doubts != self._has_doubted and (self.settled or not doubts)):
+            snapshot.want(now, now)
+        if doubts:
+            snapshot.marks |= DOUBTED
+            self._has_doubted = True
 
     def _may_retract_for(self, contribution: Contribution | None) -> bool:
         """Otherwise the change would spoil a result that is on its way, or be overtaken."""

@@ -12,7 +12,8 @@ MAX_STEPS = (1 << 32) - 1
 STRICT = 1  # a dead node's samples could be doubled or incomplete, so all owners must vouch
 NOTELESS = 2  # some node sends no notes
 LACKING = 4  # a running node is left out
-ROUND_MARKS = STRICT | NOTELESS | LACKING
+DOUBTED = 64  # some node has a dispute that matters, or twins have changed places
+ROUND_MARKS = STRICT | NOTELESS | LACKING | DOUBTED
 # Marks on the sender.
 ONLOOKER = 8  # it adds nothing to this round
 NEWCOMER = 16  # it has only just started, so its calm says nothing yet

@@ -4,10 +4,11 @@ import math
 from dataclasses import replace
 from typing import Any
 
+from protocol.doubts import NO_DOUBTS, Doubts
 from protocol.events import Settled
 from protocol.gossip.estimators.base import Estimator
 from protocol.gossip.exchange import Exchange
-from protocol.gossip.notes import LACKING
+from protocol.gossip.notes import DOUBTED, LACKING
 from protocol.gossip.partners import Partners
 from protocol.gossip.rounds import Rounds
 from protocol.gossip.settle import Settling
@@ -28,6 +29,8 @@ class Publisher:
     ) -> None:
         self.result: Settled | None = None
         self.retracting = False  # this node has changed its offer since the last result
+        self._own_doubts = NO_DOUBTS
+        self._is_doubted = False  # the result, by some node
         self._link = link
         self._partners = partners
         self._estimator = estimator
@@ -54,6 +57,28 @@ class Publisher:
         self._settling.observe(self._estimator.revision)
         if not self._settling.settled_for:
             self._rounds.pacer.note_unsettled(now)
+
+    def review_doubts(self, now: float) -> bool:
+        """Puts them on the result. True if ours are too grave for any node to call it healthy."""
+        link, station = self._link, self._link.station
+        self._own_doubts = station.doubts(link.settings, link.name)
+        if station.ends.pairs and not station.twins.spare:
+            on_lines = station.ends.doubts(station.ends.view(now), link.settings, link.name, now)
+            self._own_doubts = self._own_doubts.plus(on_lines)
+        if self.result is None:  # nothing to weigh a dispute against yet
+            return bool(self._own_doubts.disputed)
+        found = self.result.estimate
+        if found.doubts != self._own_doubts:
+            found = replace(found, doubts=self._own_doubts)
+        # The far end adds about as much again.
+        is_grave = self._own_doubts.unbounded or found.is_wider_than(link.settings.max_range / 2)
+        self._is_doubted |= is_grave or bool(self._rounds.snapshot.marks & DOUBTED)
+        if (doubts := self._doubts()) != self.result.estimate.doubts:
+            self.result = replace(self.result, estimate=replace(found, doubts=doubts))
+        return is_grave
+
+    def _doubts(self) -> Doubts:
+        return self._own_doubts._replace(unbounded=True) if self._is_doubted else self._own_doubts
 
     def take_over(self, now: float) -> None:
         """A neighbour says that it has settled."""
@@ -98,6 +123,8 @@ class Publisher:
             snapshot, estimate = rounds.snapshot, self._estimator.estimate()
             if snapshot.marks & LACKING and not estimate.exact:  # too few to show in the count
                 estimate = replace(estimate, readings_missing=True)
+            self._is_doubted = bool(snapshot.marks & DOUBTED)
+            estimate = replace(estimate, doubts=self._doubts())
             readings_from = snapshot.began - snapshot.lag - self._transit()
             self.result = Settled(estimate, rounds.firefly.round, since, readings_from)
             self._valid_at = self._last_known_valid(now)

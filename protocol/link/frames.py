@@ -53,8 +53,9 @@ _FIELDS = len(Frame._fields)
 _KINDS = len(Kind)
 
 
-def encode(frame: Frame, appended: Any = None) -> bytes:
-    packed: bytes = msgpack.packb(frame if appended is None else (*frame, appended))
+def encode(frame: Frame, appended: Any = None, aside: Any = None) -> bytes:
+    tail = (appended, aside) if aside is not None else () if appended is None else (appended,)
+    packed: bytes = msgpack.packb((*frame, *tail))
     return packed
 
 
@@ -64,6 +65,11 @@ def decode(plaintext: bytes) -> Frame:
 
 def decode_with_appended(plaintext: bytes) -> tuple[Frame, Any]:
     """The frame, and the field that follows it, unchecked, or None."""
+    return decode_whole(plaintext)[:2]
+
+
+def decode_whole(plaintext: bytes) -> tuple[Frame, Any, Any]:
+    """The frame, its method's field and the link's aside. Those two are unchecked, or None."""
     try:
         fields = msgpack.unpackb(plaintext, use_list=False)
     except (ValueError, TypeError, msgpack.UnpackException):
@@ -91,7 +97,8 @@ def decode_with_appended(plaintext: bytes) -> tuple[Frame, Any]:
         raise BadFrame(Drop.MALFORMED, "header")
     if not (0 <= round_number < _MAX_ROUND and 0 <= phase < PHASE_STEPS):
         raise BadFrame(Drop.BAD_ROUND)
-    return frame, fields[_FIELDS] if len(fields) > _FIELDS else None
+    appended, aside = (*fields[_FIELDS : _FIELDS + 2], None, None)[:2]
+    return frame, appended, aside
 
 
 def check_round(theirs: int, ours: int) -> None:

@@ -8,11 +8,12 @@ from typing import Any
 from protocol.dice import Dice
 from protocol.errors import BadFrame, Drop
 from protocol.events import Address, Event, NeighbourChanged
-from protocol.link import frames
+from protocol.link import asides, frames
 from protocol.link.frames import HELD_STEPS_PER_TICK, NONCE_BYTES, Frame, Kind
 from protocol.link.freshness import FRESH_TICKS, Freshness, run_of
 from protocol.link.neighbours import PATIENCE, Neighbour, Neighbours
-from protocol.link.sealing import KeyRing
+from protocol.link.sealing import MAX_PLAINTEXT, KeyRing
+from protocol.link.station import Station
 from protocol.settings import Agreed, Settings
 
 # A greeting cannot be told from its recording, so the answers to them are rationed.
@@ -31,6 +32,7 @@ class Arrival:
     address: Address
     nonce: int
     round_trip: float  # in ticks
+    aside: asides.Aside | None = None
 
 
 @dataclass(slots=True)
@@ -52,7 +54,9 @@ class Link:
         self.ticks = 0
         self.name = ""  # empty unless this node discloses it
         self._ring = KeyRing(keys, settings.name)
-        self._freshness = Freshness(int.from_bytes(rng.bytes(8)), settings.tick)
+        run = int.from_bytes(rng.bytes(8))
+        self._freshness = Freshness(run, settings.tick)
+        self.station = Station(run, settings.tick)
         self.next_tick = now + rng.random() * settings.tick
         self._welcomed: set[Address] = set()
 
@@ -80,12 +84,14 @@ class Link:
         self.ticks += 1
         self._welcomed.clear()
         self._freshness.prune(now)
+        self.station.twins.tick()
+        self.station.review(self.neighbours)
         return elapsed
 
     def open(self, data: bytes, address: Address, now: float, greet: Greet) -> Arrival | None:
         """None for a first greeting, which is only answered. Raises BadFrame."""
         nonce, plaintext = self._ring.open(data)
-        frame, appended = frames.decode_with_appended(plaintext)
+        frame, appended, aside = frames.decode_whole(plaintext)
         if self._freshness.is_own(nonce):
             raise BadFrame(Drop.REPLAYED, "our own frame")
         echo_age = self._freshness.echo_age(frame.echo, now)
@@ -101,7 +107,7 @@ class Link:
                 greet(self._stranger(address, nonce, now), Kind.TELL, now)
             raise BadFrame(Drop.MISMATCH, "; ".join(differing))
         round_trip = max(echo_age / self.settings.tick - frame.held / HELD_STEPS_PER_TICK, 0)
-        return Arrival(frame, appended, address, nonce, round_trip)
+        return Arrival(frame, appended, address, nonce, round_trip, asides.parse(aside))
 
     def admit(self, arrival: Arrival, now: float, revives: bool = True) -> Heard:
         """Take the sender as a neighbour that answers, unless it is silent and `revives` is not
@@ -117,6 +123,11 @@ class Link:
             if neighbour.answering != was_answering:
                 self.events.append(NeighbourChanged(neighbour.address, neighbour.answering))
         neighbour.note_round_trip(arrival.round_trip)
+        if in_order and arrival.frame.kind != Kind.WELCOME:  # which is sent with no memory of us
+            neighbour.acquaintance.note_echo(int.from_bytes(arrival.frame.echo))
+        if in_order and arrival.aside:
+            transit = arrival.round_trip * self.settings.tick
+            self.station.hear(neighbour, arrival.aside, self.neighbours, transit, now)
         return Heard(neighbour, in_order, restarted, before)
 
     def echo_for(self, neighbour: Neighbour, now: float) -> tuple[bytes, int]:
@@ -128,9 +139,21 @@ class Link:
     def send(self, neighbour: Neighbour, frame: Frame, now: float, appended: Any = None) -> int:
         """Returns the frame's nonce."""
         nonce = self._freshness.next_nonce(now)
-        sealed = self._ring.seal(nonce, frames.encode(frame, appended))
-        self.outbox.append((sealed, neighbour.address))
+        plaintext, aside = self._encode(neighbour, frame, appended, now)
+        self.station.note_sent(neighbour, aside, nonce, now)
+        self.outbox.append((self._ring.seal(nonce, plaintext), neighbour.address))
         return nonce
+
+    def _encode(
+        self, neighbour: Neighbour, frame: Frame, appended: Any, now: float
+    ) -> tuple[bytes, tuple[Any, bytes] | None]:
+        """An aside that does not fit waits for the next frame. A stranger gets none."""
+        if self.neighbours.get(neighbour.address) is neighbour:
+            expected, discloses = self.settings.expected_nodes, bool(self.name)
+            for aside in self.station.asides_for(neighbour, expected, discloses, now):
+                if len(plaintext := frames.encode(frame, appended, aside)) <= MAX_PLAINTEXT:
+                    return plaintext, aside
+        return frames.encode(frame, appended), None
 
     def _stranger(self, address: Address, nonce: int, now: float) -> Neighbour:
         return self.neighbours.kind(address, False, echo=nonce, echo_at=now)

@@ -1,11 +1,13 @@
 """Who we talk to, and whether they answer."""
 
+import math
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
-from typing import Generic, TypeVar
+from dataclasses import dataclass, field
+from typing import Any, Generic, TypeVar
 
 from protocol.errors import BadFrame, Drop
 from protocol.events import Address
+from protocol.link.asides import Introduction
 from protocol.link.frames import ACK_BYTES
 from protocol.link.freshness import run_of
 
@@ -23,6 +25,23 @@ _ACK_BITS = 8 * ACK_BYTES
 
 
 @dataclass(slots=True, eq=False)
+class Acquaintance:
+    """What one run of a neighbour and we have told each other about ourselves."""
+
+    heard: Introduction | None = None
+    told: tuple[Any, ...] = ()
+    told_from: int | None = None  # every frame from this nonce on has carried `told`
+    has_had_it: bool = False
+    swapped_at: float = -math.inf
+
+    def tell_again(self, introduction: tuple[Any, ...]) -> None:
+        self.told, self.told_from, self.has_had_it = introduction, None, False
+
+    def note_echo(self, echo: int) -> None:
+        self.has_had_it |= self.told_from is not None and echo >= self.told_from
+
+
+@dataclass(slots=True, eq=False)
 class Neighbour:
     address: Address
     configured: bool
@@ -33,6 +52,7 @@ class Neighbour:
     echo: int = 0
     echo_at: float = 0.0
     acks: int = 0
+    acquaintance: Acquaintance = field(default_factory=Acquaintance, kw_only=True)
 
     @property
     def silent(self) -> bool:
@@ -54,6 +74,7 @@ class Neighbour:
         """Returns False for a frame that a later one has overtaken."""
         if run_of(nonce) != run_of(self.echo):  # it has restarted
             self.forget_state()
+            self.acquaintance = Acquaintance()
         elif nonce < self.echo:
             return False
         shift = min(abs(nonce - self.echo), _ACK_BITS)

@@ -56,6 +56,14 @@ class Contacts:
         heaviest = None if reading is None else reading.strain.heaviest if reading.strain else ()
         return Pointers.of(self._link.name, heaviest, names, is_doubted=bool(silent))
 
+    def silent_names(self) -> dict[int, str]:
+        """By station, of those that disclosed one."""
+        return {
+            heard.station: peer.name
+            for peer in self._peers.values()
+            if not peer.neighbour.answering and (heard := peer.neighbour.acquaintance.heard)
+        }
+
     def lossy(self, now: float) -> bool:
         return now - self._lost_at < _LOSS_MEMORY * self._link.settings.tick
 
@@ -72,6 +80,7 @@ class Contacts:
         if peer.neighbour.answering:
             self._link.events.append(NeighbourChanged(peer.neighbour.address, answering=False))
             peer.neighbour.unanswered = PATIENCE + 1
+            self._link.station.review(self._link.neighbours)
 
     def admit(self, arrival: Arrival, message: Message, now: float) -> Contact:
         echo, known = int.from_bytes(arrival.frame.echo), self._peers.get(arrival.address)

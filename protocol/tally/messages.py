@@ -2,10 +2,16 @@
 
 from typing import Any, NamedTuple
 
+import msgpack
+
+from protocol.doubts import NO_DOUBTS
 from protocol.errors import BadFrame, Drop
 from protocol.link.frames import DIGEST_BYTES
 from protocol.metric import MAX_LOADING
-from protocol.tally.pointers import check_name, parse_pointers
+from protocol.names import check_name
+from protocol.tally import extras
+from protocol.tally.pointers import parse_pointers
+from protocol.tally.standing_in import NOBODY
 from protocol.tally.totals import MAX_COUNT, MAX_SUM_BYTES, Totals
 
 # A number and a random tag. The higher wins.
@@ -14,8 +20,12 @@ NO_WAVE: WaveId = (0, bytes(DIGEST_BYTES))
 
 INVITING = 1  # the sender waits for the receiver, which may become its child
 CHILD = 2  # the receiver is the sender's parent
+VOUCHING = 4  # the sender shares a line with the receiver, and does not stand in for it
+COUNTED = 8  # the sender has added a reading for its station
 SEQUENCE_STEPS = 128
 _MAX_NUMBER = 1 << 48
+# What the largest header and greeting leave of a datagram.
+_TOTALS_BYTES = 900
 
 
 class Outcome(NamedTuple):
@@ -66,6 +76,31 @@ def parse(appended: Any, tag: bytes) -> Message:
     return Message((number, tag), flags, sequence, held_ms, age_ms, behind, echo, outcome, name)
 
 
+def fitted(totals: Totals) -> Totals:
+    """Cut down to fit a datagram. Names go first, and no figure that health rests on ever does."""
+    if totals.stand_ins is NOBODY and totals.doubts is NO_DOUBTS and not totals.stood_in:
+        return totals
+    while len(msgpack.packb(_pack_totals(totals))) > _TOTALS_BYTES:
+        pointers, stand_ins, doubts = totals.pointers, totals.stand_ins, totals.doubts
+        if len(doubts.disputed) > 1:
+            doubts = doubts._replace(disputed=doubts.disputed[:-1])
+        elif pointers.absent or pointers.witnesses:
+            pointers = pointers._replace(absent=pointers.absent[:-1], witnesses=frozenset())
+        elif pointers.lines:
+            pointers = pointers._replace(lines=pointers.lines[:-1])
+        elif any(doubts.twins):
+            doubts = doubts._replace(twins=("",))
+        elif doubts.disputed:
+            doubts = doubts._replace(disputed=())
+        elif (completed := stand_ins.completed()) != stand_ins:
+            stand_ins = completed
+        else:  # its station goes missing. Without shares, the rest always fits.
+            assert stand_ins.shares
+            stand_ins = stand_ins._replace(shares=stand_ins.shares[:-1])
+        totals = totals._replace(pointers=pointers, stand_ins=stand_ins, doubts=doubts)
+    return totals
+
+
 def _pack_totals(totals: Totals) -> tuple[Any, ...]:
     sums = totals.power, totals.weighted, totals.stressed
     return (
@@ -74,6 +109,8 @@ def _pack_totals(totals: Totals) -> tuple[Any, ...]:
         *(None if each is None else each.to_bytes((each.bit_length() + 7) // 8) for each in sums),
         float(totals.max_loading),
         *totals.pointers.pack(),
+        totals.roster,
+        extras.pack(totals.stood_in, totals.stand_ins, totals.doubts),
     )
 
 
@@ -88,7 +125,10 @@ def _parse_totals(packed: Any) -> Totals:
     if not is_possible or (not nodes and (power or weighted)):
         raise BadFrame(Drop.BAD_VALUE)
     counts = bool(flags & 1), nodes, unread, lag_ms
-    return Totals(*counts, power, weighted, stressed, loading, parse_pointers(*names))
+    sums = power, weighted, stressed, loading
+    roster, more = packed[11:13] if len(packed) >= 13 else (None, None)
+    _check(MAX_COUNT, 0 if roster is None else roster)
+    return Totals(*counts, *sums, parse_pointers(*names), roster, *extras.parse(more))
 
 
 def _parse_sum(packed: Any) -> int:

@@ -1,6 +1,5 @@
 """Where to look: the names that a wave carries, from nodes that disclose theirs."""
 
-import re
 import zlib
 from collections.abc import Iterable
 from typing import Any, NamedTuple
@@ -8,16 +7,14 @@ from typing import Any, NamedTuple
 from protocol.errors import BadFrame, Drop
 from protocol.estimate import Absence, LoadedLine
 from protocol.metric import HEAVIEST_LINES, MAX_LOADING
+from protocol.names import as_name, check_name
 
-NAME_BYTES = 64
 MAX_ABSENT = 10
 # Of all absent names together, so that any totals fit a datagram.
 _ABSENT_BYTES = 280
 _MAX_WITNESSES = 32
 _LOADING_STEPS = 10_000
 _REASONS = ("silent", "no reading")
-# Spelt out, since what counts as printable differs between versions of Python.
-_CONTROLS = re.compile("[\0-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069]")
 
 
 class Pointers(NamedTuple):
@@ -53,29 +50,16 @@ class Pointers(NamedTuple):
         return Pointers(self.lines, tuple(a for a in self.absent if a[0] or not nobody_is_lost))
 
     def loaded_lines(self) -> tuple[LoadedLine, ...]:
-        return tuple(LoadedLine(node, line, x / _LOADING_STEPS) for x, node, line in self.lines)
+        once: dict[tuple[str, str], LoadedLine] = {}
+        for x, node, line in self.lines:
+            once.setdefault((node, line), LoadedLine(node, line, x / _LOADING_STEPS))
+        return tuple(once.values())
 
     def absences(self) -> tuple[Absence, ...]:
         return tuple(Absence(node, _REASONS[reason]) for reason, node in self.absent)
 
     def pack(self) -> tuple[Any, ...]:
         return self.lines, self.absent, b"".join(w.to_bytes(2) for w in sorted(self.witnesses))
-
-
-def as_name(text: str) -> str:
-    """Fit for the wire. A long one loses its middle, since circuits differ at their ends."""
-    encoded = _CONTROLS.sub(" ", text).encode(errors="replace")
-    if len(encoded) <= NAME_BYTES:
-        return encoded.decode()
-    half = NAME_BYTES // 2 - 2
-    return f"{encoded[:half].decode(errors='ignore')}…{encoded[-half:].decode(errors='ignore')}"
-
-
-def check_name(name: Any) -> None:
-    if type(name) is not str:
-        raise BadFrame(Drop.MALFORMED, "tally")
-    if len(name.encode()) > NAME_BYTES or _CONTROLS.search(name):
-        raise BadFrame(Drop.BAD_VALUE)
 
 
 def parse_pointers(lines: Any, absent: Any, witnesses: Any) -> Pointers:
@@ -118,4 +102,10 @@ def _bounded(
             kept.append((reason, name))
     if len(witnesses) > _MAX_WITNESSES:
         witnesses = frozenset(sorted(witnesses)[:_MAX_WITNESSES])
-    return Pointers(tuple(sorted(lines, reverse=True)[:HEAVIEST_LINES]), tuple(kept), witnesses)
+    heaviest = sorted(lines, reverse=True)
+    # A neighbour that stands in may name a line that its station names too. Repeats go last.
+    if len({entry[1:] for entry in heaviest}) < len(heaviest):
+        places = [entry[1:] for entry in heaviest]
+        order = sorted(range(len(places)), key=lambda i: places[i] in places[:i])
+        heaviest = [heaviest[i] for i in order]
+    return Pointers(tuple(heaviest[:HEAVIEST_LINES]), tuple(kept), witnesses)

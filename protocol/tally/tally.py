@@ -2,8 +2,10 @@
 
 import math
 from collections import deque
+from dataclasses import replace
 
 from protocol.dice import Dice
+from protocol.doubts import NO_DOUBTS
 from protocol.errors import BadFrame, Drop
 from protocol.events import RoundStarted, Settled
 from protocol.firefly import Firefly
@@ -13,6 +15,7 @@ from protocol.link.link import Arrival, Link
 from protocol.link.neighbours import PATIENCE, Neighbour
 from protocol.metric import Contribution
 from protocol.tally import messages
+from protocol.tally.attendance import Attendance
 from protocol.tally.contacts import Contact, Contacts
 from protocol.tally.messages import CHILD, INVITING, NO_WAVE, Message, Outcome, WaveId
 from protocol.tally.peer import UNHURRIED, Peer
@@ -25,6 +28,8 @@ LATE_TICKS = 14
 _MEETING_TICKS = 3
 # Torn waves are held back for at most this many ticks, or seconds if that is longer.
 _CONFIRMING = 5
+# Less, if they cover most of the grid: the alarm can use those, and must not wait.
+_CONFIRMING_MOST = 2.5
 _PROMPT_REPEATS = 2
 _LONGEST_DEFERENCE = 8
 _REMEMBERED_WAVES = 8
@@ -46,6 +51,8 @@ class Tally:
         self._dice = dice
         self._tick = link.settings.tick
         self._contacts = Contacts(link, self.firefly)
+        self._attendance = Attendance(link)
+        self._own_doubts = NO_DOUBTS
         self._now = self._started_at = self._result_at = now
         self._reading: Contribution | None = None
         self._taken_at: float | None = None
@@ -127,13 +134,15 @@ class Tally:
         if contact.gone:
             self._lose(peer, now)
         if frame.kind == Kind.BYE:
+            self._link.station.review(self._link.neighbours)
             self._echo_if_complete(now)
             return
         is_news = message.outcome is not None and self._take(message.outcome, contact, now)
         invited = bool(message.flags & INVITING)
         if invited and message.wave > self.wave.id:
             began = now - message.age_ms / 1000 - contact.transit
-            self._enter(message.wave, began, peer, now)  # whose flashes carry the result on
+            # Its flashes carry the result on.
+            self._enter(message.wave, began, peer, now, message.flags)
             answered = self.wave.done
         else:
             if is_news:
@@ -178,12 +187,16 @@ class Tally:
         self._start_at = now + self._tick
         self._enter((self.wave.id[0] + 1, self._dice.bytes(DIGEST_BYTES)), now, None, now)
 
-    def _enter(self, wave_id: WaveId, began: float, parent: Peer | None, now: float) -> None:
+    def _enter(
+        self, wave_id: WaveId, began: float, parent: Peer | None, now: float, its_flags: int = 0
+    ) -> None:
         waiting = self._contacts.to_invite(parent)
-        self.wave = Wave(wave_id, began, parent, self._own_share(began, now), waiting)
+        self._attendance = Attendance(self._link)
+        self.wave = Wave(wave_id, began, parent, self._own_share(began, parent, now), waiting)
         self._joined.append(wave_id)
         self._parent_lost = False
         if parent:
+            self._attendance.note(parent.neighbour, run_of(parent.neighbour.echo), its_flags)
             parent.due = now + self._usual_wait
             # The longer results have stayed out, the longer this wave is given to bring one.
             idle = min((now - self._result_at - self._tick) / 2, _LONGEST_DEFERENCE * self._tick)
@@ -194,13 +207,25 @@ class Tally:
             peer.expect(now, lossy)
         self._echo_if_complete(now)
 
-    def _own_share(self, began: float, now: float) -> Totals:
+    def _own_share(self, began: float, parent: Peer | None, now: float) -> Totals:
+        link, ends = self._link, self._link.station.ends
         if not self._ran_before(began):
             return TORN
-        age = 0 if self._taken_at is None else now - self._taken_at
-        share = Totals.of(self._reading, age, self._contacts.pointers(self._reading))
+        if link.station.twins.spare:
+            return self._attendance.as_spare()
+        reading, taken_at, doubts = self._reading, self._taken_at, NO_DOUBTS
+        if ends.pairs:  # the far ends' word may be newer than the last offer
+            view = ends.view(now)
+            reading = link.settings.contribution(view.lines) if view else None
+            taken_at = view.taken_at if view else None
+            doubts = ends.doubts(view, link.settings, link.name, now)
+        age = 0 if taken_at is None else now - taken_at
+        own = Totals.of(reading, age, self._contacts.pointers(reading))._replace(doubts=doubts)
+        silent = self._contacts.silent_names() if ends.pairs else {}
+        share = self._attendance.for_station(own, parent.neighbour if parent else None, silent, now)
+        self._own_doubts = share.doubts
         is_meeting = now - self._started_at < _MEETING_TICKS * self._tick and (
-            self.awaiting_reading or any(each.heard_at is None for each in self._link.neighbours)
+            self.awaiting_reading or any(each.heard_at is None for each in link.neighbours)
         )
         return share.plus(TORN) if is_meeting else share
 
@@ -210,6 +235,8 @@ class Tally:
 
     def _note_answer(self, contact: Contact, run: int, message: Message, now: float) -> None:
         wave, peer = self.wave, contact.peer
+        if message.wave == wave.id:
+            self._attendance.note(peer.neighbour, run, message.flags)
         if peer is wave.parent:
             if contact.answers:
                 peer.due = max(peer.due, now + self._tick)
@@ -238,23 +265,31 @@ class Tally:
         if wave.done or wave.waiting:
             return False
         wave.done = True
+        wave.totals = messages.fitted(wave.totals.plus(self._attendance.closing()))
         if wave.parent:
             self._send(wave.parent, Kind.TELL, now)
-        elif self._needs_confirming(wave.totals, now):
+            return True
+        totals = messages.fitted(wave.totals.final(self._link.settings.expected_nodes))
+        if self._needs_confirming(totals, now):
             self._withheld += 1
             if self._withheld <= _PROMPT_REPEATS:
                 self._start_at = now
         else:
-            totals = wave.totals.final(self._link.settings.expected_nodes)
             self._publish(wave.id, wave.began, totals, now)
             if now < self._start_at:  # or else it rides on the next wave, which is due
                 self._pass_result_down(now)
         return True
 
     def _needs_confirming(self, totals: Totals, now: float) -> bool:
-        usual = self._outcome[2].nodes if self._outcome else self._link.settings.expected_nodes
-        patient = now - self._result_at < _CONFIRMING * max(self._tick, 1)
-        return totals.torn and totals.nodes < usual and (patient or not self._withheld)
+        expected = self._link.settings.expected_nodes
+        last = self._outcome[2] if self._outcome else Totals(nodes=expected)
+        if not ((totals.torn and totals.nodes < last.nodes) or totals.doubts.doubled):
+            return False
+        covers_most = 2 * totals.nodes > expected and self._outcome is not None
+        if covers_most and last.torn and last.nodes < expected:  # the churn goes on
+            return False
+        ticks = _CONFIRMING_MOST if covers_most else _CONFIRMING
+        return now - self._result_at < ticks * max(self._tick, 1) or not self._withheld
 
     def _take(self, outcome: Outcome, contact: Contact, now: float) -> bool:
         """Only from a wave that we were in. Another may be that of a fragment just rejoined."""
@@ -269,7 +304,10 @@ class Tally:
         self.revision += 1
         self._passed_down = False
         estimate = totals.estimate(self._link.settings.expected_nodes)
-        self.result = Settled(estimate, self.firefly.round, now, began - totals.lag_ms / 1000)
+        if totals.roster is None and totals.doubts is NO_DOUBTS:  # a node of 0.2 has dropped them
+            estimate = replace(estimate, doubts=self._own_doubts)
+        readings_from = began - totals.lag_ms / 1000
+        self.result = Settled(estimate, self.firefly.round, now, readings_from, began)
         self._link.events.append(self.result)
 
     def _pass_result_down(self, now: float) -> None:
@@ -292,9 +330,10 @@ class Tally:
             # With names, the result would not fit beside these. It rides on the next frame.
             if not (greet or echo) and self._may_lack(peer, latest, now):
                 outcome = Outcome(its_id, milliseconds_over(now - began), totals)
+        role = CHILD if is_parent else INVITING if peer in wave.waiting else 0
         message = Message(
             wave.id,
-            CHILD if is_parent else INVITING if peer in wave.waiting else 0,
+            role | self._attendance.flags_for(peer.neighbour),
             peer.sequence,
             min(math.floor(1000 * (now - peer.neighbour.echo_at)), MAX_COUNT),
             milliseconds_over(now - wave.began),

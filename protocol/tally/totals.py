@@ -2,9 +2,11 @@
 
 from typing import NamedTuple
 
+from protocol.doubts import NO_DOUBTS, Doubts
 from protocol.estimate import Estimate
 from protocol.metric import Contribution, Strain
 from protocol.tally.pointers import Pointers
+from protocol.tally.standing_in import NOBODY, StandIns
 
 # Whole numbers add up alike in any order, so the same readings always give the same bits.
 UNITS_PER_MW = 1 << 48
@@ -24,6 +26,11 @@ class Totals(NamedTuple):
     stressed: int | None = 0  # None if some reading came without its lines
     max_loading: float = 0.0
     pointers: Pointers = _NO_POINTERS
+    # The sum of the stations' keys. None once a node of 0.2 has added to it or passed it on.
+    roster: int | None = 0
+    stood_in: int = 0
+    stand_ins: StandIns = NOBODY
+    doubts: Doubts = NO_DOUBTS
 
     @classmethod
     def of(
@@ -32,9 +39,8 @@ class Totals(NamedTuple):
         if reading is None:
             return cls(unread=1, pointers=pointers)
         strain = reading.strain or Strain()
-        power, weighted, stressed = (
-            round(min(max(mw, 0) * UNITS_PER_MW, _MAX_SUM // 2))
-            for mw in (reading.p_mw, reading.weighted, strain.stressed_mw)
+        power, weighted, stressed = map(
+            _units, (reading.p_mw, reading.weighted, strain.stressed_mw)
         )
         strained = min(stressed, power) if reading.strain else None, strain.max_loading
         return cls(False, 1, 0, milliseconds_over(age), power, weighted, *strained, pointers)
@@ -43,6 +49,11 @@ class Totals(NamedTuple):
         stressed = None
         if self.stressed is not None and other.stressed is not None:
             stressed = min(self.stressed + other.stressed, _MAX_SUM)
+        # A node of 0.2 cannot say that it is present, so it might be stood in for as well.
+        roster, stand_ins = None, NOBODY
+        if self.roster is not None and other.roster is not None:
+            roster = (self.roster + other.roster) & MAX_COUNT
+            stand_ins = self.stand_ins.plus(other.stand_ins)
         # Capped, so that what a key holder makes up cannot make us send what we would refuse.
         return Totals(
             self.torn or other.torn,
@@ -54,11 +65,32 @@ class Totals(NamedTuple):
             stressed,
             max(self.max_loading, other.max_loading),
             self.pointers.plus(other.pointers),
+            roster,
+            min(self.stood_in + other.stood_in, MAX_COUNT),
+            stand_ins,
+            self.doubts.plus(other.doubts),
         )
 
     def final(self, expected_nodes: int) -> "Totals":
-        return self._replace(
-            pointers=self.pointers.final(self.nodes + self.unread >= expected_nodes)
+        """With the stations that are stood in for, unless the count leaves no room for them."""
+        pointers = self.pointers.final(self.nodes + self.unread >= expected_nodes)
+        totals, found = (
+            self._replace(pointers=pointers, stand_ins=NOBODY),
+            self.stand_ins.completed(),
+        )
+        if not 0 < len(found.folded) <= expected_nodes - self.nodes:
+            return totals
+        power, weighted, stressed = map(_units, found.sums)
+        return totals.plus(
+            Totals(
+                nodes=len(found.folded),
+                power=power,
+                weighted=weighted,
+                stressed=min(stressed, power),
+                max_loading=found.max_loading,
+                roster=sum(found.folded),
+                stood_in=len(found.folded),
+            )
         )
 
     def estimate(self, expected_nodes: int) -> Estimate:
@@ -77,10 +109,18 @@ class Totals(NamedTuple):
             max_loading=None if stress is None else self.max_loading,
             most_loaded=self.pointers.loaded_lines(),
             absent=self.pointers.absences(),
+            stood_in=self.stood_in,
+            unread=self.unread,
+            roster=self.roster,
+            doubts=self.doubts,
         )
 
 
 TORN = Totals(torn=True)
+
+
+def _units(mw: float) -> int:
+    return round(min(max(mw, 0) * UNITS_PER_MW, _MAX_SUM // 2))
 
 
 def milliseconds_over(seconds: float) -> int:

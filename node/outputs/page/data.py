@@ -1,9 +1,10 @@
 """What the operator's page asks its daemon for. These routes are free to change."""
 
 from node.outputs.page.trend import Point, Trend
-from node.outputs.status import Parts, is_healthy
+from node.outputs.status import Parts
 from node.outputs.status_socket import Status
 from node.system import clock
+from protocol.health import is_healthy
 from protocol.metric import counted_lines
 
 

@@ -8,7 +8,7 @@ from contextlib import asynccontextmanager
 from node.errors import UserError
 from node.sources.base.points import Point, serving_ids
 from node.sources.base.policy import SourcePolicy
-from node.sources.base.values import Reading, Value, reading_of
+from node.sources.base.values import Reading, SomeLines, SomeValues, Value, reading_of
 from node.system import clock
 from protocol.metric import Line
 from protocol.settings import Settings
@@ -57,10 +57,14 @@ class PointSource(Source):
 
     @abstractmethod
     async def values(self, round_number: int) -> dict[str, Value]:
-        """One for every point, or a UserError."""
+        """One for every point, or a UserError. That is SomeValues if some points are sound."""
 
     async def read(self, round_number: int) -> Reading:
-        return reading_of(self.points, await self.values(round_number), self._implausible_above)
+        try:
+            values = await self.values(round_number)
+        except SomeValues as error:
+            return reading_of(self.points, error.rest, self._implausible_above, str(error))
+        return reading_of(self.points, values, self._implausible_above)
 
 
 class Kind(SourcePolicy):
@@ -76,19 +80,22 @@ async def side_by_side(reads: Iterable[Awaitable[dict[str, Value]]]) -> dict[str
     outcomes = await asyncio.gather(*reads, return_exceptions=True)
     failures = [each for each in outcomes if isinstance(each, BaseException)]
     for failure in failures:
-        if len(failures) == 1 or not isinstance(failure, UserError):
+        if not isinstance(failure, UserError):
             raise failure
-    if failures:
-        raise UserError(f"{failures[0]} (and {len(failures) - 1} more failed)")
     merged: dict[str, Value] = {}
-    for values in outcomes:
-        assert isinstance(values, dict)
+    for outcome in outcomes:
+        values = outcome.rest if isinstance(outcome, SomeValues) else outcome
+        if isinstance(values, BaseException):
+            continue
         if twice := values.keys() & merged.keys():
             name = min(twice)
             raise UserError(
                 f"line {name!r} comes both from {merged[name].origin} and {values[name].origin}"
             )
         merged |= values
+    if failures:
+        more = f" (and {len(failures) - 1} more failed)" if len(failures) > 1 else ""
+        raise SomeValues(f"{failures[0]}{more}", merged)
     return merged
 
 
@@ -124,7 +131,9 @@ async def checked_read(
         raise UserError(f"no reading within the deadline of {policy.deadline:g} s") from None
     if clock.now() - reading.taken_at > (max_age := policy.max_age_in(settings)):
         oldest = f"; the oldest is {reading.oldest}" if reading.oldest else ""
-        raise UserError(f"the latest values are older than max_age ({max_age:g} s){oldest}")
+        raise SomeLines(
+            f"the latest values are older than max_age ({max_age:g} s){oldest}", reading
+        )
     return reading
 
 

@@ -9,7 +9,7 @@ from node.errors import UserError, cause_of
 from node.sources.base.points import Point
 from node.sources.base.policy import SourcePolicy
 from node.sources.base.source import SHARE_OF_DEADLINE, PointSource
-from node.sources.base.values import Value
+from node.sources.base.values import Value, whole
 from node.system import clock
 
 _RECONNECT_SECONDS = (0.25, 5.0)
@@ -64,12 +64,13 @@ class Subscription(PointSource):
             if self._failure and not is_slow:
                 cause = self._failure
             raise UserError(f"{self.origin}: no connection: {cause}")
-        found = {}
-        for point in self.points:
-            if isinstance(value := self.latest_of(point.id), str):
-                raise UserError(f"{self.origin}: line {point.id!r}: {value}")
-            found[point.id] = value
-        return found
+        found = {point.id: self.latest_of(point.id) for point in self.points}
+        return whole(
+            {
+                name: f"{self.origin}: line {name!r}: {value}" if isinstance(value, str) else value
+                for name, value in found.items()
+            }
+        )
 
     async def close(self) -> None:
         self._is_closed = True  # a library may swallow the cancellation

@@ -41,39 +41,95 @@ class Reading:
     raw: Mapping[str, str] = field(default_factory=dict)  # by line, before any scaling
     notes: tuple[str, ...] = ()  # what was assumed
     oldest: str | None = None  # which part that is
+    times: Mapping[str, float] = field(default_factory=dict)  # by line, if they can differ
+
+    def taken_by_line(self) -> dict[str, float]:
+        return {line.id: self.times.get(line.id, self.taken_at) for line in self.lines}
+
+
+class SomeValues(BadValue):
+    """Some points have failed. The message is the first one's, and `rest` holds the others."""
+
+    def __init__(self, message: str, rest: Mapping[str, Value]) -> None:
+        super().__init__(message)
+        self.rest = rest
+
+
+class SomeLines(BadValue):
+    """The same for lines. `rest` is no reading, but the far ends may make it one."""
+
+    def __init__(self, message: str, rest: Reading) -> None:
+        super().__init__(message)
+        self.rest = rest
+
+
+def whole(found: Mapping[str, Value | str]) -> dict[str, Value]:
+    """Text says why a point has no value. Raises SomeValues if any has none."""
+    good = {name: value for name, value in found.items() if isinstance(value, Value)}
+    for value in found.values():
+        if isinstance(value, str):
+            raise SomeValues(value, good)
+    return good
 
 
 def reading_of(
-    points: Sequence[Point], values: Mapping[str, Value], implausible_above: float
+    points: Sequence[Point],
+    values: Mapping[str, Value],
+    implausible_above: float,
+    failure: str | None = None,
 ) -> Reading:
-    """A value that no point describes is a row of a table, with its own limit."""
+    """A value that no point describes is a row of a table, with its own limit.
+
+    Raises SomeLines if a line fails, or if `failure` says that some values have.
+    """
     described, serving = {point.id: point for point in points}, serving_ids(points)
-    lines, raw, aging = [], {}, {}
+    lines, raw, times = [], {}, {}
+    aging: dict[str, Value] = {}
     for name, value in values.items():
-        if name in serving:
-            continue
         point = described.get(name)
-        flow = value.number * (point.scale * point.sign if point else 1)
-        line = Line(name, flow, _limit(point, value, described, values))
-        if problem := out_of_range(line) or _implausible(line, value, implausible_above):
-            raise BadValue(f"{value.origin}: line {name!r}: {problem}")
-        if point and abs(value.despite * point.scale) > _MOST_ON_AN_OPEN_LINE * line.limit_mw:
-            raise BadValue(
-                f"{value.origin}: line {name!r}: its breaker is open, but its meter shows "
-                f"{value.despite * point.scale:g} MW; check which breaker is named, and its sense"
-            )
-        lines.append(line)
-        aging[name] = value
+        if name in serving or (failure and point and not point.serving_ids <= values.keys()):
+            continue
+        try:
+            lines.append(_line(name, value, described, values, implausible_above))
+        except UserError as error:
+            failure = failure or str(error)
+            continue
+        parts = {name: value}
         if point and point.limit_point and not point.limit_max_age:
-            aging[point.limit_point] = values[point.limit_point]
+            parts[point.limit_point] = values[point.limit_point]
+        aging |= parts
+        times[name] = min(each.taken_at for each in parts.values())
         if value.raw is not None:
             raw[name] = value.raw
-    if not lines:
-        return Reading(())
-    oldest = min(aging, key=lambda name: aging[name].taken_at)
-    notes = tuple(dict.fromkeys(value.note for value in values.values() if value.note))
-    where = f"{oldest!r} from {aging[oldest].origin}"
-    return Reading(tuple(lines), aging[oldest].taken_at, raw, notes, where)
+    reading = Reading(())
+    if lines:
+        oldest = min(aging, key=lambda name: aging[name].taken_at)
+        notes = tuple(dict.fromkeys(value.note for value in values.values() if value.note))
+        where = f"{oldest!r} from {aging[oldest].origin}"
+        reading = Reading(tuple(lines), aging[oldest].taken_at, raw, notes, where, times)
+    if failure:
+        raise SomeLines(failure, reading)
+    return reading
+
+
+def _line(
+    name: str,
+    value: Value,
+    points: Mapping[str, Point],
+    values: Mapping[str, Value],
+    implausible_above: float,
+) -> Line:
+    point = points.get(name)
+    flow = value.number * (point.scale * point.sign if point else 1)
+    line = Line(name, flow, _limit(point, value, points, values))
+    if problem := out_of_range(line) or _implausible(line, value, implausible_above):
+        raise BadValue(f"{value.origin}: line {name!r}: {problem}")
+    if point and abs(value.despite * point.scale) > _MOST_ON_AN_OPEN_LINE * line.limit_mw:
+        raise BadValue(
+            f"{value.origin}: line {name!r}: its breaker is open, but its meter shows "
+            f"{value.despite * point.scale:g} MW; check which breaker is named, and its sense"
+        )
+    return line
 
 
 def _limit(

@@ -4,9 +4,9 @@ import time
 
 from node.errors import UserError
 from node.sources.base.source import PointSource
-from node.sources.base.values import Value
+from node.sources.base.values import SomeValues, Value
 from node.sources.file.config import FileConfig
-from node.sources.tables.table_values import parse_snapshot
+from node.sources.tables.table_values import salvage_snapshot
 from node.sources.tables.watched_file import WatchedFile
 from node.system import clock
 from node.system.text import MIB
@@ -21,14 +21,15 @@ class FileSource(PointSource):
         self._file = WatchedFile(
             config,
             MAX_FILE_BYTES,
-            lambda text: parse_snapshot(text, str(config.path), config, self.serving),
+            lambda text: salvage_snapshot(text, str(config.path), config, self.serving),
         )
 
     async def values(self, round_number: int) -> dict[str, Value]:
         config = self._config
         snapshot = await self._file.content()
-        if missing := set(config.expect) - snapshot.entries.keys():
-            raise UserError(f"{config.path}: lacks the expected line {min(missing)!r}")
         if config.stale_after and time.time() - self._file.modified_at > config.stale_after:
             raise UserError(f"{config.path}: not rewritten for over {config.stale_after:g} s")
-        return snapshot.values(clock.now())
+        values = snapshot.values(clock.now())
+        if missing := set(config.expect) - values.keys():
+            raise SomeValues(f"{config.path}: lacks the expected line {min(missing)!r}", values)
+        return values

@@ -3,7 +3,7 @@
 from node.errors import UserError
 from node.network.addresses import format_address
 from node.sources.base.source import SHARE_OF_DEADLINE, PointSource, side_by_side
-from node.sources.base.values import Value
+from node.sources.base.values import SomeValues, Value, whole
 from node.sources.modbus.config import ModbusConfig, ModbusPoint
 from node.sources.modbus.link import ModbusLink, NoAnswer, Refused, Span
 from node.sources.modbus.numbers import decode_exponent, decode_registers
@@ -77,11 +77,15 @@ class _Host:
         for _ in range(_ATTEMPTS):
             apart = self._exponents_apart()
             before = {span: await self._read(span, until) for span in apart}
-            replies = await self._read_plan(until)
+            replies: dict[Span, list[int]] = {}
+            try:
+                await self._read_plan(replies, until)
+            except UserError as error:
+                raise self._with_the_rest(error, replies) from None
             after = {span: await self._read(span, until) for span in apart}
             if before == after and apart == self._exponents_apart():
                 self._plan.note_success()
-                return {each.id: self._value(each, replies | after) for each in self._points}
+                return whole({x.id: self._value(x, replies | after) for x in self._points})
         raise UserError(f"{self._place(self._exponents_apart()[0])}: its exponent keeps changing")
 
     def _exponents_apart(self) -> list[Span]:
@@ -92,15 +96,30 @@ class _Host:
         )
         return list(dict.fromkeys(apart))
 
-    async def _read_plan(self, until: float) -> dict[Span, list[int]]:
-        replies: dict[Span, list[int]] = {}
-        while request := next((each for each in self._plan.requests if each not in replies), None):
+    async def _read_plan(self, replies: dict[Span, list[int]], until: float) -> None:
+        """A request that the device or its gateway refuses does not hold up the others."""
+        refused: dict[Span, UserError] = {}
+        while untried := [x for x in self._plan.requests if x not in replies and x not in refused]:
             try:
-                replies[request] = await self._read(request, until)
-            except _TooMuch:
-                if not self._plan.split(request):
-                    raise
-        return replies
+                replies[untried[0]] = await self._read(untried[0], until)
+            except _TooMuch as error:
+                if not self._plan.split(untried[0]):
+                    refused[untried[0]] = error
+            except _Refusal as error:
+                refused[untried[0]] = error
+        if refused:
+            raise next(iter(refused.values()))
+
+    def _with_the_rest(self, error: UserError, replies: dict[Span, list[int]]) -> SomeValues:
+        """Those points whose value and exponent have come in one reply."""
+        if isinstance(error, NoAnswer):
+            self._plan.note_silence()
+        found = {
+            point.id: self._value(point, replies)
+            for point in self._points
+            if any(x.covers(self._pairs.get(point.id, self._spans[point.id])) for x in replies)
+        }
+        return SomeValues(str(error), {k: v for k, v in found.items() if isinstance(v, Value)})
 
     async def _read(self, request: Span, until: float) -> list[int]:
         try:
@@ -108,8 +127,8 @@ class _Host:
             return await self.link.read(request, until)
         except UserError as error:
             kind = NoAnswer if isinstance(error, NoAnswer) else UserError
-            if isinstance(error, Refused) and error.is_about_the_request:
-                kind = _TooMuch
+            if isinstance(error, Refused):
+                kind = _TooMuch if error.is_about_the_request else _Refusal
             raise kind(f"{self._place(request)}: {error}") from None
 
     def _place(self, request: Span) -> str:
@@ -118,7 +137,7 @@ class _Host:
         others = f" and {len(names) - 1} more" if len(names) > 1 else ""
         return f"{self._label} unit {request.unit}: line {names[0]!r}{others}"
 
-    def _value(self, point: ModbusPoint, replies: dict[Span, list[int]]) -> Value:
+    def _value(self, point: ModbusPoint, replies: dict[Span, list[int]]) -> Value | str:
         def registers(span: Span) -> list[int]:
             holding = [request for request in replies if request.covers(span)]
             pair = self._pairs.get(point.id, span)
@@ -135,9 +154,13 @@ class _Host:
                 exponent = decode_exponent(point, registers(span)[0])
                 number, raw = number * 10.0**exponent, f"{raw}e{exponent}"
         except UserError as error:
-            raise UserError(f"{origin}: {error}") from None
+            return f"{origin}: {error}"
         return Value(number, origin, raw=raw)
 
 
-class _TooMuch(UserError):
+class _Refusal(UserError):
+    """An error reply."""
+
+
+class _TooMuch(_Refusal):
     """The device refuses a request, and might answer its parts."""

@@ -1,14 +1,15 @@
 """Lines that another program sends over the status socket."""
 
 import contextlib
+from collections.abc import Mapping
 from typing import NamedTuple
 
 from node.errors import UserError
 from node.sources.base.quality import BadValue
 from node.sources.base.source import PointSource, Source
-from node.sources.base.values import Value, reading_of
+from node.sources.base.values import SomeValues, Value, reading_of
 from node.sources.push.config import PushConfig
-from node.sources.tables.table_values import parse_snapshot
+from node.sources.tables.table_values import salvage_snapshot
 from node.system import clock
 from protocol.metric import Line
 
@@ -27,7 +28,8 @@ class PushSource(PointSource):
         self._config = config or PushConfig(kind="push")
         super().__init__(self._config, self._config.points)
         self._push: _Push | None = None
-        self._latest: dict[str, Value] | str = "nothing has been pushed yet"
+        self._latest: Mapping[str, Value] = {}
+        self._failure: str | None = "nothing has been pushed yet"
 
     def accept_file(self, text: str, origin: str, decimal: str | None) -> tuple[Line, ...]:
         return self._take(_Push(text, origin, decimal, clock.now()))
@@ -39,20 +41,24 @@ class PushSource(PointSource):
                     self._take(part._push)
 
     async def values(self, round_number: int) -> dict[str, Value]:
-        if isinstance(self._latest, str):
-            raise UserError(self._latest)
-        return self._latest
+        if self._failure:
+            raise SomeValues(self._failure, self._latest)
+        return dict(self._latest)
 
     def _take(self, push: _Push) -> tuple[Line, ...]:
         layout = self._config.model_copy(update={"decimal": push.decimal or self._config.decimal})
+        snapshot = salvage_snapshot(push.text, push.origin, layout, self.serving)
+        if snapshot.failure and not isinstance(snapshot.failure, BadValue):
+            raise snapshot.failure
+        values: dict[str, Value] = {}
         try:
-            values = parse_snapshot(push.text, push.origin, layout, self.serving).values(push.at)
+            values = snapshot.values(push.at)
             lines = self._own_lines(values)
         except BadValue as error:
             # Unlike a garbled push, this is news: the values before it are no longer the latest.
-            self._store(push, str(error))
+            self._store(push, error.rest if isinstance(error, SomeValues) else values, str(error))
             raise
-        self._store(push, values)
+        self._store(push, values, None)
         return lines
 
     def _own_lines(self, values: dict[str, Value]) -> tuple[Line, ...]:
@@ -64,6 +70,6 @@ class PushSource(PointSource):
         own = {name: value for name, value in values.items() if name not in left_out}
         return reading_of(points, own, self._implausible_above).lines
 
-    def _store(self, push: _Push, outcome: dict[str, Value] | str) -> None:
-        self._push, self._latest = push, outcome
+    def _store(self, push: _Push, values: Mapping[str, Value], failure: str | None) -> None:
+        self._push, self._latest, self._failure = push, values, failure
         self.changed.set()

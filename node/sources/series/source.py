@@ -10,12 +10,11 @@ from node.sources.base.quality import BadValue
 from node.sources.base.source import PointSource
 from node.sources.base.values import Value
 from node.sources.series.config import SeriesConfig
-from node.sources.tables.entries import entries_of
 from node.sources.tables.layout import Layout
 from node.sources.tables.line_columns import read_lines_table
 from node.sources.tables.lines import lines_of
 from node.sources.tables.table import Row, Table
-from node.sources.tables.table_values import Snapshot
+from node.sources.tables.table_values import Snapshot, snapshot_of
 from node.sources.tables.timeline import TIME_COLUMNS, moments_in, stamps_of, without_skipped_hours
 from node.sources.tables.times import second_passes
 from node.sources.tables.units import FLOW
@@ -39,9 +38,7 @@ class SeriesSource(PointSource):
     async def values(self, round_number: int) -> dict[str, Value]:
         # The caller counts the mesh's periods, so a restarted node is on the same step as the rest.
         steps = await self._file.content()
-        if isinstance(step := steps[round_number % len(steps)], str):
-            raise BadValue(step)
-        return step.values(clock.now())
+        return steps[round_number % len(steps)].values(clock.now())
 
 
 def parse_series(text: str, origin: str, decimal: str | None = None) -> list[tuple[Line, ...]]:
@@ -53,14 +50,14 @@ def parse_series(text: str, origin: str, decimal: str | None = None) -> list[tup
 
 def _snapshots(
     text: str, origin: str, layout: Layout, serving: Collection[str]
-) -> Iterator[Snapshot | str]:
+) -> Iterator[Snapshot]:
     """A bad value spoils only its own step, as it did when it was recorded."""
     table = read_lines_table(text, origin, layout, TIME_COLUMNS)
     for rows in _steps(table):
-        try:
-            yield Snapshot(origin, entries_of(table, rows, layout, serving), {})
-        except BadValue as error:
-            yield str(error)
+        snapshot = snapshot_of(table, rows, layout, serving, {})
+        if snapshot.failure and not isinstance(snapshot.failure, BadValue):
+            raise snapshot.failure
+        yield snapshot
 
 
 def _steps(table: Table) -> Iterator[list[Row]]:

@@ -32,16 +32,30 @@ class Entry(NamedTuple):
 
 
 def entries_of(
-    table: Table, rows: Sequence[Row], layout: Layout, serving: Collection[str] = ()
+    table: Table,
+    rows: Sequence[Row],
+    layout: Layout,
+    serving: Collection[str] = (),
+    failures: list[UserError] | None = None,
 ) -> dict[str, Entry]:
-    """By their points' ids, or else their own names. `serving` are the ids that are no lines."""
+    """By their points' ids, or else their own names. `serving` are the ids that are no lines.
+
+    With `failures`, what is wrong with a single row goes there, and the others are still read.
+    """
+
+    def fail(error: UserError) -> None:
+        if failures is None:
+            raise error
+        failures.append(error)
+
     if len(rows) > MAX_LINES:
         raise UserError(f"{table.origin}: more than the limit of {MAX_LINES} lines for one node")
     points = {point.tag or point.id: point for point in layout.points}
     if absent := points.keys() - {row.cells["line"] for row in rows}:
-        raise UserError(f"{table.origin}: has no row for {min(absent)!r}")
+        fail(UserError(f"{table.origin}: has no row for {min(absent)!r}"))
     filled = {header for row in rows for header, word in row.flags if word}
     entries: dict[str, Entry] = {}
+    seen = set()
     for row in rows:
         point = points.get(row.cells["line"])
         name = point.id if point else row.cells["line"]
@@ -49,19 +63,22 @@ def entries_of(
             raise table.error(row, "the line has no name")
         if fold(name) in _SUMMARY_ROWS and not point:
             raise table.error(row, f"{name!r} looks like a sum, not a line; remove or rename it")
-        if name in entries:
+        if name in seen:
             advice = "give each circuit its own name"
             if "timestamp" not in row.cells:
                 advice += ", or name the source's columns.timestamp to read the latest row of each"
             raise table.error(row, f"{name!r} is listed twice; {advice}")
-        for header, word in row.flags:
-            is_used = header in filled or layout.columns.quality
-            if is_used and (problem := _flag_problem(table, row, header, word, layout)):
-                raise BadValue(f"{table.origin}: {row.place}: line {name!r}: {problem}")
+        seen.add(name)
         try:
+            for header, word in row.flags:
+                is_used = header in filled or layout.columns.quality
+                if is_used and (problem := _flag_problem(table, row, header, word, layout)):
+                    raise BadValue(f"{table.origin}: {row.place}: line {name!r}: {problem}")
             entries[name] = _entry(table, row, point, name in serving)
         except ValueError as error:
-            raise table.error(row, str(error)) from None
+            fail(table.error(row, str(error)))
+        except UserError as error:
+            fail(error)
     return entries
 
 

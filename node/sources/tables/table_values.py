@@ -1,10 +1,11 @@
 """The present values in a file or a push."""
 
 import time
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 
-from node.sources.base.values import CLOCK_LEAD_SECONDS, Value
+from node.errors import UserError
+from node.sources.base.values import CLOCK_LEAD_SECONDS, SomeValues, Value
 from node.sources.tables.entries import Entry, entries_of
 from node.sources.tables.layout import Layout
 from node.sources.tables.line_columns import read_lines_table
@@ -19,6 +20,7 @@ class Snapshot:
     origin: str
     entries: Mapping[str, Entry]
     moments: Mapping[str, Moment]  # by row name, if the layout names a timestamp column
+    failure: UserError | None = None  # of the first row that is not among the entries
 
     def values(self, seen_at: float) -> dict[str, Value]:
         """A local time could be of any zone, so it only tells how far a row lags the newest."""
@@ -35,16 +37,38 @@ class Snapshot:
             found[name] = Value(
                 entry.number, origin, taken_at, None, entry.limit_mw, entry.note, entry.unit
             )
+        if self.failure:
+            raise SomeValues(str(self.failure), found)
         return found
 
 
 def parse_snapshot(text: str, origin: str, layout: Layout, serving: Collection[str]) -> Snapshot:
+    snapshot = salvage_snapshot(text, origin, layout, serving)
+    if snapshot.failure:
+        raise snapshot.failure
+    return snapshot
+
+
+def salvage_snapshot(text: str, origin: str, layout: Layout, serving: Collection[str]) -> Snapshot:
+    """A row that cannot be used fails only itself."""
     is_timed = bool(layout.columns.timestamp)
     table = read_lines_table(text, origin, layout, TIME_COLUMNS if is_timed else None)
     latest = _latest(table) if is_timed else {}
     rows = [row for _, row in latest.values()] or table.rows
     moments = {name: moment for name, (moment, _) in latest.items()}
-    return Snapshot(origin, entries_of(table, rows, layout, serving), moments)
+    return snapshot_of(table, rows, layout, serving, moments)
+
+
+def snapshot_of(
+    table: Table,
+    rows: Sequence[Row],
+    layout: Layout,
+    serving: Collection[str],
+    moments: Mapping[str, Moment],
+) -> Snapshot:
+    failures: list[UserError] = []
+    entries = entries_of(table, rows, layout, serving, failures)
+    return Snapshot(table.origin, entries, moments, next(iter(failures), None))
 
 
 def _latest(table: Table) -> dict[str, tuple[Moment, Row]]:

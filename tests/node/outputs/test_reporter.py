@@ -61,7 +61,7 @@ def test_a_fragment_raises_it_only_if_it_stays_low_and_a_lone_node_never():
 @pytest.mark.parametrize(("max_missing", "clears"), [(0, False), (1, False), (2, True)])
 def test_max_missing_lets_the_alarm_clear(max_missing, clears):
     stream = Stream(max_missing=max_missing)
-    stream.give(0.4)
+    stream.give(0.4, times=10, nodes=7)
     assert stream.give(0.6, times=100, nodes=7) != clears
 
 

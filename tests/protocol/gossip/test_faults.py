@@ -3,12 +3,13 @@ import pytest
 from launcher.sim import meshes, truth
 from launcher.sim.audit import Audit
 from launcher.sim.trials import run_trial
-from node.outputs.status import is_partial, mesh_warnings
+from node.outputs.warnings import mesh_warnings
 from protocol import engine
 from protocol.engine import State
 from protocol.events import Settled
 from protocol.gossip import settle
 from protocol.gossip.snapshot import Snapshot
+from protocol.health import is_partial
 from protocol.link import neighbours
 from protocol.metric import Contribution
 from tests.support import virtual

@@ -10,13 +10,14 @@ from launcher.sim.audit import Audit
 from launcher.sim.faults import Fault
 from launcher.sim.network import address_of
 from launcher.sim.trials import run_trial
-from node.outputs.status import is_healthy, is_partial, mesh_warnings
+from node.outputs.warnings import mesh_warnings
 from protocol.events import Settled
 from protocol.gossip.gossip import Gossip
 from protocol.gossip.pacer import Pacer
 from protocol.gossip.rounds import Rounds
 from protocol.gossip.snapshot import Snapshot
 from protocol.gossip.timing import late_after
+from protocol.health import is_healthy, is_partial
 from protocol.link import frames
 from protocol.link.sealing import KeyRing
 from protocol.metric import Contribution

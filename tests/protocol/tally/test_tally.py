@@ -23,14 +23,15 @@ from launcher.fleet.graph import Graph
 from launcher.sim import meshes, truth
 from launcher.sim.network import address_of
 from launcher.sim.trials import run_trial
-from node.outputs.status import is_healthy, is_partial, missing_nodes
 from protocol.engine import State
 from protocol.errors import BadFrame, Drop
 from protocol.events import Settled
+from protocol.health import is_healthy, is_partial, missing_nodes
 from protocol.link import frames
 from protocol.link.sealing import MAX_DATAGRAM, KeyRing
 from protocol.metric import Contribution, r_cf
 from protocol.tally import messages
+from protocol.tally.attendance import Attendance
 from protocol.tally.messages import INVITING, Message, Outcome
 from protocol.tally.peer import Peer
 from protocol.tally.pointers import Pointers
@@ -177,6 +178,7 @@ def test_rounds_are_still_counted():
 def test_a_node_adds_nothing_to_a_wave_that_began_before_its_start(monkeypatch, kept):
     if not kept:
         monkeypatch.setattr(Tally, "_ran_before", lambda *_: True)
+        monkeypatch.setattr(Attendance, "note", lambda *_: None)  # which would see two twins
     # Node 3 echoes to the starter and restarts. Then the same wave comes round the long way.
     graph = Graph.from_links(4, [(0, 3), (0, 1), (1, 2)])
     network, audit = starter_of(graph, 0)

@@ -6,7 +6,8 @@ from launcher.bench.tally import seconds_until
 from launcher.sim import meshes
 from protocol.errors import BadFrame
 from protocol.metric import Contribution, Line, contribution_of, max_loading, stress
-from protocol.tally.pointers import MAX_ABSENT, NAME_BYTES, as_name, parse_pointers
+from protocol.names import NAME_BYTES, as_name
+from protocol.tally.pointers import MAX_ABSENT, parse_pointers
 
 
 def ring(size):

@@ -1,0 +1,89 @@
+"""What is wrong with the mesh or with a node's far ends, in words."""
+
+from collections.abc import Iterator, Sequence
+
+from node.network.addresses import format_address
+from protocol.engine import Engine, State
+from protocol.health import is_cut_off
+from protocol.link.asides import SPARE
+
+_SHOWN = 3
+
+
+def mesh_warnings(engine: Engine) -> Iterator[str]:
+    """Each is logged once when it appears, so none may hold a figure that keeps changing."""
+    if engine.state == State.ISOLATED:
+        yield "isolated: no neighbour answers; check addresses, firewall, key and mesh name"
+    elif engine.method.overdue:
+        yield "nothing has settled for a long time; r_cf is as old as age_s says"
+    elif engine.method.late:
+        yield "late: a newer result should have come by now; r_cf is as old as reading_age_s says"
+    if engine.method.ttl_too_short:
+        yield (
+            f"ttl = {engine.settings.ttl} is too short for this mesh: values of live nodes keep "
+            "expiring; raise ttl on every node"
+        )
+    if engine.state != State.ISOLATED and is_cut_off(engine):
+        yield "cut off: only a small part of the mesh is heard, so r_cf and the alarm say nothing"
+    if engine.result and engine.result.estimate.readings_missing:
+        yield "partial: at least one node has no reading or has just started, so r_cf leaves it out"
+    elif engine.result and engine.result.estimate.is_partial(engine.settings.expected_nodes):
+        yield "partial: fewer nodes are heard than expected_nodes; r_cf covers only those"
+
+
+def count_warnings(engine: Engine, name: str) -> Iterator[str]:
+    """On twins, and on how many nodes there are."""
+    expected, found = engine.settings.expected_nodes, engine.result and engine.result.estimate
+    if engine.twins.spare:
+        yield f"twins: another daemon runs as {name!r}; this one is the spare, and only relays"
+    elif engine.twins.has_twin:
+        yield f"twins: another daemon runs as {name!r}; it is the spare, and this one counts"
+    elsewhere = [each for each in found.doubts.twins if each != name] if found else []
+    for twin in elsewhere:
+        if twin or not engine.twins.has_twin:
+            who = repr(twin) if twin else "one station, which does not disclose its name"
+            yield f"twins: two daemons run as {who}; one counts, and the other is its spare"
+    for station in engine.twins.around if not elsewhere else ():
+        heard = [
+            x for x in engine.neighbours if (h := x.acquaintance.heard) and h.station == station
+        ]
+        places = " and ".join(format_address(each.address) for each in heard if each.answering)
+        yield f"twins: the neighbours at {places} have one name; one counts, the other is its spare"
+    if found and found.doubts.doubled:
+        yield "twins: a station is counted twice, until its daemons have been told apart"
+    elif found and found.is_overcounted(expected):
+        yield "more nodes are counted than expected_nodes; raise it, or look for a cloned gateway"
+    heard_of = [x.acquaintance.heard for x in engine.neighbours if x.answering]
+    others = {each.expected_nodes for each in heard_of if each}
+    others = others.union((found and found.doubts.expected) or ()) - {expected}
+    if others:
+        listed = " or ".join(map(str, sorted(others)[:_SHOWN]))
+        yield f"expected_nodes is {expected} here, and {listed} at other nodes; give all the same"
+
+
+def far_end_warnings(engine: Engine, borrowed: Sequence[str]) -> Iterator[str]:
+    ends, found = engine.ends, engine.result and engine.result.estimate
+    for line in borrowed[:_SHOWN]:
+        yield f"line {line!r} is borrowed from its far end at {ends.pairs[line].far_end.node!r}"
+    disputed = [pair.far_end for pair in ends.pairs.values() if pair.disputed]
+    for far in disputed[:_SHOWN]:
+        yield f"line {far.id!r} is disputed: {far.node!r} meters it differently; check both meters"
+    if found and not disputed:
+        if found.doubts.disputed:
+            yield "disputed: the two ends of a line disagree; see disputed and r_cf_range"
+        elif found.doubts.unbounded:
+            yield "disputed: some node doubts this result; its own warnings say why"
+    for line in ends.not_read()[:_SHOWN]:
+        yield f"far_ends lists the line {line!r}, which the source does not give"
+    if ends.lines_by_others and ends.lines_read > ends.lines_by_others:
+        yield (
+            f"this node has {ends.lines_read} lines, but their_lines is {ends.lines_by_others} "
+            "in its neighbours' far_ends"
+        )
+    for neighbour in engine.neighbours:
+        heard = neighbour.acquaintance.heard
+        if heard and neighbour.answering and not heard.flags & SPARE:
+            for pair in ends.shared_with.get(heard.station, [])[:_SHOWN]:
+                if not heard.your_lines or pair.unknown_there:
+                    far = pair.far_end
+                    yield f"line {far.id!r}: the far_ends of {far.node!r} do not lead back here"

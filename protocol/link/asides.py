@@ -1,0 +1,89 @@
+"""What the link says for itself, after a frame's other fields. Older releases ignore it."""
+
+import math
+import struct
+from collections.abc import Iterable
+from typing import Any, NamedTuple
+
+from protocol.errors import BadFrame, Drop
+from protocol.pairing import MAX_SHARED_LINES
+
+DISCLOSES = 1  # the sender lets its name be carried
+SPARE = 2  # its twin counts for the station
+KNOWS_YOU = 4  # it holds the receiver's introduction
+
+# Far above any real line, and far below where sums of such lose their range.
+MAX_MW = 1e12
+_SWAPPED = struct.Struct(">IddH")
+_AGE_STEPS_PER_SECOND = 10
+_NO_VALUE, _DISPUTED = 0x7FFF, 0x8000
+_MAX_COUNT = (1 << 32) - 1
+
+
+class Introduction(NamedTuple):
+    station: int  # 0 if the sender has no name
+    flags: int
+    expected_nodes: int
+    lines: int  # that it has read, or 0 if it does not know yet
+    your_lines: int  # that its config says the receiver has, or 0 if they share none
+    rank: int  # of two runs of one station, the lower counts
+    rival: int | None  # the lowest rank of another run of the receiver's station that it hears
+
+
+class Swapped(NamedTuple):
+    """One line, as the sender's own meter shows it."""
+
+    key: int
+    flow_mw: float
+    limit_mw: float
+    age: float | None  # in seconds; None if it has no value
+    disputed: bool
+
+
+class Aside(NamedTuple):
+    introduction: Introduction | None
+    swap: tuple[Swapped, ...]
+
+
+def pack_swap(lines: Iterable[Swapped]) -> bytes:
+    def steps(age: float | None) -> int:
+        return _NO_VALUE if age is None else min(math.ceil(age * _AGE_STEPS_PER_SECOND), _NO_VALUE)
+
+    return b"".join(
+        _SWAPPED.pack(key, flow, limit, steps(age) | _DISPUTED * disputed)
+        for key, flow, limit, age, disputed in lines
+    )
+
+
+def parse(packed: Any) -> Aside | None:
+    if packed is None:
+        return None
+    if type(packed) is not tuple or len(packed) < 2 or type(packed[1]) is not bytes:
+        raise BadFrame(Drop.MALFORMED, "aside")
+    return Aside(None if packed[0] is None else _introduction(packed[0]), _swap(packed[1]))
+
+
+def _introduction(packed: Any) -> Introduction:
+    if type(packed) is not tuple or len(packed) < len(Introduction._fields):
+        raise BadFrame(Drop.MALFORMED, "aside")
+    found = Introduction._make(packed[: len(Introduction._fields)])
+    numbers = *found[:-1], 0 if found.rival is None else found.rival
+    if set(map(type, numbers)) != {int}:
+        raise BadFrame(Drop.MALFORMED, "aside")
+    if min(numbers) < 0 or max(numbers[:5]) > _MAX_COUNT:
+        raise BadFrame(Drop.BAD_VALUE)
+    return found
+
+
+def _swap(packed: bytes) -> tuple[Swapped, ...]:
+    count, rest = divmod(len(packed), _SWAPPED.size)
+    if rest or count > MAX_SHARED_LINES:
+        raise BadFrame(Drop.MALFORMED, "aside")
+    found = []
+    for key, flow, limit, state in _SWAPPED.iter_unpack(packed):
+        steps = state & _NO_VALUE
+        age = None if steps == _NO_VALUE else steps / _AGE_STEPS_PER_SECOND
+        if age is not None and not (abs(flow) <= MAX_MW and 0 < limit <= MAX_MW):
+            raise BadFrame(Drop.BAD_VALUE)
+        found.append(Swapped(key, flow, limit, age, bool(state & _DISPUTED)))
+    return tuple(found)

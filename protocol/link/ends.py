@@ -1,0 +1,192 @@
+"""Our end of each line beside the far one: borrowing what we lack, and doubting what differs."""
+
+import math
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from typing import NamedTuple
+
+from protocol.doubts import MAX_DISPUTED, NO_DOUBTS, Dispute, Doubts, End
+from protocol.link.asides import DISCLOSES, Swapped
+from protocol.link.neighbours import Neighbour
+from protocol.link.pair import DISPUTE_SECONDS, Pair, Word
+from protocol.metric import Line
+from protocol.names import as_name
+from protocol.pairing import FarEnd, line_key, station_key, stories_of
+from protocol.settings import Settings
+from protocol.spread import spread_of
+
+# Over twice the longest that gossip lets a link wait, and over the tally's bound for lateness.
+_WORD_TICKS = 30
+
+
+class Metered(NamedTuple):
+    line: Line
+    taken_at: float | None  # None for a fixed line, which does not age
+    held: bool = False  # the latest read of it has failed
+
+
+class View(NamedTuple):
+    """All of a station's lines, from whichever end has them."""
+
+    lines: tuple[Line, ...]
+    taken_at: float | None  # of the oldest
+    borrowed: tuple[str, ...]
+
+
+class Ends:
+    def __init__(self, tick: float) -> None:
+        self.pairs: dict[str, Pair] = {}  # by our name for the line
+        self.shared_with: dict[int, list[Pair]] = {}  # by station
+        self.lines_by_others = 0  # how many lines our neighbours say that we have
+        self.lines_read = 0  # in the latest whole reading
+        self.has_failed = False  # the latest read, in part or in whole
+        self._station = 0
+        self._tick = tick
+        self._max_age = math.inf
+        self._patience = DISPUTE_SECONDS
+        self._own: dict[str, Metered] = {}
+        self._has_had_all = False
+
+    def pair(self, name: str, far_ends: Iterable[FarEnd]) -> None:
+        """What is known of a line is kept if its far end stays the same."""
+        known = {(each.far_end, each.key): each for each in self.pairs.values()}
+        self._station, self.pairs, self.shared_with = station_key(name), {}, {}
+        for far_end in far_ends:
+            key = line_key(name, far_end)
+            pair = known.get((far_end, key)) or Pair(far_end, station_key(far_end.node), key)
+            self.pairs[far_end.id] = pair
+            self.shared_with.setdefault(pair.station, []).append(pair)
+
+    def follow(self, max_age: float, poll: float) -> None:
+        """How the source is read. A far end that polls as we do needs two polls to catch up."""
+        self._max_age, self._patience = max_age, max(DISPUTE_SECONDS, 2 * poll)
+
+    def measure(
+        self, lines: Sequence[Line], taken_at: Mapping[str, float], whole: bool, now: float
+    ) -> None:
+        """After each read, with the lines that it gave. One without a time does not age."""
+        self._own = {} if whole else {k: v._replace(held=True) for k, v in self._own.items()}
+        self._own |= {line.id: Metered(line, taken_at.get(line.id)) for line in lines}
+        self.has_failed = not whole
+        if whole:
+            self._has_had_all, self.lines_read = True, len(lines)
+        self._compare(self.pairs.values(), now)
+
+    def own(self, line_id: str, now: float) -> Metered | None:
+        """Unless it is too old."""
+        own = self._own.get(line_id)
+        is_old = own and own.taken_at is not None and now - own.taken_at > self._max_age
+        return None if is_old else own
+
+    def swap_for(self, station: int, now: float) -> Iterator[Swapped]:
+        """Only what our own meters show now, so that nobody borrows its own value back."""
+        for pair in self.shared_with[station]:
+            if own := self._current(pair, now):
+                age = 0.0 if own.taken_at is None else max(now - own.taken_at, 0)
+                yield Swapped(pair.key, own.line.flow_mw, own.line.limit_mw, age, pair.disputed)
+            else:
+                yield Swapped(pair.key, 0.0, 0.0, None, pair.disputed)
+
+    def hear(
+        self, sender: Neighbour, station: int, swap: Sequence[Swapped], transit: float, now: float
+    ) -> None:
+        by_key, pairs = {each.key: each for each in swap}, self.shared_with.get(station, [])
+        for pair in pairs:
+            pair.word, pair.unknown_there = None, pair.key not in by_key
+            if said := by_key.get(pair.key):
+                line = None if said.age is None else Line("", said.flow_mw, said.limit_mw)
+                taken_at = now - transit - (said.age or 0)
+                pair.word = Word(line, taken_at, said.disputed, now, sender, sender.acquaintance)
+        self._compare(pairs, now)
+
+    def view(self, now: float) -> View | None:
+        """None unless every line has a value, since a missing one would skew R_n."""
+        chosen, borrowed = [], []
+        for line_id in (*self._own, *self._absent()):
+            own, far = self.own(line_id, now), None
+            if own is None or own.held:
+                far = self._borrow(line_id, now)
+            if far and (own is None or (far.taken_at or 0) >= (own.taken_at or 0)):
+                chosen.append(far)
+                borrowed.append(line_id)
+            elif own:
+                chosen.append(own)
+            elif line_id in self._own or not self._has_had_all:
+                return None
+        if not (self._has_had_all or 0 < self.lines_by_others <= len(chosen)):
+            return None
+        times = [each.taken_at for each in chosen if each.taken_at is not None]
+        # A range rests on the far end's word too.
+        times += [
+            w.taken_at for x in self.pairs.values() if x.disputed and (w := self._word(x, now))
+        ]
+        return View(tuple(each.line for each in chosen), min(times, default=None), tuple(borrowed))
+
+    def doubts(self, view: View | None, settings: Settings, name: str, now: float) -> Doubts:
+        """On a contribution made from `view`. `name` is empty unless we disclose it."""
+        doubted = [pair for pair in self.pairs.values() if pair.parted or pair.disputed]
+        if not doubted:
+            return NO_DOUBTS
+        suspected = {line.id: [line] for line in view.lines} if view else {}
+        disputed, unbounded = dict(suspected), False
+        for pair in doubted:
+            line_id, word = pair.far_end.id, self._word(pair, now)
+            if word and word.line and self._current(pair, now) and line_id in suspected:
+                suspected[line_id] = stories_of(suspected[line_id][0], word.line)
+            elif pair.disputed:
+                unbounded = True
+                if pair.parted and line_id in suspected:
+                    suspected[line_id] = stories_of(suspected[line_id][0], pair.parted[1])
+            if pair.disputed and line_id in suspected:
+                disputed[line_id] = suspected[line_id]
+        named = [self._dispute(x, x.parted, name) for x in doubted if x.disputed and x.parted]
+        return Doubts(
+            spread_of(list(disputed.values()), settings),
+            spread_of(list(suspected.values()), settings),
+            tuple(sorted(named, key=lambda each: -each.gap_mw)[:MAX_DISPUTED]),
+            unbounded,
+        )
+
+    def not_read(self) -> list[str]:
+        """Lines that have a far end, and that our source does not give."""
+        return [each for each in self.pairs if each not in self._own] if self._has_had_all else []
+
+    def _absent(self) -> list[str]:
+        """If our source only has other names for them, borrowing would count them twice."""
+        absent = [line_id for line_id in self.pairs if line_id not in self._own]
+        return absent if len(self._own) + len(absent) <= self.lines_by_others else []
+
+    def _current(self, pair: Pair, now: float) -> Metered | None:
+        own = self.own(pair.far_end.id, now)
+        return None if own is None or own.held else own
+
+    def _word(self, pair: Pair, now: float) -> Word | None:
+        word = pair.word
+        if word is None or not word.stands or now - word.heard_at > _WORD_TICKS * self._tick:
+            return None
+        return word
+
+    def _borrow(self, line_id: str, now: float) -> Metered | None:
+        pair = self.pairs.get(line_id)
+        word = self._word(pair, now) if pair and not pair.disputed else None
+        if word is None or word.line is None or now - word.taken_at > self._max_age:
+            return None
+        return Metered(Line(line_id, -word.line.flow_mw, word.line.limit_mw), word.taken_at)
+
+    def _compare(self, pairs: Iterable[Pair], now: float) -> None:
+        for pair in pairs:
+            own = self._current(pair, now)
+            pair.compare(own.line if own else None, self._word(pair, now), self._patience, now)
+
+    def _dispute(self, pair: Pair, parted: tuple[Line, Line], name: str) -> Dispute:
+        """Both ends list the stations in one order, and so name the line alike."""
+        heard = pair.word.run.heard if pair.word else None
+        theirs = as_name(pair.far_end.node) if heard and heard.flags & DISCLOSES else ""
+        sides = [(name, pair.far_end.id, parted[0]), (theirs, pair.far_end.id_there, parted[1])]
+        if pair.station < self._station:
+            sides.reverse()
+        one, other = (
+            End(node or None, round(line.flow_mw, 3), round(line.limit_mw, 3))
+            for node, _, line in sides
+        )
+        line_name = next((as_name(line_id) for node, line_id, _ in sides if node), None)
+        return Dispute(pair.key, line_name, (one, other))

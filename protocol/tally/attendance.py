@@ -1,0 +1,93 @@
+"""What one node adds to one wave, for its own station and for the silent ones around it."""
+
+from collections.abc import Mapping
+
+from protocol.doubts import Doubts
+from protocol.link.asides import SPARE
+from protocol.link.link import Link
+from protocol.link.neighbours import Neighbour
+from protocol.metric import Line
+from protocol.tally.messages import COUNTED, VOUCHING
+from protocol.tally.pointers import Pointers
+from protocol.tally.standing_in import NOBODY, Share, StandIns
+from protocol.tally.totals import TORN, Totals, milliseconds_over
+
+_NOTHING = Totals()
+
+
+class Attendance:
+    def __init__(self, link: Link) -> None:
+        self._link = link
+        self._counted = self._was_spare = self._is_vouched_for = False
+        self._vouching: set[int] = set()
+        self._runs: dict[int, int] = {}  # of each station, the first run heard that counts
+        self._doubled = False
+
+    def as_spare(self) -> Totals:
+        self._was_spare = True
+        return Totals(doubts=self._link.station.doubts(self._link.settings, self._link.name))
+
+    def for_station(
+        self, own: Totals, parent: Neighbour | None, silent_names: Mapping[int, str], now: float
+    ) -> Totals:
+        """`own` with our shares of the stations that nobody whom we hear speaks for."""
+        link, station = self._link, self._link.station
+        self._counted = own.nodes > 0
+        if self._counted:
+            self._runs[station.twins.station] = -1
+        totals = own._replace(
+            roster=station.twins.station * self._counted,
+            doubts=own.doubts.plus(station.doubts(link.settings, link.name)),
+        )
+        if not station.ends.pairs:
+            return totals
+        heard = (x.acquaintance.heard for x in link.neighbours if x.answering or x is parent)
+        self._vouching = {each.station for each in heard if each and not each.flags & SPARE}
+        self._vouching &= station.ends.shared_with.keys()
+        for silent in station.ends.shared_with.keys() - self._vouching:
+            totals = totals.plus(self._share_of(silent, silent_names.get(silent, ""), now))
+        return totals
+
+    def flags_for(self, neighbour: Neighbour) -> int:
+        heard = neighbour.acquaintance.heard
+        return COUNTED * self._counted | VOUCHING * bool(heard and heard.station in self._vouching)
+
+    def note(self, neighbour: Neighbour, run: int, flags: int) -> None:
+        """Of a frame of this wave."""
+        self._is_vouched_for |= bool(flags & VOUCHING)
+        if flags & COUNTED and (heard := neighbour.acquaintance.heard) and heard.station:
+            self._doubled |= self._runs.setdefault(heard.station, run) != run
+
+    def closing(self) -> Totals:
+        """What only shows once each neighbour has been heard in this wave, or given up on."""
+        station, totals = self._link.station, _NOTHING
+        if self._was_spare and not station.twins.spare:  # nobody may have counted for us
+            totals = totals.plus(TORN)
+        if self._doubled:
+            totals = totals.plus(Totals(doubts=Doubts(doubled=True)))
+        is_paired = station.ends.pairs or station.ends.lines_by_others
+        if self._counted and is_paired and not self._is_vouched_for:
+            present = StandIns(present=frozenset([station.twins.station]))
+            totals = totals.plus(Totals(stand_ins=present))
+        return totals
+
+    def _share_of(self, silent: int, name: str, now: float) -> Totals:
+        link, ends = self._link, self._link.station.ends
+        pairs, lines, age = ends.shared_with[silent], [], 0.0
+        for pair in pairs:
+            # If the ends were at odds, ours may be the wrong one.
+            if not pair.disputed and (own := ends.own(pair.far_end.id, now)):
+                lines.append(Line(pair.far_end.id_there, -own.line.flow_mw, own.line.limit_mw))
+                age = max(age, 0 if own.taken_at is None else now - own.taken_at)
+        if not lines:
+            return _NOTHING
+        # It may have had more lines than our config knows of.
+        said = (x.acquaintance.heard for x in link.neighbours if x.acquaintance.heard)
+        total = max([pairs[0].far_end.their_lines, *(x.lines for x in said if x.station == silent)])
+        reading = link.settings.contribution(lines)
+        heaviest = reading.strain.heaviest if reading.strain else ()
+        return Totals(
+            lag_ms=milliseconds_over(age),
+            pointers=Pointers.of(name, heaviest, (), is_doubted=False),
+            stand_ins=NOBODY.plus(StandIns((Share.of(silent, total, lines, link.settings),))),
+        )
