@@ -6,7 +6,7 @@ from enum import Enum, auto
 from typing import NamedTuple
 
 # A doubtful result must hold this long, since a daemon's restart can split the mesh for a moment.
-_PARTIAL_TICKS = 5
+_PARTIAL_TICKS = 4
 # An alarm that returns within this time must then stay good as long before it lets go again.
 _FLAPPING_TICKS = 60
 # Evidence that has not been renewed for this long no longer counts as lasting.

@@ -144,7 +144,7 @@ class FleetAudit:
         truths = [value for at, value in self._truths if at >= read_at - 2]
         low, high = engine.result.estimate.ranges()[0] or (0, 0)
         # Stations are read at different moments, and their terms need not move the same way.
-        slack = 2 * (max(truths) - min(truths)) + _EXACT * max(truths)
+        slack = 2 * (max(truths) - min(truths)) + _EXACT
         self.healthy_ticks += 1
         if not (low - slack <= max(truths) and min(truths) <= high + slack):
             self.outside_range.append(

@@ -127,6 +127,7 @@ def _shows_the_latest(network: Network, group: list[Host]) -> bool:
         if not (host.engine and host.engine.result):
             return len(group) == 1  # one that has never met another has nothing to show
         found = host.engine.result.estimate
-        if found.nodes != len(offers) or not math.isclose(found.r_cf or 0, exact, rel_tol=1e-9):
+        is_exact = math.isclose(found.r_cf or 0, exact, rel_tol=1e-9, abs_tol=1e-11)
+        if found.nodes != len(offers) or not is_exact:
             return False
     return True

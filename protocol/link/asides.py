@@ -55,12 +55,18 @@ def pack_swap(lines: Iterable[Swapped]) -> bytes:
     )
 
 
+def pack(introduction: tuple[Any, ...] | None, swap: bytes) -> Any:
+    return (introduction, swap) if introduction else swap
+
+
 def parse(packed: Any) -> Aside | None:
     if packed is None:
         return None
+    if type(packed) is bytes:
+        return Aside(None, _swap(packed))
     if type(packed) is not tuple or len(packed) < 2 or type(packed[1]) is not bytes:
         raise BadFrame(Drop.MALFORMED, "aside")
-    return Aside(None if packed[0] is None else _introduction(packed[0]), _swap(packed[1]))
+    return Aside(_introduction(packed[0]), _swap(packed[1]))
 
 
 def _introduction(packed: Any) -> Introduction:

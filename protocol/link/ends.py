@@ -146,6 +146,11 @@ class Ends:
             unbounded,
         )
 
+    def has_lone_dispute(self, since: float, now: float) -> bool:
+        """The far end may have counted itself after `since` with no word of it."""
+        disputed = (pair for pair in self.pairs.values() if pair.disputed)
+        return any(pair.shared_since > since or not self._word(pair, now) for pair in disputed)
+
     def not_read(self) -> list[str]:
         """Lines that have a far end, and that our source does not give."""
         return [each for each in self.pairs if each not in self._own] if self._has_had_all else []

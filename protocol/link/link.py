@@ -151,7 +151,8 @@ class Link:
         if self.neighbours.get(neighbour.address) is neighbour:
             expected, discloses = self.settings.expected_nodes, bool(self.name)
             for aside in self.station.asides_for(neighbour, expected, discloses, now):
-                if len(plaintext := frames.encode(frame, appended, aside)) <= MAX_PLAINTEXT:
+                plaintext = frames.encode(frame, appended, asides.pack(*aside))
+                if len(plaintext) <= MAX_PLAINTEXT:
                     return plaintext, aside
         return frames.encode(frame, appended), None
 

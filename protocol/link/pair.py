@@ -1,5 +1,6 @@
 """One line that a neighbour meters too: its word on it, and whether the two ends agree."""
 
+import math
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -43,6 +44,9 @@ class Pair:
     # It stays while the ends cannot be compared: losing one does not prove the other right.
     disputed: bool = False
     parted: tuple[Line, Line] | None = None  # our end and theirs, when they last differed
+    # Since when the far end knows of the dispute. A restart makes it forget.
+    shared_since: float = -math.inf
+    _shared_with: Acquaintance | None = None
     _parted_since: float | None = None
     _agreed_since: float | None = None
 
@@ -60,3 +64,8 @@ class Pair:
             self._parted_since = None
             if not self.disputed or now - since >= _MENDING_SECONDS:
                 self.disputed, self.parted = False, None
+        if not self.disputed or self._shared_with is None:
+            self.shared_since, self._shared_with = -math.inf, word.run if word else None
+        elif word and word.run is not self._shared_with:
+            self.shared_since = now if word.disputed else math.inf
+            self._shared_with = word.run if word.disputed else self._shared_with

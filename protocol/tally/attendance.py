@@ -58,13 +58,14 @@ class Attendance:
         if flags & COUNTED and (heard := neighbour.acquaintance.heard) and heard.station:
             self._doubled |= self._runs.setdefault(heard.station, run) != run
 
-    def closing(self) -> Totals:
+    def closing(self, began: float, now: float) -> Totals:
         """What only shows once each neighbour has been heard in this wave, or given up on."""
         station, totals = self._link.station, _NOTHING
         if self._was_spare and not station.twins.spare:  # nobody may have counted for us
             totals = totals.plus(TORN)
-        if self._doubled:
-            totals = totals.plus(Totals(doubts=Doubts(doubled=True)))
+        unbounded = self._counted and station.ends.has_lone_dispute(began, now)
+        if unbounded or self._doubled:
+            totals = totals.plus(Totals(doubts=Doubts(unbounded=unbounded, doubled=self._doubled)))
         is_paired = station.ends.pairs or station.ends.lines_by_others
         if self._counted and is_paired and not self._is_vouched_for:
             present = StandIns(present=frozenset([station.twins.station]))

@@ -265,7 +265,7 @@ class Tally:
         if wave.done or wave.waiting:
             return False
         wave.done = True
-        wave.totals = messages.fitted(wave.totals.plus(self._attendance.closing()))
+        wave.totals = messages.fitted(wave.totals.plus(self._attendance.closing(wave.began, now)))
         if wave.parent:
             self._send(wave.parent, Kind.TELL, now)
             return True
