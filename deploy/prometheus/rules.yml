@@ -73,3 +73,31 @@ groups:
         labels: { severity: warning }
         annotations:
           summary: A sender has the wrong key, mesh name or settings.
+
+      - alert: GridflyLineDisputed
+        expr: gridfly_disputed == 1
+        for: 2m
+        labels: { severity: warning }
+        annotations:
+          summary: The two ends of a line disagree, so one of its meters or limits is wrong.
+
+      - alert: GridflyStandingIn
+        expr: gridfly_stood_in_nodes > 0
+        for: 30m
+        labels: { severity: warning }
+        annotations:
+          summary: Neighbours stand in for a silent gateway. One more beside it would leave a gap.
+
+      - alert: GridflyCutOff
+        expr: gridfly_doubt{reason="cut off"} == 1
+        for: 2m
+        labels: { severity: warning }
+        annotations:
+          summary: This node hears only a small part of the mesh, so it cannot raise the alarm.
+
+      - alert: GridflyAlarmHeld
+        expr: gridfly_alarm_held == 1
+        for: 10m
+        labels: { severity: warning }
+        annotations:
+          summary: The alarm cannot clear; alarm_held_by in status says why.

@@ -147,3 +147,55 @@ tests:
           - exp_labels: { job: gridfly, severity: warning, at: quay, reason: silent }
             exp_annotations:
               summary: A node is silent or has no reading.
+
+  - interval: 1m
+    input_series:
+      - series: gridfly_disputed{job="gridfly", line="a"}
+        values: 0x4 1x40
+    alert_rule_test:
+      - { eval_time: 6m, alertname: GridflyLineDisputed, exp_alerts: [] }
+      - eval_time: 7m
+        alertname: GridflyLineDisputed
+        exp_alerts:
+          - exp_labels: { job: gridfly, severity: warning, line: a }
+            exp_annotations:
+              summary: The two ends of a line disagree, so one of its meters or limits is wrong.
+
+  - interval: 1m
+    input_series:
+      - series: gridfly_stood_in_nodes{job="gridfly"}
+        values: 0x4 1x40
+    alert_rule_test:
+      - { eval_time: 34m, alertname: GridflyStandingIn, exp_alerts: [] }
+      - eval_time: 35m
+        alertname: GridflyStandingIn
+        exp_alerts:
+          - exp_labels: { job: gridfly, severity: warning }
+            exp_annotations:
+              summary: Neighbours stand in for a silent gateway. One more beside it would leave a gap.
+
+  - interval: 1m
+    input_series:
+      - series: gridfly_doubt{job="gridfly", reason="cut off"}
+        values: 0x4 1x40
+    alert_rule_test:
+      - { eval_time: 6m, alertname: GridflyCutOff, exp_alerts: [] }
+      - eval_time: 7m
+        alertname: GridflyCutOff
+        exp_alerts:
+          - exp_labels: { job: gridfly, severity: warning, reason: cut off }
+            exp_annotations:
+              summary: This node hears only a small part of the mesh, so it cannot raise the alarm.
+
+  - interval: 1m
+    input_series:
+      - series: gridfly_alarm_held{job="gridfly"}
+        values: 0x4 1x40
+    alert_rule_test:
+      - { eval_time: 14m, alertname: GridflyAlarmHeld, exp_alerts: [] }
+      - eval_time: 15m
+        alertname: GridflyAlarmHeld
+        exp_alerts:
+          - exp_labels: { job: gridfly, severity: warning }
+            exp_annotations:
+              summary: The alarm cannot clear; alarm_held_by in status says why.

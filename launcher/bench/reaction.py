@@ -57,6 +57,8 @@ async def _seconds_until_all_show(
 def _measure(grid: str, pushes: int, kills: int) -> dict[str, float | None]:
     data, _ = case_as_topology(grid, {"estimator": "tally"})
     names = [node["name"] for node in data["node"]]
+    for node in data["node"]:
+        del node["far_ends"]  # so that a crash shows as a missing node
     data["node"][0] |= {"lines": [], "source": {"kind": "push", "max_age": 3600}}
     with claimed(None) as place:
         (place / "mesh.toml").write_text(tomli_w.dumps(data))

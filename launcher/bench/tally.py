@@ -11,7 +11,7 @@ from launcher.bench.simulated import bytes_sent, removable_node
 from launcher.console.parallel import each_outcome
 from launcher.sim import truth
 from launcher.sim.faults import Fault
-from launcher.sim.meshes import Mesh, from_case
+from launcher.sim.meshes import Mesh, braced, from_case
 from launcher.sim.network import Network
 from launcher.sim.wave_audit import WaveAudit
 from node.errors import UserError
@@ -76,6 +76,29 @@ def _steady(task: tuple[str, float, float, int], quick: bool) -> dict[str, float
         "B/snapshot": sent / (audit.waves_published - waves),
         "B/s": sent / ticks / tick,
     }
+
+
+def paired_bytes(mesh: Mesh, ticks: int, seed: int) -> float:
+    """For each node and snapshot, with every line's far end known."""
+    network = mesh.fleet(seed, estimator="tally")
+    network.links.delay, network.links.jitter = 0.005, 0.010
+    network.start_all()
+    network.run(10)
+    method = network.engines()[0].method
+    before, results = bytes_sent(network), method.revision
+    network.run(ticks)
+    return float((bytes_sent(network) - before).mean() / (method.revision - results))
+
+
+def far_ends(plan: Plan) -> Results:
+    mesh, ticks = from_case(plan.grid), _LARGE_SECONDS if plan.quick else _SECONDS // 2
+    variants = {"along the lines": mesh, "with added links": braced(mesh)}
+    results: Results = {}
+    for name, each in variants.items():
+        seeds = range(1 if plan.quick else _TRIALS)  # which decide where the waves start
+        sent = list(each_outcome(partial(paired_bytes, each, ticks), seeds, plan.jobs, "far ends"))
+        results[name] = {"B/snapshot, median": float(np.median(sent)), "most": max(sent)}
+    return results
 
 
 def loop_crashes(network: Network, node: int, rng: np.random.Generator) -> None:

@@ -7,6 +7,8 @@ from launcher.bench import (
     baselines,
     calibration,
     daemons,
+    fleet,
+    meters,
     moving,
     reaction,
     scale,
@@ -25,6 +27,10 @@ _PARTS = {
     "traffic": simulated.traffic,
     "tally": tally.steady,
     "tally-faults": tally.faults,
+    "far-ends": tally.far_ends,
+    "fleet": fleet.measure,
+    "wrong-meters": meters.wrong,
+    "sound-meters": meters.sound,
     "baselines": baselines.measure,
     "scale": scale.measure,
     "daemons": daemons.quiet,
@@ -43,7 +49,7 @@ _PARTS = {
     "--case",
     default=GRID,
     show_default=True,
-    help="For the accuracy part, and one more row of the tally's.",
+    help="For the accuracy part, and the fleet's, and one more row of the tally's.",
 )
 @options.jobs
 @options.as_json

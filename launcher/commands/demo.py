@@ -93,7 +93,9 @@ def command(
             played.write()
             with LocalMesh(topology, place, _PHASE_SCATTER) as mesh:
                 play = partial(play_cascade, played) if cascade else None
-                await run_and_show(mesh, launched_at, web_port, Controls(mesh, played), play)
+                await run_and_show(
+                    mesh, launched_at, web_port, Controls(mesh, played), play, played.lines_at
+                )
 
     run_until_stopped(run(), duration)
 

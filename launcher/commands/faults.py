@@ -1,4 +1,5 @@
 import sys
+from collections.abc import Callable
 from functools import partial
 
 import click
@@ -6,7 +7,28 @@ import click
 from launcher.commands import options
 from launcher.console import terminal
 from launcher.console.parallel import each_outcome
-from launcher.sim.trials import TOPOLOGIES, Verdict, run_trial
+from launcher.sim.trials import TOPOLOGIES, Verdict, run_fleet_trial, run_trial
+from node.errors import UserError
+from protocol.methods import TRAITS
+
+_Columns = dict[str, Callable[[Verdict], int]]
+_ALWAYS: _Columns = {"schedules": lambda _: 1, "ended right": lambda each: each.recovered}
+_COLUMNS: dict[str, _Columns] = {
+    "network": _ALWAYS
+    | {
+        "results published": lambda each: each.results,
+        "false settles": lambda each: len(each.false_settles),
+        "healthy node-ticks": lambda each: each.healthy_ticks,
+        "outdated": lambda each: len(each.outdated),
+    },
+    "fleet": _ALWAYS
+    | {
+        "healthy node-ticks": lambda each: each.healthy_ticks,
+        "outside the range": lambda each: len(each.outside_range),
+        "node-ticks in danger": lambda each: each.danger_ticks,
+        "without an alarm": lambda each: len(each.unalarmed),
+    },
+}
 
 
 @click.command("faults")
@@ -14,52 +36,60 @@ from launcher.sim.trials import TOPOLOGIES, Verdict, run_trial
 @options.seed
 @click.option("--topology", type=click.Choice(TOPOLOGIES), help="Use only this one.")
 @options.estimator
+@click.option(
+    "--only",
+    type=click.Choice(["network", "fleet"]),
+    help="With the tally, each seed has a schedule of both kinds.",
+)
 @options.jobs
 def command(
-    schedules: int, seed: int, topology: str | None, estimator: str, jobs: int | None
+    schedules: int,
+    seed: int,
+    topology: str | None,
+    estimator: str,
+    jobs: int | None,
+    only: str | None = None,
 ) -> None:
     """Run random fault schedules over the real engine, one per seed from --seed on.
 
     Each must end with every node right, no result may be published from converging state, and at
     no tick may a healthy node's result rest on readings that have long been out of date.
+
+    A fleet's schedule has far ends, bad meters, twins and dying gateways. There, the truth must
+    lie in every healthy result's range, and no danger may go 15 s without an alarm.
     """
-    trial = partial(run_trial, estimator=estimator, topology=topology)
-    verdicts = []
-    for verdict in each_outcome(trial, range(seed, seed + schedules), jobs, "schedules"):
-        verdicts.append(verdict)
-        if not verdict.passed:
-            _explain(verdict, estimator)
-    names = [name for name in TOPOLOGIES if any(each.topology == name for each in verdicts)]
-    rows = [_row(name, [each for each in verdicts if each.topology == name]) for name in names]
+    has_fleet = TRAITS[estimator].streams
+    if only == "fleet" and not has_fleet:
+        raise UserError("a fleet's schedules need --estimator tally")
+    trials = {"network": partial(run_trial, estimator=estimator, topology=topology)}
+    if has_fleet:
+        trials["fleet"] = partial(run_fleet_trial, topology=topology)
+    passed = True
+    for kind in [only] if only else trials:
+        verdicts = []
+        for verdict in each_outcome(trials[kind], range(seed, seed + schedules), jobs, "schedules"):
+            verdicts.append(verdict)
+            if not verdict.passed:
+                passed = False
+                _explain(verdict, estimator + f" --only {kind}" * has_fleet)
+        _print(verdicts, _COLUMNS[kind], estimator)
+    sys.exit(not passed)
+
+
+def _print(verdicts: list[Verdict], columns: _Columns, estimator: str) -> None:
+    groups = {name: [each for each in verdicts if each.topology == name] for name in TOPOLOGIES}
+    groups = {name: group for name, group in groups.items() if group}
     if estimator == "census":
-        rows.append(_row("of which above k", [each for each in verdicts if each.over_k]))
-    headers = (
-        "topology",
-        "schedules",
-        "ended right",
-        "results published",
-        "false settles",
-        "healthy node-ticks",
-        "outdated",
-    )
-    terminal.out.print(terminal.table(headers, [*rows, _row("all", verdicts)]))
-    sys.exit(not all(each.passed for each in verdicts))
-
-
-def _row(name: str, verdicts: list[Verdict]) -> list[str]:
-    counts = (
-        len(verdicts),
-        sum(each.recovered for each in verdicts),
-        sum(each.results for each in verdicts),
-        sum(len(each.false_settles) for each in verdicts),
-        sum(each.healthy_ticks for each in verdicts),
-        sum(len(each.outdated) for each in verdicts),
-    )
-    return [name, *map(str, counts)]
+        groups["of which above k"] = [each for each in verdicts if each.over_k]
+    rows = [
+        [name, *(str(sum(map(count, group))) for count in columns.values())]
+        for name, group in (groups | {"all": verdicts}).items()
+    ]
+    terminal.out.print(terminal.table(["topology", *columns], rows))
 
 
 def _explain(verdict: Verdict, estimator: str) -> None:
-    problem = (*verdict.false_settles, *verdict.outdated, "did not end in the right state")[0]
+    problem = (*verdict.problems, "did not end in the right state")[0]
     terminal.say(f"FAILED seed {verdict.seed}: {problem}", "red")
     terminal.say(
         f"  again: gridfly faults --schedules 1 --seed {verdict.seed} "

@@ -16,6 +16,7 @@ from launcher.local.mesh import LocalMesh
 from launcher.local.observer import Observer
 from launcher.local.report import agreed_status, state_counts, value_of
 from node.outputs.status_socket import Status
+from protocol.metric import Line
 
 # A value that changes with every result is printed no more often than this.
 _LINE_SECONDS = 3
@@ -34,16 +35,17 @@ async def run_and_show(
     web_port: int | None,
     controls: Controls | None = None,
     play: Callable[[Observer], Awaitable[None]] | None = None,
+    lines_at: Callable[[int], Sequence[Sequence[Line]]] | None = None,
 ) -> None:
     """`play` runs beside the mesh, and can see what its nodes show."""
-    observer = Observer(mesh, launched_at)
+    observer = Observer(mesh, launched_at, lines_at)
     reported: tuple[object, object] = None, None
     reported_at = -math.inf
 
     def show() -> None:
         nonlocal reported, reported_at
         if status := agreed_status(observer.statuses):
-            news = status["result_round"], status["nodes"], status["alarm"]
+            news = status["result_round"], status["nodes"], status["alarm"], status["stood_in"]
             may_repeat = observer.elapsed - reported_at > _LINE_SECONDS
             if news != reported[0] or (status["r_cf"] != reported[1] and may_repeat):
                 reported, reported_at = (news, status["r_cf"]), observer.elapsed
@@ -74,6 +76,8 @@ def _result_line(observer: Observer, status: Status) -> str:
     ]
     if (exact := observer.history[-1]["exact"]) and status["r_cf"] is not None:
         parts += [f"exact {exact:.6f}", f"error {status['r_cf'] / exact - 1:+z.2%}"]
+    if stood_in := status.get("stood_in"):
+        parts.append(f"{stood_in} stood in for")
     return ", ".join([*parts, *["partial"] * status["partial"], *["ALARM"] * status["alarm"]])
 
 

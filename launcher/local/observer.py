@@ -10,7 +10,7 @@ from typing import Any
 from launcher.local.client import DOWN
 from launcher.local.mesh import LocalMesh
 from node.outputs.status_socket import Status
-from protocol.metric import Contribution, r_cf
+from protocol.metric import Contribution, Line, r_cf
 
 _POLL_SECONDS = 0.5
 # Polling takes no more than this share of a core, whatever the size of the mesh.
@@ -19,7 +19,14 @@ _HISTORY_POINTS = 1200
 
 
 class Observer:
-    def __init__(self, mesh: LocalMesh, launched_at: float) -> None:
+    def __init__(
+        self,
+        mesh: LocalMesh,
+        launched_at: float,
+        lines_at: Callable[[int], Sequence[Sequence[Line]]] | None = None,
+    ) -> None:
+        """`lines_at` gives every node's lines at a step, if the launcher itself plays them."""
+        self._lines_at = lines_at
         self.statuses: list[Status] = []
         self.history: deque[dict[str, Any]] = deque(maxlen=_HISTORY_POINTS)
         self._mesh = mesh
@@ -34,19 +41,37 @@ class Observer:
             before = time.process_time()
             self.statuses = await self._mesh.statuses()
             running = [each for each in self.statuses if each["state"] != DOWN]
-            self.history.append({"t": round(self.elapsed, 2), **_summary(running)})
+            summary = _summary(running)
+            if any(each.get("stood_in") for each in running):
+                summary["exact"] = self._exact_with_stand_ins(running)
+            self.history.append({"t": round(self.elapsed, 2), **summary})
             on_poll()
             await asyncio.sleep(max(_POLL_SECONDS, (time.process_time() - before) / _POLLING_SHARE))
 
+    def _exact_with_stand_ins(self, running: Sequence[Status]) -> float | None:
+        """None if we cannot tell which stations those are, or what their lines carry."""
+        topology = self._mesh.topology
+        down = [i for i, each in enumerate(self.statuses) if each["state"] == DOWN]
+        if any(each.get("stood_in") != len(down) for each in running):
+            return None
+        if self._lines_at:
+            played = self._lines_at(latest_step(running))
+            lines = [played[i] for i in down]
+        elif any(topology.nodes[i].source for i in down):
+            return None
+        else:
+            fixed = (topology.nodes[i].lines for i in down)
+            lines = [[Line(x.id, x.flow_mw, x.limit_mw) for x in each] for each in fixed]
+        return exact_value(running, list(map(topology.mesh.settings().contribution, lines)))
 
-def exact_value(running: Sequence[Status]) -> float | None:
+
+def exact_value(running: Sequence[Status], others: Sequence[Contribution] = ()) -> float | None:
     """The central R_CF of the readings that the running nodes have given the mesh."""
     if any(each["state"] == "starting" for each in running):
         return None
     readings = (each["local"] for each in running)
-    return r_cf(
-        Contribution(own["p_mw"], own["r_n"]) for own in readings if own["p_mw"] is not None
-    )
+    given = [Contribution(own["p_mw"], own["r_n"]) for own in readings if own["p_mw"] is not None]
+    return r_cf([*given, *others])
 
 
 def latest_step(statuses: Sequence[Status]) -> int:

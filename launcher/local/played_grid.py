@@ -16,6 +16,7 @@ from launcher.grid.flow import Grid
 from launcher.grid.moving import next_to_trip
 from node.errors import UserError
 from node.system.text import write_atomically
+from protocol.metric import Line
 
 _HEADER = "Written by gridfly demo\ntimestamp,line,flow,limit\n"
 # The morning ramp, where the day has the most to show.
@@ -62,6 +63,9 @@ class PlayedGrid:
         """Each line's flow as a share of its limit."""
         shares = abs(self._flows[step % len(self._flows)]) / self.grid.limits
         return [round(share, 3) for share in shares.tolist()]
+
+    def lines_at(self, step: int) -> list[list[Line]]:
+        return self.grid.lines_by_bus(self._flows[step % len(self._flows)])
 
     def trip_next(self, step: int) -> str | None:
         """The next line of a slow cascade. None once hardly any power is left to flow."""

@@ -14,6 +14,8 @@ def flags(status: Status) -> list[str]:
     found = [name for name in ("partial", "exact") if status[name]]
     if status["r_cf"] is not None and not status["healthy"]:
         found.insert(0, "NOT HEALTHY")
+    found += ["disputed"] * bool(status.get("disputed"))
+    found += ["spare"] * status["local"].get("spare", False)
     quality = status["local"]["source"]["quality"]
     return ["ALARM"] * status["alarm"] + found + [f"reading {quality}"] * (quality != "good")
 
@@ -28,19 +30,24 @@ def node_lines(status: Status) -> list[str]:
     local, source = status["local"], status["local"]["source"]
     lines = [f"{status['name']}: {', '.join([status['state'], *flags(status)])}"]
     lines.append(f"  R_CF        {value_of(status)}")
+    if status.get("disputed") and (span := status["r_cf_range"]):
+        lines.append(f"  range       {span[0]:.6f} to {span[1]:.6f}")
     if status.get("stress") is not None:
         lines.append(
             f"  stress      {status['stress']:.6f}, highest loading {status['max_loading']:.0%}"
         )
     if causes := status.get("alarm_causes"):
-        lines.append(f"  alarm by    {' and '.join(causes)}")
+        since = f", since {status['alarm_since']}" if status.get("alarm_since") else ""
+        lines.append(f"  alarm by    {' and '.join(causes)}{since}")
+    lines += [f"  disputed    {_dispute(each)}" for each in status.get("disputed", [])]
     for each in status.get("most_loaded", []):
         lines.append(f"  loaded      {each['loading']:.0%}, {each['line']} from {each['node']}")
     lines += [f"  absent      {x['node']}: {x['reason']}" for x in status.get("absent", [])]
     if status["age_s"] is not None:
+        stood_in = f" ({status['stood_in']} stood in for)" if status.get("stood_in") else ""
         lines.append(
             f"  covering    {status['total_mw']:.1f} MW, {status['nodes']} of "
-            f"{status['expected_nodes']} nodes, settled {status['age_s']:.1f} s ago"
+            f"{status['expected_nodes']} nodes{stood_in}, settled {status['age_s']:.1f} s ago"
         )
     if status.get("reading_age_s") is not None:
         lines.append(f"  readings    at most {status['reading_age_s']:.1f} s old")
@@ -60,6 +67,14 @@ def node_lines(status: Status) -> list[str]:
     if drops := [f"{why} {count}" for why, count in status["counters"]["drops"].items() if count]:
         lines.append(f"  dropped     {', '.join(drops)}")
     return lines + [f"  warning     {warning}" for warning in status["warnings"]]
+
+
+def _dispute(dispute: Status) -> str:
+    ends = (
+        f"{end['node'] or 'one end'} reads {end['flow_mw']:g} of {end['limit_mw']:g} MW"
+        for end in dispute["ends"]
+    )
+    return f"{dispute['line'] or 'a line'}: {', '.join(ends)}"
 
 
 def mesh_table(statuses: Sequence[Status]) -> Table:

@@ -11,7 +11,7 @@ from launcher.sim import truth
 from launcher.sim.alarms import Alarms
 from launcher.sim.network import Host, Network
 from protocol.health import is_healthy
-from protocol.metric import Line, r_cf
+from protocol.metric import Contribution, Line, r_cf, total_mw
 
 # Ticks that a danger may go without an alarm, and that a wrong meter may go without a range.
 GRACE = 15
@@ -35,7 +35,9 @@ class FleetAudit:
         self._meters = network.meters
         self._across = network.meters.stations.across
         self._threshold = threshold
-        self._truths: deque[tuple[float, float]] = deque(maxlen=_REMEMBERED_TICKS)
+        self._truths: deque[tuple[float, float, list[Contribution]]] = deque(
+            maxlen=_REMEMBERED_TICKS
+        )
         self._compared_since: dict[tuple[Place, int], float] = {}
         self._knowing: defaultdict[Place, dict[int, float]] = defaultdict(dict)  # to its start
         self._unknowable_at: dict[int, float] = {}
@@ -46,7 +48,8 @@ class FleetAudit:
         network = self._network
         network.at(network.now + 1, self._check)
         lines = [{each.id: each for each in station} for station in truth.true_lines(network)]
-        self._truths.append((network.now, self._r_cf(lines, range(len(lines)))))
+        terms = [network.settings.contribution(each.values()) for each in lines]
+        self._truths.append((network.now, r_cf(terms) or 0, terms))
         # By station, the nodes that it has a working link to.
         in_touch: defaultdict[int, set[int]] = defaultdict(set)
         for a, b in truth.working_links(network):
@@ -116,7 +119,10 @@ class FleetAudit:
         lines: Sequence[dict[str, Line]],
         in_touch: dict[int, set[int]],
     ) -> bool:
-        """Most of the grid is metered from within the group, and that much of it is bad."""
+        """The grid is bad, and so is what the group can meter of it, which is most of it."""
+        _, whole, terms = self._truths[-1]
+        if whole >= _CLEARLY * self._threshold:
+            return False
         flaws, live = self._meters.flaws, {host.station for host in group}
         if not all(self._is_compared(x, in_touch) and self._differ(x, lines) for x in wrong):
             return False
@@ -129,10 +135,8 @@ class FleetAudit:
             return far[0] in live and far not in flaws and can_ask
 
         seen = [i for i, own in enumerate(lines) if all(is_seen(i, each) for each in own)]
-        return 2 * len(seen) > len(lines) and self._r_cf(lines, seen) < _CLEARLY * self._threshold
-
-    def _r_cf(self, lines: Sequence[dict[str, Line]], stations: Sequence[int]) -> float:
-        return r_cf(self._network.settings.contribution(lines[i].values()) for i in stations) or 0
+        as_seen = r_cf(terms[i] for i in seen) or 0
+        return 2 * len(seen) > len(lines) and as_seen < _CLEARLY * self._threshold
 
     def _check_range(self, host: Host) -> None:
         network, engine = self._network, host.engine
@@ -141,12 +145,11 @@ class FleetAudit:
         read_at = network.now - (network.clock(host) - (engine.result.readings_from or 0))
         if read_at <= self._unknowable_at.get(host.index, -math.inf) + 1:
             return
-        truths = [value for at, value in self._truths if at >= read_at - 2]
+        _, truths, terms = zip(*(x for x in self._truths if x[0] >= read_at - 2), strict=True)
         low, high = engine.result.estimate.ranges()[0] or (0, 0)
-        # Stations are read at different moments, and their terms need not move the same way.
-        slack = 2 * (max(truths) - min(truths)) + _EXACT
         self.healthy_ticks += 1
-        if not (low - slack <= max(truths) and min(truths) <= high + slack):
+        off = max(low - max(truths), min(truths) - high)
+        if off > _EXACT and off > _movement(terms, truths[-1]):
             self.outside_range.append(
                 f"node {host.index} at tick {network.now:.0f}: healthy with {low:.6f} to "
                 f"{high:.6f}, while the truth is {truths[-1]:.6f}"
@@ -162,3 +165,9 @@ class FleetAudit:
                     f"node {host.index} at tick {now:.0f}: no alarm, {now - since:.0f} ticks into "
                     "a danger"
                 )
+
+
+def _movement(terms: Sequence[list[Contribution]], value: float) -> float:
+    """By how much R_CF can differ if each station is read at its own moment among these."""
+    pulls = ([x.weighted - value * x.p_mw for x in station] for station in zip(*terms, strict=True))
+    return sum(max(each) - min(each) for each in pulls) / (min(map(total_mw, terms)) or 1)

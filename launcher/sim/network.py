@@ -90,6 +90,7 @@ class Network:
         self.world: World | None = None
         # With a world that has stations, these stand between its lines and the nodes.
         self.meters: Meters | None = None
+        self.policy = SourcePolicy()
         self._seeds = np.random.SeedSequence(seed)
         self._dice = random.Random(seed)
         self.keys = [self._dice.randbytes(KEY_BYTES)]
@@ -136,7 +137,7 @@ class Network:
         rng = np.random.default_rng(self._seeds.spawn(1)[0])
         host.engine = Engine(self.settings, self.keys, rng, self.clock(host), phase)
         host.backlog, host.started_at = None, self.now
-        host.sampling = SamplingPolicy(SourcePolicy(), self.settings)
+        host.sampling = SamplingPolicy(self.policy, self.settings)
         host.engine.set_neighbours(map(address_of, self.graph.neighbours[index]))
         self._introduce(host, host.engine)
         host.wakes_at = self.now
@@ -207,7 +208,7 @@ class Network:
         if meters and host.station < len(meters.stations.names) and host.sampling:
             name = meters.stations.names[host.station]
             engine.identify(name, meters.stations.far_ends[host.station] if meters.paired else ())
-            engine.ends.follow(SourcePolicy().max_age_in(self.settings), host.sampling.poll)
+            engine.ends.follow(self.policy.max_age_in(self.settings), host.sampling.poll)
         elif meters or traits_of(self.settings).streams:
             engine.identify(name)
         else:

@@ -33,12 +33,12 @@ class Stations:
         ]
 
 
-def along_links(graph: Graph, rng: np.random.Generator) -> Stations:
-    """A power line beside most links, loaded from 10 to 60%. The others only carry frames."""
+def along_links(graph: Graph, rng: np.random.Generator, share: float = 0.8) -> Stations:
+    """A power line, loaded from 10 to 60%, beside that share of the links."""
     lines: list[list[Line]] = [[] for _ in range(len(graph))]
     ends = []
     for a, b in graph.links():
-        if not (lines[a] and lines[b]) or rng.random() < 0.8:
+        if not (lines[a] and lines[b]) or rng.random() < share:
             flow = float(rng.lognormal(4, 0.7) * rng.choice([-1, 1]))
             line = Line(f"{a + 1}-{b + 1}", flow, abs(flow) / rng.uniform(0.1, 0.6))
             lines[a].append(line)

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from datetime import datetime
 
 from prometheus_client import generate_latest
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
@@ -9,6 +10,7 @@ from prometheus_client.registry import Collector
 
 from node.outputs.status_socket import Status
 from protocol.engine import State
+from protocol.health import Doubt
 
 
 def render_metrics(status: Status) -> bytes:
@@ -23,10 +25,30 @@ class _Snapshot(Collector):
         status, counters = self.status, self.status["counters"]
         local, source = status["local"], status["local"]["source"]
         answering = sum(each["answering"] for each in status["neighbours"])
+        r_cf_low, r_cf_high = status.get("r_cf_range") or (None, None)
+        stress_low, stress_high = status.get("stress_range") or (None, None)
+        since = status.get("alarm_since")
+        began = datetime.fromisoformat(since).timestamp() if since else None
         for name, meaning, value in (
             ("r_cf", "The last settled R_CF.", status["r_cf"]),
             ("r_cf_stderr", "Its standard error.", status["r_cf_stderr"]),
             ("stress", "The grid's stress, from 0 to 1.", status["stress"]),
+            ("r_cf_low", "The low end of R_CF's range.", r_cf_low),
+            ("r_cf_high", "The high end of R_CF's range.", r_cf_high),
+            ("stress_low", "The low end of the stress's range.", stress_low),
+            ("stress_high", "The high end of the stress's range.", stress_high),
+            (
+                "disputed_lines",
+                "Lines whose ends disagree, up to 10.",
+                len(status.get("disputed", [])),
+            ),
+            ("stood_in_nodes", "Silent stations that are stood in for.", status.get("stood_in")),
+            (
+                "borrowed_lines",
+                "Own lines that count by their far end.",
+                len(local.get("borrowed", [])),
+            ),
+            ("spare", "1 if this node's twin counts instead.", local.get("spare")),
             ("max_loading", "The highest flow as a share of its limit.", status["max_loading"]),
             ("result_age_seconds", "The result's age.", status["age_s"]),
             ("reading_age_seconds", "At most the age of its readings.", status["reading_age_s"]),
@@ -38,6 +60,8 @@ class _Snapshot(Collector):
             ("partial", "1 if nodes or readings are missing from it.", status["partial"]),
             ("healthy", "1 if it is whole and current.", status["healthy"]),
             ("alarm", "1 while the threshold alarm is raised.", status["alarm"]),
+            ("alarm_held", "1 while it could not clear.", bool(status.get("alarm_held_by"))),
+            ("alarm_start_time_seconds", "When it began.", began),
             ("threshold", "The alarm's threshold.", status["threshold"]),
             ("stress_threshold", "Its threshold on stress.", status["stress_threshold"]),
             ("warnings", "The number of warnings in status.", len(status["warnings"])),
@@ -77,11 +101,24 @@ def _where_to_look(status: Status) -> Iterator[Metric]:
     for rank, each in enumerate(status["most_loaded"], 1):
         lines.add_metric([str(rank), each["node"], each["line"]], each["loading"])
     absent = GaugeMetricFamily(
-        "gridfly_absent", "1 for a node that the result lacks.", labels=["at", "reason"]
+        "gridfly_absent", "1 for a node that is silent or unread.", labels=["at", "reason"]
     )
     for each in status["absent"]:
         absent.add_metric([each["node"], each["reason"]], 1)
-    yield from (causes, lines, absent)
+    disputed = GaugeMetricFamily(
+        "gridfly_disputed", "1 for a line whose ends disagree.", labels=["line", "at", "and_at"]
+    )
+    for labels in dict.fromkeys(map(_labels_of, status.get("disputed", []))):
+        disputed.add_metric(labels, 1)
+    doubt = GaugeMetricFamily("gridfly_doubt", "1 for why it is not healthy.", labels=["reason"])
+    for reason in Doubt:
+        doubt.add_metric([reason], float(reason == status.get("doubt")))
+    yield from (causes, lines, absent, disputed, doubt)
+
+
+def _labels_of(dispute: Status) -> tuple[str, ...]:
+    """Empty for what is not disclosed, so several lines can have the same."""
+    return dispute["line"] or "", *(end["node"] or "" for end in dispute["ends"])
 
 
 def _watts(megawatts: float | None) -> float | None:

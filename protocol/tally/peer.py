@@ -32,6 +32,7 @@ class Peer:
     _introduced: int = 0
     _heard_sequence: int | None = None
     _first_unanswered: int = 0
+    _skipped: int = field(default=0, init=False)
     _sent: deque[tuple[int, float]] = field(
         default_factory=lambda: deque(maxlen=_REMEMBERED_FRAMES)
     )
@@ -83,8 +84,15 @@ class Peer:
         return sample
 
     def shows_a_gap(self, sequence: int, restarted: bool) -> bool:
-        last, self._heard_sequence = self._heard_sequence, sequence
-        return not restarted and last is not None and sequence != (last + 1) % SEQUENCE_STEPS
+        """Only one that the next frame does not fill. Asking promptly where frames merely
+        overtake each other would make more of them do so, and never stop."""
+        last = None if restarted else self._heard_sequence
+        step = 1 if last is None else (sequence - last) % SEQUENCE_STEPS
+        if step > SEQUENCE_STEPS // 2:
+            self._skipped = max(self._skipped - 1, 0)
+            return False
+        was_open, self._skipped, self._heard_sequence = self._skipped > 0, step - 1, sequence
+        return was_open and not restarted
 
     @property
     def _retry(self) -> float:

@@ -64,6 +64,9 @@ class Fleet:
                 return False
         return True
 
+    def largest_group(self):
+        return max(truth.host_groups(self.network), key=len)
+
     def line(self, station, line_id):
         return next(x for x in truth.true_lines(self.network)[station] if x.id == line_id)
 

@@ -12,15 +12,15 @@ import pytest
 
 from tests.support.shared import ROOT
 
-RELEASE = "1ada43c"
+RELEASE, RELEASE_0_2 = "1ada43c", "efe663f"
 # Plain data, which the simulator must see as its own classes.
 SHARED = ("protocol.errors", "protocol.events", "protocol.metric", "protocol.settings")
 
 
-def unpack(folder):
-    done = subprocess.run(["git", "-C", ROOT, "archive", RELEASE], capture_output=True)
+def unpack(folder, release=RELEASE):
+    done = subprocess.run(["git", "-C", ROOT, "archive", release], capture_output=True)
     if done.returncode:
-        pytest.skip(f"needs the repository's history back to {RELEASE}")
+        pytest.skip(f"needs the repository's history back to {release}")
     with tarfile.open(fileobj=io.BytesIO(done.stdout)) as archive:
         archive.extractall(folder, filter="data")
     return folder

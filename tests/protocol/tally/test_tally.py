@@ -146,6 +146,34 @@ def test_healthy_goes_false_within_15_ticks_of_the_last_result(monkeypatch):
     assert not any(is_healthy(each) or each.state == State.SETTLED for each in network.engines())
 
 
+def test_a_result_that_has_just_come_is_late_if_its_wave_began_28_ticks_ago():
+    network, _ = running(path(8))
+    network.links.delay = 1.3  # a wave takes 18 ticks, and its result 9 more to come down
+    network.run(60)
+    healthy_by_age = {}
+    for _ in range(100):
+        network.run(1)
+        for each in network.engines():
+            if network.now - each.result.at < 12 and each.result.estimate.nodes == 8:
+                healthy_by_age[network.now - each.result.began] = is_healthy(each)
+    assert {healthy for age, healthy in healthy_by_age.items() if age < 28} == {True}
+    assert {healthy for age, healthy in healthy_by_age.items() if age > 29} == {False}
+
+
+def test_a_node_that_has_just_started_tears_its_wave():
+    """It has yet to meet the neighbours behind it, whose absence must not pass for a fact."""
+    network, _ = starter_of(path(4), 0)
+    network.crash(2)
+    network.run(5)
+    assert not network.hosts[0].engine.result.estimate.torn
+    network.links.cut = {(2, 3), (3, 2)}
+    results = record(network, Settled)
+    network.start(2)
+    network.run(8)
+    torn = [x.estimate.torn for node, _, x in results if node == 0 and x.estimate.nodes == 3]
+    assert (torn[0], torn[-1]) == (True, False)
+
+
 @pytest.mark.parametrize("max_missing", [0, 1, 2])
 def test_max_missing_keeps_a_partial_result_healthy(max_missing):
     network, _ = running(meshes.complete(5))
@@ -158,6 +186,15 @@ def test_max_missing_keeps_a_partial_result_healthy(max_missing):
         network.run(5)
         assert (missing_nodes(engine), is_partial(engine)) == (missing, True)
         assert is_healthy(engine) == (missing <= max_missing)
+
+
+def test_a_frame_that_is_overtaken_is_no_loss():
+    def gaps(*sequences):
+        peer = Peer(None, 1)
+        return [each for each in sequences if peer.shows_a_gap(each, restarted=False)]
+
+    assert gaps(126, 0, 127, 1, 2) == []
+    assert gaps(126, 0, 1, 2, 5, 3, 6) == [1, 6]
 
 
 def test_a_clean_stop_shows_at_the_next_wave():

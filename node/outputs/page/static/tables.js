@@ -1,5 +1,5 @@
 import { byId, fixed, html, percent, terms } from "./dom.js";
-import { coverage, duration } from "./verdict.js";
+import { coverage, duration, span } from "./verdict.js";
 
 // Each row is whether it needs attention, and then its cells.
 function fill(id, headers, rows) {
@@ -16,15 +16,27 @@ function unnamed(node) {
   if (node.max_loading > (node.most_loaded[0]?.loading ?? 0) + 0.001) {
     notes.push(`The most loaded line, at ${percent(node.max_loading)}, is at a node without disclose = true.`);
   }
-  if (node.missing > node.absent.length) notes.push(`Missing, and not named: ${node.missing - node.absent.length}.`);
+  const nameless = node.missing + node.stood_in - node.absent.length;
+  if (node.stood_in) notes.push(`Neighbours stand in for ${node.stood_in}, from their own ends of its lines.`);
+  if (nameless > 0) notes.push(`${node.stood_in ? "Absent" : "Missing"}, and not named: ${nameless}.`);
   if (!node.healthy && node.age_s != null) notes.push(`This is from the last result, ${duration(node.age_s)} ago.`);
   return notes.join(" ");
+}
+
+function precision(node) {
+  if (node.disputed.length && node.r_cf_range) {
+    return `R_CF ${span(node.r_cf_range)}${node.stress_range ? `, stress ${span(node.stress_range)}` : ""}`;
+  }
+  return node.exact ? "exact" : node.r_cf == null ? "–" : `± ${fixed(node.r_cf_stderr, 4)}`;
 }
 
 export function drawTables(node) {
   fill("loaded", ["Most loaded lines", "From", "Loading"],
     node.most_loaded.map((each) => [each.loading > 1, each.line, each.node, loading(each.loading)]));
-  fill("absent", ["Missing nodes", "Why"], node.absent.map((each) => [true, each.node, each.reason]));
+  const reads = (end) => `${end.node ?? "unnamed"}: ${fixed(end.flow_mw, 1)} of ${fixed(end.limit_mw, 1)}`;
+  fill("disputed", ["Disputed lines", "MW out, at one end", "At the other"],
+    node.disputed.map((each) => [true, each.line ?? "unnamed", ...each.ends.map(reads)]));
+  fill("absent", [node.stood_in ? "Absent nodes" : "Missing nodes", "Why"], node.absent.map((each) => [true, each.node, each.reason]));
   byId("unnamed").textContent = unnamed(node);
 
   const hasResult = node.age_s != null;
@@ -32,7 +44,7 @@ export function drawTables(node) {
     ["Result", hasResult ? `${duration(node.age_s)} old` : "none yet"],
     ["Readings", node.reading_age_s == null ? "–" : `at most ${duration(node.reading_age_s)} old`],
     ["Covers", hasResult ? `${coverage(node)}, ${fixed(node.total_mw, 0)} MW` : "–"],
-    ["Precision", node.exact ? "exact" : node.r_cf == null ? "–" : `± ${fixed(node.r_cf_stderr, 4)}`],
+    ["Precision", precision(node)],
     ...node.warnings.map((warning) => ["Warning", warning]),
   ]));
 
@@ -40,7 +52,8 @@ export function drawTables(node) {
   const state = { good: "good", held: `HELD, ${duration(age)} old`, none: "NO READING" }[quality];
   byId("source").textContent = `Source ${kind}: ${state}${error ? `. ${error}` : ""}`;
   fill("lines", ["Line", "MW out", "Limit", "Loading", "Counts here"], node.lines.map(([id, flow, limit, counts]) =>
-    [Math.abs(flow) > limit, id, fixed(flow, 1), fixed(limit, 1), loading(Math.abs(flow) / limit), counts ? "yes" : "no"]));
+    [Math.abs(flow) > limit, node.local.borrowed.includes(id) ? `${id} (borrowed)` : id,
+      fixed(flow, 1), fixed(limit, 1), loading(Math.abs(flow) / limit), counts ? "yes" : "no"]));
   fill("neighbours", ["Address", "State", "Last answer"], node.neighbours.map((each) => [
     !each.answering, each.address, each.answering ? "answering" : "SILENT",
     each.last_answer_s == null ? "never" : `${duration(each.last_answer_s)} ago`,

@@ -8,11 +8,19 @@ export function duration(seconds) {
 }
 
 export const coverage = (node) =>
-  `${node.exact ? "" : "about "}${node.nodes} of ${node.expected_nodes} nodes`;
+  `${node.exact ? "" : "about "}${node.nodes} of ${node.expected_nodes} nodes` +
+  (node.stood_in ? `, ${node.stood_in} of them stood in for` : "");
+
+export const span = (range) => `${fixed(range[0], 4)} to ${fixed(range[1], 4)}`;
 
 function fault(node) {
   if (node.state === "isolated") return "this node is cut off from the mesh";
   if (node.age_s == null) return "there is no result yet";
+  if (node.doubt === "cut off") return `this node is cut off from most of the mesh, with ${coverage(node)}`;
+  if (node.doubt === "overcounted") return `a station may be counted twice, with ${coverage(node)}`;
+  if (node.doubt === "disputed") {
+    return `meters disagree, and R_CF may be ${node.r_cf_range ? `anywhere from ${span(node.r_cf_range)}` : "far off"}`;
+  }
   if (node.partial) return `the result is partial, with ${coverage(node)}`;
   if (node.r_cf == null) return "no power flows";
   return `the result is out of date, at ${duration(node.reading_age_s ?? node.age_s)} old`;
@@ -25,6 +33,9 @@ export function verdict(node) {
   return ["good", "", `✔ Current: ${coverage(node)}, readings at most ${duration(node.reading_age_s)} old.`];
 }
 
+const isBadAsRead = (node) =>
+  node.r_cf < (node.threshold ?? -Infinity) || node.stress > (node.stress_threshold ?? Infinity);
+
 export function alarmText(node) {
   const causes = {
     r_cf: `R_CF fell under ${node.threshold}`,
@@ -32,7 +43,10 @@ export function alarmText(node) {
   };
   if (node.alarm) {
     const why = node.alarm_causes.map((cause) => causes[cause]).join(", and ");
-    return `⚠ ALARM: ${why || "raised before this node's restart"}.`;
+    const since = node.alarm_since ? ` Since ${new Date(node.alarm_since).toLocaleString("en-GB")}.` : "";
+    const held = node.alarm_held_by ? ` It cannot clear: ${node.alarm_held_by}.` : "";
+    const mayBe = node.disputed.length && why ? ", if the worse end of a disputed line is right" : "";
+    return `⚠ ALARM: ${why || "raised before this node's restart"}${isBadAsRead(node) ? "" : mayBe}.${since}${held}`;
   }
   if (node.threshold == null && node.stress_threshold == null) return "No alarm is set up: [mesh] has no threshold.";
   return node.healthy ? "No alarm." : "Alarm state unknown.";

@@ -1,0 +1,149 @@
+"""How often a large fleet is healthy, when some gateway or meter is nearly always down.
+
+Outages last for hours, so a run in real time would see only a few states of the fleet. Instead,
+many states are drawn, and sorted by how hard they look. The real engine is then taken through
+some of each sort, and its health is weighted by how common that sort is.
+"""
+
+from collections import Counter, defaultdict
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+
+from launcher.bench.base import Plan, Results
+from launcher.console.parallel import each_outcome
+from launcher.fleet.graph import Graph
+from launcher.sim import meshes
+from launcher.sim.meshes import Mesh
+from launcher.sim.network import Network
+from launcher.sim.stations import along_links
+from node.sources.base.policy import SourcePolicy
+from protocol.health import is_healthy
+from protocol.metric import r_cf
+
+_STATIONS, _LINES_PER_STATION = 500, 1.3
+_GATEWAY_DOWN, _METER_DOWN = 0.005, 0.001
+_DRAWS = 40_000
+# A failed meter's last value would otherwise outlast the state that it belongs to.
+_MAX_AGE, _TICKS_IN_A_STATE = 2, 7
+_MAX_MISSING = 2
+
+
+@dataclass(frozen=True)
+class _State:
+    gateways: frozenset[int]  # that are down
+    meters: frozenset[tuple[int, str]]
+
+
+def made_up_grid(size: int, rng: np.random.Generator) -> Mesh:
+    """Stations on a plane, joined by the shortest tree and then by lines to near ones."""
+    from scipy.sparse.csgraph import minimum_spanning_tree
+
+    places = rng.random((size, 2))
+    distances = np.linalg.norm(places[:, None] - places, axis=2)
+    tree = minimum_spanning_tree(distances).nonzero()
+    links = {(min(a, b), max(a, b)) for a, b in zip(*(x.tolist() for x in tree), strict=True)}
+    while len(links) < _LINES_PER_STATION * size:
+        a = int(rng.integers(size))
+        b = int(distances[a].argsort()[rng.integers(1, 7)])
+        links.add((min(a, b), max(a, b)))
+    graph = Graph.from_links(size, sorted(links))
+    return meshes.of_stations("made up", graph, along_links(graph, rng, share=1))
+
+
+def _mesh(plan: Plan) -> Mesh:
+    if plan.case != plan.grid and not plan.quick:
+        return meshes.braced(meshes.from_case(plan.case))
+    return meshes.braced(made_up_grid(30 if plan.quick else _STATIONS, np.random.default_rng(0)))
+
+
+def _sort_of(state: _State, mesh: Mesh) -> str:
+    assert mesh.stations
+    if not (state.gateways or state.meters):
+        return "whole"
+    across, down = mesh.stations.across, state.gateways
+    blind = state.meters | {(station, line) for station in down for line in across[station]}
+    if any(across[station].get(line, (station, line)) in blind for station, line in blind):
+        return "hard"
+    if len(down) > 1:
+        links = [link for link in mesh.graph.links() if down.isdisjoint(link)]
+        if len(Graph.from_links(len(mesh.graph), links).components()) > len(down) + 1:
+            return "hard"
+    return "apart"
+
+
+def _drawn(mesh: Mesh, draws: int) -> dict[str, list[_State]]:
+    assert mesh.stations
+    rng, found = np.random.default_rng(1), defaultdict(list)
+    meters = [(i, line.id) for i, lines in enumerate(mesh.stations.lines) for line in lines]
+    for _ in range(draws):
+        down = (rng.random(len(mesh.graph)) < _GATEWAY_DOWN).nonzero()[0].tolist()
+        out = (rng.random(len(meters)) < _METER_DOWN).nonzero()[0].tolist()
+        state = _State(frozenset(down), frozenset(meters[i] for i in out))
+        found[_sort_of(state, mesh)].append(state)
+    return found
+
+
+def _enter(network: Network, state: _State) -> None:
+    assert network.meters
+    network.meters.flaws = dict.fromkeys(state.meters, "meter_out")
+    for host in network.hosts:
+        if host.index in state.gateways:
+            network.crash(host.index)
+        elif not host.running:
+            network.start(host.index)
+
+
+def _visit(task: tuple[bool, list[_State]], mesh: Mesh) -> list[list[tuple[float, float]]]:
+    """For each state and each `max_missing`: the share that ends healthy, and the worst error."""
+    paired, states = task
+    network = mesh.fleet(len(states), paired, estimator="tally", min_flow_fraction=0.01)
+    assert network.meters and mesh.stations
+    network.links.delay, network.links.jitter = 0.005, 0.010
+    network.meters.flow_error, network.meters.limit_error = 0.01, 0.003
+    network.meters.losses, network.policy = 0.03, SourcePolicy(max_age=_MAX_AGE)
+    truth = r_cf(map(network.settings.contribution, mesh.stations.lines)) or 0
+    network.start_all()
+    network.run(_TICKS_IN_A_STATE)
+    choices = network.settings, replace(network.settings, max_missing=_MAX_MISSING)
+    visits = []
+    for state in states:
+        _enter(network, state)
+        found = [(0.0, 0.0)] * len(choices)
+        for _ in range(_TICKS_IN_A_STATE):
+            network.run(1)
+            engines = network.engines()
+            for i, settings in reversed([*enumerate(choices)]):
+                for engine in engines:
+                    engine.settings = settings
+                shown = [x.result.estimate.r_cf or 0 for x in engines if x.result and is_healthy(x)]
+                error = max((abs(each / truth - 1) for each in shown), default=0)
+                found[i] = len(shown) / len(engines), max(found[i][1], error)
+        visits.append(found)
+    return visits
+
+
+def measure(plan: Plan) -> Results:
+    mesh = _mesh(plan)
+    drawn = _drawn(mesh, 300 if plan.quick else _DRAWS)
+    weights = Counter({sort: len(states) for sort, states in drawn.items()})
+    # By whether there are far ends, and the sort: how many states are visited.
+    sizes = {(True, "apart"): 60, (True, "hard"): 30, (False, "apart"): 30, (False, "hard"): 6}
+    tasks = [
+        (paired, sort, drawn[sort][: 2 if plan.quick else sizes.get((paired, sort), 2)])
+        for paired in (True, False)
+        for sort in sorted(drawn)
+    ]
+    work = [(paired, states) for paired, _, states in tasks]
+    outcomes = list(each_outcome(partial(_visit, mesh=mesh), work, plan.jobs, "fleet"))
+    results: Results = {}
+    for wanted, name in ((True, "far_ends"), (False, "no far_ends")):
+        runs = {s: np.array(x) for (p, s, _), x in zip(tasks, outcomes, strict=True) if p == wanted}
+        for i, suffix in enumerate(("", f", max_missing = {_MAX_MISSING}")):
+            healthy = sum(weights[sort] * run[:, i, 0].mean() for sort, run in runs.items())
+            results[name + suffix] = {
+                "healthy %": 100 * healthy / weights.total(),
+                "largest error while healthy %": 100 * max(x[:, i, 1].max() for x in runs.values()),
+            }
+    return results
