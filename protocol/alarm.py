@@ -9,8 +9,8 @@ from typing import NamedTuple
 _PARTIAL_TICKS = 4
 # An alarm that returns within this time must then stay good as long before it lets go again.
 _FLAPPING_TICKS = 60
-# Evidence that has not been renewed for this long no longer counts as lasting.
-_MEMORY_TICKS = 15
+# Evidence that is not renewed for this many ticks, or seconds if that is longer, has not lasted.
+_MEMORY = 15
 # An indicator that gets worse by this share is a new event.
 _WORSE = 0.1
 _INDICATORS = ("r_cf", "stress")
@@ -145,7 +145,11 @@ class Damper:
         if self._flapping and state == _State.RAISED and _side(evidence) == _Evidence.GOOD:
             ticks = _FLAPPING_TICKS
             self.obstacle = self.obstacle or "it came back soon after it last let go"
-        if following is None or finding.span[1] - self._since < ticks * self._tick:
+        began, came = finding.span
+        # One wave alone has not lasted, however long it took.
+        if (seconds := ticks * self._tick) and (
+            came - self._since < seconds or began <= self._since
+        ):
             following = None
         self._enter(alarm, state, following, finding, now)
         return following not in (None, _State.HELD)
@@ -180,7 +184,7 @@ class Damper:
 
     def _note_lasting(self, side: _Evidence, finding: Finding) -> None:
         began, came = finding.span
-        if side != self._lasting or began - self._renewed_at > _MEMORY_TICKS * self._tick:
+        if side != self._lasting or began - self._renewed_at > _MEMORY * max(self._tick, 1):
             self._lasting, self._since = side, began
         self._renewed_at = came
 

@@ -25,6 +25,7 @@ class Watch:
         self._damper = Damper(engine.settings.tick if traits_of(engine.settings).streams else 0)
         self._latest: Coverage | None = None
         self._lost_since_bad = True
+        self._cause_is_unseen = False
 
     @property
     def held_by(self) -> str | None:
@@ -46,7 +47,11 @@ class Watch:
         if flaw and self._says_nothing(found):
             self._damper.obstacle = "this node hears too little of the grid"
             return False
-        if self.alarm.is_bad(levels) and not (flaw and was_raised):
+        is_bad = self.alarm.is_bad(levels)
+        # Once the grid has looked good without some station, a new danger does not acquit it.
+        is_unseen = was_raised and self._unseen(coverage) is not None
+        self._cause_is_unseen = is_unseen and (self._cause_is_unseen or not (is_bad or flaw))
+        if is_bad and not (self._cause_is_unseen or (flaw and was_raised)):
             self.seen_bad, self._lost_since_bad = coverage, False
         obstacle = flaw or self._unseen(coverage)
         if found.doubts.unbounded:

@@ -71,7 +71,8 @@ def node_lines(status: Status) -> list[str]:
 
 def _dispute(dispute: Status) -> str:
     ends = (
-        f"{end['node'] or 'one end'} reads {end['flow_mw']:g} of {end['limit_mw']:g} MW"
+        f"{end['node'] or 'one end'} {'takes in' if end['flow_mw'] < 0 else 'sends'} "
+        f"{abs(end['flow_mw']):g} MW (limit {end['limit_mw']:g})"
         for end in dispute["ends"]
     )
     return f"{dispute['line'] or 'a line'}: {', '.join(ends)}"

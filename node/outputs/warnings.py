@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 from node.network.addresses import format_address
 from protocol.engine import Engine, State
 from protocol.health import is_cut_off
-from protocol.link.asides import SPARE
+from protocol.link.asides import KNOWS_YOU, SPARE
 
 _SHOWN = 3
 
@@ -82,7 +82,7 @@ def far_end_warnings(engine: Engine, borrowed: Sequence[str]) -> Iterator[str]:
         )
     for neighbour in engine.neighbours:
         heard = neighbour.acquaintance.heard
-        if heard and neighbour.answering and not heard.flags & SPARE:
+        if heard and neighbour.answering and heard.flags & (SPARE | KNOWS_YOU) == KNOWS_YOU:
             for pair in ends.shared_with.get(heard.station, [])[:_SHOWN]:
                 if not heard.your_lines or pair.unknown_there:
                     far = pair.far_end

@@ -102,10 +102,8 @@ class Ends:
         """None unless every line has a value, since a missing one would skew R_n."""
         chosen, borrowed = [], []
         for line_id in (*self._own, *self._absent()):
-            own, far = self.own(line_id, now), None
-            if own is None or own.held:
-                far = self._borrow(line_id, now)
-            if far and (own is None or (far.taken_at or 0) >= (own.taken_at or 0)):
+            own = self.own(line_id, now)
+            if (own is None or own.held) and (far := self._borrow(line_id, now)):
                 chosen.append(far)
                 borrowed.append(line_id)
             elif own:

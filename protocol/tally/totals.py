@@ -73,6 +73,7 @@ class Totals(NamedTuple):
 
     def final(self, expected_nodes: int) -> "Totals":
         """With the stations that are stood in for, unless the count leaves no room for them."""
+        expected_nodes = max(expected_nodes, *(self.doubts.expected or (0,)))
         pointers = self.pointers.final(self.nodes + self.unread >= expected_nodes)
         totals, found = (
             self._replace(pointers=pointers, stand_ins=NOBODY),

@@ -9,7 +9,7 @@ from launcher.sim import trials
 from launcher.sim.alarms import Alarms
 from launcher.sim.faults import Fault
 from protocol import alarm
-from protocol.alarm import Alarm, Damper
+from protocol.alarm import Alarm, Damper, Finding, Levels
 from protocol.health import Doubt, doubt_of, is_healthy
 from protocol.link.pair import Pair
 from protocol.watch import Watch
@@ -73,6 +73,25 @@ def test_the_alarm_does_not_clear_because_its_cause_went_unseen(monkeypatch, pai
     fleet.world.surge([0], 0)
     fleet.network.start(0)
     assert fleet.seconds_until(lambda: not fleet.any_alarmed()) <= 6
+
+
+def test_a_second_danger_pages_again_and_its_end_does_not_clear_the_first():
+    fleet = on_stress(Fleet(paired=False, max_missing=1))
+    fleet.world.surge([0], 1.5)
+    assert fleet.seconds_until(fleet.all_alarmed) <= 3
+    fleet.network.crash(0)
+    fleet.run(10)
+    fleet.world.surge([3], 1.5)
+    assert fleet.seconds_until(lambda: fleet.told(5) == [True, True]) <= 3
+    fleet.world.surge([3], 0)
+    assert fleet.holds(fleet.all_alarmed, 70)
+
+
+def test_one_slow_doubtful_wave_raises_nothing():
+    damper, judged = Damper(0.1), Alarm(0.5, 0.05)
+    torn = Finding(Levels(0.1, None), whole=False, obstacle="partial", span=(0, 2))
+    assert not any(damper.take(judged, torn, now) for now in (2, 3, 9))
+    assert damper.take(judged, torn._replace(span=(2, 2.1)), 9)
 
 
 def test_another_stations_return_does_not_pass_for_that_of_the_cause():

@@ -33,8 +33,9 @@ function precision(node) {
 export function drawTables(node) {
   fill("loaded", ["Most loaded lines", "From", "Loading"],
     node.most_loaded.map((each) => [each.loading > 1, each.line, each.node, loading(each.loading)]));
-  const reads = (end) => `${end.node ?? "unnamed"}: ${fixed(end.flow_mw, 1)} of ${fixed(end.limit_mw, 1)}`;
-  fill("disputed", ["Disputed lines", "MW out, at one end", "At the other"],
+  const reads = (end) => `${end.node ?? "one end"} ${end.flow_mw < 0 ? "takes in" : "sends"} ` +
+    `${fixed(Math.abs(end.flow_mw), 1)} MW, limit ${fixed(end.limit_mw, 0)}`;
+  fill("disputed", ["Disputed lines", "By one meter", "By the other"],
     node.disputed.map((each) => [true, each.line ?? "unnamed", ...each.ends.map(reads)]));
   fill("absent", [node.stood_in ? "Absent nodes" : "Missing nodes", "Why"], node.absent.map((each) => [true, each.node, each.reason]));
   byId("unnamed").textContent = unnamed(node);
