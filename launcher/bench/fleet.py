@@ -25,8 +25,9 @@ from protocol.metric import r_cf
 _STATIONS, _LINES_PER_STATION = 500, 1.3
 _GATEWAY_DOWN, _METER_DOWN = 0.005, 0.001
 _DRAWS = 40_000
-# A failed meter's last value would otherwise outlast the state that it belongs to.
-_MAX_AGE, _TICKS_IN_A_STATE = 2, 7
+# A failed meter's last value would otherwise outlast the state that it belongs to. A borrowed
+# one must still outlast the slow wave that follows a crash.
+_MAX_AGE, _TICKS_IN_A_STATE = 4, 8
 _MAX_MISSING = 2
 
 

@@ -1,6 +1,7 @@
 """One line that a neighbour meters too: its word on it, and whether the two ends agree."""
 
 import math
+from collections import deque
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -12,6 +13,9 @@ from protocol.pairing import FarEnd, flows_part, limits_part
 # In seconds, since they answer to how far apart stations read their meters.
 DISPUTE_SECONDS = 10.0
 _MENDING_SECONDS = 5.0
+_LAG_SECONDS = 7.0
+# Enough for that time at any usual tick. With less, a lag is only noticed less often.
+_REMEMBERED = 64
 # The far end must have had its say this far into the wait, or it may only be slow to tell.
 _HEARD_AFTER = 0.7
 
@@ -49,6 +53,7 @@ class Pair:
     _shared_with: Acquaintance | None = None
     _parted_since: float | None = None
     _agreed_since: float | None = None
+    _recent: deque[tuple[float, Line, Line]] | None = None  # while parted: when, and both ends
 
     def compare(self, own: Line | None, word: Word | None, patience: float, now: float) -> None:
         if own is None or word is None or word.line is None:
@@ -58,10 +63,12 @@ class Pair:
             self.parted, self._agreed_since = (own, word.line), None
             since = self._parted_since = now if self._parted_since is None else self._parted_since
             has_lasted = now - since >= patience and word.heard_at - since > _HEARD_AFTER * patience
-            self.disputed |= has_lasted or word.disputed
+            self._recent = self._recent or deque(maxlen=_REMEMBERED)
+            self._recent.append((now, own, word.line))
+            self.disputed |= word.disputed or (has_lasted and not _only_lags(self._recent))
         else:
             since = self._agreed_since = now if self._agreed_since is None else self._agreed_since
-            self._parted_since = None
+            self._parted_since = self._recent = None
             if not self.disputed or now - since >= _MENDING_SECONDS:
                 self.disputed, self.parted = False, None
         if not self.disputed or self._shared_with is None:
@@ -69,3 +76,13 @@ class Pair:
         elif word and word.run is not self._shared_with:
             self.shared_since = now if word.disputed else math.inf
             self._shared_with = word.run if word.disputed else self._shared_with
+
+
+def _only_lags(recent: deque[tuple[float, Line, Line]]) -> bool:
+    """On a flow that keeps moving fast, one end shows what the other did a moment ago."""
+    now, own, far = recent[-1]
+    return not limits_part(own, far) and any(
+        not (flows_part(own, far_then) and flows_part(own_then, far))
+        for then, own_then, far_then in recent
+        if now - then <= _LAG_SECONDS
+    )

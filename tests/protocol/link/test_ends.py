@@ -108,6 +108,24 @@ def test_a_wrong_meter_that_matters_is_not_healthy_until_it_is_mended(flaw):
     assert fleet.seconds_until(lambda: fleet.exact() and not any(disputed(fleet))) < 9
 
 
+@pytest.mark.parametrize(
+    ("far_shows", "is_disputed"),
+    [
+        (lambda flows, t: flows[t - 5], False),
+        (lambda flows, t: flows[t] / 2, True),
+        (lambda flows, t: 7919 * t % 1000 - 500, True),
+    ],
+    ids=["lagging", "halved", "garbage"],
+)
+def test_a_fast_flow_is_disputed_only_if_a_lag_does_not_explain_it(far_shows, is_disputed):
+    flows, line = [20.0 + 5 * t for t in range(40)], pair.Pair(FarEnd("x", "b", 1), 1, 1)
+    for t in range(5, 40):
+        word = pair.Word(Line("", -far_shows(flows, t), 100), t, False, t, None, None)
+        line.compare(Line("x", flows[t], 100), word, pair.DISPUTE_SECONDS, t)
+    assert line.parted
+    assert line.disputed == is_disputed
+
+
 def test_max_range_says_which_disputes_matter():
     fleet = Fleet("ieee30")
     in_dispute(fleet, 28, "29-30")
