@@ -25,6 +25,7 @@ def ring(lab, size):
     return load_topology(lab.write("ring.toml", {"mesh": mesh, "node": nodes}))
 
 
+@pytest.mark.system
 def test_a_third_is_killed_and_restarted_and_the_key_rotated_without_a_false_alarm(lab):
     topology = ring(lab, 12)
     names, load = topology.names, read_contributions(topology)

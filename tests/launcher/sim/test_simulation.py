@@ -161,6 +161,7 @@ def test_the_cascade_study_draws_every_estimator(tmp_path):
     assert (tmp_path / "cascade.png").read_bytes().startswith(PNG)
 
 
+@pytest.mark.system
 def test_every_study_runs_in_its_quick_form(tmp_path):
     done = run("study", "all", "--quick", "-o", tmp_path)
     assert done.returncode == 0, done.stderr

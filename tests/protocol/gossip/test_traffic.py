@@ -22,6 +22,7 @@ def value_bytes(network):
     return sizes
 
 
+@pytest.mark.system
 @pytest.mark.parametrize(("estimator", "budget"), [("sums", 4000), ("census", 385)])
 def test_quiet_traffic_on_ieee_118_is_within_budget_and_keeps_values_alive(estimator, budget):
     network = meshes.from_case("ieee118").network(1, estimator=estimator)
