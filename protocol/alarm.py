@@ -146,10 +146,9 @@ class Damper:
             ticks = _FLAPPING_TICKS
             self.obstacle = self.obstacle or "it came back soon after it last let go"
         began, came = finding.span
-        # One wave alone has not lasted, however long it took.
-        if (seconds := ticks * self._tick) and (
-            came - self._since < seconds or began <= self._since
-        ):
+        # If results stay out, nothing has spoken against it. But one wave alone has not lasted.
+        lasted = max(came - self._since, (now - self._since) / 2)
+        if (seconds := ticks * self._tick) and (lasted < seconds or began <= self._since):
             following = None
         self._enter(alarm, state, following, finding, now)
         return following not in (None, _State.HELD)

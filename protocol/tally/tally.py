@@ -19,6 +19,7 @@ from protocol.tally.attendance import Attendance
 from protocol.tally.contacts import Contact, Contacts
 from protocol.tally.messages import CHILD, INVITING, NO_WAVE, Message, Outcome, WaveId
 from protocol.tally.peer import UNHURRIED, Peer
+from protocol.tally.standing_in import NOBODY
 from protocol.tally.totals import MAX_COUNT, TORN, Totals, milliseconds_over
 from protocol.tally.wave import Wave
 
@@ -227,7 +228,10 @@ class Tally:
         is_meeting = now - self._started_at < _MEETING_TICKS * self._tick and (
             self.awaiting_reading or any(each.heard_at is None for each in link.neighbours)
         )
-        return share.plus(TORN) if is_meeting else share
+        if not is_meeting:
+            return share
+        # Those that we have not met may be running, and may dispute what our meters say of them.
+        return share._replace(stand_ins=NOBODY).plus(TORN)
 
     def _ran_before(self, began: float) -> bool:
         """If not, our last run may be in the wave."""
