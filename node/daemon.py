@@ -131,6 +131,8 @@ class Daemon:
             self._replace_sampler(
                 Sampler(config, config.mesh.settings(), self._offer, self.engine.ends)
             )
+        for part in self.sampler.source.parts():
+            part.try_again()
         self.config, self.keys, self._reload_error = config, keys, None
         logs.configure(config.log_level)
         self.engine.set_keys(keys)

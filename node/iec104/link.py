@@ -8,10 +8,9 @@ from typing import Any
 
 from hat.drivers import net
 from hat.drivers.iec60870 import apci
-from hat.drivers.iec60870.apci.common import APDUU, ApduFunction
-from hat.drivers.iec60870.apci.transport import Transport
 
 from node.errors import UserError
+from node.iec104.transport import MasterSide, OutstationSide, Watched
 from node.system import clock
 from protocol.events import Address
 
@@ -24,28 +23,28 @@ _QUEUES = {"send_queue_size": 16, "receive_queue_size": 64}
 _STANDARD_T1, _STANDARD_T3 = 15.0, 20.0
 
 
-class _Watched(Transport):  # type: ignore[misc]
-    """The library does not tell when a test frame was answered, or why it hung up."""
+class Lost(UserError):
+    """The connection has ended."""
 
-    heard_at = 0.0
-    is_garbled = False
-
-    async def read(self) -> Any:
-        try:
-            apdu = await super().read()
-        except Exception as error:
-            self.is_garbled = not isinstance(error, ConnectionError)
-            raise
-        self.heard_at = clock.now()
-        return apdu
+    def __init__(self, transport: Watched, is_silent: bool) -> None:
+        self.was_stopped = transport.was_stopped
+        self.is_hang_up = not (self.was_stopped or transport.is_garbled or is_silent)
+        message = "the outstation hung up; does it allow our address, and one more master?"
+        if self.was_stopped:
+            message = "the outstation has stopped data transfer"
+        elif transport.is_garbled:
+            message = "the answer is not IEC 104; check the port"
+        elif is_silent:
+            message = "the outstation has stopped answering"
+        super().__init__(message)
 
 
 class Link:
-    def __init__(self, transport: _Watched, is_master: bool, t1: float, t3: float) -> None:
+    def __init__(self, transport: Watched, is_master: bool, t1: float, t3: float) -> None:
         self._transport, self._t1 = transport, t1
-        self._connection = apci.Connection(
-            transport, is_master, t1, _ACKNOWLEDGE_SECONDS, t3, **_WINDOWS, **_QUEUES
-        )
+        # An outstation with a small k sends nothing more until it is acknowledged.
+        t2 = 0 if is_master else _ACKNOWLEDGE_SECONDS
+        self._connection = apci.Connection(transport, is_master, t1, t2, t3, **_WINDOWS, **_QUEUES)
 
     @property
     def heard_at(self) -> float:
@@ -67,39 +66,44 @@ class Link:
         except ConnectionError:
             raise self._lost() from None
 
-    def _lost(self) -> UserError:
-        return _why_lost(self._transport, clock.now() - self.heard_at >= self._t1)
+    def _lost(self) -> Lost:
+        return Lost(self._transport, clock.now() - self.heard_at >= self._t1)
 
 
-def _why_lost(transport: _Watched, is_silent: bool) -> UserError:
-    if transport.is_garbled:
-        return UserError("the answer is not IEC 104; check the port")
-    if is_silent:
-        return UserError("the outstation has stopped answering")
-    return UserError("the outstation hung up; does it allow our address, and one more master?")
+class MasterLink(Link):
+    def __init__(self, transport: MasterSide, t1: float, t3: float) -> None:
+        super().__init__(transport, True, t1, t3)
+        self.sent_after = clock.now()  # the latest ASDU left the outstation no sooner
+        self._master = transport
+
+    async def receive(self) -> bytes:
+        asdu = await super().receive()
+        self.sent_after = self._master.sent_after.popleft()
+        return asdu
+
+    async def test(self) -> None:
+        try:
+            await self._master.test()
+        except ConnectionError:
+            raise self._lost() from None
 
 
 @asynccontextmanager
-async def connected(address: Address, keep_alive: float, timeout: float) -> AsyncIterator[Link]:
+async def connected(
+    address: Address, keep_alive: float, timeout: float
+) -> AsyncIterator[MasterLink]:
     """As a master, with data transfer started."""
     async with asyncio.timeout(timeout):
-        transport = _Watched(await net.connect(net.TcpAddress(*address)))
+        transport = MasterSide(await net.connect(net.TcpAddress(*address)))
     try:
         try:
             async with asyncio.timeout(timeout):
-                await _start_data_transfer(transport)
+                await transport.start()
         except Exception as error:
-            raise _why_lost(transport, isinstance(error, TimeoutError)) from None
-        yield Link(transport, True, timeout, keep_alive)
+            raise Lost(transport, isinstance(error, TimeoutError)) from None
+        yield MasterLink(transport, timeout, keep_alive)
     finally:
         transport.close()
-
-
-async def _start_data_transfer(transport: _Watched) -> None:
-    await transport.write(APDUU(ApduFunction.STARTDT_ACT))
-    while (apdu := await transport.read()) != APDUU(ApduFunction.STARTDT_CON):
-        if apdu == APDUU(ApduFunction.TESTFR_ACT):
-            await transport.write(APDUU(ApduFunction.TESTFR_CON))
 
 
 @asynccontextmanager
@@ -114,7 +118,7 @@ async def listening(
     async def on_connection(connection: Any) -> None:
         try:
             if admits(connection.info.remote_addr.host):
-                await serve(Link(_Watched(connection), False, _STANDARD_T1, _STANDARD_T3))
+                await serve(Link(OutstationSide(connection), False, _STANDARD_T1, _STANDARD_T3))
         finally:
             connection.close()
 

@@ -61,6 +61,10 @@ class CombinedConfig(Kind):
     def points(self) -> list[Point]:
         return [point for part in self.parts for point in part.points]
 
+    @property
+    def allowed_pause(self) -> float:
+        return max(part.allowed_pause for part in self.parts)
+
     def open(self) -> PointSource:
         shared = {"deadline": self.deadline, "implausible_above": self.implausible_above}
         return CombinedSource(self, [part.model_copy(update=shared).open() for part in self.parts])

@@ -37,6 +37,29 @@ class Server:
         writer.close()
 
 
+@dataclass
+class Stalling(Server):
+    """Its network can hold everything back for a while, in order."""
+
+    _stalled: list | None = field(default=None, kw_only=True)
+
+    def stall(self, seconds):
+        def release():
+            held, self._stalled = self._stalled, None
+            for writer, data in held:
+                self.write(writer, data)
+
+        if self._stalled is None:
+            self._stalled = []
+            asyncio.get_running_loop().call_later(seconds, release)
+
+    def write(self, writer, data):
+        if self._stalled is not None:
+            self._stalled.append((writer, data))
+        elif not writer.is_closing():
+            writer.write(data)
+
+
 def with_crc(frame):
     crc = 0xFFFF
     for byte in frame:
@@ -59,12 +82,14 @@ class Meter(Server):
     one_client: bool = False
     longest: int = 125
     spoil: object = None  # changes a reply's PDU; None from it means no reply
+    echoes: bool = True  # the transaction id
+    repeats: str | None = None  # once: its reply "at once", or its last one "before the next"
     requests: list = field(default_factory=list)
 
     async def serve(self, reader, writer):
         if self.one_client and len(self.writers) > 1:
             return
-        deaf_until = time.monotonic() + self.deaf_after_connecting
+        deaf_until, last = time.monotonic() + self.deaf_after_connecting, b""
         while True:
             frame = await reader.readexactly(8 if self.rtu else 12)
             if time.monotonic() < deaf_until or (self.rtu and frame != with_crc(frame[:6])):
@@ -74,12 +99,16 @@ class Meter(Server):
             )
             self.requests.append((unit, function, start, count))
             pdu = self._answer(unit, function, start, count)
+            repeats, self.repeats = self.repeats, None
+            writer.write(last * (repeats == "before the next"))
             await asyncio.sleep(self.delay)
             if self.spoil and (pdu := self.spoil(pdu)) is None:
                 continue
             body = bytes([unit]) + pdu
             deaf_until = time.monotonic() + self.deaf_after_replying
-            writer.write(with_crc(body) if self.rtu else frame[:4] + len(body).to_bytes(2) + body)
+            head = frame[:4] if self.echoes else bytes(4)
+            last = with_crc(body) if self.rtu else head + len(body).to_bytes(2) + body
+            writer.write(last * (1 + (repeats == "at once")))
             if self.hangs_up:
                 return
 
@@ -100,7 +129,7 @@ def mqtt_length(size):
 
 
 @dataclass
-class Broker(Server):
+class Broker(Stalling):
     connack_after: float = 0
     refusal: int = 0  # CONNACK's return code
     id_prefix: str = ""
@@ -112,7 +141,7 @@ class Broker(Server):
     def publish(self, topic, payload):
         body = len(topic).to_bytes(2) + topic.encode() + payload.encode()
         for writer in self.subscribers & self.writers:
-            writer.write(b"\x30" + mqtt_length(len(body)) + body)
+            self.write(writer, b"\x30" + mqtt_length(len(body)) + body)
 
     async def serve(self, reader, writer):
         while True:
@@ -130,7 +159,7 @@ class Broker(Server):
                 writer.write(b"\x90" + mqtt_length(2 + len(codes)) + body[:2] + codes)
                 self.subscribers = {writer, *(self.subscribers & self.writers)}
             elif kind == 12:
-                writer.write(b"\xd0\x00")
+                self.write(writer, b"\xd0\x00")
 
     async def _connect(self, body, reader, writer):
         name = body[12 : 12 + int.from_bytes(body[10:12])].decode()

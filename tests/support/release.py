@@ -28,6 +28,7 @@ def unpack(folder, release=RELEASE):
 
 def load(folder):
     """The release's engine and change filter, beside today's in one process."""
+    importlib.import_module("numpy")  # it cannot be unloaded with the release, and loaded again
     with patch.dict(sys.modules), patch.object(sys, "path", [str(folder), *sys.path]):
         for name in list(sys.modules):
             if name.partition(".")[0] in ("protocol", "node") and name not in SHARED:

@@ -43,6 +43,15 @@ class Reader:
                     await asyncio.sleep(0.02)
         raise AssertionError(f"wanted {wanted!r}, and last saw {seen!r}")
 
+    async def outcomes(self, seconds, meanwhile=lambda: None):
+        """One for each second. For tests on virtual time."""
+        seen = []
+        for _ in range(seconds):
+            meanwhile()
+            await asyncio.sleep(1)
+            seen.append(await self.outcome())
+        return seen
+
 
 @contextlib.asynccontextmanager
 async def reading(source, folder=Path()):

@@ -35,7 +35,9 @@ class Breakers:
             return "its breaker reports both open and closed"
         if position != (Position.ON if point.breaker_inverted else Position.OFF):
             self._closed_at[point.id] = clock.now()
-            return meter
+            if isinstance(meter, str):
+                return meter
+            return replace(meter, taken_at=min(meter.taken_at, seen.taken_at))
         # The meter of a dead line may well be flagged, so only a good one can belie the breaker.
         has_caught_up = clock.now() - self._closed_at.get(point.id, -math.inf) > _METER_LAG_SECONDS
         despite = meter.number if isinstance(meter, Value) and has_caught_up else 0

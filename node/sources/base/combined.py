@@ -25,7 +25,7 @@ class CombinedSource(PointSource):
         return super().accept_file(text, origin, decimal)
 
     def parts(self) -> Sequence[Source]:
-        return self._parts
+        return [each for part in self._parts for each in part.parts()]
 
     def take_over(self, old: Source) -> None:
         for part in self._parts:

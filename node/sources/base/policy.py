@@ -34,8 +34,12 @@ class SourcePolicy(Model):
 
     def max_age_in(self, settings: Settings) -> float:
         """By default, one reading a round can be missed without harm, or a few polls' worth."""
+        usual = 2 * settings.round
         if traits_of(settings).streams:
-            return self.max_age or max(
-                _STREAM_AGE, _STREAM_AGE * settings.tick, 3 * (self.poll or 0)
-            )
-        return self.max_age or 2 * settings.round
+            usual = max(_STREAM_AGE, _STREAM_AGE * settings.tick, 3 * (self.poll or 0))
+        return self.max_age or max(usual, self.allowed_pause)
+
+    @property
+    def allowed_pause(self) -> float:
+        """For how long some other key lets values stay out."""
+        return 0.0

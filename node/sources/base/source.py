@@ -20,6 +20,7 @@ _TURNS_TO_GIVE_UP = 32  # of the event loop
 
 class Source(ABC):
     takes_pushes = False
+    max_age = 15.0  # as of the latest read, for those that must ask before a value is too old
 
     def __init__(self) -> None:
         # Sources that are told of changes set this, so as not to wait for the next poll.
@@ -41,6 +42,9 @@ class Source(ABC):
 
     def take_over(self, old: "Source") -> None:  # noqa: B027 - most can be asked again
         """Keep, through a reload, what cannot be read a second time."""
+
+    def try_again(self) -> None:  # noqa: B027 - most never wait for long
+        """On a reload, stop waiting to connect."""
 
     async def close(self) -> None:  # noqa: B027 - most sources hold nothing open
         """Release connections."""
@@ -123,13 +127,16 @@ async def _deadline(seconds: float) -> AsyncIterator[None]:
 async def checked_read(
     source: Source, round_number: int, policy: SourcePolicy, settings: Settings
 ) -> Reading:
-    """A reading that came in time and is not too old."""
+    """A reading that came in time, and none of whose points is too old."""
+    max_age = policy.max_age_in(settings)
+    for part in source.parts():
+        part.max_age = max_age
     try:
         async with _deadline(policy.deadline):
             reading = await source.read(round_number)
     except TimeoutError:
         raise UserError(f"no reading within the deadline of {policy.deadline:g} s") from None
-    if clock.now() - reading.taken_at > (max_age := policy.max_age_in(settings)):
+    if clock.now() - reading.taken_at > max_age:
         oldest = f"; the oldest is {reading.oldest}" if reading.oldest else ""
         raise SomeLines(
             f"the latest values are older than max_age ({max_age:g} s){oldest}", reading

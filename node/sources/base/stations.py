@@ -18,6 +18,7 @@ class StationPoint(Point):
 class StationConfig(Kind):
     host: Host | None = None
     timeout: Seconds = 15.0
+    standby_wait: Seconds = 900.0
     accept_substituted: bool = False
 
     if TYPE_CHECKING:  # each protocol has its own default and its own points

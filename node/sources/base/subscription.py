@@ -6,10 +6,12 @@ from abc import abstractmethod
 from collections.abc import Sequence
 
 from node.errors import UserError, cause_of
+from node.sources.base.freshness import Freshness
 from node.sources.base.points import Point
 from node.sources.base.policy import SourcePolicy
 from node.sources.base.source import SHARE_OF_DEADLINE, PointSource
 from node.sources.base.values import Value, whole
+from node.sources.base.yielding import Displaced, Yielding
 from node.system import clock
 
 _RECONNECT_SECONDS = (0.25, 5.0)
@@ -21,13 +23,15 @@ class Subscription(PointSource):
     def __init__(self, policy: SourcePolicy, points: Sequence[Point], origin: str) -> None:
         super().__init__(policy, points)
         self.origin = origin
-        self.latest: dict[str, Value | str] = {}  # by point: its value, or why it has none
+        self.latest: Freshness[str, Value] = Freshness()
+        self.yielding: Yielding | None = None  # for a station that other masters may need
         self._first_wait = policy.deadline * SHARE_OF_DEADLINE
         self._failure: str | None = None  # of the last connection
         self._is_connecting = self._is_closed = False
         self._began = clock.now()
         self._listening: asyncio.Task[None] | None = None
         self._first_outcome = asyncio.Event()
+        self._prodded = asyncio.Event()
 
     @abstractmethod
     async def listen(self) -> None:
@@ -40,8 +44,8 @@ class Subscription(PointSource):
     def latest_of(self, name: str) -> Value | str:
         return self.latest.get(name, "no value has come")
 
-    def note(self, name: str, value: Value | str) -> None:
-        self.latest[name] = value
+    def note(self, name: str, value: Value | str, stamp: float | None = None) -> None:
+        self.latest.note(name, value, stamp)
         if not self._first_outcome.is_set() and all(
             isinstance(self.latest.get(each.id), Value) for each in self.points
         ):
@@ -72,6 +76,9 @@ class Subscription(PointSource):
             }
         )
 
+    def try_again(self) -> None:
+        self._prodded.set()
+
     async def close(self) -> None:
         self._is_closed = True  # a library may swallow the cancellation
         if self._listening:
@@ -82,14 +89,24 @@ class Subscription(PointSource):
         shortest, longest = _RECONNECT_SECONDS
         wait = shortest
         while not self._is_closed:
-            self._began, self._is_connecting = clock.now(), True
+            self._began, self._is_connecting, away = clock.now(), True, None
             try:
                 await self.listen()
             except Exception as error:  # whatever ends a connection, values must not outlive it
                 self._failure = cause_of(error)
+                if self.yielding and isinstance(error, Displaced):
+                    away = self.yielding.wait_after(error, clock.now())
+            if away:
+                self._failure = (
+                    f"{self._failure}; on standby for {away:g} s, so as not to take the link from "
+                    "another master. Give gridfly a connection of its own there, then reload"
+                )
             # What changed while we were away is lost, so the old values prove nothing.
             self._is_connecting = False
             self.latest.clear()
             self._first_outcome.set()
             wait = shortest if clock.now() - self._began > longest else min(2 * wait, longest)
-            await asyncio.sleep(wait)
+            self._prodded.clear()
+            with contextlib.suppress(TimeoutError):
+                async with asyncio.timeout(away or wait):
+                    await self._prodded.wait()

@@ -2,7 +2,9 @@
 
 import logging
 from collections.abc import Iterable
+from dataclasses import replace
 
+from dnp3.application.fragment import ResponseFragment, TruncationReason
 from dnp3.application.parser import parse_response
 from dnp3.core.flags import IIN
 from dnp3.master.double_bit import DoubleBitValue
@@ -21,6 +23,8 @@ _ONLINE, _FORCED = 0x01, 0x18
 _FLAGS = {0x02: "not yet set", 0x04: "cut off from its device", _FORCED: "forced"}
 _ANALOG_FLAGS = {**_FLAGS, 0x20: "over range", 0x40: "out of calibration"}
 _POSITION_FLAGS = {**_FLAGS, 0x20: "chattering"}
+_BALKING = IIN.NO_FUNC_CODE_SUPPORT | IIN.OBJECT_UNKNOWN | IIN.PARAMETER_ERROR
+_WRONG_LENGTH = TruncationReason.TRAILING_OCTETS, TruncationReason.DATA_SHORTER_THAN_DECLARED
 _NAMES = {SINGLE: "binary input", DOUBLE: "double-bit input", ANALOG: "analog input"}
 
 
@@ -31,10 +35,13 @@ class Answer(DefaultSOEHandler):
         self._ignored = _FORCED * accept_forced
         self._absence = "is not in the outstation's answer; check the index"
         self._refusal: str | None = None
+        self.balks = False  # at the request, or at a part of it
         master = Master(handler=self)
         for fragment in fragments:
-            self._check(fragment, variation)
-            master.process_response(fragment)
+            self._check(response := parse_response(fragment), variation)
+            # Events may be of any age, and the library hands them over like present values.
+            static = [each for each in response.objects if each.header.group in _NAMES]
+            master.process_response(replace(response, objects=static).to_bytes())
 
     def has(self, group: int, index: int) -> bool:
         return (group, index) in self._inputs
@@ -62,8 +69,7 @@ class Answer(DefaultSOEHandler):
     def on_double_bit_input(self, values: list[DoubleBitValue], info: ResponseInfo) -> None:
         self._inputs |= {(DOUBLE, each.index): (each.state.value, each.quality) for each in values}
 
-    def _check(self, fragment: bytes, variation: int) -> None:
-        response = parse_response(fragment)
+    def _check(self, response: ResponseFragment, variation: int) -> None:
         advice = "if it holds whole numbers, set variation = 1"
         if cut := response.truncation:
             self._absence = (
@@ -72,6 +78,9 @@ class Answer(DefaultSOEHandler):
             )
         elif response.header.iin & IIN.OBJECT_UNKNOWN:
             self._absence = f"is of a kind that the outstation does not know; {advice}"
+        if cut and cut.reason in _WRONG_LENGTH:  # so what came before may be misread too
+            self._refusal = "the length of the outstation's answer does not fit its objects"
+        self.balks |= bool(response.header.iin & _BALKING)
         if response.header.iin & IIN.CONFIG_CORRUPT:
             self._refusal = "the outstation says that its configuration is corrupt"
         given = {each.header.variation for each in response.objects if each.header.group == ANALOG}

@@ -4,6 +4,7 @@ dnp3py frames and parses. Its own runner is not used, because it answers no keep
 """
 
 import asyncio
+import contextlib
 import itertools
 import struct
 from collections.abc import Collection, Sequence
@@ -25,11 +26,16 @@ from node.errors import UserError
 
 # The link layer's functions, from the outstation.
 _RESET, _TEST, _CONFIRMED_DATA, _DATA, _KEEP_ALIVE = 0, 2, 3, 4, 9
-_START_AND_STOP = 0x01  # the qualifier, with two bytes each
+_START_AND_STOP, _ALL_POINTS = 0x01, 0x06  # the qualifiers
 _SEQUENCES, _SEGMENTS = 16, 64
 _MAX_FRAGMENT_BYTES = 4096
 _MAX_FRAGMENTS = 64
 MAX_RANGES = 30  # fit one frame
+
+
+class HungUp(UserError):
+    def __init__(self) -> None:
+        super().__init__("the outstation hung up; does it allow our address, and one more master?")
 
 
 class Range(NamedTuple):
@@ -52,16 +58,22 @@ class Dnp3Link:
         self._assembly = {each: Reassembler(_MAX_FRAGMENT_BYTES) for each in outstations}
         self._sequences = {each: itertools.count() for each in outstations}
         self._segments = itertools.count()
+        self._last_segment: dict[int, bytes] = {}
         self._expected: tuple[int, int] | None = None  # outstation and sequence
         self._fragments: list[bytes] = []
         self._complete = asyncio.Event()
 
-    async def read(self, outstation: int, ranges: Sequence[Range]) -> list[bytes]:
-        """The fragments of the response."""
+    async def read(
+        self, outstation: int, ranges: Sequence[Range], all_points: bool = False
+    ) -> list[bytes]:
+        """The fragments of the response. `all_points` asks for the whole of each range's group."""
         blocks = tuple(
             ObjectBlock(ObjectHeader(group, variation, _START_AND_STOP), struct.pack("<HH", *ends))
             for group, variation, *ends in ranges
         )
+        if all_points:
+            kinds = dict.fromkeys(each[:2] for each in ranges)
+            blocks = tuple(ObjectBlock(ObjectHeader(*kind, _ALL_POINTS), b"") for kind in kinds)
         sequence = next(self._sequences[outstation]) % _SEQUENCES
         self._expected, self._fragments = (outstation, sequence), []
         self._complete.clear()
@@ -72,12 +84,13 @@ class Dnp3Link:
     async def receive(self) -> None:
         """Ends only by raising why it did."""
         parser = FrameParser()
-        while data := await self._reader.read(1024):
-            for frame in parser.feed(data):
-                self._on_frame(frame)
-            await self._writer.drain()
-            await asyncio.sleep(0)  # a flood must not hold up the mesh
-        raise UserError("the outstation hung up; does it allow our address, and one more master?")
+        with contextlib.suppress(ConnectionError):
+            while data := await self._reader.read(1024):
+                for frame in parser.feed(data):
+                    self._on_frame(frame)
+                await self._writer.drain()
+                await asyncio.sleep(0)  # a flood must not hold up the mesh
+        raise HungUp
 
     def _on_frame(self, frame: DataLinkFrame) -> None:
         source, control = frame.header.source, frame.header.control
@@ -93,6 +106,10 @@ class Dnp3Link:
         if control.function_code in (_CONFIRMED_DATA, _DATA) and frame.user_data:
             try:
                 segment = TransportSegment.from_bytes(frame.user_data)
+                # A link that misses our acknowledgement sends the frame again.
+                if frame.user_data == self._last_segment.get(source) and not segment.is_first:
+                    return
+                self._last_segment[source] = frame.user_data
                 if fragment := self._assembly[source].add(segment):
                     self._on_fragment(source, parse_response(fragment.data), fragment.data)
             except (ReassemblyError, ParseError) as error:
@@ -104,7 +121,7 @@ class Dnp3Link:
             confirm = RequestHeader.build(FunctionCode.CONFIRM, seq=control.seq, uns=control.uns)
             self._send(source, RequestFragment(confirm))
         is_next = (source, control.seq) == self._expected and control.fir != bool(self._fragments)
-        if response.header.function != FunctionCode.RESPONSE or not is_next:
+        if response.header.function != FunctionCode.RESPONSE or control.uns or not is_next:
             return
         self._fragments.append(data)
         if len(self._fragments) > _MAX_FRAGMENTS:

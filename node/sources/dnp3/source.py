@@ -11,13 +11,16 @@ from node.sources.base.breakers import Breakers, Position
 from node.sources.base.source import SHARE_OF_DEADLINE
 from node.sources.base.subscription import Subscription
 from node.sources.base.values import Value
+from node.sources.base.yielding import Displaced, Yielding
 from node.sources.dnp3.answer import ANALOG, DOUBLE, SINGLE, WITH_FLAGS, Answer
 from node.sources.dnp3.config import Dnp3Config, Dnp3Point
-from node.sources.dnp3.link import MAX_RANGES, Dnp3Link, Range
+from node.sources.dnp3.link import MAX_RANGES, Dnp3Link, HungUp, Range
 from node.system import clock
 from node.system.tasks import until_one_ends
 
 _BREAKER_GROUPS = {"single": SINGLE, "double": DOUBLE}
+# An outstation that hangs up later than this after an answer may only dislike an idle link.
+_IDLE_SECONDS = 6.0
 
 
 class Dnp3Source(Subscription):
@@ -34,19 +37,30 @@ class Dnp3Source(Subscription):
             self._points_at.setdefault(station, []).append(point)
         self._breakers = Breakers()
         self._link: Dnp3Link | None = None
+        self.yielding = Yielding(config.standby_wait)
         self._asking: int | None = None
+        self._asked_at = self._answered_at = -math.inf
+        self._usual_seconds = 0.0  # for a whole poll, on this connection
+        self._all_points = dict.fromkeys(self._points_at, False)  # how each station is asked
+        self._understood: set[int] = set()  # that have given a point when asked in that way
         self._poll_wanted = asyncio.Event()
         self._polled = asyncio.Event()
 
     def awaited(self) -> str | None:
         if self._link is None:
             return "the connection"
-        if self._asking is None:
+        # While a slow outstation works on one poll, the last one counts, with its age.
+        if self._asking is None or clock.now() - self._asked_at < 2 * self._usual_seconds:
             return None
-        advice = "check outstation_address and master_address"
-        if stranger := self._link.stranger:
-            advice = "it sends from address {} to address {}".format(*stranger)
-        return f"an answer from address {self._asking}; {advice}"
+        return self._missing_answer(f"the deadline of {self._config.deadline:g} s", "deadline")
+
+    def _missing_answer(self, limit: str, key: str) -> str:
+        advice = f"raise {key} if it is slow"
+        if self._link and self._link.stranger:
+            advice = "it sends from address {} to address {}".format(*self._link.stranger)
+        elif self._asking not in self._understood:
+            advice += ", or else check outstation_address and master_address"
+        return f"an answer from address {self._asking}, after {limit}; {advice}"
 
     async def values(self, round_number: int) -> dict[str, Value]:
         if self._link:
@@ -63,34 +77,56 @@ class Dnp3Source(Subscription):
         try:
             self._link = Dnp3Link(reader, writer, self._config.master_address, self._points_at)
             await until_one_ends(self._link.receive(), self._keep_polling(self._link))
+        except HungUp as loss:
+            if clock.now() - self._answered_at < _IDLE_SECONDS:
+                raise Displaced(str(loss), is_certain=False) from None
+            raise
         finally:
             self._link = self._asking = None
+            self._usual_seconds, self._answered_at = 0.0, -math.inf
             self._polled.set()
             writer.transport.abort()
 
     async def _keep_polling(self, link: Dnp3Link) -> None:
         while True:
+            self._asked_at = clock.now()
             for station in self._points_at:
                 await self._poll(link, station)
-            self._asking = None
+            self._asking, self._usual_seconds = None, clock.now() - self._asked_at
             self._poll_wanted.clear()
             self._polled.set()
             self.note_in_service()
             await self._poll_wanted.wait()
 
     async def _poll(self, link: Dnp3Link, station: int) -> None:
-        config, points = self._config, self._points_at[station]
+        """Simple outstations take no ranges, and say so in several ways or not at all."""
+        points, all_points = self._points_at[station], self._all_points[station]
         seen = Value(0, f"{self.origin} address {station}", clock.now())
-        self._asking, ranges, fragments = station, _ranges(points, config.variation), []
+        self._asking = station
         try:
-            async with asyncio.timeout(config.timeout):
-                for first in range(0, len(ranges), MAX_RANGES):
-                    fragments += await link.read(station, ranges[first : first + MAX_RANGES])
+            answer = await self._ask(link, station, all_points)
         except TimeoutError:
-            raise UserError(f"waited {config.timeout:g} s for {self.awaited()}") from None
-        answer = Answer(fragments, config.variation, config.accept_substituted)
+            self._all_points[station] ^= station not in self._understood
+            waited = self._missing_answer(f"{self._config.timeout:g} s", "timeout")
+            raise UserError(f"gave up on {waited}") from None
+        if answer.balks and not (_gives_any(answer, points) or station in self._understood):
+            other = await self._ask(link, station, not all_points)
+            if _gives_any(other, points):
+                answer, self._all_points[station] = other, not all_points
+        if _gives_any(answer, points):
+            self._understood.add(station)
         for point in points:
-            self.latest[point.id] = self._value(point, answer, seen)
+            self.latest.note(point.id, self._value(point, answer, seen))
+
+    async def _ask(self, link: Dnp3Link, station: int, all_points: bool) -> Answer:
+        config, fragments = self._config, []
+        ranges = _ranges(self._points_at[station], config.variation)
+        step = len(ranges) if all_points else MAX_RANGES
+        async with asyncio.timeout(config.timeout):
+            for first in range(0, len(ranges), step):
+                fragments += await link.read(station, ranges[first : first + step], all_points)
+        self._answered_at = clock.now()
+        return Answer(fragments, config.variation, config.accept_substituted)
 
     def _value(self, point: Dnp3Point, answer: Answer, seen: Value) -> Value | str:
         meter: Value | str
@@ -105,6 +141,10 @@ class Dnp3Source(Subscription):
         state = answer.number(_BREAKER_GROUPS[point.breaker_type], point.breaker_index)
         position = state if isinstance(state, str) else Position(state)
         return self._breakers.flow(point, meter, position, seen)
+
+
+def _gives_any(answer: Answer, points: list[Dnp3Point]) -> bool:
+    return any(answer.has(ANALOG, point.index) for point in points)
 
 
 def _ranges(points: list[Dnp3Point], variation: int) -> list[Range]:

@@ -14,6 +14,10 @@ class FileConfig(TableConfig):
     expect: list[LineId] = Field(default_factory=list)
     stale_after: Seconds | None = None
 
+    @property
+    def allowed_pause(self) -> float:
+        return self.stale_after or 0.0
+
     def open(self) -> PointSource:
         from node.sources.file.source import FileSource
 

@@ -1,8 +1,9 @@
 """A CSV or JSON file that holds the present flows."""
 
-import time
+import math
 
 from node.errors import UserError
+from node.sources.base.freshness import Freshness
 from node.sources.base.source import PointSource
 from node.sources.base.values import SomeValues, Value
 from node.sources.file.config import FileConfig
@@ -18,6 +19,7 @@ class FileSource(PointSource):
     def __init__(self, config: FileConfig) -> None:
         super().__init__(config, config.points)
         self._config = config
+        self._latest: Freshness[str, Value] = Freshness()
         self._file = WatchedFile(
             config,
             MAX_FILE_BYTES,
@@ -27,9 +29,13 @@ class FileSource(PointSource):
     async def values(self, round_number: int) -> dict[str, Value]:
         config = self._config
         snapshot = await self._file.content()
-        if config.stale_after and time.time() - self._file.modified_at > config.stale_after:
+        # Without stale_after, the user vouches that the file is right for as long as it is there.
+        seen_at = self._file.written_at if config.stale_after else clock.now()
+        if seen_at == -math.inf:
+            raise UserError(f"{config.path}: its time is in the future; check the clocks")
+        if config.stale_after and clock.now() - seen_at > config.stale_after:
             raise UserError(f"{config.path}: not rewritten for over {config.stale_after:g} s")
-        values = snapshot.values(clock.now())
+        values = snapshot.values(seen_at, self._latest)
         if missing := set(config.expect) - values.keys():
             raise SomeValues(f"{config.path}: lacks the expected line {min(missing)!r}", values)
         return values

@@ -3,168 +3,192 @@
 import asyncio
 import contextlib
 import math
-from dataclasses import replace
 
-from node.errors import UserError
 from node.iec104 import asdus, link
-from node.iec104.asdus import Cause, Header, Item
+from node.iec104.asdus import Header
 from node.network.addresses import format_address
 from node.sources.base.breakers import Breakers, Position
 from node.sources.base.subscription import Subscription
 from node.sources.base.values import Value
+from node.sources.base.yielding import Displaced, Yielding
 from node.sources.iec104.config import Iec104Config, Iec104Point
+from node.sources.iec104.image import Element, Image
+from node.sources.iec104.interrogation import Interrogations
 from node.system import clock
 from node.system.tasks import until_one_ends
-
-# An outstation that keeps sending what we cannot read is asked again no more often than this.
-_LEAST_SECONDS_APART = 1.0
 
 
 class Iec104Source(Subscription):
     def __init__(self, config: Iec104Config) -> None:
         self._address = config.host or "", config.port
         super().__init__(config, config.points, f"iec104 {format_address(self._address)}")
+        self.yielding = Yielding(config.standby_wait)
         self._config = config
         self._by_id = {point.id: point for point in config.points}
-        self._wanted = {
-            (self._station_of(point), ioa)
-            for point in config.points
-            for ioa in (point.ioa, point.breaker_ioa)
-            if ioa
+        wanted: dict[int, set[int]] = {}
+        for point in config.points:
+            ioas = {point.ioa, point.breaker_ioa or point.ioa}
+            wanted.setdefault(self._station_of(point), set()).update(ioas)
+        self._images = {
+            station: Image(f"{self.origin} address {station}", wanted[station])
+            for station in sorted(wanted)
         }
-        self._stations = sorted({station for station, _ in self._wanted})
+        self._asking: dict[int, Interrogations] = {}
         self._breakers = Breakers()
-        self._items: dict[tuple[int, int], Item | str] = {}
-        self._interrogated: set[tuple[int, int]] = set()  # in the present interrogation
-        self._listed: set[tuple[int, int]] = set()  # in any of this connection
-        self._link: link.Link | None = None
+        self._link: link.MasterLink | None = None
         self._awaited: str | None = "the connection"
-        self._asking = 0
-        self._answered = asyncio.Event()
-        self._doubted = asyncio.Event()
+        self._data_at = -math.inf  # of the latest ASDU on this connection
+        self._news = asyncio.Event()
 
     def awaited(self) -> str | None:
         return self._awaited
 
     async def listen(self) -> None:
-        config = self._config
-        self._items.clear()
-        self._listed.clear()
+        config, self._link, self._data_at = self._config, None, -math.inf
+        self._asking = {station: Interrogations(each) for station, each in self._images.items()}
+        for image in self._images.values():
+            image.begin()
         self._awaited = "the outstation to start data transfer"
-        async with link.connected(self._address, config.keep_alive, config.timeout) as self._link:
-            self._awaited = "the answer to the interrogation"
-            await until_one_ends(self._receive(self._link), self._interrogate(self._link))
+        try:
+            async with link.connected(self._address, config.keep_alive, config.timeout) as opened:
+                self._link, self._awaited = opened, "the answer to the interrogation"
+                await until_one_ends(self._receive(opened), self._interrogate(opened))
+        except link.Lost as loss:
+            if loss.was_stopped:
+                raise Displaced(str(loss), is_certain=True) from None
+            if self._link and loss.is_hang_up:
+                raise self._unanswered() or Displaced(str(loss), is_certain=False) from None
+            raise
 
     def latest_of(self, name: str) -> Value | str:
         assert self._link
-        point, heard_at = self._by_id[name], self._link.heard_at
-        if clock.now() - heard_at > self._config.keep_alive + self._config.deadline:
+        point = self._by_id[name]
+        if clock.now() - self._link.heard_at > self._config.keep_alive + self._config.deadline:
             return "the outstation has stopped answering"
-        # Outstations send only what changes, so a value is as fresh as the last sign of life.
-        seen = Value(0, f"{self.origin} address {self._station_of(point)}", heard_at)
-        meter = self._measurement(point, seen)
-        if point.breaker_ioa is None or (self._station_of(point), point.ioa) not in self._items:
+        meter, image = self._measurement(point), self._images[self._station_of(point)]
+        if point.breaker_ioa is None or point.ioa not in image.latest:
             return meter
-        return self._breakers.flow(point, meter, self._position(point, point.breaker_ioa), seen)
+        if isinstance(breaker := self._good(point, point.breaker_ioa), str):
+            return f"its breaker: {breaker}"
+        if breaker.item.kind != "position":
+            return f"its breaker: ioa {point.breaker_ioa} is no position"
+        return self._breakers.flow(point, meter, Position(breaker.number), breaker)
 
     def _station_of(self, point: Iec104Point) -> int:
         return point.common_address or self._config.common_address or 0
 
-    def _good_item(self, point: Iec104Point, ioa: int) -> Item | str:
-        item = self._items.get((self._station_of(point), ioa), "has not been received")
-        if isinstance(item, str):
-            return f"ioa {ioa} {item}"
-        flags = [f for f in item.flags if f != "substituted" or not self._config.accept_substituted]
-        return f"ioa {ioa} is marked {' and '.join(flags)}" if flags else item
+    def _good(self, point: Iec104Point, ioa: int) -> Element | str:
+        station = self._station_of(point)
+        held = self._images[station].latest.get(ioa, "has not been received")
+        if isinstance(held, str) and self._asking[station].is_refused:
+            return (
+                f"the outstation refuses to be interrogated at address {station}; "
+                "check common_address"
+            )
+        if isinstance(held, str):
+            return f"ioa {ioa} {held}"
+        accepted = ("substituted",) * self._config.accept_substituted
+        flags = [each for each in held.item.flags if each not in accepted]
+        return f"ioa {ioa} is marked {' and '.join(flags)}" if flags else held
 
-    def _measurement(self, point: Iec104Point, seen: Value) -> Value | str:
-        if isinstance(item := self._good_item(point, point.ioa), str):
-            return item
-        if item.kind == "position":
+    def _measurement(self, point: Iec104Point) -> Value | str:
+        if isinstance(held := self._good(point, point.ioa), str):
+            return held
+        kind, number = held.item.kind, held.number
+        if kind == "position":
             return f"ioa {point.ioa} is a position, not a measurement"
-        if item.kind == "normalised" and "scale" not in point.model_fields_set:
+        if kind == "normalised" and "scale" not in point.model_fields_set:
             return f"ioa {point.ioa} is normalised; give its full range in MW as scale"
-        if not math.isfinite(item.number):
+        if not math.isfinite(number):
             return f"ioa {point.ioa} is not a number"
-        return replace(seen, number=item.number, raw=f"{item.number:.7g} ({item.kind})")
+        return Value(number, held.origin, held.taken_at, f"{number:.7g} ({kind})")
 
-    def _position(self, point: Iec104Point, ioa: int) -> Position | str:
-        if isinstance(item := self._good_item(point, ioa), str):
-            return item
-        return Position(item.number) if item.kind == "position" else f"ioa {ioa} is no position"
-
-    async def _interrogate(self, connection: link.Link) -> None:
-        config = self._config
+    async def _interrogate(self, connection: link.MasterLink) -> None:
         while True:
-            self._doubted.clear()
-            for station in self._stations:
+            interrogate = self._config.interrogate
+            due, station = min(
+                (x.due(interrogate, self.max_age), k) for k, x in self._asking.items()
+            )
+            if due > -math.inf:  # each has been asked once
+                self._note_served()
+            if due > clock.now():
+                await self._news_until(due)
+            else:
                 await self._ask(connection, station)
-            self._awaited = None
-            self.note_in_service()
-            await asyncio.sleep(pause := min(_LEAST_SECONDS_APART, config.interrogate))
-            with contextlib.suppress(TimeoutError):
-                async with asyncio.timeout(config.interrogate - pause):
-                    await self._doubted.wait()
 
-    async def _ask(self, connection: link.Link, station: int) -> None:
-        self._asking, self._interrogated = station, set()
-        self._answered.clear()
+    async def _ask(self, connection: link.MasterLink, station: int) -> None:
+        asking, timeout = self._asking[station], self._config.timeout
+        await connection.test()  # so that a lack of answer cannot be the network's fault
+        asking.begin()
         await connection.send(asdus.interrogation(station))
-        try:
-            async with asyncio.timeout(self._config.timeout):
-                await self._answered.wait()
-        except TimeoutError:
-            if not self._interrogated:  # or else it only leaves out the termination
-                raise UserError(
-                    f"no answer to the interrogation of address {station}; check common_address"
-                ) from None
+        while not asking.is_answered and clock.now() < (half := asking.asked_at + timeout / 2):
+            await self._news_until(half)
+        if not asking.is_answered:
+            await connection.test()
+        while asking.is_open and (until := asking.abandon_at(timeout)) > clock.now():
+            await self._news_until(until)
+        if unanswered := self._unanswered():
+            raise unanswered
+        if asking.is_open:
+            asking.end()
 
-    async def _receive(self, connection: link.Link) -> None:
+    def _unanswered(self) -> Displaced | None:
+        """A link on standby answers test frames. It ignores a question, or hangs up on it."""
+        for station, asking in self._asking.items():
+            if asking.is_open and not asking.is_answered:
+                if self._awaited is None and self._data_at < asking.asked_at:
+                    return Displaced("the outstation answers test frames, but sends no data", True)
+                problem = f"no answer to the interrogation of address {station}"
+                return Displaced(f"{problem}; check common_address", is_certain=False)
+        return None
+
+    async def _news_until(self, moment: float) -> None:
+        self._news.clear()
+        with contextlib.suppress(TimeoutError):
+            async with asyncio.timeout(moment - clock.now()):
+                await self._news.wait()
+
+    def _note_served(self) -> None:
+        self._awaited = None
+        self.note_in_service()
+
+    async def _receive(self, connection: link.MasterLink) -> None:
         while True:
             asdu = await connection.receive()
-            header = asdus.header_of(asdu)
+            for image in self._images.values():
+                image.note_silence(self._data_at, connection.sent_after)
+            self._data_at, header = clock.now(), asdus.header_of(asdu)
             if header is None:
-                self._doubt(self._stations, "may have been in an ASDU that was cut short")
+                for image in self._images.values():
+                    image.doubt("may have been in an ASDU that was cut short")
             elif header.type == asdus.INTERROGATION:
                 self._note_progress(header)
-            elif header.station in self._stations and not header.is_test:
-                self._take(header, asdu)
+            elif header.station in self._images and not (header.is_test or header.is_negative):
+                self._take(header, asdu, connection.sent_after)
+            self._news.set()
             await asyncio.sleep(0)  # a flood must not hold up the mesh
 
     def _note_progress(self, header: Header) -> None:
-        if header.is_negative or header.cause >= Cause.UNKNOWN_TYPE:
-            raise UserError(
-                f"the outstation refuses to be interrogated at address {self._asking}; "
-                "check common_address"
-            )
-        if header.cause == Cause.TERMINATED and header.station == self._asking:
-            self._listed |= self._interrogated
-            for key in self._listed - self._interrogated:
-                if key[0] == header.station:
-                    self._items[key] = "is no longer in the outstation's answer"
-            self._answered.set()
+        for station, asking in self._asking.items():
+            # A refusal may come from the address that it would have liked.
+            if header.station == station or (header.is_refusal and not asking.is_answered):
+                asking.note_progress(header)
 
-    def _take(self, header: Header, asdu: bytes) -> None:
+    def _take(self, header: Header, asdu: bytes, sent_after: float) -> None:
+        image = self._images[header.station]
         if header.type == asdus.END_OF_INITIALISATION:
-            self._doubt([header.station], "has not been received since the outstation restarted")
+            image.restart("has not been received since the outstation restarted")
             return
         try:
-            items = asdus.items_of(asdu)
+            reports = asdus.reports_of(asdu)
         except ValueError as error:
-            self._doubt([header.station], f"may have been in {error}")
+            image.doubt(f"may have been in {error}")
             return
-        for ioa, item in items:
-            if (key := (header.station, ioa)) in self._wanted:
-                self._items[key] = item
-                if header.cause == Cause.INTERROGATED:
-                    self._interrogated.add(key)
-        if self._interrogated >= {key for key in self._wanted if key[0] == self._stations[-1]}:
-            self._awaited = None
-            self.note_in_service()
-
-    def _doubt(self, stations: list[int], reason: str) -> None:
-        """A change may have been lost, and would never be sent again unless we ask."""
-        for key in self._items:
-            if key[0] in stations:
-                self._items[key] = reason
-        self._doubted.set()
+        if header.is_answer:
+            self._asking[header.station].take(reports)
+            if self._awaited and all(each.has_all for each in self._asking.values()):
+                self._note_served()
+            return
+        for report in reports:
+            if report.ioa in image.wanted:
+                image.unasked(report, sent_after)

@@ -25,6 +25,8 @@ _FUNCTIONS = {"holding": 3, "input": 4}
 _IS_EXCEPTION = 0x80
 _LONGEST_FRAME = 260
 _LAST_TRANSACTION = 65000
+# Beyond twice the slowest reply so far: for how long a second one is waited for.
+_LINGER_SECONDS = 0.05
 _EXCEPTIONS = {
     1: "illegal function; check table",
     2: "illegal address; check address and address_base",
@@ -62,6 +64,10 @@ class NoAnswer(UserError):
     """The device could be reached, but gave no valid reply."""
 
 
+class _MayBeARepeat(Exception):
+    """Of the reply to another request. A new connection settles that."""
+
+
 class ModbusLink:
     def __init__(self, host: str, port: int, config: ModbusConfig) -> None:
         self._address = host, port
@@ -73,6 +79,9 @@ class ModbusLink:
         self._transaction = 0
         self._quiet_until = 0.0
         self._owed: Span | None = None  # an RTU request that may yet be answered
+        self._echoes = False  # the transaction, so that a reply says what it answers
+        self._last: tuple[Span, bytes] | None = None  # request and reply, on this connection
+        self._slowest = 0.0
 
     async def read(self, span: Span, until: float) -> list[int]:
         reply = await self._exchange(span, until, only=None)
@@ -94,13 +103,14 @@ class ModbusLink:
     def hang_up(self) -> None:
         if self._streams:
             self._streams[1].transport.abort()
-        self._streams, self._received = None, b""
+        self._streams, self._received, self._echoes = None, b"", False
+        self._last = self._last if self._is_rtu else None
 
     async def _exchange(self, span: Span, until: float, only: int | None) -> bytes:
         try:
             if self._streams:
                 # Many devices hang up after a reply, or when idle.
-                with contextlib.suppress(OSError, EOFError):
+                with contextlib.suppress(OSError, EOFError, _MayBeARepeat):
                     return await self._ask(span, until, only)
                 self.hang_up()
             await self._connect(until)
@@ -129,27 +139,48 @@ class ModbusLink:
         if self._quiet_until > until:
             raise UserError("the pauses leave no time for the request; raise deadline")
         await asyncio.sleep(self._quiet_until - clock.now())
-        if self._is_rtu:
+        if self._is_rtu or (self._last and not self._echoes):
             await self._discard_unasked(reader)
-            self._owed = span
+        self._owed = span if self._is_rtu else None
         self._transaction = self._transaction % _LAST_TRANSACTION + 1
         request = struct.pack(">BHH", _FUNCTIONS[span.table], span.start, span.size)
         writer.write(self._framer.encode(request, span.unit, self._transaction))
+        asked_at = clock.now()
         try:
-            async with asyncio.timeout(until - clock.now()):
-                while True:
-                    unit, reply = await self._next_frame(reader)
-                    if not (problem := _mismatch(span, unit, reply)):
-                        break
-                    if only is None:
-                        raise NoAnswer(f"no valid answer: {problem}")
+            async with asyncio.timeout(until - asked_at):
+                reply = await self._next_reply(reader, span, only)
+            self._slowest = max(self._slowest, clock.now() - asked_at)
+            if self._last and self._last[1] == reply and not self._echoes:
+                if self._last[0] != span and not self._is_rtu:
+                    raise _MayBeARepeat
+                reply = await self._second_reply(reader, span, until) or reply
         except TimeoutError:
             cause = "the reply is cut short; check framing" if self._received else _SILENCE
             raise NoAnswer(f"no valid answer within the deadline: {cause}") from None
         finally:
             self._quiet_until = clock.now() + self._config.request_pause
-        self._owed = None
+        self._owed, self._last = None, (span, reply)
         return reply
+
+    async def _next_reply(
+        self, reader: asyncio.StreamReader, span: Span, only: int | None
+    ) -> bytes:
+        while True:
+            unit, reply = await self._next_frame(reader)
+            if not (problem := _mismatch(span, unit, reply)):
+                return reply
+            if only is None and not (self._last and self._last[1] == reply):
+                raise NoAnswer(f"no valid answer: {problem}")
+
+    async def _second_reply(
+        self, reader: asyncio.StreamReader, span: Span, until: float
+    ) -> bytes | None:
+        """If the device has only repeated its last reply, the real one follows."""
+        seconds = min(2 * self._slowest + _LINGER_SECONDS, (until - clock.now()) / 4)
+        with contextlib.suppress(TimeoutError, OSError, EOFError):
+            async with asyncio.timeout(seconds):
+                return await self._next_reply(reader, span, None)
+        return None
 
     async def _discard_unasked(self, reader: asyncio.StreamReader) -> None:
         self._received = b""
@@ -164,7 +195,10 @@ class ModbusLink:
             if (used and not reply) or len(self._received) > 2 * _LONGEST_FRAME:
                 raise NoAnswer("no valid answer: the reply is garbled; check framing")
             # Some devices do not echo the transaction, and RTU has none.
-            if reply and transaction in (0, self._transaction):
+            if reply and transaction == self._transaction and not self._is_rtu:
+                self._echoes = True
+                return unit, reply
+            if reply and not (transaction or self._echoes):
                 return unit, reply
             if not used:
                 if not (more := await reader.read(_LONGEST_FRAME)):

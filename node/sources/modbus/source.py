@@ -41,6 +41,7 @@ class _Host:
         self._label = f"modbus {format_address(address)}"
         self._config = config
         self._points = points
+        self._asked_at = clock.now()
         self._spans = {each.id: self._span(each, each.address, each.words) for each in points}
         self._exponents = {
             each.id: self._span(each, each.exponent_address, 1)
@@ -75,6 +76,7 @@ class _Host:
     async def _steady_values(self, until: float) -> dict[str, Value]:
         """An exponent that comes in another reply than its value is read before and after it."""
         for _ in range(_ATTEMPTS):
+            self._asked_at = clock.now()
             apart = self._exponents_apart()
             before = {span: await self._read(span, until) for span in apart}
             replies: dict[Span, list[int]] = {}
@@ -155,7 +157,7 @@ class _Host:
                 number, raw = number * 10.0**exponent, f"{raw}e{exponent}"
         except UserError as error:
             return f"{origin}: {error}"
-        return Value(number, origin, raw=raw)
+        return Value(number, origin, self._asked_at, raw)
 
 
 class _Refusal(UserError):

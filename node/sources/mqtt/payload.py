@@ -3,7 +3,7 @@
 import json
 import math
 import re
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from datetime import datetime
 from functools import lru_cache
 from typing import Any
@@ -37,17 +37,44 @@ def parse_payload(
         return _number(text), None
     document = _document(payload)
     holder, found = _find(document, point.field)
-    _check_quality(point, document, holder, good, has_value=found is not _ABSENT)
+    for each in _on_the_way(document, point.field) if found is _ABSENT else [holder]:
+        _check_quality(point, document, each, good, has_value=found is not _ABSENT)
     if found is _ABSENT:
         kind = FieldAbsent if isinstance(document, dict | list) else ValueError
         raise kind(f"the payload has no field {point.field!r}")
     value = _number(found)
     if point.timestamp_field is None:
         return value, None
-    age = wall_time - _moment(field_of(payload, point.timestamp_field))
-    if age < -CLOCK_LEAD_SECONDS:
+    return value, age_of(_moment(field_of(payload, point.timestamp_field)), wall_time)
+
+
+def age_of(stamp: float, wall_time: float) -> float:
+    if stamp - wall_time > CLOCK_LEAD_SECONDS:
         raise ValueError("its timestamp is in the future; check the clocks")
-    return value, max(age, 0)
+    return max(wall_time - stamp, 0)
+
+
+def stamp_of(point: MqttPoint, payload: bytes, wall_time: float) -> float | None:
+    """None unless it has one that can be believed."""
+    if point.timestamp_field is None:
+        return None
+    try:
+        age_of(stamp := _moment(field_of(payload, point.timestamp_field)), wall_time)
+    except ValueError:
+        return None
+    return stamp
+
+
+def casts_doubt(point: MqttPoint, payload: bytes, good: Sequence[Word] | None) -> bool:
+    """Where the absent value would be, there is something like a quality, and it is not good."""
+    if point.quality_field is not None or point.field is None:
+        return False
+    return any(
+        key.casefold() in _USUAL_QUALITY_KEYS and quality_problem(key, word, good)
+        for holder in _on_the_way(_document(payload), point.field)
+        if isinstance(holder, dict)
+        for key, word in holder.items()
+    )
 
 
 def text_of(payload: bytes) -> str:
@@ -81,6 +108,12 @@ def _find(document: Any, path: str) -> tuple[Any, Any]:
         if found[1] is not _ABSENT:
             return found
     return None, _ABSENT
+
+
+def _on_the_way(document: Any, path: str) -> Iterator[Any]:
+    yield document
+    for child, rest in _children(document, path):
+        yield from _on_the_way(child, rest.removeprefix("."))
 
 
 def _children(document: Any, path: str) -> list[tuple[Any, str]]:

@@ -8,6 +8,7 @@ import asyncio
 import secrets
 import socket
 import ssl
+from collections import deque
 from collections.abc import Callable, Sequence
 from typing import Any, cast
 
@@ -28,6 +29,8 @@ _ANSWER_SECONDS = 30
 _KEPT_BYTES = MAX_PAYLOAD_BYTES + 8192
 _PING, _PONG, _GOODBYE = b"\xc0\x00", b"\xd0\x00", b"\xe0\x00"
 _LENGTH_BYTES = 4
+# Should paho ever open a socket of its own, the password must not reach the broker without TLS.
+_NOWHERE = "gridfly.invalid"
 
 
 def tls_context(config: MqttConfig) -> ssl.SSLContext | None:
@@ -60,7 +63,7 @@ class _Pipe:
 
     def __init__(self, writer: asyncio.StreamWriter) -> None:
         self.unread = b""
-        self.pinged_at: float | None = None
+        self.pings: deque[float] = deque()  # when each was sent that is not yet answered
         self._writer = writer
 
     def recv(self, size: int) -> bytes:
@@ -70,8 +73,8 @@ class _Pipe:
         return data
 
     def send(self, data: bytes) -> int:
-        if data == _PING and self.pinged_at is None:
-            self.pinged_at = clock.now()
+        if data == _PING:
+            self.pings.append(clock.now())
         if not self._writer.is_closing():
             self._writer.write(data)
         return len(data)
@@ -84,6 +87,8 @@ class _Pipe:
 
 
 class _PipedClient(Client):
+    """paho has no public way to be given a socket. A test fails if this one goes."""
+
     pipe: _Pipe
 
     def _create_socket(self) -> socket.socket:
@@ -93,6 +98,9 @@ class _PipedClient(Client):
 class Session:
     def __init__(self, config: MqttConfig, port: int, topics: Sequence[str]) -> None:
         self.awaited: str | None = "the broker to take the connection"  # None once subscribed
+        # An answer queues behind the messages, so what follows it left the broker after the ping.
+        self.sent_after = clock.now()
+        self.ping_every = float(_KEEPALIVE_SECONDS)
         self._config = config
         self._port = port
         self._topics = topics
@@ -107,7 +115,7 @@ class Session:
         try:
             client = self._client(_Pipe(writer), on_message)
             self._await("the broker to accept the client (CONNACK)")
-            client.connect(config.host, self._port, _KEEPALIVE_SECONDS)
+            client.connect(_NOWHERE, self._port, _KEEPALIVE_SECONDS)
             await until_one_ends(self._receive(reader, client), self._watch(client))
         finally:
             if not (self.awaited or writer.is_closing()):
@@ -136,6 +144,7 @@ class Session:
             self._refusal = f"the broker refuses the client: {reason}{advice}"
         else:
             self._await("the broker to grant the subscriptions (SUBACK)")
+            self.sent_after = clock.now()
             client.subscribe([(topic, 0) for topic in self._topics])
 
     def _on_subscribe(self, _client: Client, _data: Any, _id: int, granted: Any, _: Any) -> None:
@@ -151,8 +160,8 @@ class Session:
                 packet = await _next_packet(reader)
             except (EOFError, ConnectionResetError):
                 raise UserError(f"the broker hung up; {self._why_it_might()}") from None
-            if packet == _PONG:
-                client.pipe.pinged_at = None
+            if packet == _PONG and client.pipe.pings:
+                self.sent_after = client.pipe.pings.popleft()
             client.pipe.unread = packet
             failed = client.loop_read() or client.loop_write()
             if self._refusal or failed:
@@ -168,14 +177,15 @@ class Session:
 
     async def _watch(self, client: _PipedClient) -> None:
         while True:
-            await asyncio.sleep(1)
+            await asyncio.sleep(min(self.ping_every, 1) / 2)
             if self.awaited:
                 if clock.now() - self._step_began > _ANSWER_SECONDS:
                     raise UserError(f"waited {_ANSWER_SECONDS} s for {self.awaited}")
                 continue
-            # The answer queues behind the messages, so this also bounds how late those are.
-            pinged_at = client.pipe.pinged_at
-            if (pinged_at and clock.now() - pinged_at > _KEEPALIVE_SECONDS) or client.loop_misc():
+            pings, now = client.pipe.pings, clock.now()
+            if not pings and now - self.sent_after >= self.ping_every:
+                client.pipe.send(_PING)
+            if (pings and now - pings[0] > _KEEPALIVE_SECONDS) or client.loop_misc():
                 raise UserError("the broker does not answer pings, or its messages lag far behind")
 
 

@@ -1,7 +1,7 @@
 """The latest value of each line, from the topics of an MQTT broker."""
 
+import math
 import time
-from dataclasses import replace
 
 from paho.mqtt.client import MQTTMessage
 
@@ -10,11 +10,21 @@ from node.sources.base.quality import normalised
 from node.sources.base.subscription import Subscription
 from node.sources.base.values import Value
 from node.sources.mqtt.config import MqttConfig, MqttPoint
-from node.sources.mqtt.payload import FieldAbsent, field_of, parse_payload, text_of
+from node.sources.mqtt.payload import (
+    FieldAbsent,
+    age_of,
+    casts_doubt,
+    field_of,
+    parse_payload,
+    stamp_of,
+    text_of,
+)
 from node.sources.mqtt.session import Session, password, tls_context
 from node.system import clock
 
 _AVAILABLE = ("online", "connected", "true", "1", "up", "on", "ready", "alive", "available", "ok")
+# A message counts as old as the last ping that was answered before it.
+_PINGS_IN_MAX_AGE = 15
 
 
 class MqttSource(Subscription):
@@ -33,12 +43,16 @@ class MqttSource(Subscription):
                 self._watching.setdefault(topic, []).append(point)
         self._session: Session | None = None
         self._unavailable: dict[str, str] = {}  # by topic, what it said
+        # By point: no change since then can have passed us by.
+        self._heard_since: dict[str, float] = {}
 
     async def listen(self) -> None:
         self._unavailable.clear()
+        self._heard_since = dict.fromkeys((each.id for each in self.points), clock.now())
         # Availability comes first, so that a retained "offline" is known before any value.
         topics = list(self._watching | self._points_on)
         self._session = Session(self._config, self._port, topics)
+        self._session.ping_every = self.max_age / _PINGS_IN_MAX_AGE
         await self._session.run(self._on_message)
 
     def awaited(self) -> str | None:
@@ -56,7 +70,7 @@ class MqttSource(Subscription):
         if message.topic in self._watching:
             self._note_availability(message)
         for point in self._points_on.get(message.topic, []):
-            self.note(point.id, self._value(point, message))
+            self._take(point, message)
 
     def _note_availability(self, message: MQTTMessage) -> None:
         config, payload = self._config, bytes(message.payload)
@@ -73,18 +87,48 @@ class MqttSource(Subscription):
         self._unavailable[message.topic] = problem
         for point in self._watching[message.topic]:
             self.latest.pop(point.id, None)  # it may have changed by the time that it is back
+            self._note_gap(point)
 
-    def _value(self, point: MqttPoint, message: MQTTMessage) -> Value | str:
-        config, payload = self._config, bytes(message.payload)
+    def _note_gap(self, point: MqttPoint) -> None:
+        assert self._session
+        self._heard_since[point.id] = self._session.sent_after
+
+    def _take(self, point: MqttPoint, message: MQTTMessage) -> None:
+        assert self._session
+        config, payload, wall_time = self._config, bytes(message.payload), time.time()
+        stamp = stamp_of(point, payload, wall_time)
         try:
-            number, age = parse_payload(point, payload, time.time(), config.good_quality)
+            number, age = parse_payload(point, payload, wall_time, config.good_quality)
         except FieldAbsent as error:
-            known = self.latest.get(point.id, str(error))
-            if config.report_by_exception and isinstance(known, Value) and not message.retain:
-                return replace(known, taken_at=clock.now())
-            return known
+            self.latest.setdefault(point.id, str(error))
+            if config.report_by_exception and not message.retain:
+                self._confirm(point, payload, wall_time)
+            return
         except ValueError as error:
-            return str(error)
+            self.note(point.id, str(error), stamp)
+            if stamp is None:
+                self._note_gap(point)
+            return
         if message.retain and (age is None or age > config.retained_max_age):
-            return "only a retained value, without a fresh timestamp"
-        return Value(number, self.origin, clock.now() - (age or 0), f"{number:.9g}")
+            self.latest.setdefault(point.id, "only a retained value, without a fresh timestamp")
+            return
+        if message.retain:  # it is the topic's latest
+            self._heard_since[point.id] = -math.inf
+        taken_at = min(self._session.sent_after, clock.now() - (age or 0))
+        self.note(point.id, Value(number, self.origin, taken_at, f"{number:.9g}"), stamp)
+
+    def _confirm(self, point: MqttPoint, payload: bytes, wall_time: float) -> None:
+        """A message that leaves the point out is no newer than the oldest time in it."""
+        assert self._session
+        held = self.latest[point.id]
+        if isinstance(held, str) or held.taken_at < self._heard_since[point.id]:
+            return
+        if casts_doubt(point, payload, self._config.good_quality):
+            return
+        found = (stamp_of(each, payload, wall_time) for each in self._points_on[point.topic])
+        stamp = min((each for each in found if each is not None), default=None)
+        if stamp is not None:
+            sent_at = min(self._session.sent_after, clock.now() - age_of(stamp, wall_time))
+            self.latest.confirm(point.id, sent_at, stamp)
+        elif point.timestamp_field is None:
+            self.latest.confirm(point.id, self._session.sent_after)

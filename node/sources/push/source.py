@@ -5,6 +5,7 @@ from collections.abc import Mapping
 from typing import NamedTuple
 
 from node.errors import UserError
+from node.sources.base.freshness import Freshness
 from node.sources.base.quality import BadValue
 from node.sources.base.source import PointSource, Source
 from node.sources.base.values import SomeValues, Value, reading_of
@@ -29,6 +30,7 @@ class PushSource(PointSource):
         super().__init__(self._config, self._config.points)
         self._push: _Push | None = None
         self._latest: Mapping[str, Value] = {}
+        self._freshness: Freshness[str, Value] = Freshness()
         self._failure: str | None = "nothing has been pushed yet"
 
     def accept_file(self, text: str, origin: str, decimal: str | None) -> tuple[Line, ...]:
@@ -52,7 +54,7 @@ class PushSource(PointSource):
             raise snapshot.failure
         values: dict[str, Value] = {}
         try:
-            values = snapshot.values(push.at)
+            values = snapshot.values(push.at, self._freshness)
             lines = self._own_lines(values)
         except BadValue as error:
             # Unlike a garbled push, this is news: the values before it are no longer the latest.

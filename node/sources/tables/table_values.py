@@ -5,13 +5,14 @@ from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 
 from node.errors import UserError
-from node.sources.base.values import CLOCK_LEAD_SECONDS, SomeValues, Value
+from node.sources.base.freshness import Freshness
+from node.sources.base.values import CLOCK_LEAD_SECONDS, SomeValues, Value, whole
 from node.sources.tables.entries import Entry, entries_of
 from node.sources.tables.layout import Layout
 from node.sources.tables.line_columns import read_lines_table
 from node.sources.tables.table import Row, Table
 from node.sources.tables.timeline import TIME_COLUMNS, moments_in, stamps_of
-from node.sources.tables.times import Moment, second_passes
+from node.sources.tables.times import HOUR, Moment, second_passes
 from node.system import clock
 
 
@@ -22,8 +23,16 @@ class Snapshot:
     moments: Mapping[str, Moment]  # by row name, if the layout names a timestamp column
     failure: UserError | None = None  # of the first row that is not among the entries
 
-    def values(self, seen_at: float) -> dict[str, Value]:
-        """A local time could be of any zone, so it only tells how far a row lags the newest."""
+    def values(
+        self, seen_at: float, latest: Freshness[str, Value] | None = None
+    ) -> dict[str, Value]:
+        """A local time could be of any zone, so it only tells how far a row lags the newest.
+
+        `latest` remembers earlier snapshots. A row that was newer there is kept.
+        """
+        latest = Freshness() if latest is None else latest
+        for gone in latest.keys() - self.entries.keys():
+            latest.forget(gone)
         newest = max((each.instant for each in self.moments.values()), default=0)
         found = {}
         for name, entry in self.entries.items():
@@ -34,12 +43,22 @@ class Snapshot:
                 else:
                     taken_at = min(seen_at, clock.now() - time.time() + moment.instant)
             origin = f"{self.origin}: {entry.row.place}"
-            found[name] = Value(
+            value = Value(
                 entry.number, origin, taken_at, None, entry.limit_mw, entry.note, entry.unit
             )
+            if moment and _summer_time_has_ended(moment, latest.latest_stamp(name)):
+                latest.forget(name)
+            latest.note(name, value, moment.instant if moment else None)
+            found[name] = latest[name]
+        values = whole(found)
         if self.failure:
-            raise SomeValues(str(self.failure), found)
-        return found
+            raise SomeValues(str(self.failure), values)
+        return values
+
+
+def _summer_time_has_ended(moment: Moment, before: float) -> bool:
+    is_local = moment.offset is None
+    return is_local and moment.clocks_may_change and HOUR / 2 < before - moment.instant <= HOUR
 
 
 def parse_snapshot(text: str, origin: str, layout: Layout, serving: Collection[str]) -> Snapshot:

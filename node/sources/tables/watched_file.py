@@ -1,5 +1,6 @@
 """Reading a file that someone else rewrites, only when it has changed and is at rest."""
 
+import math
 import os
 import re
 import time
@@ -8,17 +9,22 @@ from typing import Generic, TypeVar
 
 from node.errors import UserError
 from node.sources.tables.config import TableConfig
+from node.system import clock
 from node.system.text import decode, opened, read_limited
 from node.system.threads import OneCallAtATime
 
 T = TypeVar("T")
 # A file must stand still this long before it is believed.
 _AT_REST_SECONDS = 0.2
+# Some file systems round a file's time up.
+_ROUNDING_SECONDS = 2
 
 
 class WatchedFile(Generic[T]):
     def __init__(self, config: TableConfig, limit: int, parse: Callable[[str], T]) -> None:
         self.modified_at = 0.0  # by the wall clock
+        self.written_at = -math.inf  # by ours, which no step of the wall clock moves
+        self._looked_at = -math.inf
         self._config = config
         self._limit = limit
         self._parse = parse
@@ -28,12 +34,20 @@ class WatchedFile(Generic[T]):
     async def content(self) -> T:
         return await self._calls.run(self._load)
 
+    def _note_time(self, modified_at: float) -> None:
+        now, age = clock.now(), time.time() - modified_at
+        if modified_at != self.modified_at or self._looked_at == -math.inf:
+            # A time in the future says nothing, but it has changed since we last looked.
+            is_credible = age > -_ROUNDING_SECONDS
+            self.written_at = now - max(age, 0) if is_credible else self._looked_at
+        self.modified_at, self._looked_at = modified_at, now
+
     def _load(self) -> T:
         path = self._config.path
         # Held open, so that a file that is whole is believed even if a rename has replaced it.
         with opened(path) as file:
             before = os.fstat(file.fileno())
-            self.modified_at = before.st_mtime
+            self._note_time(before.st_mtime)
             stamp = before.st_ino, before.st_size, before.st_mtime_ns, before.st_ctime_ns
             if self._last and self._last[0] == stamp:
                 return self._last[2]

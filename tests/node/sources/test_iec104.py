@@ -57,6 +57,17 @@ async def test_values_by_interrogation_and_spontaneously(outstation, kinds, firs
         await reader.becomes(pytest.approx({"plain": -100, "tagged": -100}, abs=0.01))
 
 
+@pytest.mark.parametrize("kind", ["M_ME_TE_1", "M_ME_TF_1"])
+async def test_neighbouring_points_with_time_tags(kind):
+    """c104 sends those as a sequence, with a tag on each element."""
+    with Peer("Iec104Outstation") as outstation:
+        outstation("set", 1, 70, None, kind)
+        outstation("set", 2, 30, None, kind)
+        outstation("start")
+        points = {"a": {"ioa": 1}, "b": {"ioa": 2}}
+        assert await read_once(source(outstation.port, points)) == {"a": 70, "b": 30}
+
+
 async def test_each_quality_flag_fails_the_reading_until_it_clears(outstation):
     async with reading(source(outstation.port)) as reader:
         for flag, word in [
@@ -105,7 +116,9 @@ async def test_several_stations_and_hosts(outstation):
 
 
 async def test_an_unchanged_value_stays_good_only_while_the_link_lives(outstation):
-    async with reading(source(outstation.port, keep_alive=0.1, deadline=1, timeout=2)) as reader:
+    async with reading(
+        source(outstation.port, keep_alive=0.1, deadline=1, timeout=2, max_age=3)
+    ) as reader:
         await reader.becomes({"a": 70.5})
         began = clock.now()
         while (await reader.read()).taken_at < began + 1.5:
@@ -170,17 +183,16 @@ async def test_a_private_asdu_is_skipped_and_a_cut_one_is_asked_for_again(outsta
         await reader.becomes({"a": 70.5})
         outstation("set", 1, 33)
         await until(lambda: spoilt)
-        if fault == "cut":
-            assert await reader.becomes({"a": 33})
+        await reader.becomes({"a": 33 if fault == "cut" else 70.5})
+        interrogations = [each for each in frames(proxy.sent) if len(each) > 6]
+        assert len(interrogations) == (2 if fault == "cut" else 1)
         outstation("set", 1, 34)
         await reader.becomes({"a": 34})
         assert proxy.connections == 1
-        interrogations = [each for each in frames(proxy.sent) if len(each) > 6]
-        assert len(interrogations) == (2 if fault == "cut" else 1)
 
 
 async def test_a_whole_run_sends_only_interrogations_and_link_upkeep(outstation):
-    keys = {"keep_alive": 0.1, "interrogate": 0.3}
+    keys = {"keep_alive": 0.1, "interrogate": 0.3, "standby_wait": 0.1}
     async with Proxy(outstation.port) as proxy, reading(source(proxy.port, **keys)) as reader:
         for value in range(12):
             outstation("set", 1, value)

@@ -1,5 +1,7 @@
 """MQTT as real brokers and publishers speak it."""
 
+import asyncio
+import inspect
 import json
 import socket
 
@@ -15,6 +17,7 @@ from tests.support.equipment import MOSQUITTO, send, start_broker
 from tests.support.mocks import Broker
 from tests.support.processes import free_port, wait_for
 from tests.support.sources import measured, read_once, reading, until
+from tests.support.virtual_time import virtual
 
 needs_broker = pytest.mark.skipif(not MOSQUITTO, reason="mosquitto is not installed")
 POINT = {"id": "a", "limit_mw": 100, "topic": "site"}
@@ -112,6 +115,12 @@ async def test_a_connack_later_than_the_deadline_is_waited_for_on_one_connection
         await until(lambda: not broker.writers)
 
 
+def test_paho_still_takes_our_stream_for_its_socket():
+    assert "self._create_socket()" in inspect.getsource(paho.Client.reconnect), (
+        "paho has changed the private method that session._PipedClient overrides"
+    )
+
+
 async def test_client_ids():
     async with Broker() as broker:
         assert "no message yet" in await read_once(source(broker.port, deadline=1))
@@ -165,15 +174,17 @@ def test_a_retained_message_of_100_mb_is_never_held(lab):
     wait_for(lambda: lab.status("a")["local"]["p_mw"] == 30)
 
 
+@virtual
 async def test_a_value_that_is_left_out_ages_unless_the_publisher_reports_by_exception():
     points = [{"id": name, "field": name} for name in "ab"]
     for by_exception in (False, True):
-        keys = {"deadline": 0.2, "report_by_exception": by_exception}
+        keys = {"max_age": 15, "report_by_exception": by_exception}
         async with Broker() as broker, reading(source(broker.port, *points, **keys)) as reader:
             await reader.becomes("no message yet")
             broker.publish("site", '{"a": 30, "b": 20}')
             await reader.becomes({"a": 30, "b": 20})
             began = clock.now()
+            await asyncio.sleep(3)
             broker.publish("site", '{"a": 31}')
             await reader.becomes({"a": 31, "b": 20})
             assert ((await reader.read()).taken_at >= began) == by_exception
