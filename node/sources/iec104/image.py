@@ -121,7 +121,8 @@ class Image:
             is_taken = self._take_event(ioa, item, tag)
         if not is_taken:
             self.wants_asking |= held is None or _differ(item, held.item)
-            if item.flags and held:  # to doubt a good value for a moment is the lesser harm
+            # To doubt a good value for a moment is the lesser harm. A substituted one may count.
+            if held and set(item.flags) - {"substituted"}:
                 is_taken, point.anchor = self._take(ioa, item, held.taken_at), None
         before = held.item if held else None
         point.recent.append(_Unasked(clock.now(), item, tag, is_taken, before))

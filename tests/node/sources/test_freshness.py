@@ -73,6 +73,33 @@ async def test_an_older_message_undoes_neither_a_value_nor_a_bad_quality():
 
 
 @virtual
+async def test_a_repeat_undoes_no_failure_and_renews_nothing():
+    async with Broker() as broker, reading(mqtt(broker, {"timestamp_field": "t"})) as reader:
+        await reader.outcome()
+        publish(broker, **BOTH, t=(at := time.time() + 5))
+        await reader.becomes(BOTH)
+        first = await reader.read()
+        await reader.outcomes(5, lambda: publish(broker, **BOTH, t=at))
+        assert (await reader.read()).taken_at == first.taken_at
+        broker.publish("site", "garbled")
+        publish(broker, **BOTH, t=at)
+        assert "not JSON" in (await reader.outcomes(1))[0]
+
+
+@virtual
+async def test_a_late_message_confirms_only_as_of_its_time_though_its_clock_is_ahead():
+    stamped = {"timestamp_field": "t"}
+    async with (
+        Broker() as broker,
+        reading(mqtt(broker, stamped, report_by_exception=True)) as reader,
+    ):
+        await reader.outcome()
+        publish(broker, **BOTH, t=time.time() + 50)
+        seen = await reader.outcomes(18, lambda: publish(broker, t=time.time() + 30))
+    assert "older than max_age" in seen[-1]
+
+
+@virtual
 async def test_a_publishers_clock_that_is_ahead_hides_no_delay_and_may_be_set_right():
     async with Broker() as broker, reading(mqtt(broker, {"timestamp_field": "t"})) as reader:
         await reader.outcome()
@@ -148,6 +175,15 @@ async def test_a_file_goes_stale_though_the_clock_steps_back(tmp_path, clocks):
             assert "its time is in the future" in await restarted.outcome()
         write(tmp_path / "flows.csv", table(30))
         assert await reader.outcome() == {"a": 30}
+
+
+async def test_an_older_copy_of_a_file_does_not_replace_the_newer(tmp_path):
+    source, path = {"kind": "file", "path": "flows.csv", "stale_after": 60}, tmp_path / "flows.csv"
+    async with reading(source, tmp_path) as reader:
+        for flow, age, wanted in ((70, 10, 70), (30, 40, 70), (50, 1, 50)):
+            path.write_text(table(flow))
+            os.utime(path, (time.time() - age,) * 2)
+            assert await reader.outcome() == {"a": wanted}
 
 
 async def test_a_file_server_whose_clock_is_ahead_is_believed_from_its_next_write(tmp_path):

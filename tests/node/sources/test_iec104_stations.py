@@ -10,6 +10,7 @@ from tests.support.processes import free_port
 from tests.support.sources import read_once, reading, until
 from tests.support.stations import (
     CYCLIC,
+    INTERROGATED,
     SPONTANEOUS,
     STATION,
     STOP,
@@ -23,7 +24,7 @@ pytestmark = pytest.mark.system
 pytest.importorskip("hat.drivers")
 BOTH = {"a": 70, "b": 30}
 CLOCKS = pytest.mark.parametrize("clock_error", [0, -86400, 7200])
-TEST_BIT, INVALID = 0x80, 0x80
+TEST_BIT, INVALID, SUBSTITUTED = 0x80, 0x80, 0x20
 
 
 def source(station, **keys):
@@ -187,6 +188,52 @@ async def test_events_count_at_once_and_in_their_order_whatever_the_clock(clock_
         station.clock_error -= 3600
         station.send(station.change(1, 90.0))
         await reader.becomes({"a": 90, "b": 30}, seconds=1.1)
+
+
+@virtual
+async def test_an_old_substituted_value_is_held_back_like_any_other():
+    async with two_points() as station, reading(source(station, accept_substituted=True)) as reader:
+        await reader.becomes(BOTH)
+        station.send(report(1, 5.0, SPONTANEOUS, time.time() - 600, SUBSTITUTED))
+        await asyncio.sleep(0.01)
+        assert await reader.outcome() == BOTH
+
+
+@virtual
+async def test_a_backlog_that_the_network_holds_up_is_not_taken_to_be_over():
+    async with two_points() as station, reading(source(station)) as reader:
+        await reader.becomes(BOTH)
+        station.stall(3)
+        station.answer_seconds = 1
+        station.send(report(1, 5.0, SPONTANEOUS))
+        await asyncio.sleep(3.1)
+        assert await reader.outcome() == BOTH
+
+
+@virtual
+async def test_an_old_event_that_happens_to_match_does_not_let_in_those_after_it():
+    then = time.time() - 600
+    backlog = [report(1, 0.0, SPONTANEOUS, then), report(1, 55.0, SPONTANEOUS, then + 1)]
+    async with (
+        Iec104Station({1: 0.0, 2: 30.0}, backlog=backlog) as station,
+        reading(source(station)) as reader,
+    ):
+        await reader.outcome()
+        await asyncio.sleep(0.1)
+        assert await reader.outcome() == {"a": 0, "b": 30}
+
+
+@virtual
+async def test_the_rest_of_an_abandoned_answer_is_as_old_as_its_own_question():
+    async with two_points() as station, reading(source(station, max_age=60)) as reader:
+        await reader.becomes(BOTH)
+        station.answer_seconds = 40
+        await reader.outcomes(31)
+        asked_by = now()
+        await until(lambda: station.interrogations == 3, 60)
+        station.send(report(1, 71.0, INTERROGATED), report(2, 31.0, INTERROGATED))
+        await reader.becomes({"a": 71, "b": 31}, seconds=0.1)
+        assert (await reader.read()).taken_at < asked_by
 
 
 @virtual
