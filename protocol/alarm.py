@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 # A doubtful result must hold this long, since a daemon's restart can split the mesh for a moment.
 _PARTIAL_TICKS = 4
+_SLOWER_UNRENEWED = 1.5
 # An alarm that returns within this time must then stay good as long before it lets go again.
 _FLAPPING_TICKS = 60
 # Evidence that is not renewed for this many ticks, or seconds if that is longer, has not lasted.
@@ -147,7 +148,7 @@ class Damper:
             self.obstacle = self.obstacle or "it came back soon after it last let go"
         began, came = finding.span
         # If results stay out, nothing has spoken against it. But one wave alone has not lasted.
-        lasted = max(came - self._since, (now - self._since) / 2)
+        lasted = max(came - self._since, (now - self._since) / _SLOWER_UNRENEWED)
         if (seconds := ticks * self._tick) and (lasted < seconds or began <= self._since):
             following = None
         self._enter(alarm, state, following, finding, now)

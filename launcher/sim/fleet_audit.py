@@ -58,6 +58,9 @@ class FleetAudit:
         wrong = [place for place, flaw in self._meters.flaws.items() if flaw != "meter_out"]
         self._follow_disputes(wrong, lines, in_touch)
         in_danger = set()
+        for host in network.hosts:  # when it is back, its first result may be from before
+            if wrong and not host.running:
+                self._unknowable_at[host.index] = network.now
         for group in truth.host_groups(network):
             indices = {host.index for host in group}
             is_knowable = all(self._knowing[place].keys() & indices for place in wrong)

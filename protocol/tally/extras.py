@@ -12,8 +12,8 @@ from protocol.names import check_name
 from protocol.spread import MAX_SHIFTS, NO_SPREAD, Spread, Sums
 from protocol.tally.standing_in import MAX_FOLDED, MAX_PRESENT, MAX_SHARES, NOBODY, Share, StandIns
 
-_UNBOUNDED, _DOUBLED, _BARRED = 1, 2, 4
-_SHARE, _SUMS, _FOLDED, _KEY = map(struct.Struct, (">IHH5d", ">3d", ">4d", ">I"))
+_UNBOUNDED, _DOUBLED, _BARRED, _UNSURE = 1, 2, 4, 8
+_SHARE, _SUMS, _FOLDED, _KEY = map(struct.Struct, (">IHH5d?", ">3d", ">4d", ">I"))
 _KW_PER_MW = 1000
 _MAX_COUNT = (1 << 32) - 1
 # What we send is capped at this, so that a key holder cannot make us send what we would refuse.
@@ -24,10 +24,11 @@ def pack(stood_in: int, stand_ins: StandIns, doubts: Doubts) -> tuple[Any, ...] 
     if not stood_in and stand_ins == NOBODY and doubts == NO_DOUBTS:
         return None
     folded = _FOLDED.pack(*_capped(stand_ins.sums), stand_ins.max_loading)
+    flags = _UNBOUNDED * doubts.unbounded | _DOUBLED * doubts.doubled
     return (
-        _UNBOUNDED * doubts.unbounded | _DOUBLED * doubts.doubled | _BARRED * stand_ins.barred,
+        flags | _BARRED * stand_ins.barred | _UNSURE * stand_ins.unsure,
         stood_in,
-        b"".join(_SHARE.pack(*x[:3], *_capped(x[3:])) for x in stand_ins.shares),
+        b"".join(_SHARE.pack(*x[:3], *_capped(x[3:8]), x.unsure) for x in stand_ins.shares),
         _pack_keys(stand_ins.present),
         folded + _pack_keys(stand_ins.folded) if stand_ins.folded else b"",
         _pack_spread(doubts.spread),
@@ -55,7 +56,9 @@ def parse(packed: Any) -> tuple[int, StandIns, Doubts]:
         twins,
         None if expected is None else (_count(_array(expected, 2)[0]), _count(expected[1])),
     )
-    stand_ins = _parse_stand_ins(shares, present, folded)._replace(barred=bool(flags & _BARRED))
+    stand_ins = _parse_stand_ins(shares, present, folded)._replace(
+        barred=bool(flags & _BARRED), unsure=bool(flags & _UNSURE)
+    )
     return (
         _count(stood_in),
         NOBODY if stand_ins == NOBODY else stand_ins,

@@ -31,6 +31,7 @@ class Share(NamedTuple):
     capacity_log_flow: float  # Σ C log f
     stressed: float
     max_loading: float
+    unsure: bool = False  # from a node that has just started, and may only not have met it yet
 
     @classmethod
     def of(cls, station: int, total: int, lines: Sequence[Line], settings: Settings) -> "Share":
@@ -66,6 +67,7 @@ class Share(NamedTuple):
             self.capacity_log_flow + other.capacity_log_flow,
             self.stressed + other.stressed,
             max(self.max_loading, other.max_loading),
+            self.unsure or other.unsure,
         )
 
     def term(self) -> Sums:
@@ -85,6 +87,7 @@ class StandIns(NamedTuple):
     sums: Sums = _NOTHING
     max_loading: float = 0.0
     barred: bool = False  # too many are present to list them
+    unsure: bool = False  # some share in `sums` is
 
     def plus(self, other: "StandIns") -> "StandIns":
         if other is NOBODY:
@@ -101,23 +104,35 @@ class StandIns(NamedTuple):
         for part in (self, other):
             # A folded term cannot be taken out again, so all that it lies among go missing.
             if not part.folded & (present | merged.folded):
-                merged = merged._with(part.folded, part.sums, part.max_loading)
+                merged = merged._with(part.folded, part.sums, part.max_loading, part.unsure)
         return merged if len(merged.shares) <= MAX_SHARES else merged.completed()
+
+    def as_unsure(self) -> "StandIns":
+        if self is NOBODY:
+            return self
+        shares = tuple(each._replace(unsure=True) for each in self.shares)
+        return self._replace(shares=shares, unsure=bool(self.folded))
 
     def completed(self) -> "StandIns":
         """With each share that has all its lines folded in."""
         found = self._replace(shares=tuple(s for s in self.shares if s.seen < s.lines)[:MAX_SHARES])
         for share in self.shares:
             if share.seen == share.lines and share.station not in found.folded:
-                found = found._with([share.station], share.term(), share.max_loading)
+                found = found._with([share.station], share.term(), share.max_loading, share.unsure)
         return found
 
-    def _with(self, stations: Iterable[int], sums: Sums, max_loading: float) -> "StandIns":
+    def _with(
+        self, stations: Iterable[int], sums: Sums, max_loading: float, unsure: bool
+    ) -> "StandIns":
         folded = self.folded.union(stations)
         if len(folded) > MAX_FOLDED:
             return self
-        loading = max(self.max_loading, max_loading)
-        return self._replace(folded=folded, sums=added([self.sums, sums]), max_loading=loading)
+        return self._replace(
+            folded=folded,
+            sums=added([self.sums, sums]),
+            max_loading=max(self.max_loading, max_loading),
+            unsure=self.unsure or unsure,
+        )
 
 
 NOBODY = StandIns()

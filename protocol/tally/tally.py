@@ -19,7 +19,6 @@ from protocol.tally.attendance import Attendance
 from protocol.tally.contacts import Contact, Contacts
 from protocol.tally.messages import CHILD, INVITING, NO_WAVE, Message, Outcome, WaveId
 from protocol.tally.peer import UNHURRIED, Peer
-from protocol.tally.standing_in import NOBODY
 from protocol.tally.totals import MAX_COUNT, TORN, Totals, milliseconds_over
 from protocol.tally.wave import Wave
 
@@ -231,7 +230,7 @@ class Tally:
         if not is_meeting:
             return share
         # Those that we have not met may be running, and may dispute what our meters say of them.
-        return share._replace(stand_ins=NOBODY).plus(TORN)
+        return share._replace(stand_ins=share.stand_ins.as_unsure()).plus(TORN)
 
     def _ran_before(self, began: float) -> bool:
         """If not, our last run may be in the wave."""
@@ -287,7 +286,8 @@ class Tally:
     def _needs_confirming(self, totals: Totals, now: float) -> bool:
         expected = self._link.settings.expected_nodes
         last = self._outcome[2] if self._outcome else Totals(nodes=expected)
-        if not ((totals.torn and totals.nodes < last.nodes) or totals.doubts.doubled):
+        is_worse = totals.nodes < last.nodes or (totals.stood_in and totals.doubts.unbounded)
+        if not ((totals.torn and is_worse) or totals.doubts.doubled):
             return False
         covers_most = 2 * totals.nodes > expected and self._outcome is not None
         if covers_most and last.torn and last.nodes < expected:  # the churn goes on

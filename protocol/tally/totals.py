@@ -91,6 +91,7 @@ class Totals(NamedTuple):
                 max_loading=found.max_loading,
                 roster=sum(found.folded),
                 stood_in=len(found.folded),
+                doubts=Doubts(unbounded=True) if found.unsure else NO_DOUBTS,
             )
         )
 
