@@ -66,6 +66,8 @@ class Spread(NamedTuple):
 
 
 NO_SPREAD = Spread()
+# Of an unknown size: R_CF may be nothing, and stress the most.
+ANY_SPREAD = Spread(low=Sums(weighted=-1e18), high=Sums(stressed=1e18))
 
 
 def spread_of(stories: Sequence[Sequence[Line]], settings: Settings) -> Spread:

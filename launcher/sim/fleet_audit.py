@@ -19,6 +19,7 @@ _EXACT = 1e-9
 # A danger is this far past the threshold, since a meter may be a little wrong unnoticed.
 _CLEARLY = 0.95
 _REMEMBERED_TICKS = 60
+_JUST_STARTED = 3
 
 Place = tuple[int, str]
 
@@ -69,7 +70,7 @@ class FleetAudit:
                 if not is_knowable:
                     self._unknowable_at[host.index] = network.now
                 self._check_range(host)
-                if is_dangerous:
+                if is_dangerous and not self._is_stranded(host, in_touch):
                     in_danger.add(host.index)
                     self._check_alarm(host)
         self._danger_since = {k: v for k, v in self._danger_since.items() if k in in_danger}
@@ -157,6 +158,14 @@ class FleetAudit:
                 f"node {host.index} at tick {network.now:.0f}: healthy with {low:.6f} to "
                 f"{high:.6f}, while the truth is {truths[-1]:.6f}"
             )
+
+    def _is_stranded(self, host: Host, in_touch: dict[int, set[int]]) -> bool:
+        """It shows that it is alone, and each of its links leads to a daemon that has only just
+        started. Under loss, no handshake is sure to be done before the next crash."""
+        network, result = self._network, host.engine and host.engine.result
+        starts = (network.hosts[each].started_at for each in in_touch[host.station])
+        is_alone = result is not None and result.estimate.nodes <= 1
+        return is_alone and all(network.now - each <= _JUST_STARTED for each in starts)
 
     def _check_alarm(self, host: Host) -> None:
         now = self._network.now

@@ -149,6 +149,10 @@ class Ends:
         disputed = (pair for pair in self.pairs.values() if pair.disputed)
         return any(pair.shared_since > since or not self._word(pair, now) for pair in disputed)
 
+    def has_lone_suspicion(self, now: float) -> bool:
+        pairs = (pair for pair in self.pairs.values() if pair.parted)
+        return any(x.has_parted_alone(self._word(x, now), self._patience, now) for x in pairs)
+
     def not_read(self) -> list[str]:
         """Lines that have a far end, and that our source does not give."""
         return [each for each in self.pairs if each not in self._own] if self._has_had_all else []

@@ -52,8 +52,15 @@ class Pair:
     shared_since: float = -math.inf
     _shared_with: Acquaintance | None = None
     _parted_since: float | None = None
+    _parted_with: Acquaintance | None = None
     _agreed_since: float | None = None
     _recent: deque[tuple[float, Line, Line]] | None = None  # while parted: when, and both ends
+
+    def has_parted_alone(self, word: Word | None, patience: float, now: float) -> bool:
+        """It is not yet disputed, and the far end has restarted since, so it may not know."""
+        if self.disputed or self._parted_since is None or now - self._parted_since > 2 * patience:
+            return False
+        return word is None or word.run is not self._parted_with
 
     def compare(self, own: Line | None, word: Word | None, patience: float, now: float) -> None:
         if own is None or word is None or word.line is None:
@@ -61,6 +68,7 @@ class Pair:
             self._agreed_since = None
         elif flows_part(own, word.line) or limits_part(own, word.line):
             self.parted, self._agreed_since = (own, word.line), None
+            self._parted_with = word.run if self._parted_since is None else self._parted_with
             since = self._parted_since = now if self._parted_since is None else self._parted_since
             has_lasted = now - since >= patience and word.heard_at - since > _HEARD_AFTER * patience
             self._recent = self._recent or deque(maxlen=_REMEMBERED)

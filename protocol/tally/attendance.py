@@ -7,6 +7,7 @@ from protocol.link.asides import SPARE
 from protocol.link.link import Link
 from protocol.link.neighbours import Neighbour
 from protocol.metric import Line
+from protocol.spread import ANY_SPREAD
 from protocol.tally.messages import COUNTED, VOUCHING
 from protocol.tally.pointers import Pointers
 from protocol.tally.standing_in import NOBODY, Share, StandIns
@@ -66,6 +67,8 @@ class Attendance:
         unbounded = self._counted and station.ends.has_lone_dispute(began, now)
         if unbounded or self._doubled:
             totals = totals.plus(Totals(doubts=Doubts(unbounded=unbounded, doubled=self._doubled)))
+        if self._counted and station.ends.has_lone_suspicion(now):
+            totals = totals.plus(Totals(doubts=Doubts(suspected=ANY_SPREAD)))
         is_paired = station.ends.pairs or station.ends.lines_by_others
         if self._counted and is_paired and not self._is_vouched_for:
             present = StandIns(present=frozenset([station.twins.station]))

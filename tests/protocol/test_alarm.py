@@ -241,7 +241,9 @@ def test_a_split_of_a_moment_raises_nothing():
         assert not damper.judge(judged, 0.1 if is_split else 0.6, is_split, now)
 
 
-@pytest.mark.parametrize("seed", [0, 2, 5, 107, 113, 182, 251, 259, 336, 608, 1142, 1325, 1358])
+@pytest.mark.parametrize(
+    "seed", [0, 2, 5, 107, 113, 182, 251, 259, 336, 608, 1142, 1325, 1358, 1984]
+)
 def test_a_fleets_schedule_passes(seed):
     verdict = trials.run_fleet_trial(seed)
     assert verdict.passed, f"gridfly faults --estimator tally --only fleet --seed {seed}"
