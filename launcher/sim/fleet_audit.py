@@ -162,7 +162,7 @@ class FleetAudit:
     def _is_stranded(self, host: Host, in_touch: dict[int, set[int]]) -> bool:
         """It shows that it is alone, and each of its links leads to a daemon that has only just
         started. Under loss, no handshake is sure to be done before the next crash."""
-        network, result = self._network, host.engine and host.engine.result
+        network, result = self._network, host.engine.result if host.engine else None
         starts = (network.hosts[each].started_at for each in in_touch[host.station])
         is_alone = result is not None and result.estimate.nodes <= 1
         return is_alone and all(network.now - each <= _JUST_STARTED for each in starts)

@@ -170,8 +170,9 @@ def test_sound_meters_that_are_read_apart_are_not_disputed(monkeypatch, kept):
 
 
 @pytest.mark.system
-def test_an_hour_of_noise_losses_and_trips_raises_no_false_alarm():
-    found = sound_meters(meshes.from_case("ieee30"), 3600, 4)
+def test_noise_losses_and_trips_raise_no_false_alarm():
+    """The benchmark runs the whole hour."""
+    found = sound_meters(meshes.braced(meshes.from_case("ieee118")), 420, 3)
     assert found["lines disputed %"] < 0.1
     assert found["false alarms"] == 0
     assert found["healthy %"] > 99

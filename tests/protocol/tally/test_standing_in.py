@@ -58,7 +58,8 @@ def with_ac_flows(mesh):
         grid.line_ids, grid.ends, grid.limits, solved["branch"], strict=True
     ):
         for bus, flow in zip(ends, row[[PF, PT]], strict=True):
-            lines[bus].append(Line(name, float(flow), float(limit)))
+            # The case has no ratings. A made-up one of 0.5 MW would have its losses disputed.
+            lines[bus].append(Line(name, float(flow), max(float(limit), 10)))
     return meshes.of_stations("AC", mesh.graph, replace(mesh.stations, lines=lines))
 
 
@@ -74,6 +75,7 @@ def test_with_ac_losses_and_1_percent_meters_it_is_within_half_a_percent():
         assert fleet.exact(within=0.005), node
         fleet.network.start(node)
         fleet.seconds_until(lambda: stands_in(fleet, 0))
+        fleet.run(2)  # one event at a time: it is still meeting its neighbours
 
 
 def test_it_counts_is_not_missing_and_is_still_named():
