@@ -151,7 +151,7 @@ class Ends:
 
     def has_lone_suspicion(self, now: float) -> bool:
         pairs = (pair for pair in self.pairs.values() if pair.parted)
-        return any(x.has_parted_alone(self._word(x, now), self._patience, now) for x in pairs)
+        return any(x.has_parted_alone(self._patience, now) for x in pairs)
 
     def not_read(self) -> list[str]:
         """Lines that have a far end, and that our source does not give."""

@@ -56,11 +56,11 @@ class Pair:
     _agreed_since: float | None = None
     _recent: deque[tuple[float, Line, Line]] | None = None  # while parted: when, and both ends
 
-    def has_parted_alone(self, word: Word | None, patience: float, now: float) -> bool:
+    def has_parted_alone(self, patience: float, now: float) -> bool:
         """It is not yet disputed, and the far end has restarted since, so it may not know."""
         if self.disputed or self._parted_since is None or now - self._parted_since > 2 * patience:
             return False
-        return word is None or word.run is not self._parted_with
+        return self.word is not None and self.word.neighbour.acquaintance is not self._parted_with
 
     def compare(self, own: Line | None, word: Word | None, patience: float, now: float) -> None:
         if own is None or word is None or word.line is None:
