@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 # A doubtful result must hold this long, since a daemon's restart can split the mesh for a moment.
 _PARTIAL_TICKS = 4
+# Time in which no result comes counts towards that, but this many times more slowly.
 _SLOWER_UNRENEWED = 1.5
 # An alarm that returns within this time must then stay good as long before it lets go again.
 _FLAPPING_TICKS = 60

@@ -1,7 +1,5 @@
 """Reading the source at each round and between rounds, and deciding what the mesh is told."""
 
-import asyncio
-import contextlib
 import logging
 import math
 from collections.abc import Callable
@@ -15,6 +13,7 @@ from node.sources.base.values import Reading, SomeLines
 from node.sources.registry import Measured, open_source
 from node.system import clock
 from node.system.logs import StateLog
+from node.system.tasks import wait_at_most
 from protocol.link.ends import Ends, View
 from protocol.metric import Contribution, Line
 from protocol.settings import Settings
@@ -97,9 +96,7 @@ class Sampler:
                 await self._read(self._step)
                 if round_number == self._round:
                     self._tell_mesh()
-                with contextlib.suppress(TimeoutError):
-                    async with asyncio.timeout(self._time_to_next_read()):
-                        await self.source.changed.wait()
+                await wait_at_most(self._time_to_next_read(), self.source.changed)
         finally:
             await self.source.close()
 

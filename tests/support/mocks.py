@@ -60,13 +60,14 @@ class Stalling(Server):
             writer.write(data)
 
 
-def with_crc(frame):
-    crc = 0xFFFF
+def with_crc(frame, polynomial=0xA001, start=0xFFFF, flipped=0):
+    """Modbus's, unless told otherwise."""
+    crc = start
     for byte in frame:
         crc ^= byte
         for _ in range(8):
-            crc = crc >> 1 ^ (0xA001 if crc & 1 else 0)
-    return frame + crc.to_bytes(2, "little")
+            crc = crc >> 1 ^ (polynomial if crc & 1 else 0)
+    return frame + (crc ^ flipped).to_bytes(2, "little")
 
 
 @dataclass

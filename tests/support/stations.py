@@ -7,7 +7,7 @@ from collections import deque
 from dataclasses import dataclass, field
 from datetime import UTC, datetime
 
-from tests.support.mocks import Stalling
+from tests.support.mocks import Stalling, with_crc
 
 STATION = 10
 START, STARTED, STOP, STOPPED, TEST, TESTED = 0x07, 0x0B, 0x13, 0x23, 0x43, 0x83
@@ -128,12 +128,7 @@ class Iec104Station(Stalling):
 
 
 def _with_check(block):
-    crc = 0
-    for byte in block:
-        crc ^= byte
-        for _ in range(8):
-            crc = crc >> 1 ^ (0xA6BC if crc & 1 else 0)
-    return block + (crc ^ 0xFFFF).to_bytes(2, "little")
+    return with_crc(block, polynomial=0xA6BC, start=0, flipped=0xFFFF)
 
 
 def analog(index, value, flags=1):

@@ -1,7 +1,6 @@
 """A source that stays connected for ever, and is told its values."""
 
 import asyncio
-import contextlib
 from abc import abstractmethod
 from collections.abc import Sequence
 
@@ -13,6 +12,7 @@ from node.sources.base.source import SHARE_OF_DEADLINE, PointSource
 from node.sources.base.values import Value, whole
 from node.sources.base.yielding import Displaced, Yielding
 from node.system import clock
+from node.system.tasks import wait_at_most
 
 _RECONNECT_SECONDS = (0.25, 5.0)
 # An attempt that has lasted this long says more than the failure before it.
@@ -59,9 +59,7 @@ class Subscription(PointSource):
     async def values(self, round_number: int) -> dict[str, Value]:
         if self._listening is None:
             self._listening = asyncio.create_task(self._stay_connected())
-            with contextlib.suppress(TimeoutError):
-                async with asyncio.timeout(self._first_wait):
-                    await self._first_outcome.wait()
+            await wait_at_most(self._first_wait, self._first_outcome)
         if not self._is_connecting or self.awaited():
             is_slow = self._is_connecting and clock.now() - self._began > _SLOW_SECONDS
             cause = f"still waiting for {self.awaited()}"
@@ -107,6 +105,4 @@ class Subscription(PointSource):
             self._first_outcome.set()
             wait = shortest if clock.now() - self._began > longest else min(2 * wait, longest)
             self._prodded.clear()
-            with contextlib.suppress(TimeoutError):
-                async with asyncio.timeout(away or wait):
-                    await self._prodded.wait()
+            await wait_at_most(away or wait, self._prodded)

@@ -1,7 +1,6 @@
 """The analog inputs of DNP3 outstations, read at each poll."""
 
 import asyncio
-import contextlib
 import math
 from dataclasses import replace
 
@@ -16,7 +15,7 @@ from node.sources.dnp3.answer import ANALOG, DOUBLE, SINGLE, WITH_FLAGS, Answer
 from node.sources.dnp3.config import Dnp3Config, Dnp3Point
 from node.sources.dnp3.link import MAX_RANGES, Dnp3Link, HungUp, Range
 from node.system import clock
-from node.system.tasks import until_one_ends
+from node.system.tasks import until_one_ends, wait_at_most
 
 _BREAKER_GROUPS = {"single": SINGLE, "double": DOUBLE}
 # An outstation that hangs up later than this after an answer may only dislike an idle link.
@@ -66,9 +65,7 @@ class Dnp3Source(Subscription):
         if self._link:
             self._polled.clear()
             self._poll_wanted.set()
-            with contextlib.suppress(TimeoutError):
-                async with asyncio.timeout(self._config.deadline * SHARE_OF_DEADLINE):
-                    await self._polled.wait()
+            await wait_at_most(self._config.deadline * SHARE_OF_DEADLINE, self._polled)
         return await super().values(round_number)
 
     async def listen(self) -> None:

@@ -1,7 +1,6 @@
 """The measurements of an IEC 60870-5-104 outstation. Nothing but interrogations is ever sent."""
 
 import asyncio
-import contextlib
 import math
 
 from node.iec104 import asdus, link
@@ -15,7 +14,7 @@ from node.sources.iec104.config import Iec104Config, Iec104Point
 from node.sources.iec104.image import Element, Image
 from node.sources.iec104.interrogation import Interrogations
 from node.system import clock
-from node.system.tasks import until_one_ends
+from node.system.tasks import until_one_ends, wait_at_most
 
 
 class Iec104Source(Subscription):
@@ -144,9 +143,7 @@ class Iec104Source(Subscription):
 
     async def _news_until(self, moment: float) -> None:
         self._news.clear()
-        with contextlib.suppress(TimeoutError):
-            async with asyncio.timeout(moment - clock.now()):
-                await self._news.wait()
+        await wait_at_most(moment - clock.now(), self._news)
 
     def _note_served(self) -> None:
         self._awaited = None
