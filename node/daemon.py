@@ -16,10 +16,12 @@ from node.network.drop_log import DropLog
 from node.network.keys import key_id, permission_warning
 from node.network.resolver import Resolver
 from node.network.transport import Transport
+from node.outputs.lookahead import lookout_warnings
 from node.outputs.page.data import PageData
 from node.outputs.reporter import Reporter
 from node.outputs.status import snapshot
 from node.outputs.status_socket import Status, StatusSocket
+from node.outputs.survey_requests import SurveyRequests
 from node.outputs.systemd import Systemd
 from node.outputs.warnings import count_warnings, far_end_warnings, mesh_warnings
 from node.preflight import load_checked, refuse_if_restart_needed
@@ -29,7 +31,15 @@ from node.system import clock, logs
 from node.system.dice import dice_for
 from node.system.text import write_atomically
 from protocol.engine import Engine
-from protocol.events import Address, Dropped, NeighbourChanged, RoundStarted, Settled
+from protocol.events import (
+    Address,
+    Dropped,
+    NeighbourChanged,
+    RoundStarted,
+    Settled,
+    SurveyEnded,
+    VerdictCame,
+)
 from protocol.metric import Contribution
 
 log = logging.getLogger(__name__)
@@ -54,7 +64,9 @@ class Daemon:
         self.sampler = Sampler(self.config, settings, self._offer, self.engine.ends)
         self._path = path
         pushes = push_commands(lambda: self.sampler.source, settings)
-        self._socket = StatusSocket(self.config.status_socket, self.status, pushes)
+        self._surveys = SurveyRequests(self.engine, self.config.name, self._flush)
+        commands = {**pushes, **self._surveys.commands}
+        self._socket = StatusSocket(self.config.status_socket, self.status, commands)
         self._page = PageData(self)
         self._tell_masters: Callable[[], None] = lambda: None
         self._systemd = Systemd()
@@ -64,6 +76,7 @@ class Daemon:
         self._shown: object = None
         self._warned_at: dict[str, float] = {}
         self._reported_tick = -1
+        self._verdicts = 0
         self._timer: asyncio.TimerHandle | None = None
         self._timer_due = math.inf
         self._tasks: set[asyncio.Task[None]] = set()
@@ -106,6 +119,7 @@ class Daemon:
             *mesh_warnings(self.engine),
             *count_warnings(self.engine, self.config.name),
             *far_end_warnings(self.engine, self.sampler.borrowed),
+            *lookout_warnings(self.engine, self.config.mesh.margin_threshold, clock.now()),
             *self.sampler.warnings(),
             *self.reporter.problems(),
         ]
@@ -146,6 +160,7 @@ class Daemon:
     def _identify(self) -> None:
         self.engine.identify(self.config.name, [each.far_end() for each in self.config.far_ends])
         self.engine.disclose(self.config.name if self.config.disclose else None)
+        self.engine.share_flows(self.config.name if self.config.share_flows else None)
 
     def _replace_sampler(self, sampler: Sampler) -> None:
         sampler.source.take_over(self.sampler.source)
@@ -226,9 +241,12 @@ class Daemon:
         neighbour = self.engine.neighbours.get(sender)
         return neighbour is not None and neighbour.echo_at == now
 
-    def _flush(self) -> None:
+    def _send(self) -> None:
         for data, address in self.engine.datagrams_to_send():
             self.transport.send(data, address)
+
+    def _flush(self) -> None:
+        self._send()
         while event := self.engine.next_event():
             match event:
                 case Dropped():
@@ -243,6 +261,13 @@ class Daemon:
                 case Settled():
                     self.reporter.note(event, clock.now())
                     self._tell_masters()
+                case VerdictCame():
+                    self._verdicts += 1
+                    self.reporter.review(clock.now())
+                    self._tell_masters()
+                case SurveyEnded():
+                    self._surveys.note_end()
+                    self._send()
         self._set_timer()
         # Here and not in the timer, which never fires if a datagram always comes first.
         if self.engine.ticks != self._reported_tick:
@@ -275,7 +300,8 @@ class Daemon:
                     engine.method.revision,
                     *warnings,
                 ),
-                (self.alarm.raised, self.config, self.keys, sampler.quality, sampler.error),
+                (self.reporter.raised, self._verdicts),
+                (self.config, self.keys, sampler.quality, sampler.error),
                 [(each.address, each.answering) for each in engine.neighbours],
             )
             if shown != self._shown:

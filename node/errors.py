@@ -8,6 +8,7 @@ _EXTRA_OF_MODULE = {
     "aiohttp": "http",
     "dnp3": "dnp3",
     "hat": "iec104",
+    "lightsim2grid": "ac",
     "matplotlib": "plots",
     "paho": "mqtt",
     "prometheus_client": "http",

@@ -5,8 +5,9 @@ from enum import StrEnum
 from typing import TYPE_CHECKING, Any, cast
 
 from protocol.dice import Dice
-from protocol.errors import BadFrame
+from protocol.errors import BadFrame, Drop
 from protocol.events import Address, Dropped, Event, Settled
+from protocol.link.frames import Kind
 from protocol.link.link import Link
 from protocol.link.neighbours import PATIENCE
 from protocol.methods import Method, traits_of
@@ -14,6 +15,7 @@ from protocol.metric import Contribution
 from protocol.names import as_name
 from protocol.pairing import FarEnd, station_key
 from protocol.settings import Settings
+from protocol.survey.surveyor import Surveyor
 from protocol.tally.tally import Tally
 
 if TYPE_CHECKING:
@@ -43,8 +45,10 @@ class Engine:
     ) -> None:
         self._link = link = Link(settings, keys, rng, now)
         self.method: Method
+        self.surveyor: Surveyor | None = None  # with the tally alone
         if traits_of(settings).streams:
             self.method = Tally(link, rng, now, phase)
+            self.surveyor = Surveyor(link, rng)
         else:
             from protocol.gossip.gossip import Gossip
 
@@ -104,6 +108,11 @@ class Engine:
         """Lets the tally carry this name, and those of our lines."""
         self._link.name = as_name(name or "")
 
+    def share_flows(self, name: str | None) -> None:
+        """Lets surveys carry, under this name, the lines that are given to `ends.measure`."""
+        if self.surveyor:
+            self.surveyor.name = as_name(name or "")
+
     def identify(self, name: str, far_ends: Iterable[FarEnd] = ()) -> None:
         """Say which station this is. Of several nodes with one name, only one counts.
 
@@ -136,18 +145,28 @@ class Engine:
         return self._link.events.popleft() if self._link.events else None
 
     def get_timer(self) -> float:
-        return self.method.get_timer()
+        due = self.method.get_timer()
+        return min(due, self.surveyor.get_timer()) if self.surveyor else due
 
     def handle_timer(self, now: float) -> None:
         """Catch up with the clock. Harmless if nothing is due."""
         self.method.handle_timer(now)
+        if self.surveyor:
+            self.surveyor.handle_timer(now)
 
     def receive_datagram(self, data: bytes, address: Address, now: float) -> None:
         method = self.method
         method.handle_timer(now)
         try:
-            if arrival := self._link.open(data, address, now, method.greet):
+            arrival = self._link.open(data, address, now, method.greet)
+            if arrival and arrival.frame.kind != Kind.ERRAND:
                 method.receive(arrival, now)
+            elif arrival and self.surveyor:
+                self.surveyor.receive(arrival, now)
+            elif arrival:
+                raise BadFrame(Drop.MALFORMED, "header")
         except BadFrame as error:
             self.drops[error.reason] += 1
             self._link.events.append(Dropped(address, error.reason, error.detail))
+        if self.surveyor:  # last, so that the tally's frames leave first
+            self.surveyor.handle_timer(now)

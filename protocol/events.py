@@ -37,4 +37,14 @@ class Dropped:
     detail: str
 
 
-Event = RoundStarted | Settled | NeighbourChanged | Dropped
+@dataclass(frozen=True, slots=True)
+class SurveyEnded:
+    """One that the driver asked for. It is the surveyor's `latest`."""
+
+
+@dataclass(frozen=True, slots=True)
+class VerdictCame:
+    """A lookout's word is new on the surveyor's board."""
+
+
+Event = RoundStarted | Settled | NeighbourChanged | Dropped | SurveyEnded | VerdictCame

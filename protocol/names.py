@@ -10,9 +10,13 @@ NAME_BYTES = 64
 _CONTROLS = re.compile("[\0-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069]")
 
 
+def without_controls(text: str) -> str:
+    return _CONTROLS.sub(" ", text)
+
+
 def as_name(text: str) -> str:
     """Fit for the wire. A long one loses its middle, since circuits differ at their ends."""
-    encoded = _CONTROLS.sub(" ", text).encode(errors="replace")
+    encoded = without_controls(text).encode(errors="replace")
     if len(encoded) <= NAME_BYTES:
         return encoded.decode()
     half = NAME_BYTES // 2 - 2

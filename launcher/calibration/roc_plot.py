@@ -8,7 +8,7 @@ from matplotlib.ticker import PercentFormatter
 from launcher.calibration.samples import Sample
 from launcher.calibration.scoring import LABELS, Score, halves, roc_curve
 
-_STYLES = {"r_cf": ("-", "o"), "stress": ("--", "s"), "total_mw": (":", "^")}
+_STYLES = {"r_cf": ("-", "o"), "stress": ("--", "s"), "total_mw": (":", "^"), "margin": ("-.", "D")}
 
 
 def draw_roc(axes: Axes, samples: Sequence[Sample], scores: Mapping[str, Score]) -> None:
@@ -17,6 +17,8 @@ def draw_roc(axes: Axes, samples: Sequence[Sample], scores: Mapping[str, Score])
         if score.missed is None or score.false_alarms is None:
             axes.text(0.5, 0.5, "too few points of one kind for a curve", ha="center")
             break
+        if name not in _STYLES:
+            continue
         dashes, marker = _STYLES[name]
         label = f"{LABELS[name]}, area {score.auc:.2f}"
         (line,) = axes.plot(*roc_curve(halves(samples)[1], name), dashes, linewidth=2, label=label)

@@ -6,20 +6,31 @@ from functools import partial
 import numpy as np
 
 from launcher.calibration.points import MOST_LINES_OUT, operating_point
+from launcher.calibration.truths import Truth, truth_of
 from launcher.console.parallel import each_outcome
-from launcher.grid.flow import Grid
-from launcher.grid.outages import Wiring
-from protocol.metric import r_cf, stress, total_mw
+from launcher.grid.balance import shed
+from launcher.grid.case import Matrix
+from launcher.grid.flow import Dispatch, Grid
+from launcher.grid.outages import Switched, Wiring
+from launcher.lookahead.forecaster import Forecaster
+from launcher.lookahead.line_ends import ends_of
+from node.errors import UserError
+from protocol.metric import Line, r_cf, stress, total_mw
 from protocol.settings import Settings
 
 DEFAULT_LOAD = 0.4, 1.2
 _POINTS_PER_TASK = 10
+_DRAWS = 200
 
 
 @dataclass(frozen=True)
 class Sample:
     blackout: bool
     values: dict[str, float]  # by indicator
+    refused: bool = False  # there was no margin, which then counts as the worst
+    # Of a blackout point: the share of demand that relief moves, and whether it is safe then.
+    moved: float | None = None
+    relieved: bool = False
 
 
 @dataclass(frozen=True)
@@ -31,6 +42,10 @@ class Experiment:
     lost: float = 0.2
     noise: float = 0.0  # of each meter, as a share of its line's limit
     lines_out: int = MOST_LINES_OUT
+    flow_noise: float = 0.0  # the same, as a share of its flow
+    truth: str = "dc"
+    margins: bool = False
+    relief: bool = False
 
     def samples(self, count: int, jobs: int | None) -> list[Sample]:
         """Each has a seed of its own, so neither `jobs` nor `noise` changes the points."""
@@ -40,23 +55,58 @@ class Experiment:
 
 
 def _samples(experiment: Experiment, numbers: range) -> list[Sample]:
-    wiring = Wiring(experiment.grid)
+    forecaster = Forecaster(experiment.grid, experiment.lost)
+    truth = truth_of(experiment.truth, forecaster.wiring, experiment.lost)
     return [
-        _sample(experiment, wiring, np.random.default_rng([experiment.seed, number]))
+        _sample(experiment, forecaster, truth, np.random.default_rng([experiment.seed, number]))
         for number in numbers
     ]
 
 
-def _sample(experiment: Experiment, wiring: Wiring, rng: np.random.Generator) -> Sample:
-    state, dispatch = operating_point(wiring, experiment.load, rng, experiment.lines_out)
-    by_bus = experiment.grid.lines_by_bus(state.flows(dispatch))
-    if noise := experiment.noise:
-        by_bus = [
-            [replace(x, flow_mw=rng.normal(x.flow_mw, noise * x.limit_mw)) for x in lines]
-            for lines in by_bus
-        ]
+def _sample(
+    experiment: Experiment, forecaster: Forecaster, truth: Truth, rng: np.random.Generator
+) -> Sample:
+    state, dispatch, flows = bearable_point(experiment, forecaster.wiring, truth, rng)
+    by_bus = metered(experiment, flows, rng)
     shown = list(map(experiment.settings.contribution, by_bus))
     # Where nothing flows, nothing is at risk.
     robustness = np.inf if (value := r_cf(shown)) is None else value
     values = {"r_cf": robustness, "stress": stress(shown) or 0.0, "total_mw": total_mw(shown)}
-    return Sample(state.worst_loss(dispatch, experiment.lost) > experiment.lost, values)
+    sample = Sample(truth.blacks_out(state, dispatch), values)
+    if not experiment.margins:
+        return sample
+    outlook = forecaster.of_ends(ends_of(experiment.grid.names, by_bus))
+    values["margin"] = outlook.margin.share if outlook.margin else -1.0
+    values["dc_margin"] = -1.0 if outlook.dc_share is None else outlook.dc_share
+    if experiment.relief and sample.blackout:
+        forecaster.advise(outlook)
+    if outlook.relief is None:
+        return replace(sample, refused=outlook.margin is None)
+    generation = (dispatch.generation + outlook.relief).clip(0, experiment.grid.capacity)
+    after = shed(Dispatch(generation, dispatch.demand), state.islands)
+    is_safe = truth.flows(state, after) is not None and not truth.blacks_out(state, after)
+    moved = float(outlook.relief.clip(0).sum() / dispatch.demand.sum())
+    return replace(sample, moved=moved, relieved=is_safe)
+
+
+def bearable_point(
+    experiment: Experiment, wiring: Wiring, truth: Truth, rng: np.random.Generator
+) -> tuple[Switched, Dispatch, Matrix]:
+    for _ in range(_DRAWS):
+        state, dispatch = operating_point(wiring, experiment.load, rng, experiment.lines_out)
+        if (flows := truth.flows(state, dispatch)) is not None:
+            return state, dispatch, flows
+    raise UserError(
+        f"{experiment.grid.case.origin}: none of {_DRAWS} operating points has an AC solution "
+        "within the limits; try a lower --load, or check the case's reactive data"
+    )
+
+
+def metered(experiment: Experiment, flows: Matrix, rng: np.random.Generator) -> list[list[Line]]:
+    """By bus. An open line reads noise like any other, since there are no breaker signals."""
+
+    def read(line: Line) -> Line:
+        error = np.hypot(experiment.noise * line.limit_mw, experiment.flow_noise * line.flow_mw)
+        return replace(line, flow_mw=rng.normal(line.flow_mw, error)) if error else line
+
+    return [list(map(read, lines)) for lines in experiment.grid.lines_by_bus(*flows)]

@@ -13,8 +13,14 @@ from launcher.grid.case import Matrix
 from launcher.grid.flow import Mask
 
 # Which way is bad.
-DIRECTIONS = {"r_cf": -1, "stress": 1, "total_mw": 1}
-LABELS = {"r_cf": "R_CF", "stress": "stress", "total_mw": "total MW"}
+DIRECTIONS = {"r_cf": -1, "stress": 1, "total_mw": 1, "margin": -1, "dc_margin": -1}
+LABELS = {
+    "r_cf": "R_CF",
+    "stress": "stress",
+    "total_mw": "total MW",
+    "margin": "margin",
+    "dc_margin": "margin, DC only",
+}
 _ROUNDED_DOWN = Context(prec=4, rounding=ROUND_FLOOR)
 
 
@@ -28,6 +34,20 @@ class Score:
     missed_interval: tuple[float, float] | None = None
     false_alarms: float | None = None  # share of the safe points
     false_alarms_interval: tuple[float, float] | None = None
+    false_alarms_at_10: float | None = None  # where a tenth are missed, on the curve of all points
+
+
+@dataclass(frozen=True)
+class ReliefScore:
+    offered: int
+    safe: int
+    moved: float | None  # the mean share of demand
+
+
+def relief_score(samples: Sequence[Sample]) -> ReliefScore:
+    moved = [each.moved for each in samples if each.moved is not None]
+    safe = sum(each.relieved for each in samples)
+    return ReliefScore(len(moved), safe, float(np.mean(moved)) if moved else None)
 
 
 def halves(samples: Sequence[Sample]) -> tuple[Sequence[Sample], Sequence[Sample]]:
@@ -38,16 +58,24 @@ def halves(samples: Sequence[Sample]) -> tuple[Sequence[Sample], Sequence[Sample
 def scores(samples: Sequence[Sample], missed: float) -> dict[str, Score]:
     fitting, held_out = halves(samples)
     blackouts = _blackouts(held_out)
+    directions = {name: way for name, way in DIRECTIONS.items() if name in samples[0].values}
     if not (_blackouts(fitting).any() and 0 < blackouts.sum() < len(blackouts)):
-        return dict.fromkeys(DIRECTIONS, Score())
+        return dict.fromkeys(directions, Score())
     found = {}
-    for name, direction in DIRECTIONS.items():
+    for name, direction in directions.items():
         level = alarm_level(_badness(fitting, name)[_blackouts(fitting)], missed)
         badness = _badness(held_out, name)
         alarms = badness > level
         rates = *_rate(~alarms[blackouts]), *_rate(alarms[~blackouts])
-        found[name] = Score(area_under_curve(badness, blackouts), direction * level, *rates)
+        area = area_under_curve(badness, blackouts)
+        found[name] = Score(area, direction * level, *rates, false_alarms_at(samples, name, 0.1))
     return found
+
+
+def false_alarms_at(samples: Sequence[Sample], name: str, missed: float) -> float:
+    """Read off the ROC curve, so that indicators can be compared at one rate of misses."""
+    false_alarms, caught = roc_curve(samples, name)
+    return float(false_alarms[caught >= 1 - missed].min())
 
 
 def alarm_level(badness: Matrix, missed: float) -> float:

@@ -6,16 +6,19 @@ import click
 
 from launcher.calibration.points import MOST_LINES_OUT
 from launcher.calibration.samples import DEFAULT_LOAD, Experiment, Sample
-from launcher.calibration.scoring import LABELS, Score, halves, scores
+from launcher.calibration.scoring import DIRECTIONS, LABELS, Score, halves, relief_score, scores
+from launcher.calibration.truths import TRUTHS
 from launcher.commands import options
 from launcher.console import terminal
 from launcher.grid.cascade import base_overload, refuse_idle
 from launcher.grid.load import load_grid
+from node.config.mesh import MAX_MARGIN_THRESHOLD
 from protocol.metric import r_cf, stress
 from protocol.settings import Settings
 
 # With less than this share of one kind of point, the rates say little.
 _LOPSIDED = 0.05
+_NOISE, _FLOW_NOISE = 0.003, 0.01
 
 
 @click.command("calibrate")
@@ -30,9 +33,21 @@ _LOPSIDED = 0.05
     show_default=True, metavar="LOW HIGH", help="Total demand, as multiples of the case's.",
 )  # fmt: skip
 @click.option(
-    "--noise", type=options.Finite(0, 1), default=0.0,
-    help="Each meter's standard error, as a share of its line's limit.",
+    "--truth", type=click.Choice(TRUTHS), default="dc", show_default=True,
+    help="The flows on which outages are played out. Only ac is a fair judge of the margin.",
 )  # fmt: skip
+@click.option(
+    "--noise", type=options.Finite(0, 1),
+    help="Each meter's standard error, as a share of its line's limit.  [default: 0; 0.003 in ac]",
+)  # fmt: skip
+@click.option(
+    "--flow-noise", type=options.Finite(0, 1),
+    help="A further error, as a share of the flow.  [default: 0; 0.01 in ac]",
+)  # fmt: skip
+@click.option(
+    "--no-margin", is_flag=True, help="Leave out the margin, which takes most of the time."
+)
+@click.option("--relief", is_flag=True, help="Also try the advice at each blackout point.")
 @click.option(
     "--lines-out", type=click.IntRange(0, 10), default=MOST_LINES_OUT, show_default=True,
     help="The most lines that are already out at a point.",
@@ -51,7 +66,7 @@ def command(
     points: int,
     missed: float,
     load: tuple[float, float],
-    noise: float,
+    noise: float | None,
     lines_out: int,
     acceptable: float,
     log_base: float,
@@ -62,6 +77,10 @@ def command(
     jobs: int | None,
     as_json: bool,
     plot: Path | None,
+    truth: str = "dc",
+    flow_noise: float | None = None,
+    no_margin: bool = False,
+    relief: bool = False,
 ) -> None:
     """Find alarm thresholds for CASE, and how often they miss or cry wolf.
 
@@ -70,32 +89,61 @@ def command(
     """
     if load[0] > load[1]:
         raise click.BadParameter("LOW is above HIGH.", param_hint="--load")
+    if relief and no_margin:
+        raise click.UsageError("--relief needs the margin; leave out --no-margin.")
     grid = load_grid(case, tolerance)
     terminal.notes(grid.notes)
     refuse_idle(grid)
     metric = {"log_base": log_base, "min_flow_mw": min_flow_mw}
     metric["min_flow_fraction"] = fraction = min_flow_fraction or 0.0
     settings = Settings(1, log_base=log_base, min_flow_mw=min_flow_mw, min_flow_fraction=fraction)
-    samples = Experiment(grid, settings, seed, load, acceptable, noise, lines_out).samples(
-        points, jobs
-    )
+    noise = _NOISE * (truth == "ac") if noise is None else noise
+    flow_noise = _FLOW_NOISE * (truth == "ac") if flow_noise is None else flow_noise
+    samples = Experiment(
+        grid,
+        settings,
+        seed,
+        load,
+        acceptable,
+        noise,
+        lines_out,
+        flow_noise,
+        truth,
+        not no_margin,
+        relief,
+    ).samples(points, jobs)
     found = scores(samples, missed)
     warnings = [*filter(None, [base_overload(grid)]), *_doubts(samples, found, missed)]
     for warning in warnings:
         terminal.warn(warning)
+    if truth == "dc" and not no_margin:
+        terminal.note("DC cascades flatter the margin, which rests on them; judge it by --truth ac")
     if plot:
         _plot(plot, case, samples, found)
     blackouts = sum(each.blackout for each in samples)
+    refused = sum(each.refused for each in samples)
     if as_json:
         indicators = {name: asdict(score) for name, score in found.items()}
         counts = {"points": points, "blackouts": blackouts, "held_out": len(halves(samples)[1])}
-        terminal.print_json({**counts, "indicators": indicators, **metric, "warnings": warnings})
+        advice = asdict(relief_score(samples)) if relief else None
+        margins = {"truth": truth, "refused": refused, "relief": advice}
+        terminal.print_json(
+            {**counts, "indicators": indicators, **margins, **metric, "warnings": warnings}
+        )
         return
     terminal.say(
         f"At {blackouts} of {points} operating points, one outage can lose over "
         f"{acceptable * 100:g}% of demand.",
         "bold",
     )
+    if refused:
+        terminal.say(f"At {refused}, the readings gave no margin, which counts as an alarm.")
+    if relief:
+        tried = relief_score(samples)
+        terminal.say(
+            f"Relief was offered at {tried.offered} blackout points, and made {tried.safe} safe. "
+            f"It moved {terminal.number(tried.moved, '.1%')} of demand on average."
+        )
     if found["r_cf"].threshold is not None:
         base = list(map(settings.contribution, grid.lines_by_bus(grid.base_flows)))
         shown = (terminal.number(each(base), ".4g") for each in (r_cf, stress))
@@ -127,23 +175,29 @@ def _print(found: Mapping[str, Score], metric: Mapping[str, float]) -> None:
     rows = [
         [
             LABELS[name],
-            f"{'under' if name == 'r_cf' else 'over'} {score.threshold:g}",
+            f"{'under' if DIRECTIONS[name] < 0 else 'over'} {score.threshold:g}",
             f"{score.auc:.3f}",
+            f"{score.false_alarms_at_10:.1%}",
             rate(score.missed, score.missed_interval),
             rate(score.false_alarms, score.false_alarms_interval),
         ]
         for name, score in found.items()
     ]
-    headers = ["indicator", "alarm", "AUC", "missed (95% interval)", "false alarms (95% interval)"]
+    headers = ["indicator", "alarm", "AUC", "false at 10% missed"]
+    headers += ["missed (95% interval)", "false alarms (95% interval)"]
     terminal.out.print(terminal.table(headers, rows, text_columns=2), "")
-    terminal.say("# Either threshold raises the alarm, so two give more false alarms than one.")
+    terminal.say("# Each threshold raises the alarm, so several give more false alarms than one.")
     terminal.say("[mesh]")
     for key, value in metric.items():
         terminal.say(f"{key} = {value!r}")
     terminal.say(f"threshold = {found['r_cf'].threshold!r}")
-    if 0 < (level := found["stress"].threshold or 0) < 1:
-        terminal.say(f"stress_threshold = {level!r}")
-        terminal.say('estimator = "tally"  # the only one that carries stress')
+    stress_level, margin_level = (found.get(x, Score()).threshold for x in ("stress", "margin"))
+    if has_stress := 0 < (stress_level or 0) < 1:
+        terminal.say(f"stress_threshold = {stress_level!r}")
+    if has_margin := margin_level is not None and -1 < margin_level <= MAX_MARGIN_THRESHOLD:
+        terminal.say(f"margin_threshold = {margin_level!r}  # needs a lookout")
+    if has_stress or has_margin:
+        terminal.say('estimator = "tally"  # the only one that carries stress or a margin')
 
 
 def _plot(path: Path, case: str, samples: Sequence[Sample], found: Mapping[str, Score]) -> None:

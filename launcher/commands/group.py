@@ -14,6 +14,7 @@ _GROUPS = {
     "To plan a mesh, at a workstation": {
         "rcf": "Compute the exact R_CF and stress centrally",
         "calibrate": "Find alarm thresholds for a grid, and their error rates",
+        "lookahead": "Find the outage that would black a grid out, and what would help",
         "topology": "Write a topology for a grid case",
         "deploy": "Write each host's config, and an inventory, from a topology",
         "keygen": "Make a mesh key",
@@ -21,6 +22,8 @@ _GROUPS = {
     "To operate a gateway": {
         "node": "Run one daemon",
         "status": "Show one node, or a whole local mesh",
+        "survey": "Print every shared line end in the mesh",
+        "lookout": "Keep looking ahead beside a daemon, and tell every node",
         "check": "Validate nodes' configs, or a topology",
         "measure": "Read a measurement source once",
         "push": "Send a file of measurements to a running node",

@@ -163,6 +163,7 @@ def topology_data(
         {
             "name": name,
             "disclose": True,
+            "share_flows": True,
             "neighbours": [names[other] for other in graph.neighbours[index] if other > index],
             "lines": [
                 {

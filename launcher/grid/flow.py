@@ -61,13 +61,13 @@ class Grid:
             for name, keep in zip(case.branch_names or _line_ids(case), kept, strict=True)
             if keep
         ]
-        self._branch = case.branch[kept]
-        self._branch[:, [F_BUS, T_BUS]] = self.ends
-        self._branch[:, BR_STATUS] = 1
+        self.branches = case.branch[kept]  # those in service, with rows for bus numbers
+        self.branches[:, [F_BUS, T_BUS]] = self.ends
+        self.branches[:, BR_STATUS] = 1
         if not kept.any():
             raise UserError(f"{case.origin}: no branch is in service")
-        if (shorted := self._branch[:, BR_X] == 0).any():
-            self._branch[shorted, BR_X] = _NEXT_TO_NO_REACTANCE
+        if (shorted := self.branches[:, BR_X] == 0).any():
+            self.branches[shorted, BR_X] = _NEXT_TO_NO_REACTANCE
             self.notes.append(
                 f"{shorted.sum()} branch(es), such as {self.line_ids[shorted.argmax()]}, have zero "
                 f"reactance; each gets {_NEXT_TO_NO_REACTANCE:g} p.u."
@@ -94,9 +94,9 @@ class Grid:
             sizes = np.bincount(sites, largest.clip(0, self.demand.sum()), len(numbers))
             self.capacity = np.maximum(sizes * connected, listed)
 
-        unrated = np.isin(self._branch[:, RATE_A], _UNRATED)
+        self.unrated = unrated = np.isin(self.branches[:, RATE_A], _UNRATED)
         assumed = tolerance * np.maximum(abs(self.base_flows), DEFAULT_MIN_FLOW_MW)
-        self.limits: Matrix = np.where(unrated, assumed, self._branch[:, RATE_A])
+        self.limits: Matrix = np.where(unrated, assumed, self.branches[:, RATE_A])
         if unrated.any():
             self.notes.append(
                 f"{unrated.sum()} of {len(unrated)} lines are unrated; each gets {tolerance:g} "
@@ -120,18 +120,22 @@ class Grid:
 
     def line_constants(self) -> tuple[Matrix, Matrix]:
         """MW for each radian between a line's ends, and those that its phase shift adds."""
-        taps = np.where(self._branch[:, TAP] == 0, 1, self._branch[:, TAP])
-        susceptance = self.case.base_mva / (self._branch[:, BR_X] * taps)
-        return susceptance, -susceptance * np.radians(self._branch[:, SHIFT])
+        taps = np.where(self.branches[:, TAP] == 0, 1, self.branches[:, TAP])
+        susceptance = self.case.base_mva / (self.branches[:, BR_X] * taps)
+        return susceptance, -susceptance * np.radians(self.branches[:, SHIFT])
 
-    def lines_by_bus(self, flows: Matrix) -> list[list[Line]]:
+    def lines_by_bus(self, flows: Matrix, returning: Matrix | None = None) -> list[list[Line]]:
+        """`returning` is what enters each line at its second bus, if lines have losses."""
+        both = zip(
+            flows.tolist(), (-flows if returning is None else returning).tolist(), strict=True
+        )
         lines: list[list[Line]] = [[] for _ in self.names]
-        for line_id, (a, b), flow, limit in zip(
-            self.line_ids, self.ends.tolist(), flows.tolist(), self.limits.tolist(), strict=True
+        for line_id, (a, b), (flow, back), limit in zip(
+            self.line_ids, self.ends.tolist(), both, self.limits.tolist(), strict=True
         ):
             if a != b:
                 lines[a].append(Line(line_id, flow, limit))
-                lines[b].append(Line(line_id, -flow, limit))
+                lines[b].append(Line(line_id, back, limit))
         return lines
 
     def far_ends(self) -> list[list[FarEnd]]:
@@ -195,7 +199,7 @@ class Grid:
         ), flows
 
     def _solve(self, injection_mw: Matrix, closed: Mask, references: Any) -> Matrix:
-        branch, base_mva = self._branch.copy(), self.case.base_mva
+        branch, base_mva = self.branches.copy(), self.case.base_mva
         branch[:, BR_STATUS] = closed
         free = np.ones(len(self.names), bool)
         free[references] = False

@@ -1,6 +1,7 @@
 """DC flows for many outages of one grid, without building its matrices again for each."""
 
-from collections.abc import Iterator
+from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -8,15 +9,23 @@ from scipy.sparse import csc_matrix
 from scipy.sparse.csgraph import connected_components
 from scipy.sparse.linalg import splu
 
-from launcher.grid.balance import shed
 from launcher.grid.cascade import ROUNDING
 from launcher.grid.case import Matrix
+from launcher.grid.elimination import Elimination, Indices
 from launcher.grid.flow import Dispatch, Grid, Mask
+from launcher.grid.many_cascades import Cascades
 from node.errors import UserError
 
 # A line that carries all but this share of a transfer between its ends is the only way there.
 _NO_OTHER_WAY = 1e-7
-_LINES_AT_ONCE = 256
+_LINES_AT_ONCE = 32
+
+
+class Screen(NamedTuple):
+    """By line, after its outage."""
+
+    loadings: Matrix  # the highest of any line; infinite if it splits the grid
+    angles: Matrix  # between its ends
 
 
 class Wiring:
@@ -33,12 +42,26 @@ class Wiring:
         self._rows = (cells % size).astype(np.int32)
         self._starts = np.searchsorted(cells // size, np.arange(size + 1)).astype(np.int32)
 
+    @cached_property
+    def elimination(self) -> Elimination:
+        return Elimination(self.grid.ends, self.size, self.susceptance)
+
     def matrix(self, on_lines: Matrix, on_buses: Matrix) -> csc_matrix:
-        terms = np.concatenate([on_lines, on_lines, -on_lines, -on_lines, on_buses])
-        values = np.bincount(self._cell_of, terms)
+        return self.assembled(np.concatenate([on_lines, on_lines, -on_lines, -on_lines, on_buses]))
+
+    def assembled(self, terms: NDArray[np.inexact]) -> csc_matrix:
+        """From each line's terms at (a, a), then (b, b), (a, b) and (b, a), then each bus's."""
+        values: NDArray[np.inexact] = np.bincount(self._cell_of, terms.real)
+        if np.iscomplexobj(terms):
+            values = values + 1j * np.bincount(self._cell_of, terms.imag)
         matrix = csc_matrix((values, self._rows.copy(), self._starts.copy()), (self.size,) * 2)
         matrix.eliminate_zeros()
         return matrix
+
+    def islands(self, closed: Mask) -> Indices:
+        # The matrix is symmetric, and the search for strong components need not transpose it.
+        links = self.matrix(closed.astype(float), np.zeros(self.size)).T
+        return np.asarray(connected_components(links, connection="strong")[1], np.intp)
 
     def leaving(self, flows: Matrix) -> Matrix:
         a, b = self.grid.ends.T
@@ -54,9 +77,7 @@ class Switched:
         self._susceptance = wiring.susceptance * closed
         self._shifted_mw = wiring.shifted_mw * closed
         earths = np.zeros(wiring.size)
-        # The matrix is symmetric, and the search for strong components need not transpose it.
-        links = wiring.matrix(closed.astype(float), earths).T
-        self.islands: NDArray[np.intp] = connected_components(links, connection="strong")[1]
+        self.islands = wiring.islands(closed)
         earths[np.unique(self.islands, return_index=True)[1]] = 1
         try:
             self._solve = splu(wiring.matrix(self._susceptance, earths)).solve
@@ -66,10 +87,13 @@ class Switched:
                 f"{origin}: an outage leaves no DC flow; check the reactances"
             ) from None
 
-    def flows(self, dispatch: Dispatch) -> Matrix:
+    def angles(self, dispatch: Dispatch) -> Matrix:
         """Whatever does not balance leaves at the first bus of its island."""
         injected = dispatch.generation - dispatch.demand - self.wiring.leaving(self._shifted_mw)
-        angles, (a, b) = self._solve(injected), self._ends
+        return np.asarray(self._solve(injected))
+
+    def flows(self, dispatch: Dispatch) -> Matrix:
+        angles, (a, b) = self.angles(dispatch), self._ends
         return np.asarray(self._susceptance * (angles[a] - angles[b]) + self._shifted_mw)
 
     def overloaded(self, flows: Matrix) -> Mask:
@@ -85,12 +109,40 @@ class Switched:
 
     def worst_loss(self, dispatch: Dispatch, enough: float = 1.0) -> float:
         """The largest share of demand that one outage costs, or the first found over `enough`."""
-        worst = 0.0
-        for closed in self._harmful_outages(self.flows(dispatch)):
-            worst = max(worst, _cascade(self.wiring, dispatch, closed))
-            if worst > enough:
+        flows, limits, worst = self.flows(dispatch), self.wiring.grid.limits, 0.0
+        strain = self.screen(flows, limits).loadings
+        harmful = np.argsort(-strain, kind="stable")[: (strain > 1 + ROUNDING).sum()]
+        cascades = self.cascades(dispatch, flows, limits)
+        for ending in cascades.run(harmful, np.ones(len(harmful)), enough):
+            if (worst := max(worst, float(ending.lost))) > enough:
                 break
         return worst
+
+    def cascades(self, dispatch: Dispatch, flows: Matrix, limits: Matrix) -> Cascades:
+        """From `flows`, which may be metered ones: the model only says how they change."""
+        offsets = self._shifted_mw + (flows - self.flows(dispatch)).round(9)
+        return Cascades(self.wiring.elimination, self.closed, dispatch, offsets, limits)
+
+    def screen(self, flows: Matrix, limits: Matrix) -> Screen:
+        found, outages = Screen(*np.zeros((2, len(flows)))), self.closed.nonzero()[0]
+        for start in range(0, len(outages), _LINES_AT_ONCE):
+            lines = outages[start : start + _LINES_AT_ONCE]
+            factors, elsewhere = self.outage_factors(lines)
+            after = flows[:, None] + factors * flows[lines]
+            highest = (abs(after) / limits[:, None]).max(axis=0)
+            found.loadings[lines] = np.where(np.isinf(elsewhere), np.inf, highest)
+            found.angles[lines] = abs(flows[lines] / self._susceptance[lines] / elsewhere)
+        return found
+
+    def outage_factors(self, outages: Indices) -> tuple[Matrix, Matrix]:
+        """By line and outage, the share of the lost flow that it takes on. And by outage, the
+        share of a transfer between its ends that goes elsewhere, or infinity if none can."""
+        shares, own = self._transfer_flows(outages), (outages, np.arange(len(outages)))
+        elsewhere = 1 - shares[own]
+        elsewhere[abs(elsewhere) < _NO_OTHER_WAY] = np.inf
+        shares /= elsewhere
+        shares[own] = -1
+        return shares, elsewhere
 
     def _transfer_angles(self, lines: NDArray[np.intp]) -> Matrix:
         transfers, (a, b) = np.zeros((self.wiring.size, len(lines))), self._ends
@@ -101,32 +153,3 @@ class Switched:
     def _transfer_flows(self, lines: NDArray[np.intp]) -> Matrix:
         angles, (a, b) = self._transfer_angles(lines), self._ends
         return np.asarray(self._susceptance[:, None] * (angles[a] - angles[b]))
-
-    def _harmful_outages(self, flows: Matrix) -> Iterator[Mask]:
-        """What is closed after each one's first trips, by line outage distribution factors.
-
-        An outage that neither splits the grid nor overloads a line costs nothing.
-        """
-        limits = self.wiring.grid.limits[:, None] * (1 + ROUNDING)
-        heaviest_first = np.argsort(-abs(flows), kind="stable")
-        candidates = heaviest_first[self.closed[heaviest_first]]
-        for start in range(0, len(candidates), _LINES_AT_ONCE):
-            lines = candidates[start : start + _LINES_AT_ONCE]
-            shares, own = self._transfer_flows(lines), (lines, np.arange(len(lines)))
-            splitting = abs(elsewhere := 1 - shares[own]) < _NO_OTHER_WAY
-            after = flows[:, None] + shares * flows[lines] / np.where(splitting, np.inf, elsewhere)
-            opened = abs(after) > limits
-            opened[own] = True
-            for column in (splitting | (opened.sum(axis=0) > 1)).nonzero()[0]:
-                yield self.closed & ~opened[:, column]
-
-
-def _cascade(wiring: Wiring, dispatch: Dispatch, closed: Mask) -> float:
-    demand = dispatch.demand.sum()
-    while True:
-        state = Switched(wiring, closed)
-        dispatch = shed(dispatch, state.islands)
-        overloaded = state.overloaded(state.flows(dispatch))
-        if not overloaded.any():
-            return max(1 - float(dispatch.demand.sum() / demand), 0)
-        closed = closed & ~overloaded

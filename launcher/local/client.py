@@ -12,6 +12,7 @@ from node.system.text import MIB
 
 DOWN = "down"
 _ANSWER_SECONDS = 3.0
+_LONGEST_ANSWER = 64 * MIB  # the largest survey, with every character escaped
 # Keeps a poll of a large mesh under the usual limit of open files.
 _AT_ONCE = 64
 
@@ -22,7 +23,7 @@ async def answers(
     writer = None
     try:
         async with asyncio.timeout(seconds):
-            reader, writer = await asyncio.open_unix_connection(path, limit=MIB)
+            reader, writer = await asyncio.open_unix_connection(path, limit=_LONGEST_ANSWER)
             writer.write(request.encode() + b"\n")
             line = await reader.readline()
         while line:

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 
 from rich.table import Table
 
+from launcher.console.outlooks import outlook_lines
 from launcher.console.terminal import number, table
 from launcher.local.client import DOWN
 from node.outputs.status_socket import Status
@@ -39,6 +40,14 @@ def node_lines(status: Status) -> list[str]:
     if causes := status.get("alarm_causes"):
         since = f", since {status['alarm_since']}" if status.get("alarm_since") else ""
         lines.append(f"  alarm by    {' and '.join(causes)}{since}")
+    if ahead := status.get("lookahead"):
+        lines += [f"  {label:<12}{text}" for label, text in outlook_lines(ahead, outages=2)]
+        lines += [f"              {note}" for note in ahead["notes"]]
+    for each in status.get("lookouts", []):
+        why = f": {'; '.join(each['problems'])}" if each["state"] == "unsure" else ""
+        lines.append(
+            f"  lookout     at {each['node']}, {each['state']}, {each['age_s']:.1f} s ago{why}"
+        )
     lines += [f"  disputed    {_dispute(each)}" for each in status.get("disputed", [])]
     for each in status.get("most_loaded", []):
         lines.append(f"  loaded      {each['loading']:.0%}, {each['line']} from {each['node']}")

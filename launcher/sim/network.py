@@ -37,6 +37,7 @@ class Links:
     delay: float = 0.01
     jitter: float = 0.0  # extra delay, drawn for each datagram, so it also reorders
     cut: set[tuple[int, int]] = field(default_factory=set)  # (sender, receiver)
+    bandwidth: float = math.inf  # of each node's one uplink, in bytes; datagrams queue for it
 
 
 @dataclass
@@ -55,6 +56,7 @@ class Host:
     offered: Contribution | None = None
     wakes_at: float = math.inf
     twin_of: int | None = None
+    uplink_free_at: float = 0.0
 
     @property
     def station(self) -> int:
@@ -185,6 +187,11 @@ class Network:
         if host.engine:
             self._read(host, host.engine)
 
+    def flush(self, index: int) -> None:
+        """After a call on the node's engine."""
+        if engine := self.hosts[index].engine:
+            self._flush(self.hosts[index], engine)
+
     def partition(self, side: set[int]) -> None:
         for a, b in self.graph.links():
             if (a in side) != (b in side):
@@ -214,6 +221,7 @@ class Network:
         else:
             return
         engine.disclose(name)  # so that traffic includes the names
+        engine.share_flows(name)
 
     def _wake(self, host: Host, engine: Engine) -> None:
         if host.engine is not engine or host.wakes_at != self.now:
@@ -291,10 +299,12 @@ class Network:
             host.sent_bytes += len(data)
             host.sent_datagrams += 1
             self.on_send(host.index, receiver, data)
+            busy = (len(data) + UDP_IPV4_HEADER_BYTES) / links.bandwidth
+            host.uplink_free_at = max(host.uplink_free_at, self.now) + busy
             if dice() < links.loss or (host.index, receiver) in links.cut:
                 continue
             for _ in range(2 if dice() < links.duplication else 1):
-                arrival = self.now + links.delay + links.jitter * dice()
+                arrival = host.uplink_free_at + links.delay + links.jitter * dice()
                 self.at(arrival, partial(self.deliver, receiver, data, sender))
         # The nudge keeps rounding from waking the engine just before its time.
         due = engine.get_timer() / (self.settings.tick * host.clock_rate) + 1e-6

@@ -12,6 +12,8 @@ from protocol.settings import MAX_SAMPLES, MAX_TTL, Settings
 
 _DEFAULT = Settings(expected_nodes=1)
 
+MAX_MARGIN_THRESHOLD = 5
+
 
 class MeshConfig(Model):
     name: Annotated[str, Field(min_length=1, max_length=64)] = _DEFAULT.name
@@ -29,6 +31,7 @@ class MeshConfig(Model):
     max_range: Annotated[float, Field(ge=0, le=1)] = _DEFAULT.max_range
     threshold: Annotated[float, Field(ge=0)] | None = None
     stress_threshold: Annotated[float, Field(gt=0, lt=1)] | None = None
+    margin_threshold: Annotated[float, Field(gt=-1, le=MAX_MARGIN_THRESHOLD)] | None = None
     hysteresis: Annotated[float, Field(ge=0, le=1)] = 0.05
 
     @model_validator(mode="after")
@@ -55,6 +58,15 @@ class MeshConfig(Model):
             raise ValueError(
                 f"stress_threshold could never raise the alarm, since {self.estimator} carries no "
                 'stress; set estimator = "tally", or remove it'
+            )
+        return self
+
+    @model_validator(mode="after")
+    def _margin_is_known(self) -> Self:
+        if self.margin_threshold is not None and not TRAITS[self.estimator].streams:
+            raise ValueError(
+                f"margin_threshold could never raise the alarm, since {self.estimator} carries no "
+                'lookout\'s verdict; set estimator = "tally", or remove it'
             )
         return self
 

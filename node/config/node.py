@@ -34,6 +34,7 @@ class NodeOptions(Measured):
     name: Name
     log_level: Literal["debug", "info", "warning", "error"] = "info"
     disclose: bool = False
+    share_flows: bool = False
     far_ends: FarEnds = Field(default_factory=list)
     on_alarm: list[Argument] = Field(default_factory=list)
     on_alarm_timeout: Seconds = 10.0

@@ -32,7 +32,7 @@ class AlarmCommand:
         self.problem: str | None = None
         self.record_problem: str | None = None
         self._folder = folder
-        self._backlog: Backlog[tuple[NodeConfig, Status, Coverage | None]] = Backlog(_WAITING_RUNS)
+        self._backlog: Backlog[tuple[NodeConfig, Status, AlarmRecord]] = Backlog(_WAITING_RUNS)
         self._writes = OneCallAtATime()
 
     def resume(self, config: NodeConfig) -> bool:
@@ -48,16 +48,22 @@ class AlarmCommand:
             log.warning("%s; the alarm counts as raised until a result clears it", error)
             return AlarmRecord(True)
         if record.untold:
-            self.fire(config, record.untold, record.seen_bad)
+            self.fire(config, record.untold, record.seen_bad, record.parts)
         return record
 
-    def fire(self, config: NodeConfig, status: Status, seen_bad: Coverage | None = None) -> None:
-        self._backlog.add((config, status, seen_bad))
+    def fire(
+        self,
+        config: NodeConfig,
+        status: Status,
+        seen_bad: Coverage | None = None,
+        parts: tuple[str, ...] | None = None,
+    ) -> None:
+        record = AlarmRecord(status["alarm"], None, status.get("alarm_since"), seen_bad, parts)
+        self._backlog.add((config, status, record))
 
     async def run(self) -> None:
         while True:
-            config, status, seen_bad = await self._backlog.take()
-            record = AlarmRecord(status["alarm"], None, status.get("alarm_since"), seen_bad)
+            config, status, record = await self._backlog.take()
             if config.on_alarm:
                 await self._note(config, replace(record, untold=status))
                 failure = await self._execute(config, status)

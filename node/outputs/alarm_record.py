@@ -14,6 +14,7 @@ from node.system.text import MIB, read_text, write_atomically
 from protocol.watch import Coverage
 
 _FORMAT = 1
+SUMS, MARGIN = "sums", "margin"
 
 
 @dataclass(frozen=True)
@@ -22,6 +23,7 @@ class AlarmRecord:
     untold: Status | None = None  # what on_alarm has yet to be run with
     since: str | None = None
     seen_bad: Coverage | None = None
+    parts: tuple[str, ...] | None = None  # which of SUMS and MARGIN are raised; None if not known
 
 
 def record_path(config: NodeConfig) -> Path:
@@ -42,7 +44,8 @@ def read_record(config: NodeConfig) -> AlarmRecord:
         if type(raised) is bool and (untold is None or untold["alarm"] is raised):
             since, seen_bad = data.get("since"), data.get("seen_bad")  # 0.2 has neither
             coverage = Coverage(int(seen_bad[0]), seen_bad[1]) if seen_bad else None
-            return AlarmRecord(raised, untold, _time(since) if raised else None, coverage)
+            parts = tuple(x for x in (SUMS, MARGIN) if x in (data.get("parts") or ())) or None
+            return AlarmRecord(raised, untold, _time(since) if raised else None, coverage, parts)
     except (ValueError, TypeError, LookupError, OverflowError, RecursionError):
         pass
     raise UserError(f"{path}: not a record of the alarm")

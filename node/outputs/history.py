@@ -20,7 +20,9 @@ _KEYS = (
     "alarm_since",
 )  # fmt: skip
 _RECORD_START = b'{"format"'
-_LONGEST_RECORD = 16384  # with ten disputes, all of whose names need escapes
+_LONGEST_RECORD = (
+    49152  # with ten disputes and the largest verdict, all of whose names need escapes
+)
 _WAITING_RECORDS = 100
 
 
@@ -38,6 +40,7 @@ class History:
             "round": status["result_round"],
             **{key: status.get(key) for key in _KEYS},
             "disputed": status.get("disputed", []),
+            "lookahead": _shortened(status.get("lookahead")),
         }
         self._backlog.add((config, json.dumps(record).encode() + b"\n"))
 
@@ -50,6 +53,12 @@ class History:
                 self.problem = None
             except OSError as error:
                 self.problem = f"history: cannot write {config.path}: {error.strerror}"
+
+
+def _shortened(ahead: Status | None) -> Status | None:
+    """The worst outage alone, and the advice."""
+    kept = ("margin", "relief", "age_s", "lookout")
+    return ahead and {key: ahead[key] for key in kept} | {"outages": ahead["outages"][:1]}
 
 
 def append_record(config: HistoryConfig, line: bytes) -> None:

@@ -12,6 +12,7 @@ from node.iec104 import asdus
 from node.iec104.asdus import Cause, Header
 from node.iec104.link import Link, listening
 from node.network.addresses import ANY_HOST, parse_address
+from node.outputs.lookahead import moved_mw, worst_loss_mw
 from node.outputs.status_socket import Status
 from node.system import clock
 from node.system.logs import StateLog
@@ -41,12 +42,27 @@ def points_of(status: Status, first_ioa: int) -> list[Served]:
     ]
     # Control rooms hide invalid alarms, and one that a fragment has raised should be seen.
     alarm_doubt = ("not topical",) if doubt and status["alarm"] else doubt
-    can_alarm = status["threshold"] is not None or status["stress_threshold"] is not None
+    watches_margin = status.get("margin_threshold") is not None
+    if watches_margin and not status["lookahead"]:
+        alarm_doubt = alarm_doubt or ("not topical",)
+    can_alarm = (
+        watches_margin or status["threshold"] is not None or status["stress_threshold"] is not None
+    )
     points += [
         (status["alarm"], alarm_doubt if can_alarm else ("invalid",)),
         (status["healthy"], ()),
     ]
+    # Without either, a master sees the six points that it was set up for, and no others.
+    if watches_margin or status.get("lookouts"):
+        points += _looking_ahead(status["lookahead"])
     return [(first_ioa + i, *point) for i, point in enumerate(points)]
+
+
+def _looking_ahead(ahead: Status | None) -> list[tuple[float | bool, tuple[str, ...]]]:
+    if ahead is None:
+        return [*[(0.0, ("invalid",))] * 3, (False, ())]
+    values = ahead["margin"], worst_loss_mw(ahead), moved_mw(ahead)
+    return [*((float(each), ()) for each in values), (True, ())]
 
 
 class Outstation:

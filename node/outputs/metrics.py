@@ -8,6 +8,7 @@ from prometheus_client import generate_latest
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
 from prometheus_client.registry import Collector
 
+from node.outputs.lookahead import moved_mw, worst_loss_mw
 from node.outputs.status_socket import Status
 from protocol.engine import State
 from protocol.health import Doubt
@@ -27,6 +28,8 @@ class _Snapshot(Collector):
         answering = sum(each["answering"] for each in status["neighbours"])
         r_cf_low, r_cf_high = status.get("r_cf_range") or (None, None)
         stress_low, stress_high = status.get("stress_range") or (None, None)
+        ahead = status.get("lookahead") or {}
+        worst, relief = (worst_loss_mw(ahead), moved_mw(ahead)) if ahead else (None, None)
         since = status.get("alarm_since")
         began = datetime.fromisoformat(since).timestamp() if since else None
         for name, meaning, value in (
@@ -50,6 +53,15 @@ class _Snapshot(Collector):
             ),
             ("spare", "1 if this node's twin counts instead.", local.get("spare")),
             ("max_loading", "The highest flow as a share of its limit.", status["max_loading"]),
+            (
+                "margin",
+                "The share by which flows could grow until an outage is fatal.",
+                ahead.get("margin"),
+            ),
+            ("margin_threshold", "The alarm's threshold on it.", status.get("margin_threshold")),
+            ("margin_age_seconds", "The age of its survey.", ahead.get("age_s")),
+            ("worst_outage_watts", "What the worst outage would lose.", _watts(worst)),
+            ("relief_watts", "The generation that advice would move.", _watts(relief)),
             ("result_age_seconds", "The result's age.", status["age_s"]),
             ("reading_age_seconds", "At most the age of its readings.", status["reading_age_s"]),
             ("distributed_watts", "The power that it covers.", _watts(status["total_mw"])),
@@ -77,6 +89,7 @@ class _Snapshot(Collector):
         yield _one_of("state", list(State), status["state"])
         yield _one_of("quality", ["good", "held", "none"], source["quality"], "source_")
         yield from _where_to_look(status)
+        yield from _looking_ahead(ahead, status.get("lookouts", []))
         info = GaugeMetricFamily("gridfly_node_info", "Always 1.", labels=["node", "mesh"])
         info.add_metric([status["name"], status["mesh"]], 1)
         yield info
@@ -93,7 +106,7 @@ def _where_to_look(status: Status) -> Iterator[Metric]:
     causes = GaugeMetricFamily(
         "gridfly_alarm_cause", "1 if this indicator holds the alarm up.", labels=["indicator"]
     )
-    for indicator in ("r_cf", "stress"):
+    for indicator in ("r_cf", "stress", "margin"):
         causes.add_metric([indicator], float(indicator in status["alarm_causes"]))
     lines = GaugeMetricFamily(
         "gridfly_line_loading", "Of the most loaded lines.", labels=["rank", "at", "line"]
@@ -114,6 +127,20 @@ def _where_to_look(status: Status) -> Iterator[Metric]:
     for reason in Doubt:
         doubt.add_metric([reason], float(reason == status.get("doubt")))
     yield from (causes, lines, absent, disputed, doubt)
+
+
+def _looking_ahead(ahead: Status, lookouts: list[Status]) -> Iterator[Metric]:
+    outages = GaugeMetricFamily(
+        "gridfly_outage_watts", "What the worst outages would lose.", labels=["rank", "line"]
+    )
+    for rank, each in enumerate(ahead.get("outages", []), 1):
+        outages.add_metric([str(rank), each["line"]], each["lost_mw"] * 1e6)
+    working = GaugeMetricFamily(
+        "gridfly_lookout_working", "0 for a lookout that is lost, or unsure.", labels=["at"]
+    )
+    for each in lookouts:
+        working.add_metric([each["node"]], float(each["state"] == "working"))
+    yield from (outages, working)
 
 
 def _labels_of(dispute: Status) -> tuple[str, ...]:

@@ -7,12 +7,15 @@ from pathlib import Path
 
 from node.config.node import NodeConfig
 from node.outputs.alarm_command import AlarmCommand
+from node.outputs.alarm_record import MARGIN, SUMS
 from node.outputs.history import History
+from node.outputs.lookahead import lookahead_of
 from node.outputs.status_socket import Status
 from node.outputs.thinning import Thinning
 from protocol.alarm import Alarm
 from protocol.engine import Engine
 from protocol.events import Settled
+from protocol.margin_watch import MarginWatch
 from protocol.methods import traits_of
 from protocol.watch import Watch
 
@@ -30,6 +33,8 @@ class Reporter:
         mesh = config.mesh
         self.alarm = Alarm(mesh.threshold, mesh.hysteresis, stress_threshold=mesh.stress_threshold)
         self.watch = Watch(engine, self.alarm)
+        self._margin = MarginWatch(engine)
+        self._margin.configure(mesh.margin_threshold, mesh.hysteresis)
         self.alarm_since: str | None = None  # UTC
         self.history = History()
         self.alarm_command = AlarmCommand(folder)
@@ -41,60 +46,90 @@ class Reporter:
         self._for_log = Thinning(*(ticks * tick for ticks in _LOG_SPACING))
         self._for_history = Thinning(*(ticks * tick for ticks in _HISTORY_SPACING))
 
+    @property
+    def raised(self) -> bool:
+        """`alarm` is only the part that rests on R_CF and stress."""
+        return bool(self._raised_parts())
+
+    @property
+    def causes(self) -> list[str]:
+        return [*self.alarm.causes, *[MARGIN] * self._margin.alarm.raised]
+
+    @property
+    def held_by(self) -> str | None:
+        return self.watch.held_by or self._margin.held_by
+
     def problems(self) -> list[str]:
-        command, held_by = self.alarm_command, self.watch.held_by
+        command, held_by = self.alarm_command, self.held_by
         found = self.history.problem, command.problem, command.record_problem
         held = [f"the alarm cannot clear: {held_by}"] if held_by and self._engine.result else []
         return [problem for problem in found if problem] + held
 
     def resume(self) -> None:
         record = self.alarm_command.restore(self._config)
-        self.alarm.raised, self.alarm_since = record.raised, record.since
+        parts = (record.parts or (SUMS, MARGIN)) if record.raised else ()
+        margin = self._margin.alarm
+        margin.raised = MARGIN in parts and margin.threshold is not None
+        # If its threshold has gone meanwhile, the first result clears the alarm, and says so.
+        self.alarm.raised = SUMS in parts or (record.raised and not margin.raised)
+        self.alarm_since = record.since
         self.watch.seen_bad = record.seen_bad
-        if self.alarm.raised:
+        if self.raised:
             log.warning("the alarm is still raised from before this start")
 
     def reconfigure(self, config: NodeConfig, now: float) -> None:
         self._config = config
         self.alarm.threshold, self.alarm.hysteresis = config.mesh.threshold, config.mesh.hysteresis
         self.alarm.stress_threshold = config.mesh.stress_threshold
+        self._margin.configure(config.mesh.margin_threshold, config.mesh.hysteresis)
         self.review(now)
 
     def note(self, result: Settled, now: float) -> None:
         if self._for_log.passes(result, now):
             log.info("round %d: settled at %s", result.round, _describe(result))
-        self._record(result, now, urgent=self._judge_alarm(result, now))
+        self._record(result, now, urgent=self._judge_alarm(now))
 
     def review(self, now: float) -> None:
         """Between results, since one can become healthy, or disputed, where it stands."""
-        if (result := self._engine.result) and self._judge_alarm(result, now):
+        if self._judge_alarm(now) and (result := self._engine.result):
             self._record(result, now, urgent=True)
 
     def _record(self, result: Settled, now: float, urgent: bool) -> None:
-        if self._config.history and self._for_history.passes(result, now, urgent):
-            self.history.add(self._config.history, self._status())
+        if self._config.history:
+            ahead = lookahead_of(self._engine, now)
+            if self._for_history.passes(result, now, urgent, ahead and ahead["margin"]):
+                self.history.add(self._config.history, self._status())
 
-    def _judge_alarm(self, result: Settled, now: float) -> bool:
-        alarm, was_raised = self.alarm, self.alarm.raised
-        if not self.watch.review(now):
+    def _raised_parts(self) -> tuple[str, ...]:
+        return (SUMS,) * self.alarm.raised + (MARGIN,) * self._margin.alarm.raised
+
+    def _judge_alarm(self, now: float) -> bool:
+        was_raised = self.raised
+        with_news = [each.alarm for each in (self.watch, self._margin) if each.review(now)]
+        # One part's clear is no news while the other stands.
+        if not any(each.raised == self.raised for each in with_news):
             return False
-        again = was_raised and alarm.raised
+        again = was_raised and self.raised
         if not again:
             began = datetime.now(UTC).isoformat(timespec="seconds")
-            self.alarm_since = began if alarm.raised else None
-        news = f"ALARM raised {'again ' * again}by {_causes(alarm)}"
-        log.warning("%s: %s", news if alarm.raised else "alarm cleared", _describe(result))
-        status = self._status() | {"again": again}
-        self.alarm_command.fire(self._config, status, self.watch.seen_bad)
+            self.alarm_since = began if self.raised else None
+        news = f"ALARM raised {'again ' * again}by {self._causes_in_words()}"
+        status, result = self._status() | {"again": again}, self._engine.result
+        figures = [_describe(result)] if result else []
+        if ahead := lookahead_of(self._engine, now):
+            figures.append(f"margin {ahead['margin']:.1%}")
+        log.warning("%s: %s", news if self.raised else "alarm cleared", ", ".join(figures))
+        self.alarm_command.fire(self._config, status, self.watch.seen_bad, self._raised_parts())
         return True
 
-
-def _causes(alarm: Alarm) -> str:
-    words = {
-        "r_cf": f"R_CF under {alarm.threshold}",
-        "stress": f"stress over {alarm.stress_threshold}",
-    }
-    return " and ".join(words[cause] for cause in alarm.causes)
+    def _causes_in_words(self) -> str:
+        mesh = self._config.mesh
+        words = {
+            "r_cf": f"R_CF under {mesh.threshold}",
+            "stress": f"stress over {mesh.stress_threshold}",
+            MARGIN: f"margin under {mesh.margin_threshold}",
+        }
+        return " and ".join(words[cause] for cause in self.causes)
 
 
 def _describe(result: Settled) -> str:

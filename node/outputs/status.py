@@ -9,6 +9,7 @@ from node.network.addresses import format_address
 from node.network.keys import key_id
 from node.network.resolver import Resolver
 from node.network.transport import Transport
+from node.outputs.lookahead import lookahead_of, lookouts_of
 from node.outputs.reporter import Reporter
 from node.outputs.status_socket import Status
 from node.readings.sampler import Sampler
@@ -68,12 +69,15 @@ def snapshot(daemon: Parts, now: float) -> Status:
         "reading_age_s": _reading_age(result, now),
         "result_round": result and result.round,
         "live_r_cf": engine.method.live_r_cf(),
-        "alarm": daemon.alarm.raised,
-        "alarm_causes": list(daemon.alarm.causes),
+        "lookahead": lookahead_of(engine, now),
+        "lookouts": lookouts_of(engine, now),
+        "alarm": daemon.reporter.raised,
+        "alarm_causes": daemon.reporter.causes,
         "alarm_since": daemon.reporter.alarm_since,
-        "alarm_held_by": daemon.reporter.watch.held_by,
+        "alarm_held_by": daemon.reporter.held_by,
         "threshold": daemon.alarm.threshold,
         "stress_threshold": daemon.alarm.stress_threshold,
+        "margin_threshold": daemon.config.mesh.margin_threshold,
         "partial": is_partial(engine),
         "healthy": doubt is None,
         "doubt": doubt and str(doubt),

@@ -6,13 +6,14 @@ import json
 import os
 import select
 import socket
-from collections.abc import Callable, Mapping
+from collections.abc import Awaitable, Callable, Mapping
 from pathlib import Path
 from typing import Any
 
 from node.errors import UserError
 
 Status = dict[str, Any]
+Command = Callable[[str], Status | Awaitable[Status]]
 
 MAX_CLIENTS = 64
 # Fewer than MAX_CLIENTS, so that watchers cannot lock out a plain `status`.
@@ -51,7 +52,7 @@ class StatusSocket:
         self,
         path: Path,
         status: Callable[[], Status],
-        commands: Mapping[str, Callable[[str], Status]],
+        commands: Mapping[str, Command],
     ) -> None:
         self._path = path
         self._status = status
@@ -119,7 +120,8 @@ class StatusSocket:
             while not _has_hung_up(writer):
                 await asyncio.sleep(_HANG_UP_CHECK_SECONDS)
         elif verb in self._commands:
-            writer.write(_line(self._commands[verb](argument)))
+            answer = self._commands[verb](argument)
+            writer.write(_line(answer if isinstance(answer, dict) else await answer))
         else:
             known = ", ".join(["status", "watch", *self._commands])
             raise UserError(f"unknown request; send one of: {known}")

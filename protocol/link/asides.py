@@ -11,6 +11,7 @@ from protocol.pairing import MAX_SHARED_LINES
 DISCLOSES = 1  # the sender lets its name be carried
 SPARE = 2  # its twin counts for the station
 KNOWS_YOU = 4  # it holds the receiver's introduction
+RUNS_ERRANDS = 8  # with the tally, it takes frames of that kind
 
 # Far above any real line, and far below where sums of such lose their range.
 MAX_MW = 1e12

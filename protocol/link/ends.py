@@ -77,6 +77,12 @@ class Ends:
         is_old = own and own.taken_at is not None and now - own.taken_at > self._max_age
         return None if is_old else own
 
+    def current(self, now: float) -> tuple[list[Metered], int]:
+        """What our own meters show now, and how many lines they do not show."""
+        found = [own for each in self._own if (own := self.own(each, now)) and not own.held]
+        known = max(len(self._own), self.lines_by_others, self.has_failed + len(found))
+        return found, known - len(found)
+
     def swap_for(self, station: int, now: float) -> Iterator[Swapped]:
         """Only what our own meters show now, so that nobody borrows its own value back."""
         for pair in self.shared_with[station]:

@@ -24,6 +24,10 @@ def run_of(nonce: int) -> int:
     return nonce >> 32
 
 
+def counter_of(nonce: int) -> int:
+    return nonce & 0xFFFF_FFFF
+
+
 @dataclass(slots=True)
 class _Seen:
     at: float

@@ -9,7 +9,7 @@ from protocol.dice import Dice
 from protocol.errors import BadFrame, Drop
 from protocol.events import Address, Event, NeighbourChanged
 from protocol.link import asides, frames
-from protocol.link.frames import HELD_STEPS_PER_TICK, NONCE_BYTES, Frame, Kind
+from protocol.link.frames import DIGEST_BYTES, HELD_STEPS_PER_TICK, NONCE_BYTES, Frame, Kind
 from protocol.link.freshness import FRESH_TICKS, Freshness, run_of
 from protocol.link.neighbours import PATIENCE, Neighbour, Neighbours
 from protocol.link.sealing import MAX_PLAINTEXT, KeyRing
@@ -33,6 +33,7 @@ class Arrival:
     nonce: int
     round_trip: float  # in ticks
     aside: asides.Aside | None = None
+    echo_age: float = 0.0  # seconds since we sent the nonce that it echoes, at most
 
 
 @dataclass(slots=True)
@@ -54,7 +55,7 @@ class Link:
         self.ticks = 0
         self.name = ""  # empty unless this node discloses it
         self._ring = KeyRing(keys, settings.name)
-        run = int.from_bytes(rng.bytes(8))
+        self.run = run = int.from_bytes(rng.bytes(8))
         self._freshness = Freshness(run, settings.tick)
         self.station = Station(run, settings.tick)
         self.next_tick = now + rng.random() * settings.tick
@@ -96,7 +97,7 @@ class Link:
             raise BadFrame(Drop.REPLAYED, "our own frame")
         echo_age = self._freshness.echo_age(frame.echo, now)
         if echo_age is None:
-            if frame.greeting is None or frame.kind in (Kind.WELCOME, Kind.TELL):
+            if frame.greeting is None or frame.kind in (Kind.WELCOME, Kind.TELL, Kind.ERRAND):
                 raise BadFrame(Drop.STALE)
             self._ration_welcome(address)
             greet(self._stranger(address, nonce, now), Kind.WELCOME, now)
@@ -107,7 +108,7 @@ class Link:
                 greet(self._stranger(address, nonce, now), Kind.TELL, now)
             raise BadFrame(Drop.MISMATCH, "; ".join(differing))
         round_trip = max(echo_age / self.settings.tick - frame.held / HELD_STEPS_PER_TICK, 0)
-        return Arrival(frame, appended, address, nonce, round_trip, asides.parse(aside))
+        return Arrival(frame, appended, address, nonce, round_trip, asides.parse(aside), echo_age)
 
     def admit(self, arrival: Arrival, now: float, revives: bool = True) -> Heard:
         """Take the sender as a neighbour that answers, unless it is silent and `revives` is not
@@ -142,6 +143,14 @@ class Link:
         plaintext, aside = self._encode(neighbour, frame, appended, now)
         self.station.note_sent(neighbour, aside, nonce, now)
         self.outbox.append((self._ring.seal(nonce, plaintext), neighbour.address))
+        return nonce
+
+    def send_errand(self, neighbour: Neighbour, appended: Any, now: float) -> int:
+        """Returns the frame's nonce. It is never admitted, so never echoed, and has no aside."""
+        nonce, (echo, held) = self._freshness.next_nonce(now), self.echo_for(neighbour, now)
+        frame = Frame(Kind.ERRAND, echo, b"", held, 0, 0, bytes(DIGEST_BYTES), 0, 0)
+        sealed = self._ring.seal(nonce, frames.encode(frame, appended))
+        self.outbox.append((sealed, neighbour.address))
         return nonce
 
     def _encode(

@@ -3,7 +3,15 @@
 from typing import Any
 
 from protocol.doubts import NO_DOUBTS, Doubts
-from protocol.link.asides import DISCLOSES, KNOWS_YOU, SPARE, Aside, Introduction, pack_swap
+from protocol.link.asides import (
+    DISCLOSES,
+    KNOWS_YOU,
+    RUNS_ERRANDS,
+    SPARE,
+    Aside,
+    Introduction,
+    pack_swap,
+)
 from protocol.link.ends import Ends
 from protocol.link.neighbours import Neighbour, Neighbours
 from protocol.link.twins import Twins
@@ -43,9 +51,10 @@ class Station:
         """What its next frame should carry, and then less, in case that does not fit."""
         known, twins = neighbour.acquaintance, self.twins
         shared = self.ends.shared_with.get(known.heard.station) if known.heard else None
+        flags = DISCLOSES * discloses | SPARE * twins.spare | KNOWS_YOU * bool(known.heard)
         introduction = (
             twins.station,
-            DISCLOSES * discloses | SPARE * twins.spare | KNOWS_YOU * bool(known.heard),
+            flags | RUNS_ERRANDS,
             expected_nodes,
             self.ends.lines_read,
             shared[0].far_end.their_lines if shared else 0,

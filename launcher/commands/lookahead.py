@@ -1,0 +1,83 @@
+import sys
+from collections.abc import Iterator
+from pathlib import Path
+
+import click
+
+from launcher.commands import options
+from launcher.console import terminal
+from launcher.console.outlooks import outlook_lines
+from launcher.grid.cascade import base_overload, refuse_idle
+from launcher.grid.load import load_grid
+from launcher.lookahead.forecaster import Forecaster, Outlook
+from launcher.lookahead.line_ends import MAX_SURVEY_BYTES, parse_ends
+from launcher.lookahead.situation import Situation
+from node.errors import UserError
+from node.system.text import read_bytes, read_limited
+
+
+@click.command("lookahead")
+@click.argument("case")
+@click.argument("files", metavar="[FILE]...", nargs=-1, type=options.PATH)
+@click.option(
+    "--margin", "wanted", type=options.Finite(0, 5), default=0.0, show_default=True,
+    help="Look for relief if the margin is under this share, and aim above it.",
+)  # fmt: skip
+@options.lost
+@options.tolerance
+@options.encoding
+@options.decimal
+@options.as_json
+def command(
+    case: str,
+    files: tuple[Path, ...],
+    wanted: float,
+    acceptable: float,
+    tolerance: float,
+    encoding: str | None,
+    decimal: str | None,
+    as_json: bool,
+) -> None:
+    """Say which outage would black the grid out, how near that is, and what would help.
+
+    Each FILE is a table as `gridfly survey` prints it; - is standard input. With none, the flows
+    are CASE's own. The exit status is 1 if some file gets no margin.
+    """
+    grid = load_grid(case, tolerance)
+    terminal.notes(grid.notes)
+    forecaster = Forecaster(grid, acceptable)
+
+    def outlooks() -> Iterator[tuple[str | None, Outlook]]:
+        if not files:
+            refuse_idle(grid)
+            if overload := base_overload(grid):
+                terminal.warn(overload)
+            yield None, forecaster.of_situation(Situation.of_case(forecaster.wiring))
+        for file in files:
+            try:
+                outlook = forecaster.of_ends(parse_ends(*_read(file), encoding, decimal))
+            except UserError as error:  # the other files still get their lines
+                outlook = Outlook(problems=[str(error).removeprefix(f"{file}: ")])
+            yield str(file), outlook
+
+    problems = []
+    for name, outlook in outlooks():
+        forecaster.advise(outlook, wanted)
+        told = forecaster.told(outlook)
+        problems += [f"{name}: no margin: {each}" for each in outlook.problems]
+        if as_json:
+            terminal.print_json({"file": name, **told}, indent=None)
+            continue
+        terminal.say(name or case, "bold")
+        rows = [*outlook_lines(told)] or [("margin", "none")]
+        rows += [("open", ", ".join(told["open_lines"]))] * bool(told["open_lines"])
+        for label, text in [*rows, *(("note", each) for each in outlook.notes)]:
+            terminal.say(f"  {label:<9}{text}")
+    if problems:
+        raise UserError("\n".join(problems))
+
+
+def _read(file: Path) -> tuple[bytes, Path | str]:
+    if str(file) == "-":
+        return read_limited(sys.stdin.buffer, "standard input", MAX_SURVEY_BYTES), "standard input"
+    return read_bytes(file, MAX_SURVEY_BYTES), file

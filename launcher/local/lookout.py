@@ -1,0 +1,83 @@
+"""A lookout: it surveys through a daemon, looks ahead, and hands the daemon its verdict."""
+
+import asyncio
+import json
+import logging
+from pathlib import Path
+
+from launcher.console.outlooks import outage_in_words
+from launcher.local.client import ask
+from launcher.local.surveys import gaps_of, take_survey
+from launcher.lookahead.forecaster import Forecaster, Outlook
+from launcher.lookahead.verdicts import verdict_of
+from node.errors import UserError
+from node.outputs.status_socket import Status
+from node.system import clock
+from node.system.logs import StateLog
+from protocol.survey.verdict import MAX_VALID_SECONDS
+
+log = logging.getLogger("node.lookout")
+
+_SHORTEST_VALIDITY = 10.0
+# If a margin takes longer than this, in seconds, it does not wait for its relief.
+_SLOW = 1.0
+_BUSY_NODE_SECONDS = 10
+
+
+class Lookout:
+    def __init__(self, forecaster: Forecaster, socket: Path, every: float) -> None:
+        self._forecaster, self._socket, self._every = forecaster, socket, every
+        self._trouble = StateLog(log, "giving margins again")
+        self._threat = StateLog(log, "no outage would cause a blackout")
+        self._had_margin = False
+        self._took = 0.0  # the last look, relief and all
+
+    async def run(self) -> None:
+        while True:
+            began = clock.now()
+            try:
+                problem = await self.look()
+            except UserError as error:
+                problem = str(error)
+            self._trouble.note(problem, clock.now())
+            await asyncio.sleep(began + self._every - clock.now())
+
+    async def look(self) -> str | None:
+        """Returns why there is no margin."""
+        began = clock.now()
+        outlook, survey, work = await self._outlook()
+        if not outlook.margin and self._had_margin:  # a trip may have come between two readings
+            outlook, survey, work = await self._outlook()
+        self._had_margin = outlook.margin is not None
+        status = await ask(self._socket, seconds=_BUSY_NODE_SECONDS)
+        # Starting from the mesh's advice keeps that steady, also between several lookouts.
+        shown = (status["lookahead"] or {}).get("relief", [])
+        wanted = status["margin_threshold"] or 0.0
+        if work > _SLOW and not shown and self._forecaster.needs_relief(outlook, wanted):
+            pending = ["relief is being looked for"]
+            await self._publish(outlook, survey, pending, max(clock.now() - began, self._took))
+        self._forecaster.advise(outlook, wanted, shown)
+        self._took = clock.now() - began
+        await self._publish(outlook, survey, [], self._took)
+        return f"no margin: {'; '.join(outlook.problems)}" if outlook.problems else None
+
+    async def _outlook(self) -> tuple[Outlook, Status, float]:
+        ends, survey = await take_survey(self._socket)
+        began = clock.now()
+        return self._forecaster.of_ends(ends), survey, clock.now() - began
+
+    async def _publish(
+        self, outlook: Outlook, survey: Status, notes: list[str], took: float
+    ) -> None:
+        told = self._forecaster.told(outlook)
+        remarks = "problems" if outlook.problems else "notes"
+        told[remarks] = [*notes, *told[remarks], *gaps_of(survey)]
+        # It has to last until the next one has come, even if that takes much longer.
+        valid_s = min(max(_SHORTEST_VALIDITY, 2 * self._every + 4 * took), MAX_VALID_SECONDS)
+        verdict = verdict_of(told, survey["lag_s"], round(valid_s, 1))
+        request = "verdict " + json.dumps(verdict | {"began_s": survey["began_s"]})
+        await ask(self._socket, request, _BUSY_NODE_SECONDS)
+        if outlook.margin:
+            fatal = told["outages"] if outlook.margin.share < 0 else []
+            threat = outage_in_words(fatal[0]) if fatal else None
+            self._threat.note(threat, clock.now())

@@ -1,0 +1,103 @@
+"""All the steps in one: from line ends to a margin, its outages, and relief."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from launcher.grid.case import Matrix
+from launcher.grid.flow import Grid
+from launcher.grid.newton import Newton
+from launcher.grid.outages import Wiring
+from launcher.lookahead.ac_check import AcCheck
+from launcher.lookahead.fit import fit
+from launcher.lookahead.line_ends import LineEnd
+from launcher.lookahead.margin import BLACKOUT, Margin, Outage, Threats
+from launcher.lookahead.relief import Relief
+from launcher.lookahead.situation import Situation
+from protocol.names import as_name
+
+SHOWN = 5
+
+
+@dataclass
+class Outlook:
+    situation: Situation | None = None
+    margin: Margin | None = None  # None if there are problems
+    dc_share: float | None = None  # the margin before the check in AC
+    relief: Matrix | None = None
+    problems: list[str] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)
+    open_lines: list[int] = field(default_factory=list)
+    stations: Mapping[int, str] = field(default_factory=dict)
+
+
+class Forecaster:
+    def __init__(self, grid: Grid, blackout: float = BLACKOUT) -> None:
+        self.grid, self.wiring, self._blackout = grid, Wiring(grid), blackout
+        self._newton = Newton(self.wiring)
+
+    def of_ends(self, ends: Iterable[LineEnd]) -> Outlook:
+        found = fit(self.wiring, ends)
+        outlook = self.of_situation(found.situation) if found.situation else Outlook()
+        outlook.problems, outlook.notes = found.problems, found.notes + outlook.notes
+        outlook.open_lines, outlook.stations = found.open_lines, found.stations
+        return outlook
+
+    def of_situation(self, situation: Situation) -> Outlook:
+        threats, check = Threats(situation, self._blackout), self._ac_check(situation)
+        in_dc = threats.margin(SHOWN)
+        outlook = Outlook(situation, check.lowered(in_dc, threats.suspects()), in_dc.share)
+        if not check.applies:
+            outlook.notes.append("voltages are not checked: the model has no plausible AC solution")
+        return outlook
+
+    def needs_relief(self, outlook: Outlook, wanted: float) -> bool:
+        return outlook.margin is not None and outlook.margin.share < max(wanted, 0)
+
+    def advise(
+        self, outlook: Outlook, wanted: float = 0.0, earlier: Iterable[Mapping[str, Any]] = ()
+    ) -> None:
+        """Earlier advice, as it was told, stays while it holds, so that it can be read."""
+        if outlook.situation and self.needs_relief(outlook, wanted):
+            relief = Relief(outlook.situation, self._blackout, 1 + max(wanted, 0), self._ac_check)
+            by_bus = {each["bus"]: each["change_mw"] for each in earlier}
+            changes = np.array([by_bus.get(as_name(bus), 0.0) for bus in self.grid.names])
+            outlook.relief = changes if relief.holds(changes) else relief.find()
+
+    def told(self, outlook: Outlook) -> dict[str, Any]:
+        """In names, as JSON has it."""
+        margin, ids, names = outlook.margin, self.grid.line_ids, self.grid.names
+        changes = [] if outlook.relief is None else outlook.relief.tolist()
+        relief = [
+            {"node": outlook.stations.get(bus, names[bus]), "bus": names[bus], "change_mw": mw}
+            for bus, mw in sorted(enumerate(changes), key=lambda each: -abs(each[1]))
+            if mw
+        ]
+        return {
+            "margin": margin and _rounded(margin.share),
+            "outages": [self._outage(each) for each in margin.worst[:SHOWN]] if margin else [],
+            "relief": relief,
+            "nearest": self._outage(margin.nearest) if margin and margin.nearest else None,
+            "demand_mw": outlook.situation and round(outlook.situation.demand_mw, 1),
+            "open_lines": [ids[line] for line in outlook.open_lines],
+            "problems": outlook.problems,
+            "notes": outlook.notes,
+        }
+
+    def _outage(self, outage: Outage) -> dict[str, Any]:
+        return {
+            "line": self.grid.line_ids[outage.line],
+            "lost_mw": round(outage.lost_mw, 1),
+            "trips": [self.grid.line_ids[line] for line in outage.trips],
+            "collapse": outage.collapse,
+        }
+
+    def _ac_check(self, situation: Situation) -> AcCheck:
+        return AcCheck(self._newton, situation, self._blackout)
+
+
+def _rounded(share: float) -> float:
+    """A fatal margin must not become 0."""
+    return round(share if share >= 0 else min(share, -1e-4), 4)

@@ -1,0 +1,80 @@
+"""A survey as a table: one row for each end of each line."""
+
+import csv
+import io
+from collections.abc import Iterable
+from pathlib import Path
+from typing import NamedTuple
+
+from node.errors import printable
+from node.schema.fields import MAX_MW
+from node.sources.tables.headers import Wanted
+from node.sources.tables.table import Row, Table, read_wanted
+from node.sources.tables.units import FLOW, LIMIT, units_of
+from node.system.text import MIB, decode
+from protocol.metric import Line
+
+MAX_SURVEY_BYTES = 32 * MIB
+_WANTED = Wanted(
+    required={"node": ("station", "substation"), "line": ("lineid",), FLOW: ("flow",)},
+    numeric=(FLOW, LIMIT),
+    optional={LIMIT: ("limit", "rating")},
+)
+# A spreadsheet takes a cell that starts with one of the first four for a formula.
+_NEEDS_A_MARK = ("=", "+", "-", "@", "'")
+
+
+class LineEnd(NamedTuple):
+    node: str
+    line: str
+    flow_mw: float  # positive if it leaves the node
+    limit_mw: float | None
+
+
+def ends_of(nodes: Iterable[str], lines: Iterable[Iterable[Line]]) -> list[LineEnd]:
+    by_node = zip(nodes, lines, strict=True)
+    return [LineEnd(node, x.id, x.flow_mw, x.limit_mw) for node, its in by_node for x in its]
+
+
+def format_ends(ends: Iterable[LineEnd]) -> str:
+    text = io.StringIO()
+    rows = [(_as_text(node), _as_text(line), flow, limit) for node, line, flow, limit in ends]
+    csv.writer(text, lineterminator="\n").writerows([LineEnd._fields, *rows])
+    return text.getvalue()
+
+
+def parse_ends(
+    data: bytes, origin: Path | str, encoding: str | None = None, decimal: str | None = None
+) -> list[LineEnd]:
+    """A row without a flow counts as missing."""
+    text = decode(data, origin, encoding, fallback=True)
+    table = read_wanted(text, str(origin), _WANTED, decimal)
+    return [_end(table, row) for row in table.rows if row.cells[FLOW]]
+
+
+def _end(table: Table, row: Row) -> LineEnd:
+    has_limit = bool(row.cells.get(LIMIT))
+    try:
+        of_flow, of_limit = units_of(row.units, has_limit)
+    except ValueError as error:
+        raise table.error(row, str(error)) from None
+    if of_limit.base == "A":
+        raise table.error(row, "the limit is a current; give it in MW or MVA")
+    flow = table.number(row, FLOW) * of_flow.factor
+    limit = table.number(row, LIMIT) * of_limit.factor if has_limit else None
+    if not abs(flow) <= MAX_MW:
+        raise table.error(row, f"{FLOW} is out of range")
+    if limit is not None and not 0 < limit <= MAX_MW:
+        raise table.error(row, f"{LIMIT} must be above 0; leave it empty to use the case's")
+    node, line = (_unmarked(row.cells[column]) for column in ("node", "line"))
+    if not (node and line):
+        raise table.error(row, f"{'line' if node else 'node'} is empty")
+    return LineEnd(node, line, flow, limit)
+
+
+def _as_text(name: str) -> str:
+    return "'" * name.startswith(_NEEDS_A_MARK) + printable(name)
+
+
+def _unmarked(cell: str) -> str:
+    return cell[1:] if cell.startswith("'") and cell[1:].startswith(_NEEDS_A_MARK) else cell

@@ -1,0 +1,32 @@
+"""The grid as it stands, which is all that a margin is worked out from."""
+
+from dataclasses import dataclass
+
+from launcher.grid.case import Matrix
+from launcher.grid.flow import Dispatch
+from launcher.grid.outages import Switched, Wiring
+
+
+@dataclass(frozen=True)
+class Situation:
+    switched: Switched
+    dispatch: Dispatch
+    flows: Matrix
+    limits: Matrix
+
+    @classmethod
+    def of_case(cls, wiring: Wiring) -> "Situation":
+        grid = wiring.grid
+        switched = Switched(wiring, grid.all_lines())
+        return cls(switched, grid.base, grid.base_flows, grid.limits)
+
+    @property
+    def demand_mw(self) -> float:
+        return float(self.dispatch.demand.sum())
+
+    def redispatched(self, changes: Matrix) -> "Situation":
+        """`changes` is MW of generation by bus, and adds up to 0 in each island."""
+        before = self.dispatch
+        after = Dispatch((before.generation + changes).clip(0), before.demand)
+        moved = self.switched.flows(after) - self.switched.flows(before)
+        return Situation(self.switched, after, self.flows + moved, self.limits)

@@ -1,0 +1,87 @@
+"""What an errand frame appends: acknowledgements, and at most one letter."""
+
+from typing import Any, NamedTuple
+
+from protocol.errors import BadFrame, Drop
+
+PIECE_BYTES = 1000
+MAX_PARTS = 8
+_MAX_NUMBER = (1 << 64) - 1
+
+
+class Invite(NamedTuple):
+    survey: int
+
+
+class Decline(NamedTuple):
+    survey: int
+    refused: int  # 1 if the sender has no room for it, 0 if it has another parent
+
+
+class Piece(NamedTuple):
+    survey: int
+    number: int
+    total: int  # how many there are; 0 in all but the last
+    torn: int  # in the last: 1 if something below the sender was lost
+    records: bytes
+
+
+class Part(NamedTuple):
+    """Of a verdict."""
+
+    origin: int  # the run of the lookout's daemon
+    serial: int
+    number: int
+    total: int
+    data: bytes
+
+
+Letter = Invite | Decline | Piece | Part
+_KINDS = (Invite, Decline, Piece, Part)
+
+
+class Envelope(NamedTuple):
+    held_ms: int  # since the echoed nonce was heard, at least
+    acks: tuple[int, ...]  # the counters in the nonces of frames that brought letters
+    age_ms: int | None = None  # of the letter's survey, at most; None if there is no letter
+    letter: Letter | None = None  # None also for a kind that a later release has added
+
+
+def pack(envelope: Envelope) -> tuple[Any, ...]:
+    if (letter := envelope.letter) is None:
+        return envelope[:2]
+    return *envelope[:3], (_KINDS.index(type(letter)), *letter)
+
+
+def parse(appended: Any) -> Envelope:
+    _require(type(appended) is tuple and len(appended) >= 2 and type(appended[1]) is tuple)
+    held_ms, acks, *rest = appended
+    _require(all(map(_is_number, (held_ms, *acks, *rest[:1]))))
+    if not rest:
+        return Envelope(held_ms, acks)
+    _require(len(rest) >= 2 and type(rest[1]) is tuple and _is_number(next(iter(rest[1]), None)))
+    return Envelope(held_ms, acks, rest[0], _letter(*rest[1]))
+
+
+def _letter(code: int, *fields: Any) -> Letter | None:
+    if code >= len(_KINDS):
+        return None
+    kind = _KINDS[code]
+    _require(len(fields) >= len(kind._fields))
+    letter: Letter = kind._make(fields[: len(kind._fields)])
+    numbers: tuple[Any, ...] = letter
+    if isinstance(letter, Piece | Part):
+        numbers = letter[:-1]
+        _require(type(letter[-1]) is bytes and len(letter[-1]) <= PIECE_BYTES)
+    _require(all(map(_is_number, numbers)))
+    _require(not isinstance(letter, Part) or letter.number < letter.total <= MAX_PARTS)
+    return letter
+
+
+def _is_number(value: Any) -> bool:
+    return type(value) is int and 0 <= value <= _MAX_NUMBER
+
+
+def _require(holds: bool) -> None:
+    if not holds:
+        raise BadFrame(Drop.MALFORMED, "errand")

@@ -1,0 +1,72 @@
+"""What each station adds to a survey, and what the root makes of it all."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from typing import Any
+
+import msgpack
+
+from protocol.errors import BadFrame
+from protocol.link.asides import MAX_MW
+from protocol.link.ends import Ends
+from protocol.names import as_name, check_name
+
+MAX_SURVEY_BYTES = 4 << 20
+# With the longest names, so many fit a piece.
+_LINES_PER_RECORD = 10
+WITHHELD: bytes = msgpack.packb(())
+
+
+def records_of(name: str, ends: Ends, now: float) -> Iterator[bytes]:
+    """Only what its own meters show now. The far end speaks for itself, and is not borrowed."""
+    current, unread = ends.current(now)
+    oldest = min((each.taken_at for each in current if each.taken_at is not None), default=now)
+    age_ms = max(math.ceil(1000 * (now - oldest)), 0)
+    rows = [(as_name(x.line.id), float(x.line.flow_mw), float(x.line.limit_mw)) for x in current]
+    for start in range(0, len(rows) or 1, _LINES_PER_RECORD):
+        yield msgpack.packb((name, age_ms, unread, rows[start : start + _LINES_PER_RECORD]))
+
+
+@dataclass
+class Survey:
+    began: float
+    ends: dict[tuple[str, str], tuple[float, float]] = field(default_factory=dict)  # flow, limit
+    unread: dict[str, int] = field(default_factory=dict)  # lines, by each node that shares
+    withheld: int = 0  # nodes that took part, and share nothing
+    lag: float = 0.0  # no reading is from earlier than this before it began
+    torn: bool = False  # something was lost on the way
+    size: int = 0
+
+    @property
+    def nodes(self) -> int:
+        return len(self.unread) + self.withheld
+
+    def add(self, records: bytes) -> bool:
+        """False if they are garbled, or there is no room."""
+        self.size += len(records)
+        if self.size > MAX_SURVEY_BYTES:
+            return False
+        unpacker = msgpack.Unpacker(use_list=False, max_buffer_size=len(records) + 1)
+        unpacker.feed(records)
+        try:
+            for record in unpacker:
+                self._take(record)
+        except (ValueError, TypeError, msgpack.UnpackException, BadFrame):
+            return False
+        return bool(unpacker.tell() == len(records))
+
+    def _take(self, record: Any) -> None:
+        if record == ():
+            self.withheld += 1
+            return
+        name, age_ms, unread, rows, *_ = record
+        check_name(name)
+        if not (type(age_ms) is type(unread) is int and min(age_ms, unread) >= 0):
+            raise ValueError
+        self.unread[name], self.lag = unread, max(self.lag, age_ms / 1000)
+        for line, flow, limit, *_ in rows:
+            check_name(line)
+            if not (abs(flow) <= MAX_MW and 0 < limit <= MAX_MW):
+                raise ValueError
+            self.ends[name, line] = float(flow), float(limit)
