@@ -28,8 +28,9 @@ class Sample:
     blackout: bool
     values: dict[str, float]  # by indicator
     refused: bool = False  # there was no margin, which then counts as the worst
-    # Of a blackout point: the share of demand that relief moves, and whether it is safe then.
+    # Of a blackout point: the shares of demand that advice moves and cuts, and if it is safe then.
     moved: float | None = None
+    cut: float = 0.0
     relieved: bool = False
 
 
@@ -82,11 +83,11 @@ def _sample(
         forecaster.advise(outlook)
     if outlook.relief is None:
         return replace(sample, refused=outlook.margin is None)
-    generation = (dispatch.generation + outlook.relief).clip(0, experiment.grid.capacity)
-    after = shed(Dispatch(generation, dispatch.demand), state.islands)
+    generation = (dispatch.generation + outlook.relief[0]).clip(0, experiment.grid.capacity)
+    after = shed(Dispatch(generation, (dispatch.demand - outlook.relief[1]).clip(0)), state.islands)
     is_safe = truth.flows(state, after) is not None and not truth.blacks_out(state, after)
-    moved = float(outlook.relief.clip(0).sum() / dispatch.demand.sum())
-    return replace(sample, moved=moved, relieved=is_safe)
+    moved, cut = (outlook.relief.clip(0).sum(axis=1) / dispatch.demand.sum()).tolist()
+    return replace(sample, moved=moved, cut=cut, relieved=is_safe)
 
 
 def bearable_point(

@@ -41,13 +41,21 @@ class Score:
 class ReliefScore:
     offered: int
     safe: int
-    moved: float | None  # the mean share of demand
+    moved: float | None  # mean shares of demand
+    cut: float | None
 
 
-def relief_score(samples: Sequence[Sample]) -> ReliefScore:
-    moved = [each.moved for each in samples if each.moved is not None]
-    safe = sum(each.relieved for each in samples)
-    return ReliefScore(len(moved), safe, float(np.mean(moved)) if moved else None)
+def relief_scores(samples: Sequence[Sample]) -> dict[str, ReliefScore]:
+    def score(group: list[Sample]) -> ReliefScore:
+        shares = np.array([(each.moved, each.cut) for each in group])
+        means = shares.mean(axis=0).tolist() if group else (None, None)
+        return ReliefScore(len(group), sum(each.relieved for each in group), *means)
+
+    offers = [each for each in samples if each.moved is not None]
+    return {
+        "relief": score([each for each in offers if not each.cut]),
+        "last_resort": score([each for each in offers if each.cut]),
+    }
 
 
 def halves(samples: Sequence[Sample]) -> tuple[Sequence[Sample], Sequence[Sample]]:

@@ -6,7 +6,7 @@ import click
 
 from launcher.calibration.points import MOST_LINES_OUT
 from launcher.calibration.samples import DEFAULT_LOAD, Experiment, Sample
-from launcher.calibration.scoring import DIRECTIONS, LABELS, Score, halves, relief_score, scores
+from launcher.calibration.scoring import DIRECTIONS, LABELS, Score, halves, relief_scores, scores
 from launcher.calibration.truths import TRUTHS
 from launcher.commands import options
 from launcher.console import terminal
@@ -122,11 +122,11 @@ def command(
         _plot(plot, case, samples, found)
     blackouts = sum(each.blackout for each in samples)
     refused = sum(each.refused for each in samples)
+    advice = relief_scores(samples) if relief else {}
     if as_json:
         indicators = {name: asdict(score) for name, score in found.items()}
         counts = {"points": points, "blackouts": blackouts, "held_out": len(halves(samples)[1])}
-        advice = asdict(relief_score(samples)) if relief else None
-        margins = {"truth": truth, "refused": refused, "relief": advice}
+        margins = {"truth": truth, "refused": refused, **{x: asdict(y) for x, y in advice.items()}}
         terminal.print_json(
             {**counts, "indicators": indicators, **margins, **metric, "warnings": warnings}
         )
@@ -138,12 +138,13 @@ def command(
     )
     if refused:
         terminal.say(f"At {refused}, the readings gave no margin, which counts as an alarm.")
-    if relief:
-        tried = relief_score(samples)
-        terminal.say(
-            f"Relief was offered at {tried.offered} blackout points, and made {tried.safe} safe. "
-            f"It moved {terminal.number(tried.moved, '.1%')} of demand on average."
+    for kind, tried in advice.items():
+        sizes = (
+            f", moving {tried.moved:.1%} of demand and cutting {tried.cut:.1%}"
+            if tried.offered
+            else ""
         )
+        terminal.say(f"{kind} was offered at {tried.offered}, and made {tried.safe} safe{sizes}.")
     if found["r_cf"].threshold is not None:
         base = list(map(settings.contribution, grid.lines_by_bus(grid.base_flows)))
         shown = (terminal.number(each(base), ".4g") for each in (r_cf, stress))

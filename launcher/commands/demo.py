@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 import click
+from click.core import ParameterSource
 
 from launcher.commands import options
 from launcher.console import terminal
@@ -25,6 +26,7 @@ from protocol.metric import r_cf
 _TICK = 0.25
 _ROUND_TICKS = 144
 _PAPERS_THRESHOLD = 0.67
+_MARGIN_THRESHOLD = 0.05
 _NEED_NO_HURRY = [name for name, traits in TRAITS.items() if traits.streams]
 # Enough to watch the phases draw together, while the first round still has time to settle.
 _PHASE_SCATTER = 0.15
@@ -35,7 +37,7 @@ _PHASE_SCATTER = 0.15
 @options.duration
 @options.estimator
 @click.option("--case", default="ieee118", show_default=True, help="Built in, or a grid file.")
-@click.option("--cascade", is_flag=True, help="Trip ten lines, one every 10 s.")
+@click.option("--cascade", is_flag=True, help="Trip a line every 10 s, while a lookout warns.")
 @options.mesh_settings
 @options.port
 def command(
@@ -50,8 +52,15 @@ def command(
     """Run IEEE 118 as 118 real processes, and show their R_CF beside the exact value.
 
     The first round is the base case; each later one is a quarter-hour of a synthetic day.
+    With --cascade, the estimator is the tally unless another is asked for.
     """
     launched_at = time.monotonic()
+    context = click.get_current_context(silent=True)
+    if cascade and context and context.get_parameter_source("estimator") == ParameterSource.DEFAULT:
+        estimator = "tally"
+    has_lookout = cascade and settings.get("estimator", estimator) in _NEED_NO_HURRY
+    if cascade and not has_lookout:
+        terminal.note("there is no lookout, since that needs the tally")
     grid = load_grid(case)
     if case.lower() not in BUILT_IN:
         terminal.notes(grid.notes)
@@ -67,6 +76,10 @@ def command(
                 "estimator": estimator,
                 "threshold": _PAPERS_THRESHOLD,
             }
+            if has_lookout:
+                chosen["margin_threshold"] = _MARGIN_THRESHOLD
+                played.ease_until_safe()
+                terminal.say(f"the grid starts at {played.load:.0%} of the case's load")
             chosen |= settings
             data = played.topology_data(_timing(chosen, len(grid.names)) | chosen)
             if chosen["estimator"] in _NEED_NO_HURRY and "tick" not in chosen:
@@ -80,7 +93,7 @@ def command(
             topology = build_topology(data, Path(case))
             for warning in topology.warnings():
                 terminal.warn(warning)
-            lines = grid.lines_by_bus(grid.base_flows)
+            lines = grid.lines_by_bus(played.load * grid.base_flows)
             exact = r_cf(map(topology.mesh.settings().contribution, lines))
             terminal.say(
                 f"{case}: the exact R_CF of the base case is {terminal.number(exact, '.6f')}"
@@ -92,7 +105,9 @@ def command(
                 terminal.say(f"operator's page of {grid.names[0]}: http://{page.listen}/")
             played.write()
             with LocalMesh(topology, place, _PHASE_SCATTER) as mesh:
-                play = partial(play_cascade, played) if cascade else None
+                if has_lookout:
+                    mesh.start_lookout(case, topology.names[0])
+                play = partial(play_cascade, played, has_lookout=has_lookout) if cascade else None
                 await run_and_show(
                     mesh, launched_at, web_port, Controls(mesh, played), play, played.lines_at
                 )

@@ -20,8 +20,11 @@ def outlook_lines(told: Mapping[str, Any], outages: int | None = None) -> Iterat
         )
     if told["relief"]:
         yield "relief", f"{relief_in_words(told['relief'])}. {CAVEAT}"
+    elif told["last_resort"]:
+        moves = relief_in_words(told["last_resort"])
+        yield "relief", f"none by generation alone; as a last resort, {moves}. {CAVEAT}"
     elif (told["margin"] or 0) < 0:
-        yield "relief", "no redispatch of generation was found that makes every outage safe"
+        yield "relief", "none was found that makes every outage safe"
 
 
 def margin_in_words(margin: float) -> str:
@@ -35,25 +38,24 @@ def outage_in_words(outage: Mapping[str, Any]) -> str:
     if trips := outage["trips"]:
         count = len(trips) + outage.get("more_trips", 0)
         steps.append(f"{_listed(trips, count)} follow{'s' * (count == 1)}")
-    if outage["collapse"]:
-        steps.append("the voltage collapses")
     lost = f"{_mw(outage['lost_mw'])} is lost" if outage["lost_mw"] else "no demand is lost"
+    if outage["collapse"]:  # how far that would spread is not known
+        steps.append("the voltage collapses")
+        lost = f"up to {lost}"
     return ", ".join([*steps, "and " * (len(steps) > 1) + lost])
 
 
 def relief_in_words(relief: Sequence[Mapping[str, Any]]) -> str:
-    def side(sign: int) -> str:
-        moves = [each for each in relief if sign * each["change_mw"] > 0]
-        sizes = [f" ({_mw(sign * each['change_mw'])})" * (len(moves) > 1) for each in moves]
-        return _listed([_place(x) + size for x, size in zip(moves, sizes, strict=True)], None)
-
-    moved = sum(max(each["change_mw"], 0) for each in relief)
-    return f"move {_mw(moved)} of generation from {side(-1)} to {side(1)}"
+    steps: dict[str, list[str]] = {"cut demand": [], "lower generation": [], "raise generation": []}
+    for move in relief:
+        step = "cut demand" if move["cuts_demand"] else list(steps)[1 + (move["change_mw"] > 0)]
+        steps[step].append(f"{_place(move)} by {_mw(abs(move['change_mw']))}")
+    return "; ".join(f"{step} at {_listed(moves, None)}" for step, moves in steps.items() if moves)
 
 
 def _place(move: Mapping[str, Any]) -> str:
     return str(move["node"]) + (
-        f", bus {move['bus']}" if move["bus"] not in (None, move["node"]) else ""
+        f" (bus {move['bus']})" if move["bus"] not in (None, move["node"]) else ""
     )
 
 

@@ -50,7 +50,7 @@ class Cascades:
             lost = (1 - running.demand.sum(axis=0) / demand).clip(0)
             trips = loadings > np.where(lost <= enough, 1 / scales[running.trial], np.inf)
             running.note(trips, loadings, lost <= enough)
-            goes_on = trips.any(axis=0)
+            goes_on = np.asarray(trips.any(axis=0))
             for at in (~goes_on).nonzero()[0]:
                 bounds = 1 / running.least_tripped[at], 1 / running.most_held[at]
                 yield Ending(running.trial[at], lost[at], *bounds, running.tripped_in[:, at])

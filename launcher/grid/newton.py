@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy.sparse import csc_matrix
-from scipy.sparse.linalg import splu
+from scipy.sparse.linalg import SuperLU, splu
 
 from launcher.grid.admittance import COLLAPSE, Admittance, Phasors
 from launcher.grid.case import Matrix
@@ -21,6 +21,7 @@ _TOLERANCE = 1e-3  # p.u.
 _STEP = np.array([0.8, 0.2])
 # A voltage this low is on its way to no solution.
 _HOPELESS = 0.5
+_BUSES_AT_ONCE = 16
 
 
 class Voltages(NamedTuple):
@@ -51,42 +52,90 @@ class Newton:
         self, closed: Mask, island: Mask, dispatch: Dispatch, start: Voltages
     ) -> Voltages | None:
         """None if the island collapses. Its generators share the losses by their output."""
-        held, rows, columns, size = self.model.set_points > 0, self._rows, self._columns, self._size
+        held = self.model.set_points > 0
         shares = (dispatch.generation + _TOLERANCE) * (held & island)
         if not shares.any():
             return None
         shares /= shares.sum()
-        free = np.array([island, island & ~held])
-        free[0, shares.argmax()] = False
-        counts = free[:, None, rows] & free[None, :, columns]
+        free = self._free(island, dispatch)
         wanted, terms = self.model.injections(dispatch), self.model.terms(closed)
         state = np.array([start.angles, np.where(held, self.model.set_points, start.sizes)])
         for _ in range(_ITERATIONS):
-            phasors = Voltages(*state).phasors
-            parts = phasors[rows] * (terms * phasors[columns]).conj()
-            sent = np.bincount(rows, parts.real, size), np.bincount(rows, parts.imag, size)
+            parts, sent = self._powers(terms, Voltages(*state))
             losses = (sent[0] - wanted.real)[island].sum()
             gaps = np.array([wanted.real + losses * shares - sent[0], wanted.imag - sent[1]]) * free
             if abs(gaps).max() < _TOLERANCE:
                 return Voltages(*state) if state[1, island].min() > COLLAPSE else None
-            slopes = np.array([[parts.imag, parts.real], [-parts.real, parts.imag]])
-            slopes[:, :, -size:] += np.array([[-sent[1], sent[0]], [sent[0], sent[1]]])
-            slopes *= counts
-            slopes[[0, 1], [0, 1], -size:] += ~free
-            if (step := self._step(slopes, gaps)) is None:
+            if (factors := self._factorised(parts, sent, free)) is None:
                 break
+            ordered = np.empty(2 * self._size)
+            ordered[self._unknowns] = gaps
+            step = factors.solve(ordered)[self._unknowns]
             step[1] *= state[1]
             state += step / max((abs(step).max(axis=1) / _STEP).max(), 1)
             if not state[1, island].min() > _HOPELESS:
                 break
         return None
 
-    def _step(self, slopes: Matrix, gaps: Matrix) -> Matrix | None:
+    def dips(self, closed: Mask, island: Mask, dispatch: Dispatch, solved: Voltages) -> Matrix:
+        """By line: the share by which its outage lowers the voltage at either end.
+
+        That is Newton's first step without the line, by a correction of rank four to the present
+        factors. It means nothing for a line whose outage splits the island.
+        """
+        free, count = self._free(island, dispatch), len(closed)
+        parts, sent = self._powers(self.model.terms(closed), solved)
+        if (factors := self._factorised(parts, sent, free)) is None:
+            return np.zeros(count)
+        # From here on, the axes are the line, then P and Q or angle and size, then its two ends.
+        aa, bb, ab, ba = parts[: 4 * count].reshape(4, count)
+        by_angle = [[1j * ab, -1j * ab], [-1j * ba, 1j * ba]]
+        slopes = np.array([by_angle, [[2 * aa + ab, ab], [ba, 2 * bb + ba]]])
+        slopes = np.array([slopes.real, slopes.imag]).transpose(4, 0, 2, 1, 3).reshape(count, 4, 4)
+        carried = np.array([aa + ab, bb + ba])
+        moves = free[:, self._rows[: 2 * count]].reshape(4, count).T
+        carried = (np.concatenate([carried.real, carried.imag]).T * moves)[:, :, None]
+        inverse = self._inverse(factors)[:, :, : 4 * count].reshape(2, 2, 4, count)
+        inverse = inverse[:, :, [[0, 2], [3, 1]]].transpose(4, 0, 2, 1, 3).reshape(count, 4, 4)
+        rest = (1 + _TOLERANCE**3) * np.identity(4) - (
+            slopes * moves[:, :, None] * moves[:, None]
+        ) @ inverse
+        steps = inverse @ np.linalg.solve(rest, carried)
+        return np.asarray(-steps[:, 2:, 0].min(axis=1))
+
+    def _free(self, island: Mask, dispatch: Dispatch) -> Mask:
+        """Which angles, and which sizes, are to be found."""
+        held = self.model.set_points > 0
+        free = np.array([island, island & ~held])
+        free[0, ((dispatch.generation + 1) * (held & island)).argmax()] = False
+        return free
+
+    def _powers(self, terms: Phasors, voltages: Voltages) -> tuple[Phasors, Matrix]:
+        """Of each term, and the P and Q that each bus sends."""
+        phasors, rows = voltages.phasors, self._rows
+        parts = phasors[rows] * (terms * phasors[self._columns]).conj()
+        return parts, np.array([np.bincount(rows, x, self._size) for x in (parts.real, parts.imag)])
+
+    def _factorised(self, parts: Phasors, sent: Matrix, free: Mask) -> SuperLU | None:
+        slopes = np.array([[parts.imag, parts.real], [-parts.real, parts.imag]])
+        slopes[:, :, -self._size :] += np.array([[-sent[1], sent[0]], [sent[0], sent[1]]])
+        slopes *= free[:, None, self._rows] & free[None, :, self._columns]
+        slopes[[0, 1], [0, 1], -self._size :] += ~free
         self._jacobian.data = np.bincount(self._cell_of, slopes.ravel())
-        ordered = np.empty(2 * self._size)
-        ordered[self._unknowns] = gaps
         try:
-            factors = splu(self._jacobian, "NATURAL", diag_pivot_thresh=0.01, relax=1, panel_size=1)
+            return splu(self._jacobian, "NATURAL", diag_pivot_thresh=0.01, relax=1, panel_size=1)
         except RuntimeError:
             return None
-        return np.asarray(factors.solve(ordered)[self._unknowns])
+
+    def _inverse(self, factors: SuperLU) -> Matrix:
+        """Only its cells that the Jacobian has too, by term."""
+        found = np.zeros((2, 2, len(self._rows)))
+        for start in range(0, self._size, _BUSES_AT_ONCE):
+            columns = self._unknowns[:, start : start + _BUSES_AT_ONCE]
+            units = np.zeros((2 * self._size, columns.size), order="F")
+            units[columns.ravel(), np.arange(columns.size)] = 1
+            solved = factors.solve(units).T.reshape(*columns.shape, -1)
+            terms = (self._columns // _BUSES_AT_ONCE == start // _BUSES_AT_ONCE).nonzero()[0]
+            cells = solved[:, self._columns[terms] - start, self._unknowns[:, self._rows[terms]]]
+            found[:, :, terms] = cells.swapaxes(0, 1)
+        return found

@@ -51,9 +51,9 @@ class Wiring:
 
     def assembled(self, terms: NDArray[np.inexact]) -> csc_matrix:
         """From each line's terms at (a, a), then (b, b), (a, b) and (b, a), then each bus's."""
-        values: NDArray[np.inexact] = np.bincount(self._cell_of, terms.real)
+        values = np.asarray(np.bincount(self._cell_of, terms.real), terms.dtype)
         if np.iscomplexobj(terms):
-            values = values + 1j * np.bincount(self._cell_of, terms.imag)
+            values += 1j * np.bincount(self._cell_of, terms.imag)
         matrix = csc_matrix((values, self._rows.copy(), self._starts.copy()), (self.size,) * 2)
         matrix.eliminate_zeros()
         return matrix

@@ -4,6 +4,7 @@ import gc
 import multiprocessing
 import os
 import sys
+import threading
 from multiprocessing.connection import Connection
 from pathlib import Path
 
@@ -17,9 +18,7 @@ gc.freeze()  # or each node's collector would copy every shared page
 
 
 def run(config: Path, log: Path, phase: float, gate: Connection | None) -> None:
-    with log.open("ab") as file:
-        os.dup2(file.fileno(), sys.stdout.fileno())
-        os.dup2(file.fileno(), sys.stderr.fileno())
+    _write_to(log)
     if gate:
         # Started one by one, the first nodes would converge again for each newcomer, and
         # starve the launcher that is still starting the rest.
@@ -33,3 +32,22 @@ def run(config: Path, log: Path, phase: float, gate: Connection | None) -> None:
         run_node(config, phase, lifeline=launcher.sentinel if launcher else None)
     except UserError as error:
         sys.exit(f"error: {error}")
+
+
+def look_out(case: str, socket: Path, log: Path) -> None:
+    from launcher.local.lookout import run_lookout  # here, since nodes are to fork without scipy
+
+    def end_with_launcher() -> None:
+        if launcher := multiprocessing.parent_process():
+            launcher.join()
+            os._exit(0)
+
+    _write_to(log)
+    threading.Thread(target=end_with_launcher, daemon=True).start()
+    run_lookout(case, socket)
+
+
+def _write_to(log: Path) -> None:
+    with log.open("ab") as file:
+        os.dup2(file.fileno(), sys.stdout.fileno())
+        os.dup2(file.fileno(), sys.stderr.fileno())

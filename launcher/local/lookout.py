@@ -1,27 +1,56 @@
 """A lookout: it surveys through a daemon, looks ahead, and hands the daemon its verdict."""
 
 import asyncio
+import contextlib
 import json
 import logging
+import signal
 from pathlib import Path
 
 from launcher.console.outlooks import outage_in_words
+from launcher.grid import DEFAULT_TOLERANCE
+from launcher.grid.load import load_grid
 from launcher.local.client import ask
 from launcher.local.surveys import gaps_of, take_survey
 from launcher.lookahead.forecaster import Forecaster, Outlook
+from launcher.lookahead.margin import BLACKOUT
 from launcher.lookahead.verdicts import verdict_of
 from node.errors import UserError
 from node.outputs.status_socket import Status
-from node.system import clock
+from node.outputs.systemd import Systemd
+from node.system import clock, logs
 from node.system.logs import StateLog
 from protocol.survey.verdict import MAX_VALID_SECONDS
 
 log = logging.getLogger("node.lookout")
 
+EVERY = 2.0
 _SHORTEST_VALIDITY = 10.0
 # If a margin takes longer than this, in seconds, it does not wait for its relief.
 _SLOW = 1.0
 _BUSY_NODE_SECONDS = 10
+
+
+def run_lookout(
+    case: str,
+    socket: Path,
+    every: float = EVERY,
+    blackout: float = BLACKOUT,
+    tolerance: float = DEFAULT_TOLERANCE,
+) -> None:
+    """Until SIGTERM or SIGINT."""
+    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    logs.configure("info")
+    with contextlib.suppress(KeyboardInterrupt):
+        grid = load_grid(case, tolerance)
+        for note in grid.notes:
+            log.info("%s", note)
+        lookout = Lookout(Forecaster(grid, blackout), socket, every)
+        log.info(
+            "looking out on %d lines every %g s, through %s", len(grid.line_ids), every, socket
+        )
+        Systemd().notify("READY=1")
+        asyncio.run(lookout.run())
 
 
 class Lookout:
@@ -51,7 +80,9 @@ class Lookout:
         self._had_margin = outlook.margin is not None
         status = await ask(self._socket, seconds=_BUSY_NODE_SECONDS)
         # Starting from the mesh's advice keeps that steady, also between several lookouts.
-        shown = (status["lookahead"] or {}).get("relief", [])
+        shown = [
+            x for key in ("relief", "last_resort") for x in (status["lookahead"] or {}).get(key, [])
+        ]
         wanted = status["margin_threshold"] or 0.0
         if work > _SLOW and not shown and self._forecaster.needs_relief(outlook, wanted):
             pending = ["relief is being looked for"]

@@ -40,6 +40,7 @@ class LocalMesh:
         self.topology = topology
         self.folder = folder
         self._processes: dict[str, BaseProcess] = {}
+        self._lookouts: list[BaseProcess] = []
         self._failed: list[str] = []
 
     def __enter__(self) -> Self:
@@ -59,6 +60,13 @@ class LocalMesh:
         self._processes[name] = process
         asyncio.get_running_loop().add_reader(process.sentinel, self._report_exit, name)
 
+    def start_lookout(self, case: str, beside: str) -> BaseProcess:
+        files = self.folder / f"{beside}.sock", self.folder / f"{beside}.lookout.log"
+        process = _FORKING.Process(target=child.look_out, args=(case, *files))
+        process.start()
+        self._lookouts.append(process)
+        return process
+
     def stop_node(self, name: str) -> None:
         self._processes[name].terminate()
 
@@ -75,11 +83,12 @@ class LocalMesh:
                 holder.close()
 
     def __exit__(self, *_: object) -> None:
-        for process in self._processes.values():
+        processes = [*self._lookouts, *self._processes.values()]
+        for process in processes:
             asyncio.get_running_loop().remove_reader(process.sentinel)
             process.terminate()
         deadline = time.monotonic() + _STOP_SECONDS
-        for process in self._processes.values():
+        for process in processes:
             process.join(max(deadline - time.monotonic(), 0))
             if process.is_alive():
                 process.kill()

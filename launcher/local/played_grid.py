@@ -14,6 +14,8 @@ from launcher.grid.curves import STEP_MINUTES, synthetic_curve
 from launcher.grid.day import Day
 from launcher.grid.flow import Grid
 from launcher.grid.moving import next_to_trip
+from launcher.lookahead.forecaster import Forecaster
+from launcher.lookahead.line_ends import ends_of
 from node.errors import UserError
 from node.system.text import write_atomically
 from protocol.metric import Line
@@ -29,6 +31,8 @@ _SOURCE = {
     "implausible_above": 0,  # no relay trips a line here, so any overload can be real
 }
 _BLACKED_OUT = 0.2
+_LOADS = 1.0, 0.9, 0.8, 0.7, 0.6, 0.5, 0.4, 0.3, 0.2
+_GOOD_MARGIN, _FIRST_STEPS = 0.2, 3
 
 
 class PlayedGrid:
@@ -39,6 +43,7 @@ class PlayedGrid:
         day = Day.random(grid, synthetic_curve(), np.random.default_rng(0))
         self._day = day.from_base_case_at(_FIRST_STEP)
         self._flows: list[Matrix] = []  # by step, as last written
+        self.load = 1.0  # as a multiple of the day's
 
     def topology_data(self, mesh: dict[str, Any]) -> dict[str, Any]:
         names = self.grid.names
@@ -70,12 +75,34 @@ class PlayedGrid:
     def trip_next(self, step: int) -> str | None:
         """The next line of a slow cascade. None once hardly any power is left to flow."""
         flows = self._flows[step % len(self._flows)]
-        if abs(flows).sum() < _BLACKED_OUT * abs(self.grid.base_flows).sum():
+        if abs(flows).sum() < _BLACKED_OUT * self.load * abs(self.grid.base_flows).sum():
             return None
         line = next_to_trip(self.grid, flows, self._closed)
         loading = self.loadings(step)[line]
         self.switch(self.grid.line_ids[line], closed=False)
         return f"line {self.grid.line_ids[line]} trips, at {loading:.0%} of its limit"
+
+    def trip_overloaded(self, step: int) -> list[str]:
+        """All at once, as their relays would."""
+        overloaded = abs(self._flows[step % len(self._flows)]) > self.grid.limits
+        self._closed &= ~overloaded
+        self.write()
+        return [self.grid.line_ids[index] for index in overloaded.nonzero()[0]]
+
+    def ease_until_safe(self) -> None:
+        """Lowers the load until the day's first steps have a good margin."""
+        forecaster = Forecaster(self.grid)
+
+        def is_safe(step: int) -> bool:
+            lines = self.grid.lines_by_bus(self._flows_at(step))
+            margin = forecaster.of_ends(ends_of(self.grid.names, lines)).margin
+            return margin is not None and margin.share >= _GOOD_MARGIN
+
+        for load in _LOADS:
+            self.load = load
+            if all(map(is_safe, range(_FIRST_STEPS))):
+                return
+        self.load = 1.0
 
     def switch(self, line_id: str, closed: bool) -> str:
         ids = self.grid.line_ids
@@ -86,7 +113,7 @@ class PlayedGrid:
         return f"line {line_id} is {'restored' if closed else 'tripped'}; flows are recomputed"
 
     def write(self) -> None:
-        self._flows = [self._day.flows_at(step, self._closed) for step in range(len(self._day))]
+        self._flows = [self._flows_at(step) for step in range(len(self._day))]
         steps = list(map(self.grid.lines_by_bus, self._flows))
         for bus, name in enumerate(self.grid.names):
             rows = io.StringIO()
@@ -97,3 +124,6 @@ class PlayedGrid:
             )
             refuse_to_overwrite(self._folder / f"{name}.csv", _HEADER)
             write_atomically(self._folder / f"{name}.csv", _HEADER + rows.getvalue())
+
+    def _flows_at(self, step: int) -> Matrix:
+        return self.load * self._day.flows_at(step, self._closed)

@@ -1,7 +1,5 @@
 """A second look at a few outages, on AC flows. It can only lower a margin."""
 
-from collections.abc import Iterable
-
 import numpy as np
 
 from launcher.grid.balance import shed
@@ -9,15 +7,17 @@ from launcher.grid.cascade import ROUNDING
 from launcher.grid.case import Matrix
 from launcher.grid.flow import Dispatch, Mask
 from launcher.grid.newton import Newton, Voltages
-from launcher.lookahead.margin import Margin, Outage
+from launcher.lookahead.margin import Margin, Outage, Threats
 from launcher.lookahead.situation import Situation
 
 # A running grid has no such voltage, in p.u., so a model that gives it lacks reactive data.
 _IMPLAUSIBLE = 0.8
+_NEARLY_FULL = 0.92
 _FIRST_STEP, _PRECISION, _LOWEST_SCALE = 1.02, 1.01, 0.1
-import os
-
-ONLY = [not os.environ.get("FULL")]
+# Outages that lower a voltage by this share, and at most so many, are looked at.
+_NOTABLE_DIP, _DIPS = 0.03, 6
+# Of those that load another line most: so many, or as many as make up that many lines in all.
+_STRAINING, _THOROUGH_LINES = 6, 40_000
 
 
 class AcCheck:
@@ -37,9 +37,22 @@ class AcCheck:
             # As in DC, the model only says how the metered flows change.
             self._offsets: Matrix = situation.flows - (flows[0] - flows[1]).real / 2
 
-    def lowered(self, margin: Margin, suspects: Iterable[int]) -> Margin:
+    def suspects(self, threats: Threats, thorough: bool = False) -> list[int]:
+        """Those of the DC model, and those that pull a voltage down most."""
+        if not (self.applies and self._base):
+            return []
+        closed = self._situation.switched.closed
+        dips = self._newton.dips(
+            closed, *self._largest_island(closed, self._situation.dispatch), self._base
+        )
+        dips[threats.splits] = 0
+        straining = max(_STRAINING, thorough * _THOROUGH_LINES // len(closed))
+        deepest = np.argsort(-dips)[: min(_DIPS, (dips > _NOTABLE_DIP).sum())]
+        return list(dict.fromkeys([*threats.suspects(straining), *deepest.tolist()]))
+
+    def lowered(self, margin: Margin, threats: Threats) -> Margin:
         scale, culprit, fatal_now = 1 + margin.share, None, []
-        for line in suspects if self.applies and scale > _LOWEST_SCALE else ():
+        for line in self.suspects(threats) if scale > _LOWEST_SCALE else ():
             if margin.share > 0 and (outage := self.fatal(line, 1.0)):
                 fatal_now.append(outage)
                 scale = min(scale, 1 - ROUNDING)
@@ -49,6 +62,14 @@ class AcCheck:
             return Margin(scale - 1, margin.worst, culprit or margin.nearest)
         others = [x for x in margin.worst if all(x.line != each.line for each in fatal_now)]
         return Margin(scale - 1, sorted(fatal_now + others, key=lambda x: -x.lost_mw), None)
+
+    def nearly_full(self) -> list[int]:
+        """With no outage."""
+        closed = self._situation.switched.closed
+        island = self._largest_island(closed, self._situation.dispatch)[0]
+        if not (self.applies and self._base):
+            return []
+        return self._overloaded(self._base, closed, island, 1.0, _NEARLY_FULL)
 
     def fatal(self, line: int, scale: float) -> Outage | None:
         """Its cascade with all flows times `scale`, if that ends in a blackout."""
@@ -64,7 +85,7 @@ class AcCheck:
         while True:
             island, dispatch = self._largest_island(closed, dispatch)
             if (lost := float(demand - dispatch.demand.sum())) > self._blackout * demand:
-                return None if ONLY[0] else Outage(line, lost, trips)
+                return Outage(line, lost, trips)
             if (found := self._newton.solve(closed, island, dispatch, voltages)) is None:
                 lost += float(dispatch.demand[island].sum())
                 return Outage(line, lost, trips, True) if lost > self._blackout * demand else None
@@ -90,11 +111,13 @@ class AcCheck:
         dispatch = shed(dispatch, islands)
         return islands == np.bincount(islands, dispatch.demand).argmax(), dispatch
 
-    def _overloaded(self, found: Voltages, closed: Mask, island: Mask, scale: float) -> list[int]:
+    def _overloaded(
+        self, found: Voltages, closed: Mask, island: Mask, scale: float, full: float = 1.0
+    ) -> list[int]:
         situation = self._situation
         flows = self._newton.model.flows(found.phasors, closed)
         mw = abs((flows[0] - flows[1]).real / 2 + self._offsets * scale)
         mva = np.hypot(mw, abs(flows.imag).max(axis=0))
-        is_over = (mw > situation.limits) | (mva > self._ratings)
+        is_over = (mw > situation.limits) | (mva > full * self._ratings)
         lines = (is_over & closed & island[situation.switched.wiring.grid.ends[:, 0]]).nonzero()[0]
         return [*map(int, lines[np.argsort(-situation.limits[lines], kind="stable")])]

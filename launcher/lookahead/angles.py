@@ -74,4 +74,4 @@ class Angles:
         for start in range(0, len(lines), _AT_ONCE):
             rows = self._rows[lines[start : start + _AT_ONCE]].toarray().T
             variances[start : start + _AT_ONCE] = (rows * self._solve(rows)).sum(axis=0)
-        return np.sqrt(variances.clip(0))
+        return np.asarray(np.sqrt(variances.clip(0)))

@@ -123,7 +123,7 @@ class _Fitting:
     @property
     def _idle_mw(self) -> Matrix:
         """A limit that stands for "none" must not make a busy line look idle."""
-        return np.minimum(_IDLE * self._limits, 5 * _NEGLIGIBLE * self._demand_mw)
+        return (_IDLE * self._limits).clip(max=5 * _NEGLIGIBLE * self._demand_mw)
 
     def _idle(self) -> np.ndarray:
         return self._metered & (abs(self._flows) <= self._idle_mw)

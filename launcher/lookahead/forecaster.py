@@ -26,7 +26,7 @@ class Outlook:
     situation: Situation | None = None
     margin: Margin | None = None  # None if there are problems
     dc_share: float | None = None  # the margin before the check in AC
-    relief: Matrix | None = None
+    relief: Matrix | None = None  # as `Situation.redispatched` takes it
     problems: list[str] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
     open_lines: list[int] = field(default_factory=list)
@@ -48,7 +48,7 @@ class Forecaster:
     def of_situation(self, situation: Situation) -> Outlook:
         threats, check = Threats(situation, self._blackout), self._ac_check(situation)
         in_dc = threats.margin(SHOWN)
-        outlook = Outlook(situation, check.lowered(in_dc, threats.suspects()), in_dc.share)
+        outlook = Outlook(situation, check.lowered(in_dc, threats), in_dc.share)
         if not check.applies:
             outlook.notes.append("voltages are not checked: the model has no plausible AC solution")
         return outlook
@@ -62,29 +62,44 @@ class Forecaster:
         """Earlier advice, as it was told, stays while it holds, so that it can be read."""
         if outlook.situation and self.needs_relief(outlook, wanted):
             relief = Relief(outlook.situation, self._blackout, 1 + max(wanted, 0), self._ac_check)
-            by_bus = {each["bus"]: each["change_mw"] for each in earlier}
-            changes = np.array([by_bus.get(as_name(bus), 0.0) for bus in self.grid.names])
-            outlook.relief = changes if relief.holds(changes) else relief.find()
+            by_bus = {(each["cuts_demand"], each["bus"]): each["change_mw"] for each in earlier}
+            buses = list(map(as_name, self.grid.names))
+            changes = np.array(
+                [[by_bus.get((x, bus), 0.0) for bus in buses] for x in (False, True)]
+            )
+            outlook.relief = relief.find(changes)
 
     def told(self, outlook: Outlook) -> dict[str, Any]:
         """In names, as JSON has it."""
-        margin, ids, names = outlook.margin, self.grid.line_ids, self.grid.names
-        changes = [] if outlook.relief is None else outlook.relief.tolist()
-        relief = [
-            {"node": outlook.stations.get(bus, names[bus]), "bus": names[bus], "change_mw": mw}
-            for bus, mw in sorted(enumerate(changes), key=lambda each: -abs(each[1]))
-            if mw
-        ]
+        margin, ids, moves = outlook.margin, self.grid.line_ids, self._moves(outlook)
+        cuts_demand = any(each["cuts_demand"] for each in moves)
         return {
             "margin": margin and _rounded(margin.share),
             "outages": [self._outage(each) for each in margin.worst[:SHOWN]] if margin else [],
-            "relief": relief,
+            "relief": [] if cuts_demand else moves,
+            "last_resort": moves if cuts_demand else [],
             "nearest": self._outage(margin.nearest) if margin and margin.nearest else None,
             "demand_mw": outlook.situation and round(outlook.situation.demand_mw, 1),
             "open_lines": [ids[line] for line in outlook.open_lines],
             "problems": outlook.problems,
             "notes": outlook.notes,
         }
+
+    def _moves(self, outlook: Outlook) -> list[dict[str, Any]]:
+        changes, names = (
+            np.zeros((2, 0)) if outlook.relief is None else outlook.relief,
+            self.grid.names,
+        )
+        moves = [
+            {
+                "node": outlook.stations.get(bus, names[bus]),
+                "bus": names[bus],
+                "change_mw": float(changes[kind, bus]),
+                "cuts_demand": bool(kind),
+            }
+            for kind, bus in np.argwhere(changes).tolist()
+        ]
+        return sorted(moves, key=lambda each: -abs(each["change_mw"]))
 
     def _outage(self, outage: Outage) -> dict[str, Any]:
         return {

@@ -19,6 +19,7 @@ _PRECISION = 1.002
 _SUSPECTS = 6
 _RUNGS = 12
 _FOR_AC = 3
+_HEAVY = 0.85
 # Once one fatal outage is found, only so many more cascades are waited for.
 _GRACE = 40
 
@@ -43,6 +44,7 @@ class Threats:
         self._situation, self._blackout = situation, blackout
         switched, flows, limits = situation.switched, situation.flows, situation.limits
         self._strain, self._angles = switched.screen(flows, limits)
+        self.splits = np.isinf(self._strain)  # by line
         self._cascades = switched.cascades(situation.dispatch, flows, limits)
         self._harmless_between = np.zeros((2, len(flows)))
         # Orders the outages. Losses count first, and then the flow that has to go elsewhere.
@@ -60,12 +62,15 @@ class Threats:
         nearest = None if line is None else self._told(np.array([line]), scale)[0]
         return Margin(scale - 1, worst, nearest)
 
-    def suspects(self) -> list[int]:
-        """For a look in AC, once there is a margin: the worst, and those that strain voltages."""
+    def suspects(self, straining: int) -> list[int]:
+        """For a look in AC: the worst, those that open the widest angles, and so many of those
+        that load another line most, since its trip may let the voltage collapse."""
         worst = np.argsort(-self._gravity, kind="stable")[:_FOR_AC]
         widest = np.argsort(-self._angles, kind="stable")[:_FOR_AC]
-        closed = self._situation.switched.closed
-        return [line for line in dict.fromkeys([*worst.tolist(), *widest.tolist()]) if closed[line]]
+        strain = np.where(self.splits, 0, self._strain)
+        heaviest = np.argsort(-strain, kind="stable")[: min(straining, (strain > _HEAVY).sum())]
+        lines = dict.fromkeys(np.concatenate([worst, heaviest, widest]).tolist())
+        return [line for line in lines if self._situation.switched.closed[line]]
 
     def losses(self) -> Matrix:
         """By line, the share of demand that its outage costs now."""
@@ -89,7 +94,7 @@ class Threats:
         """Narrows in on a few suspects, then looks for any that is fatal just under their scale."""
         culprit = None
         if not len(suspects):
-            by_strain = np.argsort(-np.where(np.isinf(self._strain), 0, self._strain))
+            by_strain = np.argsort(-np.where(self.splits, 0, self._strain))
             both = np.argsort(-self._gravity)[: _SUSPECTS // 2], by_strain[: _SUSPECTS // 2]
             suspects = np.concatenate(both)
         while True:

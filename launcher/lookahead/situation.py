@@ -25,8 +25,10 @@ class Situation:
         return float(self.dispatch.demand.sum())
 
     def redispatched(self, changes: Matrix) -> "Situation":
-        """`changes` is MW of generation by bus, and adds up to 0 in each island."""
+        """`changes` is MW by bus of generation raised, and of demand cut: 0 in all, by island."""
         before = self.dispatch
-        after = Dispatch((before.generation + changes).clip(0), before.demand)
+        after = Dispatch(
+            (before.generation + changes[0]).clip(0), (before.demand - changes[1]).clip(0)
+        )
         moved = self.switched.flows(after) - self.switched.flows(before)
         return Situation(self.switched, after, self.flows + moved, self.limits)

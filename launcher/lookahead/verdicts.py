@@ -11,14 +11,17 @@ _ROOM = MAX_VERDICT_BYTES - NAME_BYTES - 8  # the daemon adds its name
 
 def verdict_of(told: dict[str, Any], lag_s: float, valid_s: float) -> Verdict:
     """Trips are given up first. Relief goes whole or not at all, since part of it may do harm."""
-    moves = [x | {"node": as_name(x["node"]), "bus": as_name(x["bus"])} for x in told["relief"]]
+    whole = {
+        key: [x | {"node": as_name(x["node"]), "bus": as_name(x["bus"])} for x in told[key]]
+        for key in ("relief", "last_resort")
+    }
     too_long = ["relief takes too many moves to show here; see `gridfly lookahead`"]
-    for relief, note in ((moves, []), ([], too_long)):
+    for advice, note in ((whole, []), (dict.fromkeys(whole), too_long)):
         for trips in (_MOST_TRIPS, 3, 0):
             shorter = {
                 "outages": [_outage(each, trips) for each in told["outages"]],
                 "nearest": told["nearest"] and _outage(told["nearest"], trips),
-                "relief": relief,
+                **advice,
                 "problems": _remarks(told["problems"]),
                 "notes": _remarks(note + told["notes"]),
             }

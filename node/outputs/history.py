@@ -57,7 +57,7 @@ class History:
 
 def _shortened(ahead: Status | None) -> Status | None:
     """The worst outage alone, and the advice."""
-    kept = ("margin", "relief", "age_s", "lookout")
+    kept = ("margin", "relief", "last_resort", "age_s", "lookout")
     return ahead and {key: ahead[key] for key in kept} | {"outages": ahead["outages"][:1]}
 
 

@@ -7,7 +7,16 @@ from node.outputs.status_socket import Status
 from protocol.engine import Engine
 from protocol.survey.board import Notice
 
-_SHOWN_KEYS = ("margin", "outages", "relief", "nearest", "demand_mw", "notes", "lookout")
+_SHOWN_KEYS = (
+    "margin",
+    "outages",
+    "relief",
+    "last_resort",
+    "nearest",
+    "demand_mw",
+    "notes",
+    "lookout",
+)
 # Time for a lookout to be heard after our start: in ticks, or seconds if that is longer.
 _PATIENCE = 15
 

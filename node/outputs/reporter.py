@@ -97,7 +97,7 @@ class Reporter:
     def _record(self, result: Settled, now: float, urgent: bool) -> None:
         if self._config.history:
             ahead = lookahead_of(self._engine, now)
-            if self._for_history.passes(result, now, urgent, ahead and ahead["margin"]):
+            if self._for_history.passes(result, now, urgent, ahead["margin"] if ahead else None):
                 self.history.add(self._config.history, self._status())
 
     def _raised_parts(self) -> tuple[str, ...]:

@@ -69,13 +69,15 @@ _OUTAGE = _table(
         "collapse": bool,
     }
 )
+_MOVE = _table(
+    {"node": _text, "bus": _optional(_text), "change_mw": _number(-MAX_MW), "cuts_demand": bool}
+)
 _VERDICT = _table(
     {
         "margin": _optional(_number(-1)),
         "outages": _list(_OUTAGE),
-        "relief": _list(
-            _table({"node": _text, "bus": _optional(_text), "change_mw": _number(-MAX_MW)})
-        ),
+        "relief": _list(_MOVE),
+        "last_resort": _list(_MOVE),
         "nearest": _optional(_OUTAGE),
         "demand_mw": _optional(_number(0)),
         "problems": _list(_text),

@@ -1,7 +1,8 @@
 import { drawHistory, drawPhases } from "./charts.js";
 import { drawDetails } from "./details.js";
-import { byId, fixed, getJson, html } from "./dom.js";
+import { byId, fixed, getJson, html, say } from "./dom.js";
 import { buildGrid } from "./grid.js";
+import { reliefText, signed, threatText } from "./words.js";
 
 const POLL_MS = 700;
 const PATIENCE_MS = 8000;
@@ -39,11 +40,23 @@ function drawHeader(running) {
     html("span", { class: kind }, text)));
 }
 
+// Returns the outage that would cause a blackout, if there is one.
+function drawThreat(running) {
+  const [ahead] = running.map((node) => node.lookahead).filter(Boolean).sort((a, b) => a.age_s - b.age_s);
+  const hasLookout = running.some((node) => node.lookouts?.length);
+  for (const each of document.querySelectorAll("#threat, #margin-figure, li.threat, li.follows")) each.hidden = !hasLookout;
+  byId("threat").className = ahead?.margin < 0 ? "fatal" : "";
+  say("margin", ahead ? signed(ahead.margin) : "–");
+  const caveat = ahead?.relief.length || ahead?.last_resort.length ? "That is advice from a DC model." : "";
+  say("threat", ahead ? `${threatText(ahead)} ${reliefText(ahead)} ${caveat}` : "The lookout gives no margin.");
+  return ahead?.margin < 0 ? ahead.outages[0] : null;
+}
+
 function draw() {
   if (!state?.nodes.length) return;
   const running = state.nodes.filter((node) => node.state !== "down");
   drawHeader(running);
-  drawGrid(state, chosen);
+  drawGrid(state, chosen, drawThreat(running));
   drawHistory(state.history, layout.threshold);
   drawPhases(state.history, running);
   if (chosen != null) drawDetails(layout, state, chosen);

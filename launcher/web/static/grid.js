@@ -14,6 +14,7 @@ export function buildGrid(layout, choose) {
   const points = layout.positions.map(([x, y]) => [45 + 810 * x, 40 + 605 * y]);
   const links = layout.links.map(([a, b]) =>
     svg("line", { x1: points[a][0], y1: points[a][1], x2: points[b][0], y2: points[b][1] }, svg("title", {})));
+  const halos = links.map((link) => link.cloneNode());
   const circuits = layout.links.map((ends) => layout.lines.flatMap((line, index) =>
     ends.every((end) => line.ends.includes(end)) ? [index] : []));
   byId("line-keys").hidden = !layout.lines.length;
@@ -27,9 +28,9 @@ export function buildGrid(layout, choose) {
   });
   const labels = (layout.names.length > LABELLED_UP_TO ? [] : layout.names).map((name, index) =>
     svg("text", { x: points[index][0], y: points[index][1] - 19, "text-anchor": "middle" }, name));
-  byId("grid").replaceChildren(...links, ...circles, ...labels);
+  byId("grid").replaceChildren(svg("g", { id: "halos" }, ...halos), ...links, ...circles, ...labels);
 
-  return (state, chosen) => {
+  return (state, chosen, threat) => {
     const largest = Math.max(1e-9, ...state.nodes.map((node) => node.local?.p_mw ?? 0));
     state.nodes.forEach((node, index) => {
       circles[index].setAttribute("class", kindOf(node) + (index === chosen ? " chosen" : ""));
@@ -39,6 +40,9 @@ export function buildGrid(layout, choose) {
       const tripped = circuits[index].some((line) => state.tripped?.includes(layout.lines[line].id));
       const loading = Math.max(0, ...circuits[index].map((line) => state.loadings?.[line] ?? 0));
       link.setAttribute("class", tripped ? "tripped" : loading > 1 ? "overloaded" : loading > HEAVY ? "heavy" : "");
+      const ids = circuits[index].map((line) => layout.lines[line].id);
+      const follows = ids.some((id) => threat?.trips.includes(id));
+      halos[index].setAttribute("class", ids.includes(threat?.line) ? "threat" : follows ? "follows" : "");
       link.firstChild.textContent = circuits[index].map((line) =>
         `${layout.lines[line].id}: ${Math.round(100 * (state.loadings?.[line] ?? 0))}% of its limit`).join("\n");
     });

@@ -2,6 +2,11 @@
 
 export const byId = (id) => document.getElementById(id);
 
+// Screen readers would read out a text that is set again.
+export function say(id, text) {
+  if (byId(id).textContent !== text) byId(id).textContent = text;
+}
+
 function fill(node, attributes, children) {
   for (const [name, value] of Object.entries(attributes)) node.setAttribute(name, value);
   node.append(...children);

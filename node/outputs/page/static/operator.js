@@ -1,5 +1,6 @@
 import { drawFitted } from "./chart.js";
-import { byId, fixed, getJson, percent } from "./dom.js";
+import { byId, fixed, getJson, percent, say } from "./dom.js";
+import { drawLookahead } from "./lookahead.js";
 import { drawTables } from "./tables.js";
 import { alarmText, duration, verdict } from "./verdict.js";
 
@@ -13,11 +14,6 @@ let askedAt = null;
 const clocks = () => [performance.now(), Date.now()];
 const silenceMs = () => Math.max(...clocks().map((now, index) => now - askedAt[index]));
 
-// Screen readers would read out a text that is set again.
-function say(id, text) {
-  if (byId(id).textContent !== text) byId(id).textContent = text;
-}
-
 function show(kind, word, banner, alarm) {
   document.body.className = kind;
   document.title = [node.alarm && "ALARM", word, node.name, "gridfly"].filter(Boolean).join(" · ");
@@ -29,6 +25,7 @@ function show(kind, word, banner, alarm) {
 function watch() {
   if (!askedAt || silenceMs() < PATIENCE_MS) return;
   const banner = `✖ DO NOT USE: no connection to the node for ${duration(silenceMs() / 1000)}. This page is out of date.`;
+  byId("ahead").hidden = true;
   show("lost", "NO CONNECTION", banner, alarmText({ ...node, healthy: false }));
 }
 
@@ -40,6 +37,7 @@ function draw() {
   say("max_loading", percent(node.max_loading));
   byId("stress-card").hidden = node.estimator !== "tally";
   drawTables(node);
+  drawLookahead(node);
   show(...verdict(node), alarmText(node));
 }
 

@@ -40,14 +40,19 @@ export function alarmText(node) {
   const causes = {
     r_cf: `R_CF fell under ${node.threshold}`,
     stress: `stress rose over ${node.stress_threshold}`,
+    margin: `the margin fell under ${+(100 * node.margin_threshold).toFixed(2)}%`,
   };
   if (node.alarm) {
     const why = node.alarm_causes.map((cause) => causes[cause]).join(", and ");
     const since = node.alarm_since ? ` Since ${new Date(node.alarm_since).toLocaleString("en-GB")}.` : "";
     const held = node.alarm_held_by ? ` It cannot clear: ${node.alarm_held_by}.` : "";
-    const mayBe = node.disputed.length && why ? ", if the worse end of a disputed line is right" : "";
+    const mayBe = node.disputed.length && node.alarm_causes.some((cause) => cause !== "margin")
+      ? ", if the worse end of a disputed line is right" : "";
     return `⚠ ALARM: ${why || "raised before this node's restart"}${isBadAsRead(node) ? "" : mayBe}.${since}${held}`;
   }
-  if (node.threshold == null && node.stress_threshold == null) return "No alarm is set up: [mesh] has no threshold.";
-  return node.healthy ? "No alarm." : "Alarm state unknown.";
+  if ([node.threshold, node.stress_threshold, node.margin_threshold].every((level) => level == null)) {
+    return "No alarm is set up: [mesh] has no threshold.";
+  }
+  if (!node.healthy) return "Alarm state unknown.";
+  return node.margin_threshold == null || node.lookahead ? "No alarm." : "Alarm state unknown: there is no margin.";
 }

@@ -1,0 +1,163 @@
+"""The linear programme behind relief: move little, and keep lines within limits after outages."""
+
+from collections.abc import Iterator
+
+import numpy as np
+from scipy.optimize import linprog
+from scipy.sparse import bmat, identity
+
+from launcher.grid.balance import shed
+from launcher.grid.cascade import ROUNDING
+from launcher.grid.case import Matrix
+from launcher.grid.elimination import Indices
+from launcher.lookahead.situation import Situation
+
+# Advice aims this far beyond what is asked for, since the model and the meters are both off.
+CUSHION = 1.12
+DECIMALS = 1
+INTACT = -1
+_SOLVES = 6
+_LIMITS_PER_OUTAGE, _LIMITS_PER_SOLVE = 4, 40
+# In MW moved, for each MW over a limit. A pocket of load may be past helping, and yet not fatal.
+_COST_OF_EXCESS = 30
+_COST_OF_CUTS, _MOST_CUT_AT_A_BUS = 4, 0.5
+_WEIGHT_OF_INTACT, _WEIGHT_OF_CUSHION = 100.0, 0.3
+# An outage that is still fatal weighs so much more each time.
+_INSISTING = 2.0
+
+Limit = tuple[int, int]  # an outage, or INTACT, and the line that must hold after it
+
+
+def room_of(situation: Situation, may_cut: bool) -> tuple[Matrix, Matrix]:
+    """The lowest and the highest of each change."""
+    switched, (generation, demand) = (
+        situation.switched,
+        (situation.dispatch.generation, situation.dispatch.demand),
+    )
+    grid, is_linked = switched.wiring.grid, np.bincount(switched.islands)[switched.islands] > 1
+    is_plant = (grid.capacity > 0) & is_linked
+    cuts = _MOST_CUT_AT_A_BUS * demand * (is_linked & (grid.demand > 0)) * may_cut
+    rises = (grid.capacity - generation).clip(0) * is_plant
+    return np.array([-generation * is_plant, 0 * cuts]), np.array([rises, cuts])
+
+
+class Programme:
+    """A limit enters it once it is seen to be broken. All flows are to be able to grow by `scale`."""
+
+    def __init__(self, situation: Situation, blackout: float, scale: float, may_cut: bool) -> None:
+        self._situation, self._switched = situation, situation.switched
+        self._limits = situation.limits / scale
+        self._most_lost_mw = blackout * situation.demand_mw
+        lowest, highest = room_of(situation, may_cut)
+        self._levers = self._is_cut, self._buses = (highest > lowest).nonzero()
+        self._room = np.concatenate([highest[self._levers], -lowest[self._levers]])
+        self._shares = {INTACT: np.zeros(len(situation.flows))}  # of each outage's flow, by line
+        self._weights = {INTACT: _WEIGHT_OF_INTACT}
+        self._caps: dict[Limit, float] = {}
+        self._rows: dict[Limit, tuple[Matrix, float]] = {}  # each lever's effect, and MW now
+
+    def guards(self, outage: int) -> bool:
+        return outage in self._shares
+
+    def guard(self, outage: int) -> None:
+        """No line is to be overloaded after it."""
+        if self.guards(outage):
+            self._weights[outage] *= _INSISTING
+            return
+        shares, elsewhere = self._switched.outage_factors(np.array([outage]))
+        self._shares[outage], self._weights[outage] = shares[:, 0], 1.0
+        if np.isinf(elsewhere[0]):
+            self._shares[outage] = self._shares_of_split(outage)
+            self._cap((INTACT, outage), self._most_lost_mw / CUSHION)
+
+    def ease(self, limit: Limit, flows: Matrix, share: float) -> None:
+        """For what no limit describes: the line is to carry that share of what it does now."""
+        outage, line = limit
+        self._cap(limit, share * abs(flows[line] + self._shares[outage][line] * flows[outage]))
+
+    def solve(self, changes: Matrix) -> Matrix | None:
+        """From the last answer."""
+        for attempt in range(_SOLVES):
+            broken = [*self._broken(self._situation.redispatched(changes).flows)]
+            if attempt and not broken:
+                break
+            for limit in broken:
+                self._add(limit)
+            if (found := self._optimum()) is None:
+                return None
+            changes = found
+        return changes
+
+    def _cap(self, limit: Limit, mw: float) -> None:
+        self._caps[limit] = min(mw, self._caps.get(limit, np.inf))
+        self._add(limit)
+
+    def _shares_of_split(self, line: int) -> Matrix:
+        """One side sheds generation, and the other demand."""
+        switched, dispatch = self._switched, self._situation.dispatch
+        others = switched.closed & (np.arange(len(switched.closed)) != line)
+        after = shed(dispatch, switched.wiring.islands(others))
+        moved = switched.flows(after) - switched.flows(dispatch)
+        return np.asarray(moved / -moved[line]) if abs(moved[line]) > ROUNDING else moved
+
+    def _broken(self, flows: Matrix) -> Iterator[Limit]:
+        for outage, shares in self._shares.items():
+            excess = abs(flows + shares * flows[outage]) / self._limits * CUSHION
+            lines: Indices = np.argsort(-excess)[: (excess > 1.001).sum()]
+            new = [(outage, x) for x in lines.tolist() if (outage, x) not in self._rows]
+            yield from new[: _LIMITS_PER_SOLVE if outage == INTACT else _LIMITS_PER_OUTAGE]
+
+    def _add(self, limit: Limit) -> None:
+        (outage, line), flows = limit, self._situation.flows
+        share = self._shares[outage][line]
+        factors = self._switched.shift_factors(np.array([line, outage]))[:, self._buses]
+        self._rows[limit] = factors[0] + share * factors[1], flows[line] + share * flows[outage]
+
+    def _bounds(self, limit: Limit) -> tuple[float, float, float, float]:
+        """The flow that is aimed at, the most that will do, and the weight of a MW over each."""
+        outage, line = limit
+        most, weight = self._limits[line], self._weights[outage]
+        aim, cushions = most / CUSHION, _WEIGHT_OF_CUSHION * weight
+        if outage == INTACT:  # one that is past the cushion need not come down, but must not rise
+            most, cushions = self._situation.limits[line], 1.0
+            aim = max(aim, min(abs(self._situation.flows[line]), most))
+        return min(aim, self._caps.get(limit, aim)), most, cushions, weight
+
+    def _optimum(self) -> Matrix | None:
+        if not (self._rows and len(self._buses)):
+            return None
+        effects, now = map(np.array, zip(*self._rows.values(), strict=True))
+        aim, most, *weights = np.array(list(map(self._bounds, self._rows))).T
+        buses, islands, count = self._buses, self._switched.islands, len(now)
+        # The variables are each lever's rise and its fall, and the parts of each flow: either way
+        # within the cushion, either way beyond it, and the rest.
+        each = identity(count)
+        members = 1.0 * (islands[buses] == np.unique(islands[buses])[:, None])
+        flows = [effects, -effects, -each, each, -each, each, -each]
+        excess = _COST_OF_EXCESS * np.repeat(weights, 2, axis=0).ravel()
+        lower = np.concatenate([np.zeros(len(self._room) + 4 * count), -aim])
+        upper = np.concatenate(
+            [self._room, most - aim, most - aim, np.full(2 * count, np.inf), aim]
+        )
+        found = linprog(
+            np.concatenate(
+                [np.tile(np.where(self._is_cut, _COST_OF_CUTS, 1), 2), excess, np.zeros(count)]
+            ),
+            A_eq=bmat([flows, [members, -members, *[None] * 5]]),
+            b_eq=np.concatenate([-now, np.zeros(len(members))]),
+            bounds=np.column_stack([lower, upper]),
+        )
+        if not found.success:
+            return None
+        changes = np.zeros((2, len(islands)))
+        changes[self._levers] = found.x[: len(buses)] - found.x[len(buses) : 2 * len(buses)]
+        return _rounded(changes, islands)
+
+
+def _rounded(changes: Matrix, islands: Indices) -> Matrix:
+    """Each island's largest move of generation takes up what rounding leaves over."""
+    changes = changes.round(DECIMALS)
+    for island in np.unique(islands[changes.any(axis=0)]):
+        within = changes * (islands == island)
+        changes[0, abs(within[0]).argmax()] -= within.sum()
+    return changes.round(DECIMALS)
