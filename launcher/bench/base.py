@@ -20,6 +20,7 @@ class Plan:
     quick: bool
     jobs: int | None
     case: str
+    grids: tuple[str, ...] = ()
 
     @property
     def grid(self) -> str:

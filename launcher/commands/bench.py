@@ -8,12 +8,15 @@ from launcher.bench import (
     calibration,
     daemons,
     fleet,
+    lookouts,
+    margins,
     meters,
     moving,
     reaction,
     scale,
     serf,
     simulated,
+    surveys,
     tally,
 )
 from launcher.bench.base import GRID, Plan, Results
@@ -38,6 +41,11 @@ _PARTS = {
     "serf": serf.measure,
     "extras": daemons.extras,
     "calibration": calibration.measure,
+    "margins": margins.margins,
+    "screens": margins.screens,
+    "surveys": surveys.speed,
+    "surveys-beside": surveys.beside_tally,
+    "lookouts": lookouts.measure,
     "soak": daemons.soak,
 }
 
@@ -51,15 +59,26 @@ _PARTS = {
     show_default=True,
     help="For the accuracy part, and the fleet's, and one more row of the tally's.",
 )
+@click.option(
+    "--grid", "grids", multiple=True, metavar="CASE",
+    help="One more row of margins and screens; the last is surveyed too. Can be repeated.",
+)  # fmt: skip
 @options.jobs
 @options.as_json
-def command(only: tuple[str, ...], quick: bool, case: str, jobs: int | None, as_json: bool) -> None:
+def command(
+    only: tuple[str, ...],
+    quick: bool,
+    case: str,
+    jobs: int | None,
+    as_json: bool,
+    grids: tuple[str, ...] = (),
+) -> None:
     """Measure error, speed and cost on IEEE 118, beside the paper's exchange, averaging and Serf.
 
     The whole run takes over an hour and 6 GB. Keep the machine otherwise idle.
     """
     signal.signal(signal.SIGTERM, signal.default_int_handler)  # so that our processes are stopped
-    plan = Plan(quick, jobs or (1 if quick else None), case)
+    plan = Plan(quick, jobs or (1 if quick else None), case, grids)
     found = {}
     for part in only or _PARTS:
         found[part] = _PARTS[part](plan)

@@ -4,6 +4,7 @@ PYPOWER's builds its matrices anew at each step, which is too slow for a margin.
 no wheel for some gateways, and is the judge in `calibrate`.
 """
 
+from copy import copy
 from typing import NamedTuple
 
 import numpy as np
@@ -46,7 +47,7 @@ class Newton:
         rows, columns = self._unknowns[:, None, self._rows], self._unknowns[None, :, self._columns]
         cells, self._cell_of = np.unique((columns * 2 * size + rows).ravel(), return_inverse=True)
         starts = np.searchsorted(cells // (2 * size), np.arange(2 * size + 1))
-        self._jacobian = csc_matrix((np.ones(len(cells)), cells % (2 * size), starts))
+        self._pattern = csc_matrix((np.ones(len(cells)), cells % (2 * size), starts))
 
     def solve(
         self, closed: Mask, island: Mask, dispatch: Dispatch, start: Voltages
@@ -95,8 +96,8 @@ class Newton:
         carried = np.array([aa + ab, bb + ba])
         moves = free[:, self._rows[: 2 * count]].reshape(4, count).T
         carried = (np.concatenate([carried.real, carried.imag]).T * moves)[:, :, None]
-        inverse = self._inverse(factors)[:, :, : 4 * count].reshape(2, 2, 4, count)
-        inverse = inverse[:, :, [[0, 2], [3, 1]]].transpose(4, 0, 2, 1, 3).reshape(count, 4, 4)
+        by_term = self._inverse(factors)[:, :, : 4 * count].reshape(2, 2, 4, count)
+        inverse = by_term[:, :, [[0, 2], [3, 1]]].transpose(4, 0, 2, 1, 3).reshape(count, 4, 4)
         rest = (1 + _TOLERANCE**3) * np.identity(4) - (
             slopes * moves[:, :, None] * moves[:, None]
         ) @ inverse
@@ -121,9 +122,10 @@ class Newton:
         slopes[:, :, -self._size :] += np.array([[-sent[1], sent[0]], [sent[0], sent[1]]])
         slopes *= free[:, None, self._rows] & free[None, :, self._columns]
         slopes[[0, 1], [0, 1], -self._size :] += ~free
-        self._jacobian.data = np.bincount(self._cell_of, slopes.ravel())
+        jacobian = copy(self._pattern)  # shallow; a lookout solves in two threads
+        jacobian.data = np.bincount(self._cell_of, slopes.ravel())
         try:
-            return splu(self._jacobian, "NATURAL", diag_pivot_thresh=0.01, relax=1, panel_size=1)
+            return splu(jacobian, "NATURAL", diag_pivot_thresh=0.01, relax=1, panel_size=1)
         except RuntimeError:
             return None
 

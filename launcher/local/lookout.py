@@ -12,6 +12,7 @@ from launcher.grid import DEFAULT_TOLERANCE
 from launcher.grid.load import load_grid
 from launcher.local.client import ask
 from launcher.local.surveys import gaps_of, take_survey
+from launcher.lookahead.adviser import Adviser
 from launcher.lookahead.forecaster import Forecaster, Outlook
 from launcher.lookahead.margin import BLACKOUT
 from launcher.lookahead.verdicts import verdict_of
@@ -26,8 +27,6 @@ log = logging.getLogger("node.lookout")
 
 EVERY = 2.0
 _SHORTEST_VALIDITY = 10.0
-# If a margin takes longer than this, in seconds, it does not wait for its relief.
-_SLOW = 1.0
 _BUSY_NODE_SECONDS = 10
 
 
@@ -59,7 +58,7 @@ class Lookout:
         self._trouble = StateLog(log, "giving margins again")
         self._threat = StateLog(log, "no outage would cause a blackout")
         self._had_margin = False
-        self._took = 0.0  # the last look, relief and all
+        self._adviser = Adviser()
 
     async def run(self) -> None:
         while True:
@@ -73,36 +72,27 @@ class Lookout:
 
     async def look(self) -> str | None:
         """Returns why there is no margin."""
-        began = clock.now()
-        outlook, survey, work = await self._outlook()
+        began, forecaster = clock.now(), self._forecaster
+        outlook, survey = await self._outlook()
         if not outlook.margin and self._had_margin:  # a trip may have come between two readings
-            outlook, survey, work = await self._outlook()
+            outlook, survey = await self._outlook()
         self._had_margin = outlook.margin is not None
         status = await ask(self._socket, seconds=_BUSY_NODE_SECONDS)
-        # Starting from the mesh's advice keeps that steady, also between several lookouts.
-        shown = [
-            x for key in ("relief", "last_resort") for x in (status["lookahead"] or {}).get(key, [])
-        ]
-        wanted = status["margin_threshold"] or 0.0
-        if work > _SLOW and not shown and self._forecaster.needs_relief(outlook, wanted):
-            pending = ["relief is being looked for"]
-            await self._publish(outlook, survey, pending, max(clock.now() - began, self._took))
-        self._forecaster.advise(outlook, wanted, shown)
-        self._took = clock.now() - began
-        await self._publish(outlook, survey, [], self._took)
+        ahead = status["lookahead"]
+        shown = forecaster.changes_of(ahead["relief"] + ahead["last_resort"] if ahead else ())
+        relief = forecaster.relief_for(outlook, status["margin_threshold"] or 0.0)
+        outlook.relief = self._adviser.advise(relief, shown)
+        outlook.notes[:0] = ["relief is still being looked for"] * self._adviser.is_waiting
+        (outlook.problems or outlook.notes).extend(gaps_of(survey))
+        await self._publish(outlook, survey, clock.now() - began)
         return f"no margin: {'; '.join(outlook.problems)}" if outlook.problems else None
 
-    async def _outlook(self) -> tuple[Outlook, Status, float]:
+    async def _outlook(self) -> tuple[Outlook, Status]:
         ends, survey = await take_survey(self._socket)
-        began = clock.now()
-        return self._forecaster.of_ends(ends), survey, clock.now() - began
+        return self._forecaster.of_ends(ends), survey
 
-    async def _publish(
-        self, outlook: Outlook, survey: Status, notes: list[str], took: float
-    ) -> None:
+    async def _publish(self, outlook: Outlook, survey: Status, took: float) -> None:
         told = self._forecaster.told(outlook)
-        remarks = "problems" if outlook.problems else "notes"
-        told[remarks] = [*notes, *told[remarks], *gaps_of(survey)]
         # It has to last until the next one has come, even if that takes much longer.
         valid_s = min(max(_SHORTEST_VALIDITY, 2 * self._every + 4 * took), MAX_VALID_SECONDS)
         verdict = verdict_of(told, survey["lag_s"], round(valid_s, 1))

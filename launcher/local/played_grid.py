@@ -72,6 +72,11 @@ class PlayedGrid:
     def lines_at(self, step: int) -> list[list[Line]]:
         return self.grid.lines_by_bus(self._flows[step % len(self._flows)])
 
+    def lines_without(self, line: int | None) -> list[list[Line]]:
+        """At the first step."""
+        closed = self._closed & (np.arange(len(self._closed)) != line)
+        return self.grid.lines_by_bus(self.load * self._day.flows_at(0, closed))
+
     def trip_next(self, step: int) -> str | None:
         """The next line of a slow cascade. None once hardly any power is left to flow."""
         flows = self._flows[step % len(self._flows)]

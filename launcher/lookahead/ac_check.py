@@ -32,10 +32,17 @@ class AcCheck:
         island, dispatch = self._largest_island(switched.closed, situation.dispatch)
         self._base = base = newton.solve(switched.closed, island, dispatch, start)
         self.applies = base is not None and bool(base.sizes[island].min() > _IMPLAUSIBLE)
+        self._offsets: Matrix = np.zeros(len(situation.flows))
         if base:
             flows = newton.model.flows(base.phasors, switched.closed)
             # As in DC, the model only says how the metered flows change.
-            self._offsets: Matrix = situation.flows - (flows[0] - flows[1]).real / 2
+            self._offsets = situation.flows - (flows[0] - flows[1]).real / 2
+
+    def after(self, redispatched: Situation) -> "AcCheck":
+        """Its flows move as they do in AC, from the same meters."""
+        check = AcCheck(self._newton, redispatched, self._blackout)
+        check._offsets, check.applies = self._offsets, check.applies and self.applies
+        return check
 
     def suspects(self, threats: Threats, thorough: bool = False) -> list[int]:
         """Those of the DC model, and those that pull a voltage down most."""

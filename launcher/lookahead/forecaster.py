@@ -53,21 +53,25 @@ class Forecaster:
             outlook.notes.append("voltages are not checked: the model has no plausible AC solution")
         return outlook
 
-    def needs_relief(self, outlook: Outlook, wanted: float) -> bool:
-        return outlook.margin is not None and outlook.margin.share < max(wanted, 0)
+    def advise(self, outlook: Outlook, wanted: float = 0.0) -> None:
+        """If the margin is under `wanted`."""
+        if relief := self.relief_for(outlook, wanted):
+            outlook.relief = relief.find()
 
-    def advise(
-        self, outlook: Outlook, wanted: float = 0.0, earlier: Iterable[Mapping[str, Any]] = ()
-    ) -> None:
-        """Earlier advice, as it was told, stays while it holds, so that it can be read."""
-        if outlook.situation and self.needs_relief(outlook, wanted):
-            relief = Relief(outlook.situation, self._blackout, 1 + max(wanted, 0), self._ac_check)
-            by_bus = {(each["cuts_demand"], each["bus"]): each["change_mw"] for each in earlier}
-            buses = list(map(as_name, self.grid.names))
-            changes = np.array(
-                [[by_bus.get((x, bus), 0.0) for bus in buses] for x in (False, True)]
-            )
-            outlook.relief = relief.find(changes)
+    def relief_for(self, outlook: Outlook, wanted: float) -> Relief | None:
+        """None if none is needed."""
+        wanted = max(wanted, 0)
+        if not (outlook.situation and outlook.margin and outlook.margin.share < wanted):
+            return None
+        return Relief(
+            outlook.situation, self._blackout, 1 + wanted, self._ac_check(outlook.situation)
+        )
+
+    def changes_of(self, moves: Iterable[Mapping[str, Any]]) -> Matrix:
+        """Advice, back from the names in which it was told."""
+        by_bus = {(each["cuts_demand"], each["bus"]): each["change_mw"] for each in moves}
+        buses = list(map(as_name, self.grid.names))
+        return np.array([[by_bus.get((cuts, bus), 0.0) for bus in buses] for cuts in (False, True)])
 
     def told(self, outlook: Outlook) -> dict[str, Any]:
         """In names, as JSON has it."""

@@ -42,7 +42,7 @@ def room_of(situation: Situation, may_cut: bool) -> tuple[Matrix, Matrix]:
 
 
 class Programme:
-    """A limit enters it once it is seen to be broken. All flows are to be able to grow by `scale`."""
+    """A limit enters it once it is seen to be broken. Flows may yet grow by `scale`."""
 
     def __init__(self, situation: Situation, blackout: float, scale: float, may_cut: bool) -> None:
         self._situation, self._switched = situation, situation.switched

@@ -1,6 +1,6 @@
 """A small redispatch that leaves no outage fatal."""
 
-from collections.abc import Callable
+from functools import cached_property
 from itertools import islice, product
 
 import numpy as np
@@ -31,18 +31,19 @@ class Relief:
         situation: Situation,
         blackout: float,
         scale: float,
-        ac_check: Callable[[Situation], AcCheck],
+        ac_check: AcCheck,
     ) -> None:
         self._situation, self._blackout, self._scale = situation, blackout, scale
         self._ac_check = ac_check
-        self._worst_now = Threats(situation, blackout).losses().max()
         self._culprits: list[int] = []  # outages that have been fatal in AC
 
-    def find(self, earlier: Matrix) -> Matrix | None:
-        """Demand is cut only if generators alone fail. Each answer has been through the cascades."""
+    @cached_property
+    def _worst_now(self) -> float:
+        return float(Threats(self._situation, self._blackout).losses().max())
+
+    def find(self) -> Matrix | None:
+        """Demand is cut only if generators alone fail. Answers have been through the cascades."""
         for may_cut, scale in product((False, True), (self._scale * _SPARE, self._scale)):
-            if earlier[1].any() == may_cut and scale > self._scale and self.holds(earlier):
-                return earlier
             tried = self._search(scale, may_cut)
             if (found := next(filter(self.holds, reversed(tried)), None)) is not None:
                 return found
@@ -61,6 +62,8 @@ class Relief:
             or changes[1].sum() > _MOST_CUT * self._blackout * before.demand_mw
             or (abs(after.flows) > np.maximum(after.limits, abs(before.flows)) + slack).any()
         ):
+            return False
+        if self._ac_check.applies and not self._ac_check.after(after).applies:
             return False
         worst = Threats(after, self._blackout).losses().max()
         is_no_worse = worst <= min(self._worst_now + ROUNDING, self._blackout)
@@ -91,7 +94,7 @@ class Relief:
         threats = Threats(after, self._blackout)
         if lines := threats.fatal_at(scale, most).tolist():
             return lines, []
-        check = self._ac_check(after)
+        check = self._ac_check.after(after)
 
         def fatal(lines: list[int]) -> list[Outage]:
             return list(islice(filter(None, (check.fatal(line, scale) for line in lines)), most))
