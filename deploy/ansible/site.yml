@@ -18,6 +18,9 @@
     - name: Activate
       ansible.builtin.import_role: { name: gridfly, tasks_from: activate }
 
+    - name: Look out
+      ansible.builtin.import_role: { name: gridfly, tasks_from: lookout }
+
 - name: See that the mesh is whole
   hosts: gridfly
   become: true

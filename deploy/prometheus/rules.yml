@@ -6,7 +6,8 @@ groups:
         # Also any alarm whose cause is not known: from an older release, or from before a restart.
         expr: >
           gridfly_alarm == 1 unless ignoring(indicator) (
-            gridfly_alarm_cause{indicator="stress"} > ignoring(indicator) gridfly_alarm_cause{indicator="r_cf"}
+            max without(indicator) (gridfly_alarm_cause)
+              > ignoring(indicator) gridfly_alarm_cause{indicator="r_cf"}
           )
         labels: { severity: critical }
         annotations:
@@ -17,6 +18,26 @@ groups:
         labels: { severity: critical }
         annotations:
           summary: Stress is over its threshold.
+
+      - alert: GridflyMarginLow
+        expr: gridfly_alarm_cause{indicator="margin"} == 1
+        labels: { severity: critical }
+        annotations:
+          summary: One outage would black the grid out, or nearly so. The node's page says which.
+
+      - alert: GridflyLookoutLost
+        expr: gridfly_lookout_working == 0
+        for: 2m
+        labels: { severity: warning }
+        annotations:
+          summary: A lookout is lost, or gives no margin.
+
+      - alert: GridflyNoMargin
+        expr: gridfly_margin_threshold unless gridfly_margin
+        for: 10m
+        labels: { severity: critical }
+        annotations:
+          summary: No lookout gives a margin, so outages are not being checked.
 
       - alert: GridflyLineOverloaded
         expr: max without(rank) (gridfly_line_loading) > 1

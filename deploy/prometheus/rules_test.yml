@@ -199,3 +199,47 @@ tests:
           - exp_labels: { job: gridfly, severity: warning }
             exp_annotations:
               summary: The alarm cannot clear; alarm_held_by in status says why.
+
+  - interval: 1m
+    input_series:
+      - series: gridfly_alarm_cause{job="gridfly", indicator="margin"}
+        values: 0x4 1x40
+      - { series: 'gridfly_alarm{job="gridfly"}', values: 0x4 1x40 }
+      - { series: 'gridfly_alarm_cause{job="gridfly", indicator="r_cf"}', values: 0x45 }
+      - { series: 'gridfly_alarm_cause{job="gridfly", indicator="stress"}', values: 0x45 }
+    alert_rule_test:
+      - { eval_time: 4m, alertname: GridflyMarginLow, exp_alerts: [] }
+      - { eval_time: 5m, alertname: GridflyRobustnessLow, exp_alerts: [] }
+      - eval_time: 5m
+        alertname: GridflyMarginLow
+        exp_alerts:
+          - exp_labels: { job: gridfly, severity: critical, indicator: margin }
+            exp_annotations:
+              summary: One outage would black the grid out, or nearly so. The node's page says which.
+
+  - interval: 1m
+    input_series:
+      - series: gridfly_lookout_working{job="gridfly", at="quay"}
+        values: 1x4 0x40
+    alert_rule_test:
+      - { eval_time: 6m, alertname: GridflyLookoutLost, exp_alerts: [] }
+      - eval_time: 7m
+        alertname: GridflyLookoutLost
+        exp_alerts:
+          - exp_labels: { job: gridfly, severity: warning, at: quay }
+            exp_annotations:
+              summary: A lookout is lost, or gives no margin.
+
+  - interval: 1m
+    input_series:
+      - series: gridfly_margin{job="gridfly"}
+        values: 0.2x4 stale
+      - { series: 'gridfly_margin_threshold{job="gridfly"}', values: 0x45 }
+    alert_rule_test:
+      - { eval_time: 14m, alertname: GridflyNoMargin, exp_alerts: [] }
+      - eval_time: 15m
+        alertname: GridflyNoMargin
+        exp_alerts:
+          - exp_labels: { job: gridfly, severity: critical }
+            exp_annotations:
+              summary: No lookout gives a margin, so outages are not being checked.

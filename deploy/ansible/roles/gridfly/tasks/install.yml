@@ -20,7 +20,7 @@
 - name: Name the release for its content
   ansible.builtin.set_fact:
     gridfly_release: >-
-      /opt/gridfly-{{ ((gridfly_found.files | map(attribute='checksum') | sort + gridfly_extras)
+      /opt/gridfly-{{ ((gridfly_found.files | map(attribute='checksum') | sort + gridfly_all_extras)
       | join(' ') | hash('sha256'))[:12] }}
 
 - name: Add the user
@@ -51,7 +51,7 @@
         umask 022
         {{ gridfly_python | quote }} -m venv .
         bin/pip install --quiet --no-index --no-cache-dir --find-links wheels \
-          {{ ('gridfly[' ~ gridfly_extras | join(',') ~ ']') | quote }}
+          {{ ('gridfly[' ~ gridfly_all_extras | join(',') ~ ']') | quote }}
         rm -r wheels
         touch complete
       args:
