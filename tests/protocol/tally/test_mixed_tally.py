@@ -7,6 +7,7 @@ import pytest
 
 from launcher.sim import meshes
 from launcher.sim.network import Network
+from launcher.sim.surveys import survey_from
 from protocol.events import Dropped, Settled
 from protocol.health import is_healthy
 from tests.support import release
@@ -27,7 +28,7 @@ def mixed(released, old):
 
     def old_engine(*arguments):
         engine = released.Engine(*arguments)
-        engine.identify = lambda *_: None
+        engine.identify = engine.share_flows = lambda *_: None
         engine.ends = SimpleNamespace(follow=lambda *_: None)
         return engine
 
@@ -88,3 +89,12 @@ def test_new_ends_still_doubt_a_dispute_that_old_nodes_do_not_pass_on(released):
     network.run(18)
     assert not is_healthy(network.hosts[0].engine)
     assert network.hosts[1].engine.result.estimate.doubts.disputed[0].line == "1-2"
+
+
+def test_a_survey_goes_round_an_old_node_and_sends_it_nothing(released):
+    network = mixed(released, {6})  # the only way to bus 8
+    network.run(6)
+    drops = record(network, Dropped)
+    survey, took = survey_from(network, 0)
+    assert (survey.nodes, drops) == (12, [])
+    assert took < 0.5

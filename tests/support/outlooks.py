@@ -1,0 +1,29 @@
+"""Operating points, and their line ends as a survey would bring them."""
+
+from functools import cache
+
+import numpy as np
+
+from launcher.calibration.points import operating_point
+from launcher.grid.load import load_grid
+from launcher.lookahead.forecaster import Forecaster
+from launcher.lookahead.line_ends import ends_of
+from launcher.lookahead.situation import Situation
+
+
+@cache
+def forecaster_of(case):
+    return Forecaster(load_grid(case))
+
+
+def situation_of(case, seed, load=(0.6, 1.1), lines_out=2):
+    wiring = forecaster_of(case).wiring
+    state, dispatch = operating_point(wiring, load, np.random.default_rng(seed), lines_out)
+    return Situation(state, dispatch, state.flows(dispatch), wiring.grid.limits)
+
+
+def ends_in(situation, noise=0.0, seed=0):
+    grid, rng = situation.switched.wiring.grid, np.random.default_rng(seed)
+    flows = np.outer([1, -1], situation.flows)
+    flows = rng.normal(flows, noise * np.hypot(flows, 0.3 * grid.limits))
+    return ends_of(grid.names, grid.lines_by_bus(*flows))
