@@ -5,6 +5,7 @@ import numpy as np
 from launcher.grid.balance import shed
 from launcher.grid.cascade import ROUNDING
 from launcher.grid.case import Matrix
+from launcher.grid.elimination import Indices
 from launcher.grid.flow import Dispatch, Mask
 from launcher.grid.newton import Newton, Voltages
 from launcher.lookahead.margin import Margin, Outage, Threats
@@ -25,6 +26,7 @@ class AcCheck:
 
     def __init__(self, newton: Newton, situation: Situation, blackout: float) -> None:
         self._newton, self._situation, self._blackout = newton, situation, blackout
+        self._islands: dict[bytes, Indices] = {}  # the same lines trip at many scales
         switched, grid = situation.switched, situation.switched.wiring.grid
         # A limit under the line's rating is one on MW, and an unrated line has no other kind.
         self._ratings = np.where(grid.unrated, np.inf, np.maximum(grid.limits, situation.limits))
@@ -114,7 +116,8 @@ class AcCheck:
         return high, outage
 
     def _largest_island(self, closed: Mask, dispatch: Dispatch) -> tuple[Mask, Dispatch]:
-        islands = self._situation.switched.wiring.islands(closed)
+        if (islands := self._islands.get(key := closed.tobytes())) is None:
+            islands = self._islands[key] = self._situation.switched.wiring.islands(closed)
         dispatch = shed(dispatch, islands)
         return islands == np.bincount(islands, dispatch.demand).argmax(), dispatch
 

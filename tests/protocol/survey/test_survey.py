@@ -58,7 +58,7 @@ def test_what_is_cut_off_is_missing_and_nothing_is_borrowed_for_it():
 def test_no_reading_is_older_than_the_survey_says():
     fleet, flows = Fleet(), []
     for step in range(40):
-        fleet.world.surge([0], 0.01)
+        fleet.world.surge([0], 0.01 * step)
         flows.append((fleet.network.now, true_ends(fleet)["bus1", "1-2"]))
         survey = survey_from(fleet.network, 13)[0]
         replaced_at = [
@@ -72,7 +72,7 @@ def test_no_reading_is_older_than_the_survey_says():
 
 def test_a_node_without_share_flows_relays_and_reveals_nothing():
     fleet = Fleet()
-    fleet.engine(6).share_flows(None)  # the only way to bus 8
+    fleet.engine(6).share_flows(None)
     survey = survey_from(fleet.network, 0)[0]
     assert survey.ends == true_ends(fleet, [6])
     assert (survey.withheld, survey.nodes, "bus7" in survey.unread) == (1, 14, False)
@@ -135,7 +135,7 @@ def test_surveys_neither_delay_the_tally_nor_change_it():
         found = []
         fleet.network.on_event = lambda host, event: found.append((host.index, event))
         for step in range(20):
-            fleet.world.surge([0], 0.02)
+            fleet.world.surge([0], 0.02 * step)
             if with_surveys:
                 start_survey(fleet.network, step)
             fleet.run(0.53)

@@ -133,7 +133,7 @@ def test_the_alarm_follows_the_margin_and_losing_the_lookout_clears_nothing():
     for margin, raised in ((0.06, False), (0.04, True), (0.06, True), (None, True), (-0.2, True)):
         publish(fleet, 0, margin)
         assert raised_after(1) == raised
-    assert raised_after(4000)
+    assert raised_after(100)
     assert watch.held_by == "no lookout gives a margin"
     publish(fleet, 5, 0.08)
     assert not raised_after(1)

@@ -92,9 +92,9 @@ def test_new_ends_still_doubt_a_dispute_that_old_nodes_do_not_pass_on(released):
 
 
 def test_a_survey_goes_round_an_old_node_and_sends_it_nothing(released):
-    network = mixed(released, {6})  # the only way to bus 8
+    network = mixed(released, {6})
     network.run(6)
     drops = record(network, Dropped)
     survey, took = survey_from(network, 0)
-    assert (survey.nodes, drops) == (12, [])
+    assert (survey.nodes, drops) == (13, [])
     assert took < 0.5

@@ -1,0 +1,105 @@
+"""Advice, judged by the plain cascade and by the generators' own bounds."""
+
+import threading
+from functools import cache
+from types import SimpleNamespace
+
+import numpy as np
+import pytest
+
+from launcher.grid.cascade import cascade
+from launcher.grid.flow import Dispatch
+from launcher.lookahead import adviser
+from launcher.lookahead.adviser import Adviser
+from launcher.lookahead.margin import BLACKOUT
+from launcher.lookahead.verdicts import verdict_of
+from protocol.survey.verdict import MAX_VERDICT_BYTES, encode
+from tests.support.outlooks import forecaster_of, situation_of
+
+
+@cache
+def fatal_outlooks(case):
+    forecaster, found = forecaster_of(case), []
+    for seed in range(16):
+        outlook = forecaster.of_situation(situation_of(case, seed))
+        forecaster.advise(outlook)
+        if outlook.margin.share < 0:
+            found.append(outlook)
+        else:
+            assert outlook.relief is None
+    return found
+
+
+def relieved_by_generators():
+    outlook = next(
+        x for x in fatal_outlooks("ieee39") if x.relief is not None and not x.relief[1].any()
+    )
+    return outlook, forecaster_of("ieee39").relief_for(outlook, 0)
+
+
+@pytest.mark.parametrize("case", ["ieee30", "ieee39"])
+def test_what_is_offered_can_be_done_and_leaves_no_outage_fatal(case):
+    forecaster, outlooks = forecaster_of(case), fatal_outlooks(case)
+    grid, advised = forecaster.grid, [each for each in outlooks if each.relief is not None]
+    assert len(advised) >= 0.6 * len(outlooks) > 1
+    for outlook in advised:
+        before, closed = outlook.situation.dispatch, outlook.situation.switched.closed
+        after = Dispatch(before.generation + outlook.relief[0], before.demand - outlook.relief[1])
+        assert after.generation.sum() == pytest.approx(after.demand.sum())
+        assert ((after.generation > -1) & (after.generation < grid.capacity + 1)).all()
+        assert (abs(grid.flows(after, closed)) < grid.limits + 1).all()
+        worst = [
+            max(cascade(grid, each, line, closed)[0] for line in closed.nonzero()[0])
+            for each in (before, after)
+        ]
+        assert worst[1] <= min(worst[0] + 1e-6, BLACKOUT)
+        told = forecaster.told(outlook)
+        assert bool(told["last_resort"]) == outlook.relief[1].any() != bool(told["relief"])
+        moves = told["relief"] + told["last_resort"]
+        assert (forecaster.changes_of(moves) == outlook.relief).all()
+
+
+def test_advice_does_not_hold_if_it_is_too_little_or_cannot_be_done():
+    outlook, relief = relieved_by_generators()
+    found, unbalanced, at_a_load = outlook.relief, outlook.relief.copy(), outlook.relief.copy()
+    unbalanced[0, found[0].argmin()] -= 5
+    at_a_load[0, [2, found[0].argmax()]] += 5, -5
+    assert relief.holds(found)
+    assert not any(map(relief.holds, (0 * found, 0.02 * found, -found, unbalanced, at_a_load)))
+
+
+def test_shown_advice_stays_while_it_holds_and_goes_when_it_does_not():
+    outlook, relief = relieved_by_generators()
+    shown, advising = outlook.relief.copy(), Adviser()
+    assert advising.advise(relief, shown) is shown
+    assert advising.advise(None, shown) is None
+    assert advising.advise(relief, -shown) is not shown
+
+
+def test_a_slow_search_holds_up_no_margin_and_its_answer_is_checked_anew(monkeypatch):
+    monkeypatch.setattr(adviser, "_PATIENCE_SECONDS", 0)
+    answer, go = np.array([[1.0, -1], [0, 0]]), threading.Event()
+    for still_holds in (True, False):
+        go.clear()
+        first = SimpleNamespace(holds=lambda _: False, find=lambda: go.wait() and answer)
+        later = SimpleNamespace(holds=lambda x, holds=still_holds: holds and x is answer)
+        advising = Adviser()
+        assert advising.advise(first, 0 * answer) is None
+        assert advising.is_waiting
+        go.set()
+        advising._search.join()
+        assert (advising.advise(later, 0 * answer) is answer) == still_holds
+
+
+@pytest.mark.parametrize(("moves", "kept"), [(20, 20), (400, 0)])
+def test_a_verdict_fits_the_wire_and_never_carries_part_of_the_advice(moves, kept):
+    name = "é" * 100
+    outage = {"line": name, "lost_mw": 1, "trips": [name] * 500, "collapse": False}
+    move = {"node": name, "bus": name, "change_mw": 1.0, "cuts_demand": False}
+    told = {"margin": -0.1, "outages": [outage] * 5, "nearest": None, "problems": []}
+    told |= {"relief": [move] * moves, "last_resort": [], "notes": [name * 9] * 9}
+    verdict = verdict_of(told, 1, 10)
+    assert len(encode(verdict)) < MAX_VERDICT_BYTES
+    assert len(verdict["relief"]) == kept
+    assert all(len(x["trips"]) + x["more_trips"] == 500 for x in verdict["outages"])
+    assert ("too many moves" in verdict["notes"][0]) == (not kept)
