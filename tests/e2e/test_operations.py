@@ -17,6 +17,7 @@ from tests.support.processes import free_port, is_gone, run, wait_for
 from tests.support.shared import ROOT
 
 ALONE = {"expected_nodes": 1}
+NEED_A_LOOKOUT = {"gridfly_margin", "gridfly_margin_threshold"}
 
 
 def tool(name):
@@ -65,11 +66,11 @@ def test_promtool_accepts_the_metrics_and_tests_the_rules(lab, web_port):
     subprocess.run([promtool, "check", "metrics"], input=metrics, text=True, check=True)
     subprocess.run([promtool, "test", "rules", folder / "rules_test.yml"], check=True)
     used = set(re.findall(r"gridfly_\w+", (folder / "rules.yml").read_text()))
-    assert used <= set(re.findall(r"gridfly_\w+", metrics))
+    assert used - set(re.findall(r"gridfly_\w+", metrics)) == NEED_A_LOOKOUT
 
 
-def test_systemd_accepts_the_unit():
-    command = [tool("systemd-analyze"), "verify", ROOT / "deploy/systemd/gridfly.service"]
+def test_systemd_accepts_the_units():
+    command = [tool("systemd-analyze"), "verify", *(ROOT / "deploy/systemd").iterdir()]
     done = subprocess.run(command, capture_output=True, text=True)
     assert (done.returncode, "gridfly" in done.stderr) == (0, False)
 

@@ -123,6 +123,7 @@ def test_every_query_of_the_dashboard_has_an_answer_and_none_shows_an_unhealthy_
             return None
 
     values = {"R_CF", "Stress", "Highest loading", "R_CF, while healthy", "Stress, while healthy"}
-    wait_for(lambda: empty_panels() == {"Alarm", *values})
+    ahead = {"Margin to a fatal outage", "What the worst outages would lose"}
+    wait_for(lambda: empty_panels() == {"Alarm", *values, *ahead})
     push(lab, "b", 50, 50)
-    wait_for(lambda: empty_panels() == {"Missing nodes"})
+    wait_for(lambda: empty_panels() == {"Missing nodes", *ahead})

@@ -76,8 +76,9 @@ class Iec104Master:
         self.client = c104.Client(tick_rate_ms=50, command_timeout_ms=500)
         self.connection = self.client.add_connection("127.0.0.1", port, c104.Init.INTERROGATION)
         self.station = self.connection.add_station(1)
-        for ioa in range(1, 7):
-            self.station.add_point(ioa, c104.Type.M_ME_NC_1 if ioa < 5 else c104.Type.M_SP_NA_1)
+        for ioa in range(1, 11):
+            kind = c104.Type.M_SP_NA_1 if ioa in (5, 6, 10) else c104.Type.M_ME_NC_1
+            self.station.add_point(ioa, kind)
         self.answers = set()
 
         def note(connection: c104.Connection, data: bytes) -> None:
@@ -86,13 +87,13 @@ class Iec104Master:
         self.connection.on_receive_raw(note)
         self.client.start()
 
-    def points(self):
+    def points(self, count=6):
         if self.connection.is_muted:  # c104 now and then fails to start data transfer by itself
             self.connection.unmute()
         flags = {"invalid": self.c104.Quality.Invalid, "not topical": self.c104.Quality.NonTopical}
         return [
             [point.value, [name for name, flag in flags.items() if flag in point.quality]]
-            for point in map(self.station.get_point, range(1, 7))
+            for point in map(self.station.get_point, range(1, count + 1))
         ]
 
     def try_everything(self):

@@ -38,8 +38,10 @@ def test_the_plain_cascade_turns_fatal_just_at_the_margin(case, seeds):
         situation = situation_of(case, seed, (0.4, 1.1))
         margin, now = Threats(situation).margin(5), plain_losses(situation, 1)
         assert (margin.share < 0) == (max(now.values()) > BLACKOUT)
-        assert max(plain_losses(situation, (1 + margin.share) * 1.00001).values()) > BLACKOUT
-        assert max(plain_losses(situation, (1 + margin.share) / 1.002).values()) <= BLACKOUT
+        edge = max(1 + margin.share, 1e-3)  # a bridge may be fatal at any load
+        assert max(plain_losses(situation, edge * 1.00001).values()) > BLACKOUT
+        if margin.share > -1:
+            assert max(plain_losses(situation, edge / 1.002).values()) <= BLACKOUT
         for outage in margin.worst:
             assert outage.lost_mw == pytest.approx(now[outage.line] * situation.demand_mw, abs=1e-3)
         if margin.worst:

@@ -21,7 +21,10 @@ class Stream:
         data["mesh"] = {"estimator": "tally", "expected_nodes": 9, "threshold": 0.5, **mesh}
         config = validate(NodeConfig, data, Path())
         self.engine = SimpleNamespace(
-            settings=config.mesh.settings(), state=State.SETTLED, method=SimpleNamespace(late=False)
+            settings=config.mesh.settings(),
+            state=State.SETTLED,
+            method=SimpleNamespace(late=False),
+            surveyor=None,
         )
         self.reporter, self.now = Reporter(config, self.engine, Path(), dict), 0
         self.calls, self.records = [], []

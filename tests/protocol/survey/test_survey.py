@@ -1,6 +1,7 @@
 """Gathering every line end, while frames are lost, nodes die and flows move."""
 
 from functools import partial
+from itertools import pairwise
 
 import msgpack
 import pytest
@@ -62,9 +63,7 @@ def test_no_reading_is_older_than_the_survey_says():
         flows.append((fleet.network.now, true_ends(fleet)["bus1", "1-2"]))
         survey = survey_from(fleet.network, 13)[0]
         replaced_at = [
-            later
-            for (_, flow), (later, _) in zip(flows, flows[1:], strict=False)
-            if flow == survey.ends["bus1", "1-2"]
+            later for (_, flow), (later, _) in pairwise(flows) if flow == survey.ends["bus1", "1-2"]
         ]
         assert all(at >= survey.began - survey.lag for at in replaced_at), step
         fleet.run(0.13)
