@@ -66,7 +66,9 @@ class _Trial:
         self, lines: list[int], first: psutil.Popen, start_second: Callable[[], object]
     ) -> Results:
         def is_safe(status: Status) -> bool:
-            return bool(status["healthy"] and status["lookahead"] and not status["alarm"])
+            """The alarm may still stand, as it does for a minute once it has flapped."""
+            ahead = status["lookahead"]
+            return bool(status["healthy"] and ahead and ahead["margin"] > 0)
 
         def is_advised(status: Status) -> bool:
             ahead = status["lookahead"]
@@ -89,7 +91,7 @@ class _Trial:
         await self._seconds_until(lambda x: states(x) == ["working"] * 2, start_second)
         lost = await self._seconds_until(has_taken_over, first.kill) + _PAGE_POLL_SECONDS
         times = {
-            "a trip, to alarm and advice": advised,
+            "a trip, to threat and advice": advised,
             "a lookout's kill -9, to its warning": [lost],
         }
         return {

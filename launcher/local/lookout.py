@@ -82,7 +82,7 @@ class Lookout:
         shown = forecaster.changes_of(ahead["relief"] + ahead["last_resort"] if ahead else ())
         relief = forecaster.relief_for(outlook, status["margin_threshold"] or 0.0)
         outlook.relief = self._adviser.advise(relief, shown)
-        outlook.notes[:0] = ["relief is still being looked for"] * self._adviser.is_waiting
+        outlook.notes[:0] = filter(None, [self._adviser.note])
         (outlook.problems or outlook.notes).extend(gaps_of(survey))
         await self._publish(outlook, survey, clock.now() - began)
         return f"no margin: {'; '.join(outlook.problems)}" if outlook.problems else None

@@ -120,6 +120,7 @@ class PlayedGrid:
     def write(self) -> None:
         self._flows = [self._flows_at(step) for step in range(len(self._day))]
         steps = list(map(self.grid.lines_by_bus, self._flows))
+        texts = {}
         for bus, name in enumerate(self.grid.names):
             rows = io.StringIO()
             csv.writer(rows, quoting=csv.QUOTE_NONNUMERIC, lineterminator="\n").writerows(
@@ -127,8 +128,10 @@ class PlayedGrid:
                 for step, lines in enumerate(steps)
                 for line in lines[bus]
             )
-            refuse_to_overwrite(self._folder / f"{name}.csv", _HEADER)
-            write_atomically(self._folder / f"{name}.csv", _HEADER + rows.getvalue())
+            refuse_to_overwrite(path := self._folder / f"{name}.csv", _HEADER)
+            texts[path] = _HEADER + rows.getvalue()
+        for path, text in texts.items():  # close together, or a line's two ends would disagree
+            write_atomically(path, text)
 
     def _flows_at(self, step: int) -> Matrix:
         return self.load * self._day.flows_at(step, self._closed)

@@ -1,6 +1,11 @@
-"""A lookout's advice over time. No margin waits long for it, and it stays while it holds."""
+"""A lookout's advice over time. No margin waits long for it, and it stays while it holds.
+
+Each look checks it as the margin is checked. The thorough check runs beside the looks.
+"""
 
 import threading
+
+import numpy as np
 
 from launcher.grid.case import Matrix
 from launcher.lookahead.relief import Relief
@@ -9,36 +14,63 @@ _PATIENCE_SECONDS = 1.5
 
 
 class _Search(threading.Thread):
-    def __init__(self, relief: Relief) -> None:
+    """Checks some advice thoroughly, and looks for better if it fails or cuts demand."""
+
+    def __init__(self, relief: Relief, advice: Matrix | None, hurries: bool) -> None:
         super().__init__(daemon=True)
-        self.relief = relief
-        self.found: Matrix | None = None
+        self.relief, self._hurries = relief, hurries and advice is None
+        self.tried = self.found = advice
+        self.has_answer = threading.Event()
         self.start()
 
     def run(self) -> None:
-        self.found = self.relief.find()
+        relief = self.relief
+        if self._hurries:
+            self.tried = self.found = relief.find(thorough=False)
+            self.has_answer.set()
+        standing = self.tried if self.tried is not None and relief.holds(self.tried) else None
+        self.found = standing
+        if standing is None or standing[1].any():
+            better = relief.find()
+            # One cut of demand is as good as another.
+            if standing is None or (better is not None and not better[1].any()):
+                self.found = better
+        self.has_answer.set()
 
 
 class Adviser:
     def __init__(self) -> None:
-        self.is_waiting = False  # for the first search since advice was needed
+        self.note: str | None = None
         self._search: _Search | None = None
-        self._has_searched = False
+        self._confirmed: Matrix | None = None
+        self._has_failed = False  # and then hasty advice would only come and go
 
     def advise(self, relief: Relief | None, shown: Matrix) -> Matrix | None:
         """Only what holds now. `shown` is the mesh's advice, so that lookouts agree on it."""
-        kept = shown if relief and relief.holds(shown) else None
-        self.is_waiting = False
-        if relief is None or (kept is not None and not kept[1].any()):
-            self._has_searched = False
-            self._search = self._search if self._search and self._search.is_alive() else None
-            return kept
-        search = self._search = self._search or _Search(relief)
-        search.join(_PATIENCE_SECONDS if kept is None else 0)
-        if search.is_alive():
-            self.is_waiting = kept is None and not self._has_searched
-            return kept
-        self._search, self._has_searched, found = None, True, search.found
-        if found is None or (kept is not None and found[1].any()):  # one cut is as good as another
-            return kept
-        return found if search.relief is relief or relief.holds(found) else kept
+        advice = _if_it_holds(relief, shown)
+        if (ended := self._search) and not ended.is_alive():
+            self._search, self._confirmed, self._has_failed = None, ended.found, ended.found is None
+            is_refuted = _is_same(advice, ended.tried) and not _is_same(advice, ended.found)
+            if advice is None or is_refuted:
+                advice = _if_it_holds(relief, ended.found)
+        if relief is None:
+            self.note, self._has_failed = None, False
+            return None
+        search = self._search = self._search or _Search(relief, advice, not self._has_failed)
+        if advice is None and search.has_answer.wait(0 if self._has_failed else _PATIENCE_SECONDS):
+            advice = search.found if search.relief is relief else _if_it_holds(relief, search.found)
+        if advice is None:
+            self.note = None if self._has_failed else "relief is still being looked for"
+        else:
+            is_confirmed = _is_same(advice, self._confirmed)
+            self.note = None if is_confirmed else "the advice is still being checked in AC"
+        return advice
+
+
+def _if_it_holds(relief: Relief | None, advice: Matrix | None) -> Matrix | None:
+    holds = relief and advice is not None and relief.holds(advice, thorough=False)
+    return advice if holds else None
+
+
+def _is_same(one: Matrix | None, other: Matrix | None) -> bool:
+    return one is not None and other is not None and np.array_equal(one, other)

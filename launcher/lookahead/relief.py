@@ -41,16 +41,19 @@ class Relief:
     def _worst_now(self) -> float:
         return float(Threats(self._situation, self._blackout).losses().max())
 
-    def find(self) -> Matrix | None:
+    def find(self, thorough: bool = True) -> Matrix | None:
         """Demand is cut only if generators alone fail. Answers have been through the cascades."""
         for may_cut, scale in product((False, True), (self._scale * _SPARE, self._scale)):
-            tried = self._search(scale, may_cut)
-            if (found := next(filter(self.holds, reversed(tried)), None)) is not None:
-                return found
+            for changes in reversed(self._search(scale, may_cut, thorough)):
+                if self.holds(changes, thorough):
+                    return changes
         return None
 
-    def holds(self, changes: Matrix) -> bool:
-        """It can be done, overloads no line, leaves no outage fatal, and the worst no worse."""
+    def holds(self, changes: Matrix, thorough: bool = True) -> bool:
+        """It can be done, overloads no line, leaves no outage fatal, and the worst no worse.
+
+        Unless `thorough`, only as many outages are tried in AC as for a margin.
+        """
         before, after = self._situation, self._situation.redispatched(changes)
         lowest, highest = room_of(before, may_cut=True)
         slack = 10.0**-DECIMALS * np.count_nonzero(changes)
@@ -67,14 +70,14 @@ class Relief:
             return False
         worst = Threats(after, self._blackout).losses().max()
         is_no_worse = worst <= min(self._worst_now + ROUNDING, self._blackout)
-        return bool(is_no_worse) and not any(self._fatal(after, self._scale, 1))
+        return bool(is_no_worse) and not any(self._fatal(after, self._scale, 1, thorough))
 
-    def _search(self, scale: float, may_cut: bool) -> list[Matrix]:
+    def _search(self, scale: float, may_cut: bool, thorough: bool) -> list[Matrix]:
         programme = Programme(self._situation, self._blackout, self._scale, may_cut)
         changes, tried = np.zeros((2, self._situation.switched.wiring.size)), list[Matrix]()
         for _ in range(_ROUNDS):
             after = self._situation.redispatched(changes)
-            in_dc, in_ac = self._fatal(after, scale, _OUTAGES_PER_ROUND)
+            in_dc, in_ac = self._fatal(after, scale, _OUTAGES_PER_ROUND, thorough)
             for line in in_dc:
                 if programme.guards(line):
                     programme.ease((INTACT, line), after.flows, _OWN_CUT)
@@ -89,7 +92,9 @@ class Relief:
             tried.append(changes := found)
         return tried
 
-    def _fatal(self, after: Situation, scale: float, most: int) -> tuple[list[int], list[Outage]]:
+    def _fatal(
+        self, after: Situation, scale: float, most: int, thorough: bool
+    ) -> tuple[list[int], list[Outage]]:
         """In DC; if none is there, those in AC that were so before; and only then all others."""
         threats = Threats(after, self._blackout)
         if lines := threats.fatal_at(scale, most).tolist():
@@ -101,7 +106,7 @@ class Relief:
 
         found = fatal(self._culprits)
         if not found:
-            found = fatal([x for x in check.suspects(threats, True) if x not in self._culprits])
+            found = fatal([x for x in check.suspects(threats, thorough) if x not in self._culprits])
             self._culprits += [each.line for each in found]
         has_risen = abs(after.flows) > abs(self._situation.flows) + _RISE * after.limits
         return [], found + [Outage(INTACT, 0, [x]) for x in check.nearly_full() if has_risen[x]]

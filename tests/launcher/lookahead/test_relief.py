@@ -9,7 +9,6 @@ import pytest
 
 from launcher.grid.cascade import cascade
 from launcher.grid.flow import Dispatch
-from launcher.lookahead import adviser
 from launcher.lookahead.adviser import Adviser
 from launcher.lookahead.margin import BLACKOUT
 from launcher.lookahead.verdicts import verdict_of
@@ -73,22 +72,47 @@ def test_shown_advice_stays_while_it_holds_and_goes_when_it_does_not():
     shown, advising = outlook.relief.copy(), Adviser()
     assert advising.advise(relief, shown) is shown
     assert advising.advise(None, shown) is None
-    assert advising.advise(relief, -shown) is not shown
+    assert relief.holds(advising.advise(relief, -shown), thorough=False)
 
 
-def test_a_slow_search_holds_up_no_margin_and_its_answer_is_checked_anew(monkeypatch):
-    monkeypatch.setattr(adviser, "_PATIENCE_SECONDS", 0)
-    answer, go = np.array([[1.0, -1], [0, 0]]), threading.Event()
-    for still_holds in (True, False):
-        go.clear()
-        first = SimpleNamespace(holds=lambda _: False, find=lambda: go.wait() and answer)
-        later = SimpleNamespace(holds=lambda x, holds=still_holds: holds and x is answer)
-        advising = Adviser()
-        assert advising.advise(first, 0 * answer) is None
-        assert advising.is_waiting
-        go.set()
+HASTY, SOUND = np.array([[1.0, -1], [0, 0]]), np.array([[2.0, -2], [0, 0]])
+NONE = 0 * HASTY
+
+
+def slow_relief(go, in_the_end, passing=(HASTY, SOUND)):
+    """Its thorough work waits for `go`, and then passes `in_the_end` alone."""
+
+    def holds(changes, thorough=True):
+        good = go.wait() and [in_the_end] if thorough else passing
+        return any(changes is each for each in good)
+
+    def find(thorough=True):
+        return go.wait() and in_the_end if thorough else HASTY
+
+    return SimpleNamespace(holds=holds, find=find)
+
+
+@pytest.mark.parametrize("in_the_end", [HASTY, SOUND, None])
+def test_first_advice_says_that_it_is_unchecked_and_gives_way_to_the_thorough_answer(in_the_end):
+    go, advising = threading.Event(), Adviser()
+    for shown in (NONE, HASTY):
+        assert advising.advise(slow_relief(go, in_the_end), shown) is HASTY
+        assert "still being checked" in advising.note
+    go.set()
+    for _ in range(3):  # and what was refuted does not come back
         advising._search.join()
-        assert (advising.advise(later, 0 * answer) is answer) == still_holds
+        shown = advising.advise(slow_relief(go, in_the_end), NONE if shown is None else shown)
+        assert (shown is in_the_end, advising.note) == (True, None)
+
+
+def test_an_answer_for_earlier_flows_is_checked_anew():
+    go, advising = threading.Event(), Adviser()
+    advising.advise(slow_relief(go, SOUND), NONE)
+    assert advising.advise(slow_relief(go, None, passing=()), HASTY) is None
+    assert "still being looked for" in advising.note
+    go.set()
+    advising._search.join()
+    assert advising.advise(slow_relief(go, None, passing=()), NONE) is not SOUND
 
 
 @pytest.mark.parametrize(("moves", "kept"), [(20, 20), (400, 0)])
