@@ -32,7 +32,7 @@ def debian(tmp_path_factory):
 def wheels(debian, tmp_path_factory):
     if not (debian / "usr/bin/python{}.{}".format(*sys.version_info)).exists():
         pytest.skip("the wheels would be for another Python than the gateways'")
-    return build_wheels(tmp_path_factory.mktemp("wheels"), f"{ROOT}[modbus,mqtt,http]")
+    return build_wheels(tmp_path_factory.mktemp("wheels"), f"{ROOT}[modbus,mqtt,http,grid]")
 
 
 class Fleet:
@@ -123,6 +123,34 @@ def test_the_role_brings_gateways_up_and_keeps_them_up(fleet, wheels):
     wait_for(lambda: "Watchdog timeout" in fleet.sh("quay", "journalctl -u gridfly"), 120)
     wait_for(lambda: fleet.pids()[0] not in (pids[0], "0\n") and fleet.is_healthy(), 120)
     assert fleet.status("quay")["alarm"]
+
+
+TWO_BUSES = """mpc.version = '2';
+mpc.baseMVA = 100;
+mpc.bus = [1 3 0 0 0 0 1 1 0 110; 2 1 60 0 0 0 1 1 0 110];
+mpc.gen = [1 60 0 0 0 1 100 1 200];
+mpc.branch = [1 2 0 0.1 0 100 0 0 0 0 1; 1 2 0 0.1 0 100 0 0 0 0 1];
+"""
+
+
+def test_the_role_runs_a_lookout_and_retires_it(fleet, wheels):
+    fleet.deploy({"estimator": "tally"})
+    shutil.copytree(wheels, fleet.folder / "wheels")
+    (fleet.folder / "our grid.m").write_text(TWO_BUSES)
+    (fleet.folder / "host_vars").mkdir()
+    settings = fleet.folder / "host_vars/Hill 2.yml"
+    settings.write_text("gridfly_lookout_case: our grid.m\ngridfly_lookout_options: --every 1\n")
+    fleet.play("site.yml")
+    heard = wait_for(lambda: fleet.status("quay")["lookouts"])
+    assert (heard[0]["node"], heard[0]["state"]) == ("Hill 2", "unsure")  # nobody shares flows
+    assert "2 lines every 1 s" in fleet.sh("Hill 2", "journalctl -t gridfly-lookout")
+    assert fleet.play("site.yml") == [0, 0]
+
+    settings.unlink()
+    fleet.play("site.yml")
+    wait_for(lambda: fleet.status("quay")["lookouts"][0]["state"] == "lost")
+    assert "lookout" not in fleet.sh("Hill 2", "ls /etc/gridfly /etc/systemd/system")
+    assert fleet.is_healthy()
 
 
 def test_a_mesh_of_the_release_is_upgraded_and_a_bad_change_stops_at_one_host(

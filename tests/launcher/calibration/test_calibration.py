@@ -90,6 +90,7 @@ def test_noise_moves_r_cf_but_no_label_and_a_floor_undoes_most_of_it():
 
 def test_the_command_gives_json_a_plot_and_lines_to_paste(tmp_path):
     arguments = "calibrate", "ieee24", "--points", 80, "--jobs", 1, "--min-flow-fraction", 0.01
+    arguments += ("--no-margin",)
     found = json.loads(run(*arguments, "--json", "--plot", tmp_path / "roc.png").stdout)[
         "indicators"
     ]
@@ -105,6 +106,20 @@ def test_the_command_gives_json_a_plot_and_lines_to_paste(tmp_path):
     assert pasted == (found["r_cf"]["threshold"], found["stress"]["threshold"], 0.01)
 
 
+@pytest.mark.system
+def test_against_ac_cascades_the_margin_beats_the_sums_and_its_advice_helps():
+    arguments = "calibrate", "ieee30", "--truth", "ac", "--points", 60
+    found = json.loads(run(*arguments, "--relief", "--json").stdout)
+    areas = {name: score["auc"] for name, score in found["indicators"].items()}
+    assert areas["margin"] > max(0.9, areas["stress"], areas["r_cf"])
+    assert found["relief"]["offered"] >= 0.6 * found["blackouts"]
+    assert found["relief"]["safe"] >= 0.8 * found["relief"]["offered"]
+    printed = run(*arguments).stdout
+    pasted = tomllib.loads(printed[printed.index("[mesh]") :])["mesh"]
+    mesh = MeshConfig(expected_nodes=30, **pasted)
+    assert mesh.margin_threshold == found["indicators"]["margin"]["threshold"]
+
+
 @pytest.mark.parametrize(
     ("options", "said"),
     [
@@ -113,11 +128,11 @@ def test_the_command_gives_json_a_plot_and_lines_to_paste(tmp_path):
     ],
 )
 def test_it_says_so_when_there_is_nothing_to_tell_apart(options, said):
-    done = run("calibrate", "ieee39", "--points", 10, *options)
+    done = run("calibrate", "ieee39", "--points", 10, "--no-margin", *options)
     assert (done.returncode, said in done.stderr, "[mesh]" in done.stdout) == (0, True, False)
 
 
-@pytest.mark.parametrize("command", [("threshold", "--steps", 2), ("calibrate", "--points", 10)])
+@pytest.mark.parametrize("command", [("threshold", "--steps", 2), ("calibrate", "--points", 10, "--no-margin")])
 def test_an_overloaded_base_case_is_named(command):
     done = run(*command, shared("cases/pglib_opf_case500_goc.m"))
     assert "base case is overloaded" in done.stdout + done.stderr
