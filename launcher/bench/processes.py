@@ -1,5 +1,7 @@
 """Running and metering the real processes that the benchmark starts."""
 
+import ctypes
+import signal
 import subprocess
 import time
 from collections.abc import Callable, Iterator, Sequence
@@ -10,11 +12,24 @@ import psutil
 
 from node.errors import UserError
 
+_SET_PARENT_DEATH_SIGNAL = 1
+
+
+def _end_with_parent() -> None:
+    """Even if that is killed."""
+    ctypes.CDLL(None).prctl(_SET_PARENT_DEATH_SIGNAL, signal.SIGTERM)
+
 
 @contextmanager
 def running(command: Sequence[str | Path], log: Path) -> Iterator[psutil.Popen]:
     with log.open("wb") as output:
-        process = psutil.Popen(command, stdin=subprocess.DEVNULL, stdout=output, stderr=output)
+        process = psutil.Popen(
+            command,
+            stdin=subprocess.DEVNULL,
+            stdout=output,
+            stderr=output,
+            preexec_fn=_end_with_parent,
+        )
     try:
         yield process
     finally:

@@ -197,6 +197,8 @@ def test_daemons_of_0_2_and_of_today_share_a_mesh(lab, tmp_path):
     for node in data["node"]:
         node["address"] = f"127.0.0.1:{free_port()}"
     old = {node["name"] for node in data["node"][::2] if node.pop("far_ends")}
+    for node in data["node"][::2]:
+        del node["share_flows"]
     done = run("deploy", lab.write("t.toml", data), "-o", lab.folder, "--run-dir", lab.folder)
     assert done.returncode == 0, done.stderr
     names = [node["name"] for node in data["node"]]

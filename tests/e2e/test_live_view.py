@@ -51,17 +51,18 @@ def test_the_page_follows_a_stop_a_restart_and_a_trip(lab, demo, page):
 
 
 @pytest.mark.system
-def test_the_page_shows_a_cascade_and_the_alarm_that_follows(lab, page):
-    arguments = "--case", "ieee14", "--estimator", "tally", "--set", "round=900", "--cascade"
-    lab.gridfly("demo", *arguments, "--dir", lab.folder)
+def test_the_page_shows_a_lookouts_warning_and_then_the_cascade(lab, page):
+    lab.gridfly("demo", "--case", "ieee39", "--set", "round=900", "--cascade", "--dir", lab.folder)
     page.goto(live_url(lab, "demo"))
-    expect(page.locator("#flags")).to_contain_text("held by 14 of 14")
+    expect(page.locator("#threat")).to_contain_text("No single outage")
     assert page.locator("#grid line.tripped").count() == 0
     assert "ALARM" not in page.locator("#flags").inner_text()
-    expect(page.locator("#grid line.tripped")).not_to_have_count(0)
-    expect(page.locator("#grid line.overloaded")).not_to_have_count(0)
+    expect(page.locator("#grid line.threat")).to_have_count(1, timeout=120_000)
+    expect(page.locator("#threat")).to_contain_text(re.compile("^If line .* is lost"))
     expect(page.locator("#flags")).to_contain_text("ALARM")
-    assert "trips, at" in lab.output("demo")
+    assert "nobody acts" not in lab.output("demo")
+    wait_for(lambda: "nobody acts" in lab.output("demo"), 120)
+    expect(page.locator("#grid line.overloaded")).not_to_have_count(0)
 
 
 def test_users_text_stays_text_and_up_has_no_controls(lab, page):

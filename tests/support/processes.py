@@ -18,9 +18,9 @@ GRIDFLY = [sys.executable, "-m", "launcher"]
 RECORD_STDIN = "import sys; open(sys.argv[1], 'a').write(sys.stdin.read())"
 
 
-def run(*arguments, **options):
+def run(*arguments, timeout=150, **options):
     command = [*GRIDFLY, *map(str, arguments)]
-    return subprocess.run(command, capture_output=True, text=True, timeout=150, **options)
+    return subprocess.run(command, capture_output=True, text=True, timeout=timeout, **options)
 
 
 def wait_for(condition, seconds=60):

@@ -3,6 +3,7 @@
 import contextlib
 import io
 import logging
+import os
 import zipfile
 from collections.abc import Iterator
 from dataclasses import replace
@@ -75,10 +76,23 @@ def _solve(network: Any) -> list[str]:
     flow = pypowsybl.loadflow
     every_island = flow.ComponentMode.ALL_CONNECTED
     parameters = flow.Parameters(distributed_slack=False, component_mode=every_island)
-    with contextlib.suppress(pypowsybl.PyPowsyblError):
+    with contextlib.suppress(pypowsybl.PyPowsyblError), _without_java_warnings():
         islands = flow.run_dc(network, parameters)
         return [slack.id for island in islands for slack in island.slack_bus_results]
     return []
+
+
+@contextlib.contextmanager
+def _without_java_warnings() -> Iterator[None]:
+    """From 1.17 on, its runtime writes four lines to descriptor 2 as it loads its own solver."""
+    kept = os.dup(2)
+    try:
+        with open(os.devnull, "wb") as nowhere:
+            os.dup2(nowhere.fileno(), 2)
+        yield
+    finally:
+        os.dup2(kept, 2)
+        os.close(kept)
 
 
 def _doubts(grid: Grid, conversion: Conversion) -> Iterator[str]:

@@ -132,7 +132,9 @@ def test_it_says_so_when_there_is_nothing_to_tell_apart(options, said):
     assert (done.returncode, said in done.stderr, "[mesh]" in done.stdout) == (0, True, False)
 
 
-@pytest.mark.parametrize("command", [("threshold", "--steps", 2), ("calibrate", "--points", 10, "--no-margin")])
+@pytest.mark.parametrize(
+    "command", [("threshold", "--steps", 2), ("calibrate", "--points", 10, "--no-margin")]
+)
 def test_an_overloaded_base_case_is_named(command):
     done = run(*command, shared("cases/pglib_opf_case500_goc.m"))
     assert "base case is overloaded" in done.stdout + done.stderr
