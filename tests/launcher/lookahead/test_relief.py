@@ -1,6 +1,7 @@
 """Advice, judged by the plain cascade and by the generators' own bounds."""
 
 import threading
+from dataclasses import replace
 from functools import cache
 from types import SimpleNamespace
 
@@ -11,6 +12,7 @@ from launcher.grid.cascade import cascade
 from launcher.grid.flow import Dispatch
 from launcher.lookahead.adviser import Adviser
 from launcher.lookahead.margin import BLACKOUT
+from launcher.lookahead.relief import Relief
 from launcher.lookahead.verdicts import verdict_of
 from protocol.survey.verdict import MAX_VERDICT_BYTES, encode
 from tests.support.outlooks import forecaster_of, situation_of
@@ -36,7 +38,7 @@ def relieved_by_generators():
     return outlook, forecaster_of("ieee39").relief_for(outlook, 0)
 
 
-@pytest.mark.parametrize("case", ["ieee30", "ieee39"])
+@pytest.mark.parametrize("case", [pytest.param("ieee30", marks=pytest.mark.system), "ieee39"])
 def test_what_is_offered_can_be_done_and_leaves_no_outage_fatal(case):
     forecaster, outlooks = forecaster_of(case), fatal_outlooks(case)
     grid, advised = forecaster.grid, [each for each in outlooks if each.relief is not None]
@@ -64,7 +66,23 @@ def test_advice_does_not_hold_if_it_is_too_little_or_cannot_be_done():
     unbalanced[0, found[0].argmin()] -= 5
     at_a_load[0, [2, found[0].argmax()]] += 5, -5
     assert relief.holds(found)
+    assert not forecaster_of("ieee39").relief_for(outlook, wanted=1).holds(found)
     assert not any(map(relief.holds, (0 * found, 0.02 * found, -found, unbalanced, at_a_load)))
+
+
+def test_advice_that_overloads_a_line_does_not_hold_even_if_nothing_comes_of_that():
+    outlook, _ = relieved_by_generators()
+    before, changes = outlook.situation, outlook.relief
+    after = abs(before.redispatched(changes).flows)
+    rising = (after - abs(before.flows)).argmax()
+    no_check = SimpleNamespace(applies=False, suspects=lambda *_: [], nearly_full=list)
+    no_check.after = lambda _: no_check
+    for share, holds in ((1.01, True), (0.9, False)):
+        limits = np.full(len(after), 1e6)
+        limits[rising] = share * after[rising]
+        relief = Relief(replace(before, limits=limits), 2, 1, no_check)
+        relief._worst_now = 1  # so that no cascade speaks against it
+        assert relief.holds(changes) == holds
 
 
 def test_shown_advice_stays_while_it_holds_and_goes_when_it_does_not():
