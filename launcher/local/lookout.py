@@ -28,8 +28,6 @@ log = logging.getLogger("node.lookout")
 EVERY = 2.0
 _SHORTEST_VALIDITY = 10.0
 _BUSY_NODE_SECONDS = 10
-# Just after a trip, some stations have read it and others not. For so long, it surveys again.
-_SKEW_SECONDS = 3.0
 
 
 def run_lookout(
@@ -76,7 +74,7 @@ class Lookout:
         """Returns why there is no margin."""
         began, forecaster = clock.now(), self._forecaster
         outlook, survey = await self._outlook()
-        while self._had_margin and not outlook.margin and clock.now() < began + _SKEW_SECONDS:
+        if not outlook.margin and self._had_margin:  # a trip may have come between two readings
             outlook, survey = await self._outlook()
         self._had_margin = outlook.margin is not None
         status = await ask(self._socket, seconds=_BUSY_NODE_SECONDS)

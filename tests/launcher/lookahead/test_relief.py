@@ -18,19 +18,18 @@ from protocol.survey.verdict import MAX_VERDICT_BYTES, encode
 from tests.support.outlooks import forecaster_of, situation_of
 
 
-@cache
 def fatal_outlooks(case):
-    forecaster, found = forecaster_of(case), []
+    forecaster = forecaster_of(case)
     for seed in range(16):
         outlook = forecaster.of_situation(situation_of(case, seed))
         forecaster.advise(outlook)
         if outlook.margin.share < 0:
-            found.append(outlook)
+            yield outlook
         else:
             assert outlook.relief is None
-    return found
 
 
+@cache
 def relieved_by_generators():
     outlook = next(
         x for x in fatal_outlooks("ieee39") if x.relief is not None and not x.relief[1].any()
@@ -38,9 +37,10 @@ def relieved_by_generators():
     return outlook, forecaster_of("ieee39").relief_for(outlook, 0)
 
 
-@pytest.mark.parametrize("case", [pytest.param("ieee30", marks=pytest.mark.system), "ieee39"])
+@pytest.mark.system
+@pytest.mark.parametrize("case", ["ieee30", "ieee39"])
 def test_what_is_offered_can_be_done_and_leaves_no_outage_fatal(case):
-    forecaster, outlooks = forecaster_of(case), fatal_outlooks(case)
+    forecaster, outlooks = forecaster_of(case), list(fatal_outlooks(case))
     grid, advised = forecaster.grid, [each for each in outlooks if each.relief is not None]
     assert len(advised) >= 0.6 * len(outlooks) > 1
     for outlook in advised:
