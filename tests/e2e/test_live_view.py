@@ -54,6 +54,7 @@ def test_the_page_follows_a_stop_a_restart_and_a_trip(lab, demo, page):
 def test_the_page_shows_a_lookouts_warning_and_then_the_cascade(lab, page):
     lab.gridfly("demo", "--case", "ieee39", "--set", "round=900", "--cascade", "--dir", lab.folder)
     page.goto(live_url(lab, "demo"))
+    expect(page.locator("#flags")).to_contain_text("held by 39 of 39")
     expect(page.locator("#threat")).to_contain_text("No single outage")
     assert page.locator("#grid line.tripped").count() == 0
     assert "ALARM" not in page.locator("#flags").inner_text()
@@ -62,7 +63,9 @@ def test_the_page_shows_a_lookouts_warning_and_then_the_cascade(lab, page):
     expect(page.locator("#flags")).to_contain_text("ALARM")
     assert "nobody acts" not in lab.output("demo")
     wait_for(lambda: "nobody acts" in lab.output("demo"), 120)
+    expect(page.locator("#grid line.tripped")).not_to_have_count(0)
     expect(page.locator("#grid line.overloaded")).not_to_have_count(0)
+    assert "trips, at" in lab.output("demo")
 
 
 def test_users_text_stays_text_and_up_has_no_controls(lab, page):
