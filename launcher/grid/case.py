@@ -29,6 +29,8 @@ class Case:
     notes: tuple[str, ...] = ()
     bus_names: tuple[str, ...] = ()  # by row, if not bus1, bus2 and so on
     branch_names: tuple[str, ...] = ()
+    station_names: tuple[str, ...] = ()  # by bus row, if the model has substations
+    open_branch_names: tuple[str, ...] = ()  # of those that `branch` has no row for
 
     def __post_init__(self) -> None:
         if not 0 < self.base_mva < np.inf:

@@ -56,11 +56,9 @@ class Grid:
         ends = np.array([[row_of[int(a)], row_of[int(b)]] for a, b in case.branch[:, :2]])
         kept = (case.branch[:, BR_STATUS] > 0) & connected[ends].all(axis=1)
         self.ends: NDArray[np.intp] = ends[kept]
-        self.line_ids = [
-            name
-            for name, keep in zip(case.branch_names or _line_ids(case), kept, strict=True)
-            if keep
-        ]
+        named = list(zip(case.branch_names or _line_ids(case), kept, strict=True))
+        self.line_ids = [name for name, keep in named if keep]
+        self.lines_out = [name for name, keep in named if not keep] + list(case.open_branch_names)
         self.branches = case.branch[kept]  # those in service, with rows for bus numbers
         self.branches[:, [F_BUS, T_BUS]] = self.ends
         self.branches[:, BR_STATUS] = 1

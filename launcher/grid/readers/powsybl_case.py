@@ -27,7 +27,9 @@ _SIDES = {1: "ONE", 2: "TWO", 3: "THREE"}
 class _Bus:
     name: str
     kv: float
+    station: str  # the model's key for it
     demand: float = 0.0
+    real: bool = True
 
 
 class _Branch(NamedTuple):
@@ -46,7 +48,9 @@ class Conversion:
     def __init__(self, network: Any, origin: str, slacks: Collection[str]) -> None:
         self._network, self._origin, self._slacks = network, origin, slacks
         self._notes: list[str] = []
+        self._stations = {row["id"]: row["name"] for row in self._rows("substations")}
         self._buses = dict(self._real_buses())
+        self._open: list[str] = []
         self._generators: list[tuple[str, float, float]] = []  # bus, MW and largest MW
         self._limits: dict[tuple[str, str], list[tuple[str, float]]] = {}
         for row in self._rows("loading_limits"):
@@ -83,10 +87,22 @@ class Conversion:
             if each.ratio:
                 row[[TAP, SHIFT]] = second / (first * each.ratio), -each.degrees
         names = distinct((node_name(bus.name) for bus in self._buses.values()), "-")
-        lines = distinct((" ".join(each.name.split())[:190] for each in self._branches), "/")
+        listed = [*(each.name for each in self._branches), *self._open]
+        lines = distinct((" ".join(name.split())[:190] for name in listed), "/")
         return Case(
-            self._origin, _BASE_MVA, buses, generators, branches, tuple(self._notes), names, lines
-        )
+            self._origin, _BASE_MVA, buses, generators, branches, tuple(self._notes), names,
+            lines[: len(branches)], self._station_names(names), lines[len(branches) :],
+        )  # fmt: skip
+
+    def _station_names(self, bus_names: tuple[str, ...]) -> tuple[str, ...]:
+        """By bus. A station without a name takes that of its bus with the highest voltage."""
+        found: dict[str, str] = {}
+        named = zip(self._buses.items(), bus_names, strict=True)
+        for (_, bus), name in sorted(named, key=lambda x: (not x[0][1].real, -x[0][1].kv)):
+            found.setdefault(bus.station, self._stations.get(bus.station, "").strip() or name)
+        keys = sorted(found)
+        names = dict(zip(keys, distinct((node_name(found[key]) for key in keys), "-"), strict=True))
+        return tuple(names[bus.station] for bus in self._buses.values())
 
     def _rows(self, table: str) -> list[dict[str, Any]]:
         frame = getattr(self._network, f"get_{table}")(all_attributes=True)
@@ -95,18 +111,18 @@ class Conversion:
     def _real_buses(self) -> Iterator[tuple[str, _Bus]]:
         """Named for the station, or for the bus in formats whose stations have no names."""
         levels = {row["id"]: row for row in self._rows("voltage_levels")}
-        stations = {row["id"]: row["name"] for row in self._rows("substations")}
         own: dict[str, str] = {}
         for row in self._rows("bus_breaker_view_buses"):
             own.setdefault(row["bus_id"], row["name"].strip() or row["id"])
         buses = [(row, levels[row["voltage_level_id"]]) for row in self._rows("buses")]
         sizes = Counter(level["substation_id"] for _, level in buses)
         for row, level in buses:
-            name = stations.get(level["substation_id"])
+            name = self._stations.get(level["substation_id"])
             if name and sizes[level["substation_id"]] > 1:
                 name = f"{name[:30]} {level['nominal_v']:g}kV"
             demand = row.get("fictitious_p0", 0.0)
-            yield row["id"], _Bus(name or own.get(row["id"], row["id"]), level["nominal_v"], demand)
+            name, station = name or own.get(row["id"], row["id"]), level["substation_id"]
+            yield row["id"], _Bus(name, level["nominal_v"], station or f"at {row['id']}", demand)
 
     def _limit(self, element: str, buses: dict[str, str]) -> float:
         """The lowest permanent one, over these sides. 0 if it has none."""
@@ -126,6 +142,8 @@ class Conversion:
                     (row.get("rho"), row.get("alpha", 0)),
                 )
                 yield _Branch(row["name"] or row["id"], ends, ohms, limit, row["p1"], *taps)
+            else:
+                self._open.append(row["name"] or row["id"])
 
     def _windings(self) -> Iterator[_Branch]:
         stars = 0
@@ -134,19 +152,25 @@ class Conversion:
             for leg, side in _SIDES.items():
                 if bus := row[f"bus{leg}_id"]:
                     stars += star not in self._buses
-                    self._buses[star] = _Bus(f"{name[:34]} star", row["rated_u0"])
+                    self._buses[star] = _Bus(
+                        f"{name[:34]} star", row["rated_u0"], self._buses[bus].station, real=False
+                    )
                     ohms, limit = row[f"x{leg}_at_current_tap"], self._limit(row["id"], {side: bus})
                     taps = row[f"rho{leg}"], row[f"alpha{leg}"]
                     yield _Branch(
                         f"{name} winding {leg}", (bus, star), ohms, limit, row[f"p{leg}"], *taps
                     )
+                else:
+                    self._open.append(f"{name} winding {leg}")
         if stars:
             self._notes.append(
                 f"{stars} three-winding transformer(s) get a node for the star point"
             )
 
     def _boundaries(self) -> Iterator[_Branch]:
-        halves = {row["id"]: row for row in self._rows("boundary_lines") if row["bus_id"]}
+        rows = self._rows("boundary_lines")
+        halves = {row["id"]: row for row in rows if row["bus_id"]}
+        self._open += [x["name"] or x["id"] for x in rows if not x["bus_id"] and not x["paired"]]
         limits = {key: self._limit(key, {"NONE": row["bus_id"]}) for key, row in halves.items()}
         for tie in self._rows("tie_lines"):
             pair = [halves.get(tie[f"boundary_line{side}_id"]) for side in (1, 2)]
@@ -154,13 +178,16 @@ class Conversion:
                 ends, ohms = (pair[0]["bus_id"], pair[1]["bus_id"]), pair[0]["x"] + pair[1]["x"]
                 limit = min(filter(None, (limits[pair[0]["id"]], limits[pair[1]["id"]])), default=0)
                 yield _Branch(tie["name"] or tie["id"], ends, ohms, limit, pair[0]["p"])
+            else:
+                self._open.append(tie["name"] or tie["id"])
         made = {row["id"]: row["target_p"] for row in self._rows("boundary_lines_generation")}
         loose = [row for row in halves.values() if not row["paired"]]
         for row in loose:
             name, far = row["name"] or row["id"], f"beyond {row['id']}"
             export = row["p0"] - np.nan_to_num(made.get(row["id"], 0))
+            near = self._buses[row["bus_id"]]
             self._buses[far] = _Bus(
-                row["pairing_key"] or name, self._buses[row["bus_id"]].kv, export
+                row["pairing_key"] or name, near.kv, near.station, export, False
             )
             yield _Branch(name, (row["bus_id"], far), row["x"], limits[row["id"]], row["p"])
         if loose:

@@ -186,3 +186,25 @@ def test_the_demo_plays_a_ucte_model(powsybl, lab):
     assert round(lab.agree(["BBE1AA1"], lambda status: status["healthy"])["r_cf"], 6) == 1.461074
     assert run("control", lab.folder, "trip", "BBE1AA1 BBE2AA1 1").returncode == 0
     lab.agree(["BBE1AA1"], lambda status: round(status["r_cf"], 6) != 1.461074)
+
+
+def test_a_branch_out_of_service_is_listed():
+    case = parse_case(TRIANGLE, "case.m")
+    case.branch[0, 10] = 0
+    assert Grid(case).lines_out == ["1-2"]
+
+
+@pytest.mark.system
+def test_stations_and_open_lines_come_from_the_model(powsybl):
+    from launcher.grid.readers.powsybl import case_from
+
+    network = powsybl.network.create_micro_grid_be_network()
+    line = network.get_lines().iloc[0]
+    network.update_lines(id=line.name, connected2=False)
+    grid = Grid(case_from(network, "grid"))
+    assert grid.lines_out == [line["name"]]
+    stations = dict(zip(grid.names, grid.case.station_names, strict=True))
+    assert set(stations.values()) == {"PP_Brussels", "Anvers"}
+    assert stations["BE-TR3_1 star"] == "PP_Brussels"
+    nameless = case_from(powsybl.network.create_eurostag_tutorial_example1_network(), "grid")
+    assert nameless.station_names == ("NHV1", "NHV1", "NHV2", "NHV2")
