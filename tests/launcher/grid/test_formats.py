@@ -191,7 +191,7 @@ def test_the_demo_plays_a_ucte_model(powsybl, lab):
 def test_a_branch_out_of_service_is_listed():
     case = parse_case(TRIANGLE, "case.m")
     case.branch[0, 10] = 0
-    assert Grid(case).lines_out == ["1-2"]
+    assert Grid(case).lines_out == ["10-99"]
 
 
 @pytest.mark.system
