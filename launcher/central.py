@@ -7,10 +7,11 @@ from typing import Any
 
 from launcher.fleet.topology import MAX_TOPOLOGY_BYTES, Topology, build_topology, topology_data
 from launcher.grid import DEFAULT_TOLERANCE
+from node.config.node import NodeOptions
 from node.errors import UserError
 from node.schema.files import read_toml, validate
 from node.sources.base.source import checked_read
-from node.sources.base.values import Reading
+from node.sources.base.values import Reading, refuse_if_short
 from node.sources.registry import Measured, open_source
 from protocol.metric import Contribution, Line
 from protocol.settings import Settings
@@ -19,7 +20,10 @@ from protocol.settings import Settings
 async def read_once(measured: Measured, settings: Settings) -> Reading:
     source = open_source(measured)
     try:
-        return await checked_read(source, 0, measured.policy, settings)
+        reading = await checked_read(source, 0, measured.policy, settings)
+        if isinstance(measured, NodeOptions):
+            refuse_if_short(reading, [each.id for each in measured.far_ends])
+        return reading
     finally:
         await source.close()
 

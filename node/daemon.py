@@ -158,7 +158,7 @@ class Daemon:
         self.reporter.reconfigure(config, clock.now())
 
     def _identify(self) -> None:
-        self.engine.identify(self.config.name, [each.far_end() for each in self.config.far_ends])
+        self.engine.identify(self.config.name, self.config.pairings())
         self.engine.disclose(self.config.name if self.config.disclose else None)
         self.engine.share_flows(self.config.name if self.config.share_flows else None)
 

@@ -9,7 +9,7 @@ from protocol.errors import BadFrame, Drop
 from protocol.events import Address, Dropped, Event, Settled
 from protocol.link.frames import Kind
 from protocol.link.link import Link
-from protocol.link.neighbours import PATIENCE
+from protocol.link.neighbours import PATIENCE, Neighbour
 from protocol.methods import Method, traits_of
 from protocol.metric import Contribution
 from protocol.names import as_name
@@ -112,6 +112,7 @@ class Engine:
         """Lets surveys carry, under this name, the lines that are given to `ends.measure`."""
         if self.surveyor:
             self.surveyor.name = as_name(name or "")
+            self._link.station.inner.are_shared = bool(name)
 
     def identify(self, name: str, far_ends: Iterable[FarEnd] = ()) -> None:
         """Say which station this is. Of several nodes with one name, only one counts.
@@ -120,6 +121,13 @@ class Engine:
         """
         self.twins.station = station_key(name)
         self.ends.pair(name, far_ends)
+
+    def name_of(self, neighbour: Neighbour) -> str:
+        """By our far ends, or as it has disclosed it to the tally. Empty if unknown."""
+        heard = neighbour.acquaintance.heard
+        if heard and (shared := self.ends.shared_with.get(heard.station)):
+            return shared[0].far_end.node
+        return self.method.name_of(neighbour) if isinstance(self.method, Tally) else ""
 
     def set_neighbours(self, addresses: Iterable[Address]) -> None:
         self.neighbours.configure(addresses)

@@ -18,6 +18,12 @@ class Line:
     id: str
     flow_mw: float
     limit_mw: float
+    bus: str = ""  # which it leaves, if the station has several
+    to_bus: str = ""  # at its other end, if this meter stands for that end too
+
+    def turned(self) -> "Line":
+        """As seen from `to_bus`."""
+        return Line(self.id, -self.flow_mw, self.limit_mw, self.to_bus, self.bus)
 
 
 @dataclass(frozen=True, slots=True)
@@ -48,18 +54,25 @@ class Contribution:
 def counted_lines(
     lines: Iterable[Line], min_flow_mw: float, min_flow_fraction: float
 ) -> list[Line]:
+    """Those that leave a bus of the station, each as seen from that bus."""
     # A line adds -C log p to R_n P, without bound as its flow nears zero: hence the floors.
     return [
         line
-        for line in lines
+        for line in (x.turned() if x.to_bus and x.flow_mw < 0 else x for x in lines)
         if line.flow_mw > min_flow_mw and line.flow_mw > min_flow_fraction * line.limit_mw
     ]
 
 
 def weights_of(outgoing: Sequence[Line]) -> list[float]:
     """What each line adds to R_n P, with natural logarithms."""
-    p_mw = math.fsum(line.flow_mw for line in outgoing)
-    return [line.limit_mw * (math.log(p_mw) - math.log(line.flow_mw)) for line in outgoing]
+    power = power_by_bus(outgoing)
+    return [x.limit_mw * (math.log(power[x.bus]) - math.log(x.flow_mw)) for x in outgoing]
+
+
+def power_by_bus(outgoing: Sequence[Line]) -> dict[str, float]:
+    """Each bus is a node of the metric, whichever daemon reads it."""
+    buses = {line.bus for line in outgoing}
+    return {bus: math.fsum(x.flow_mw for x in outgoing if x.bus == bus) for bus in buses}
 
 
 def contribution_of(

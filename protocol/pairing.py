@@ -1,7 +1,7 @@
 """Which station meters the other end of a line, and when the two ends disagree."""
 
 import zlib
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from protocol.metric import Line
 
@@ -19,6 +19,8 @@ class FarEnd:
     node: str  # the station at its other end
     their_lines: int  # how many lines that station has, with or without a far end
     their_id: str | None = None  # if that station has another name for the line
+    their_bus: str = ""  # if that station has several
+    bus: str = ""  # likewise, here
 
     @property
     def id_there(self) -> str:
@@ -50,4 +52,4 @@ def stories_of(own: Line, far: Line) -> list[Line]:
     """What the line may really be, seen from our end. Our own reading comes first."""
     flows = [own.flow_mw, -far.flow_mw][: 1 + flows_part(own, far)]
     limits = [own.limit_mw, far.limit_mw][: 1 + limits_part(own, far)]
-    return [Line(own.id, flow, limit) for flow in flows for limit in limits]
+    return [replace(own, flow_mw=flow, limit_mw=limit) for flow in flows for limit in limits]

@@ -9,6 +9,7 @@ from protocol.metric import (
     Contribution,
     Line,
     contribution_of,
+    counted_lines,
 )
 
 # Slot numbers travel as 16 bits, and a vector has 2m + 513 slots.
@@ -40,6 +41,9 @@ class Settings:
 
     def contribution(self, lines: Iterable[Line]) -> Contribution:
         return contribution_of(lines, self.log_base, self.min_flow_mw, self.min_flow_fraction)
+
+    def counted(self, lines: Iterable[Line]) -> list[Line]:
+        return counted_lines(lines, self.min_flow_mw, self.min_flow_fraction)
 
     def agreed(self) -> Agreed:
         """What two nodes must share before they may mix their state."""

@@ -2,10 +2,10 @@
 
 import itertools
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import NamedTuple
 
-from protocol.metric import DEFAULT_MIN_FLOW_MW, Line, counted_lines
+from protocol.metric import DEFAULT_MIN_FLOW_MW, Line
 from protocol.settings import Settings
 
 # Each one doubles the cases that a range is taken over.
@@ -94,15 +94,21 @@ def _bounds(stories: Sequence[Sequence[Line]], settings: Settings) -> tuple[Sums
     """Line by line, since a station with the wrong sign on 20 lines has a million cases."""
     alone = [[_sums([line], settings) for line in each] for each in stories]
 
-    def weight(line: Line, power: float) -> float:
-        if not counted_lines([line], settings.min_flow_mw, settings.min_flow_fraction):
-            return 0.0
-        return line.limit_mw * math.log(max(power / line.flow_mw, 1), settings.log_base)
+    def sent(line: Line, bus: str) -> float:
+        return sum(x.flow_mw for x in settings.counted([line]) if x.bus == bus)
 
+    def weight(line: Line, power: Mapping[str, float]) -> float:
+        return sum(
+            x.limit_mw * math.log(max(power[x.bus] / x.flow_mw, 1), settings.log_base)
+            for x in settings.counted([line])
+        )
+
+    buses = {bus for each in stories for bus in (each[0].bus, each[0].to_bus)}
     found = []
     for pick in (min, max):
         power = math.fsum(pick(story.power for story in each) for each in alone)
-        weighted = math.fsum(pick(weight(line, power) for line in each) for each in stories)
+        at = {bus: math.fsum(pick(sent(x, bus) for x in each) for each in stories) for bus in buses}
+        weighted = math.fsum(pick(weight(line, at) for line in each) for each in stories)
         stressed = math.fsum(pick(story.stressed for story in each) for each in alone)
         found.append(Sums(power, weighted, stressed))
     return found[0], found[1]

@@ -10,7 +10,6 @@ from launcher.console import terminal
 from node.config.node import load_config
 from node.readings.line_warnings import line_warnings
 from node.sources.registry import Measured
-from protocol.metric import counted_lines
 from protocol.settings import Settings
 
 
@@ -58,7 +57,7 @@ def command(
         remarks = {"notes": reading.notes, "warnings": warnings}
         terminal.print_json({"lines": lines, "p_mw": own.p_mw, "r_n": own.r_n, **remarks})
         return
-    counted = counted_lines(reading.lines, settings.min_flow_mw, settings.min_flow_fraction)
+    counted = {line.id for line in settings.counted(reading.lines)}
     rows = [
         [
             line.id,
@@ -66,7 +65,7 @@ def command(
             f"{line.flow_mw:.3f}",
             f"{line.limit_mw:.3f}",
             f"{abs(line.flow_mw) / line.limit_mw:.0%}",
-            "yes" if line in counted else "no",
+            "yes" if line.id in counted else "no",
         ]
         for line in reading.lines
     ]

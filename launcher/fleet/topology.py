@@ -9,8 +9,9 @@ from typing import Annotated, Any
 import tomli_w
 from pydantic import Field
 
+from launcher.fleet.defaults import with_defaults
 from launcher.fleet.graph import Graph, timing_for
-from launcher.fleet.pairs import mismatches
+from launcher.fleet.pairs import mismatches, wrong_buses
 from node.config.mesh import MeshConfig
 from node.config.node import NEIGHBOURS, NodeOptions
 from node.errors import UserError
@@ -23,7 +24,7 @@ from protocol.metric import Line
 from protocol.pairing import FarEnd
 from protocol.settings import Settings
 
-MAX_TOPOLOGY_BYTES = 16 * MIB
+MAX_TOPOLOGY_BYTES = 64 * MIB
 MAX_NODES = 20_000
 _SHOWN = 5
 
@@ -36,6 +37,7 @@ class TopologyNode(NodeOptions):
 
 class _NodesOnly(Model):
     mesh: dict[str, Any] = Field(default_factory=dict)
+    defaults: dict[str, Any] = Field(default_factory=dict)
     node: Annotated[list[TopologyNode], Field(min_length=1, max_length=MAX_NODES)]
 
 
@@ -100,10 +102,13 @@ class Topology:
                 f"{self.path}: {node.name} has {len(neighbours)} neighbours; "
                 f"the limit is {MAX_CONFIGURED}"
             )
+        named = {addresses[x]: self.nodes[x].name for x in neighbours if self.nodes[x].disclose}
         return {
             "name": node.name,
             "listen": addresses[index],
             "neighbours": [addresses[other] for other in neighbours],
+            # A topology without far ends may be meant for a release that refuses this key.
+            **({"neighbour_names": named} if named and node.far_ends else {}),
             **files,
             **node.model_dump(
                 mode="json",
@@ -120,10 +125,23 @@ def load_topology(path: Path, folder: Path | None = None) -> Topology:
 
 
 def build_topology(data: dict[str, Any], path: Path, folder: Path | None = None) -> Topology:
-    parsed = validate(_NodesOnly, data, path, folder)
+    refuse_if_too_large(data.get("node"), path)
+    parsed = validate(_NodesOnly, with_defaults(data, path), path, folder)
+    by_name = {node.name: node for node in parsed.node}
+    # Unlike other mistakes in far_ends, this one gives a wrong R_CF that nothing would show.
+    for problem in (each for node in parsed.node for each in wrong_buses(node, by_name)):
+        raise UserError(f"{path}: {problem}")
     graph = Graph.from_links(len(parsed.node), _links(parsed.node, path))
     mesh = mesh_config(parsed.mesh, len(graph), graph.diameter, path)
     return Topology(path, mesh, parsed.node, graph)
+
+
+def refuse_if_too_large(nodes: object, origin: object) -> None:
+    if isinstance(nodes, list) and len(nodes) > MAX_NODES:
+        raise UserError(
+            f"{origin}: {len(nodes):,} nodes, but a mesh can have {MAX_NODES:,}; "
+            "`topology --stations` makes one for each substation"
+        )
 
 
 def mesh_config(given: Mapping[str, Any], size: int, diameter: int, path: Path) -> MeshConfig:
@@ -170,6 +188,7 @@ def topology_data(
                     "id": line.id,
                     "flow_mw": round(line.flow_mw, 9),
                     "limit_mw": round(line.limit_mw, 9),
+                    **{key: bus for key in ("bus", "to_bus") if (bus := getattr(line, key))},
                 }
                 for line in lines[index]
             ],
@@ -177,12 +196,17 @@ def topology_data(
         for index, name in enumerate(names)
     ]
     for node, own in zip(nodes, far_ends, strict=False):
-        node["far_ends"] = [{k: v for k, v in asdict(each).items() if v} for each in own]
+        node["far_ends"] = list(map(far_end_data, own))
     return {"mesh": dict(mesh), "node": nodes}
+
+
+def far_end_data(far_end: FarEnd) -> dict[str, Any]:
+    return {key: value for key, value in asdict(far_end).items() if value and key != "bus"}
 
 
 def format_topology(data: Mapping[str, Any]) -> str:
     # Left to itself, tomli-w would put short nodes inline and the file's form would vary.
-    tables = [tomli_w.dumps({"mesh": data["mesh"]})]
-    tables += ["[[node]]\n" + tomli_w.dumps(node) for node in data["node"]]
-    return re.sub(r"^\[\[(lines|far_ends)]]$", r"[[node.\1]]", "\n".join(tables), flags=re.M)
+    tables = [tomli_w.dumps({key: value for key, value in data.items() if key != "node"})]
+    for node in data["node"]:
+        tables.append("[[node]]\n" + re.sub(r"(?m)^\[\[?", r"\g<0>node.", tomli_w.dumps(node)))
+    return "\n".join(tables)

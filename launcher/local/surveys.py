@@ -22,7 +22,9 @@ async def take_survey(socket: Path) -> tuple[list[LineEnd], Status]:
         if str(error).startswith(f"{socket}: unknown request"):
             raise UserError(f"{socket}: surveys need gridfly 0.3 or later there") from None
         raise
-    return sorted(map(LineEnd._make, answer.pop("ends"))), answer
+    buses = {(node, line): (bus, to) for node, line, bus, to in answer.pop("buses", ())}
+    ends = sorted(map(LineEnd._make, answer.pop("ends")))
+    return [end.between(*buses.get(end[:2], ("", ""))) for end in ends], answer
 
 
 def gaps_of(survey: Status) -> Iterator[str]:

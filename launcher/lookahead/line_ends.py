@@ -15,10 +15,11 @@ from node.system.text import MIB, decode
 from protocol.metric import Line
 
 MAX_SURVEY_BYTES = 32 * MIB
+_BUSES = ("bus", "to_bus")
 _WANTED = Wanted(
     required={"node": ("station", "substation"), "line": ("lineid",), FLOW: ("flow",)},
     numeric=(FLOW, LIMIT),
-    optional={LIMIT: ("limit", "rating")},
+    optional={LIMIT: ("limit", "rating"), **dict.fromkeys(_BUSES, ())},
 )
 # A spreadsheet takes a cell that starts with one of the first four for a formula.
 _NEEDS_A_MARK = ("=", "+", "-", "@", "'")
@@ -30,16 +31,37 @@ class LineEnd(NamedTuple):
     flow_mw: float  # positive if it leaves the node
     limit_mw: float | None
 
+    @property
+    def buses(self) -> tuple[str, str]:
+        """Its `bus` and `to_bus`. They are no fields, since programs unpack an end into four."""
+        return getattr(self, "_buses", ("", ""))
+
+    def between(self, bus: str, to_bus: str) -> "LineEnd":
+        if not bus:
+            return self
+        end = _EndWithBuses(*self)
+        end._buses = bus, to_bus
+        return end
+
+
+class _EndWithBuses(LineEnd):
+    _buses: tuple[str, str]
+
 
 def ends_of(nodes: Iterable[str], lines: Iterable[Iterable[Line]]) -> list[LineEnd]:
     by_node = zip(nodes, lines, strict=True)
-    return [LineEnd(node, x.id, x.flow_mw, x.limit_mw) for node, its in by_node for x in its]
+    return [
+        LineEnd(node, x.id, x.flow_mw, x.limit_mw).between(x.bus, x.to_bus)
+        for node, its in by_node
+        for x in its
+    ]
 
 
 def format_ends(ends: Iterable[LineEnd]) -> str:
-    text = io.StringIO()
-    rows = [(_as_text(node), _as_text(line), flow, limit) for node, line, flow, limit in ends]
-    csv.writer(text, lineterminator="\n").writerows([LineEnd._fields, *rows])
+    text, ends = io.StringIO(), list(ends)
+    columns = LineEnd._fields + _BUSES * any(end.buses[0] for end in ends)
+    rows = [(*map(_as_text, x[:2]), *x[2:], *map(_as_text, x.buses))[: len(columns)] for x in ends]
+    csv.writer(text, lineterminator="\n").writerows([columns, *rows])
     return text.getvalue()
 
 
@@ -69,7 +91,8 @@ def _end(table: Table, row: Row) -> LineEnd:
     node, line = (_unmarked(row.cells[column]) for column in ("node", "line"))
     if not (node and line):
         raise table.error(row, f"{'line' if node else 'node'} is empty")
-    return LineEnd(node, line, flow, limit)
+    buses = (_unmarked(row.cells.get(column, "")) for column in _BUSES)
+    return LineEnd(node, line, flow, limit).between(*buses)
 
 
 def _as_text(name: str) -> str:

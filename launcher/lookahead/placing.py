@@ -40,8 +40,13 @@ def place(grid: Grid, ends: Iterable[LineEnd]) -> Placed:
     stations, readings = _stations(grid, readers), defaultdict(list)
     for line, by_node in readers.items():
         first, second = map(stations.get, grid.ends[line].tolist())
+        names = [grid.names[bus] for bus in grid.ends[line]]
         for node, end in by_node.items():
-            if (node == first) != (node == second):
+            if (bus := end.buses[0]) in names:
+                readings[line].append(end._replace(flow_mw=end.flow_mw * (1, -1)[bus == names[1]]))
+            elif node == first == second:
+                misplaced.append(end)
+            elif (node == first) != (node == second):
                 readings[line].append(end._replace(flow_mw=end.flow_mw * (1, -1)[node == second]))
             elif node != first and None not in (first, second):
                 misplaced.append(end)
@@ -49,11 +54,21 @@ def place(grid: Grid, ends: Iterable[LineEnd]) -> Placed:
 
 
 def _stations(grid: Grid, readers: _Readers) -> dict[int, str]:
-    """A node holds the bus of its name. Any other bus goes to the one node that can hold it."""
+    """A node holds the buses that it names, and that of its own name.
+
+    Any other bus goes to the one node that can hold it.
+    """
     nodes = {node for by_node in readers.values() for node in by_node}
     ends: list[list[int]] = grid.ends.tolist()
     held = {
         bus: node for bus, name in enumerate(grid.names) for node in {name, as_name(name)} & nodes
+    }
+    held |= {
+        bus: node
+        for line, by_node in readers.items()
+        for node, end in by_node.items()
+        for bus in ends[line]
+        if grid.names[bus] in end.buses
     }
     lines_at = defaultdict(list)
     for line, (a, b) in enumerate(ends):

@@ -55,7 +55,7 @@ def of_stations(name: str, graph: Graph, stations: Stations, case: str | None = 
 
 
 def stations_in(topology: Topology) -> Stations:
-    far_ends = [[each.far_end() for each in node.far_ends] for node in topology.nodes]
+    far_ends = [node.pairings() for node in topology.nodes]
     return Stations(topology.names, read_lines(topology), far_ends)
 
 

@@ -2,7 +2,7 @@
 
 from collections import defaultdict, deque
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Literal, get_args
 
@@ -78,13 +78,13 @@ class Meters:
             case "meter_out":
                 return None
             case "wrong_sign":
-                return Line(line.id, -line.flow_mw, line.limit_mw)
+                return replace(line, flow_mw=-line.flow_mw)
             case "wrong_unit":
-                return Line(line.id, line.flow_mw * _UNIT_FACTOR, line.limit_mw)
+                return replace(line, flow_mw=line.flow_mw * _UNIT_FACTOR)
             case "frozen":
-                return Line(line.id, self._frozen[station, line.id], line.limit_mw)
+                return replace(line, flow_mw=self._frozen[station, line.id])
             case "wrong_limit":
-                return Line(line.id, line.flow_mw, line.limit_mw * _LIMIT_FACTOR)
+                return replace(line, limit_mw=line.limit_mw * _LIMIT_FACTOR)
         return line
 
     def read(self, station: int, lines: Sequence[Line]) -> list[Line]:
@@ -103,4 +103,4 @@ class Meters:
         if flow < 0:
             flow *= 1 - self.losses * min(-flow / limit, 1)
         flow += flow * self.flow_error * of_flow + limit * self.limit_error * of_limit
-        return Line(line.id, flow, limit)
+        return replace(line, flow_mw=flow)

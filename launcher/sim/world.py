@@ -115,7 +115,7 @@ class World:
             factor = 1 + max(self._surges.get(node, 0), self._surges.get(far, 0))
             if not self._by_bus:
                 factor *= self._level * max(1 + float(self._drift[min(node, far)]), 0)
-            moved.append(Line(line.id, line.flow_mw * factor, line.limit_mw))
+            moved.append(replace(line, flow_mw=line.flow_mw * factor))
         return moved
 
     def _solve(self) -> bool:

@@ -6,7 +6,7 @@ from typing import Annotated
 
 from pydantic import AfterValidator, Field
 
-from node.schema.fields import MAX_LINES, LineId, Model, Name, distinct_ids
+from node.schema.fields import MAX_LINES, BusName, LineId, Model, Name, distinct_ids
 from protocol.pairing import MAX_SHARED_LINES, FarEnd
 
 
@@ -15,9 +15,12 @@ class FarEndConfig(Model):
     node: Name
     their_lines: Annotated[int, Field(ge=1, le=MAX_LINES)]
     their_id: LineId | None = None
+    their_bus: BusName | None = None
 
-    def far_end(self) -> FarEnd:
-        return FarEnd(self.id, self.node, self.their_lines, self.their_id)
+    def far_end(self, bus: str = "") -> FarEnd:
+        return FarEnd(
+            self.id, self.node, self.their_lines, self.their_id, self.their_bus or "", bus
+        )
 
 
 def _consistent(far_ends: list[FarEndConfig]) -> list[FarEndConfig]:

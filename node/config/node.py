@@ -14,6 +14,7 @@ from node.schema.files import read_toml, validate
 from node.sources.registry import Measured
 from node.system.text import MIB
 from protocol.link.neighbours import MAX_CONFIGURED
+from protocol.pairing import FarEnd
 
 MAX_CONFIG_BYTES = MIB
 NEIGHBOURS = AliasChoices("neighbours", "neighbors")
@@ -43,9 +44,16 @@ class NodeOptions(Measured):
     iec104: OutstationConfig | None = None
     history: HistoryConfig | None = None
 
+    def pairings(self) -> list[FarEnd]:
+        buses = {name: line.bus for name, line in self.described.items()}
+        return [each.far_end(buses.get(each.id) or "") for each in self.far_ends]
+
     @model_validator(mode="after")
     def _far_ends_are_of_our_lines(self) -> Self:
         check_against(self.name, self.far_ends, self.line_ids)
+        within = {name for name, line in self.described.items() if line.to_bus}
+        if both := within & {each.id for each in self.far_ends}:
+            raise ValueError(f"line {min(both)!r} has a to_bus and a far end; keep one of them")
         return self
 
 
@@ -54,6 +62,7 @@ class NodeConfig(NodeOptions):
     neighbours: Annotated[list[PeerAddress], Field(max_length=MAX_CONFIGURED)] = Field(
         default_factory=list, validation_alias=NEIGHBOURS
     )
+    neighbour_names: dict[PeerAddress, Name] = Field(default_factory=dict)
     key_file: FilePath
     status_socket: FilePath
     pid_file: FilePath | None = None

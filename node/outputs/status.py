@@ -87,7 +87,7 @@ def snapshot(daemon: Parts, now: float) -> Status:
         "phase": round(periods % 1, 6),
         "round_s": engine.settings.round,
         "clock_s": round(now, 6),
-        "local": _local(daemon),
+        "local": _local(daemon, now),
         "neighbours": list(_neighbours(daemon, now)),
         "keys": [key_id(key) for key in daemon.keys],
         "counters": _counters(daemon),
@@ -104,7 +104,7 @@ def _reading_age(result: Settled | None, now: float) -> float | None:
     return math.ceil(1000 * (now - result.readings_from)) / 1000
 
 
-def _local(daemon: Parts) -> Status:
+def _local(daemon: Parts, now: float) -> Status:
     sampler, result = daemon.sampler, daemon.engine.result
     own, total_mw = sampler.offered, result.estimate.total_mw if result else 0
     return {
@@ -112,6 +112,7 @@ def _local(daemon: Parts) -> Status:
         "r_n": own and own.r_n,
         # The total is an estimate, which can fall under a dominant node's own power.
         "significance": min(own.p_mw / total_mw, 1.0) if own and total_mw else None,
+        "lines": _own_lines(daemon, now),
         "borrowed": list(sampler.borrowed),
         "spare": daemon.engine.twins.spare,
         "source": {
@@ -124,6 +125,29 @@ def _local(daemon: Parts) -> Status:
     }
 
 
+def _own_lines(daemon: Parts, now: float) -> list[Status]:
+    """What its own meters show, with the values that were refused as implausible."""
+    lines = [(each.line, True) for each in daemon.engine.ends.current(now)[0]]
+    lines += [
+        (x, False) for x in daemon.sampler.implausible if math.isfinite(x.flow_mw + x.limit_mw)
+    ]
+    return [
+        {"id": line.id, "flow_mw": line.flow_mw, "limit_mw": line.limit_mw, "plausible": plausible}
+        for line, plausible in lines
+    ]
+
+
+def _name_of(daemon: Parts, group: list[Neighbour]) -> str | None:
+    """By who has answered there, or else by the config."""
+    for each in group:
+        if name := daemon.engine.name_of(each):
+            return name
+    addresses = {each.address for each in group}
+    configured = daemon.resolver.addresses.items()
+    names = (daemon.config.neighbour_names.get(x) for x, at in configured if addresses & set(at))
+    return next(filter(None, names), None)
+
+
 def _neighbours(daemon: Parts, now: float) -> Iterator[Status]:
     for group in _peers(daemon):
         heard = [each.heard_at for each in group if each.heard_at is not None]
@@ -132,6 +156,7 @@ def _neighbours(daemon: Parts, now: float) -> Iterator[Status]:
         in_use = [each for each in group if each.answering and (each.heard_at or 0) >= lately]
         first = max(in_use or group, key=lambda each: (each.answering, each.configured))
         yield {
+            "name": _name_of(daemon, group),
             "address": format_address(first.address),
             "also_at": [format_address(each.address) for each in group if each is not first],
             "configured": any(each.configured for each in group),
@@ -141,7 +166,8 @@ def _neighbours(daemon: Parts, now: float) -> Iterator[Status]:
     for name, addresses in daemon.resolver.addresses.items():
         if not addresses:
             unheard = {"configured": True, "answering": False, "last_answer_s": None}
-            yield {"address": name, "also_at": [], **unheard}
+            known = daemon.config.neighbour_names.get(name)
+            yield {"name": known, "address": name, "also_at": [], **unheard}
 
 
 def _peers(daemon: Parts) -> Iterable[list[Neighbour]]:

@@ -73,6 +73,7 @@ class SurveyRequests:
         absent = engine.result.estimate.absent if engine.result else ()
         return {
             "ends": [[*names, *values] for names, values in survey.ends.items()],
+            "buses": [[*names, *buses] for names, buses in survey.buses.items()],
             "nodes": survey.nodes,
             "expected_nodes": mesh.expected_nodes,
             "withheld": survey.withheld,

@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 from node.network.addresses import format_address
 from protocol.engine import Engine, State
 from protocol.health import is_cut_off
-from protocol.link.asides import KNOWS_YOU, SPARE
+from protocol.link.asides import HAS_BUSES, KNOWS_YOU, SPARE
 
 _SHOWN = 3
 
@@ -87,3 +87,6 @@ def far_end_warnings(engine: Engine, borrowed: Sequence[str]) -> Iterator[str]:
                 if not heard.your_lines or pair.unknown_there:
                     far = pair.far_end
                     yield f"line {far.id!r}: the far_ends of {far.node!r} do not lead back here"
+                elif heard.flags & HAS_BUSES and not pair.far_end.their_bus:
+                    far = pair.far_end
+                    yield f"line {far.id!r}: {far.node!r} has several buses, so it needs their_bus"

@@ -56,5 +56,6 @@ class ChangeFilter:
     def _has_tripped(self, lines: Sequence[Line], p_mw: float) -> bool:
         carrying = {line.id for line in lines if abs(line.flow_mw) > self._settings.min_flow_mw}
         return any(
-            line.flow_mw > self._deadband(p_mw) and line.id not in carrying for line in self._sent
+            line.flow_mw > self._deadband(p_mw) and line.id not in carrying
+            for line in self._settings.counted(self._sent)
         )

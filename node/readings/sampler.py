@@ -9,7 +9,7 @@ from node.errors import UserError
 from node.readings.line_warnings import line_warnings
 from node.readings.sampling_policy import SamplingPolicy
 from node.sources.base.source import checked_read
-from node.sources.base.values import Reading, SomeLines
+from node.sources.base.values import Reading, SomeLines, refuse_if_short
 from node.sources.registry import Measured, open_source
 from node.system import clock
 from node.system.logs import StateLog
@@ -35,6 +35,7 @@ class Sampler:
         self.kind = measured.source.kind if measured.source else "inline"
         self.reading: Reading | None = None  # the last good one
         self.error: str | None = None
+        self.implausible: tuple[Line, ...] = ()  # in the latest read
         self._policy = policy = measured.policy
         self._settings = settings
         self._fixed = not measured.source
@@ -108,7 +109,9 @@ class Sampler:
     async def _read(self, step: int) -> None:
         error, got = None, Reading(())
         try:
-            self.reading = got = await checked_read(self.source, step, self._policy, self._settings)
+            got = await checked_read(self.source, step, self._policy, self._settings)
+            refuse_if_short(got, self._ends.pairs, self._ends.lines_by_others)
+            self.reading = got
         except SomeLines as failure:
             error, got = str(failure), failure.rest
         except UserError as failure:
@@ -117,7 +120,7 @@ class Sampler:
             # The whole mesh waits for our word each round, so a library's bug must not end us.
             error = f"the source failed unexpectedly: {failure!r}"
         self._source_log.note(error and f"no new reading: {error}", clock.now())
-        self.error = error
+        self.error, self.implausible = error, got.implausible
         times = {} if self._fixed else got.taken_by_line()
         self._ends.measure(got.lines, times, not error, clock.now())
 

@@ -3,9 +3,17 @@
 import re
 import unicodedata
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated, Any, Self
 
-from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, ValidationInfo
+from pydantic import (
+    AfterValidator,
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    Field,
+    ValidationInfo,
+    model_validator,
+)
 
 from node.network.addresses import ANY_HOST, parse_address
 
@@ -80,3 +88,21 @@ Argument = Annotated[str, AfterValidator(_argument)]
 LineId = Annotated[str, Field(min_length=1, max_length=200)]
 Limit = Annotated[float, Field(gt=0, le=MAX_MW)]
 Seconds = Annotated[float, Field(gt=0, le=1e8)]
+BusName = Annotated[str, Field(min_length=1, max_length=64)]
+
+
+class OnBus(Model):
+    """Where a line stands, at a station with several buses."""
+
+    bus: BusName | None = None
+    to_bus: BusName | None = None
+
+    @property
+    def buses(self) -> tuple[str, str]:
+        return self.bus or "", self.to_bus or ""
+
+    @model_validator(mode="after")
+    def _leads_elsewhere(self) -> Self:
+        if self.to_bus and self.bus in (None, self.to_bus):
+            raise ValueError("to_bus needs bus, the other bus from which the flow is measured")
+        return self

@@ -36,13 +36,18 @@ def validate(model: type[M], data: dict[str, Any], path: Path, folder: Path | No
         found = error.errors(include_url=False)
         # A misspelt key also makes the right one missing; the spelling is the cause.
         found.sort(key=lambda each: each["type"] != "extra_forbidden")
-        problems = [_describe(each, data) for each in found[:_ERRORS_SHOWN]]
+        problems = [_located(each, data) for each in found[:_ERRORS_SHOWN]]
         if len(found) > _ERRORS_SHOWN:
             problems.append(f"and {len(found) - _ERRORS_SHOWN} more")
         raise UserError(f"{path}: " + "\n  ".join(problems)) from None
 
 
-def _describe(error: ErrorDetails, data: dict[str, Any]) -> str:
+def _located(error: ErrorDetails, data: dict[str, Any]) -> str:
+    place = _place(error["loc"], data)
+    return f"{place}: {problem_of(error)}" if place else problem_of(error)
+
+
+def problem_of(error: ErrorDetails) -> str:
     key = str(error["loc"][-1]) if error["loc"] else ""
     match error["type"]:
         case "extra_forbidden" if key == "neighbors":
@@ -61,8 +66,7 @@ def _describe(error: ErrorDetails, data: dict[str, Any]) -> str:
             problem = error["msg"].replace("Input should", "must")
             if isinstance(error["input"], str | int | float):
                 problem += f", not {str(error['input'])[:40]!r}"
-    place = _place(error["loc"], data)
-    return f"{place}: {problem}" if place else problem
+    return problem
 
 
 def _advice_on_unknown(key: str) -> str:

@@ -108,17 +108,32 @@ class Measured(Model):
     @property
     def line_ids(self) -> list[str] | None:
         """None if a table can bring lines that the config does not name."""
-        if self.source is None:
-            return [line.id for line in self.lines]
         if any(isinstance(part, Layout) and not part.ignore_other_rows for part in self.parts):
             return None
+        return list(self.described)
+
+    @property
+    def described(self) -> dict[str, InlineLine | Point]:
+        """The lines that the config names. A table may bring more."""
+        if self.source is None:
+            return {line.id: line for line in self.lines}
         serving = serving_ids(self.source.points)
-        return [point.id for point in self.source.points if point.id not in serving]
+        return {point.id: point for point in self.source.points if point.id not in serving}
 
     @model_validator(mode="after")
     def _one_origin(self) -> Self:
         if self.lines and self.source:
             raise ValueError("has both lines and source; keep one of them")
+        return self
+
+    @model_validator(mode="after")
+    def _every_line_is_on_a_bus_or_none(self) -> Self:
+        lines = self.described.values()
+        if any(line.bus for line in lines):
+            if lacking := [line.id for line in lines if not line.bus]:
+                raise ValueError(f"line {lacking[0]!r} needs a bus, since other lines name theirs")
+            if self.line_ids is None:
+                raise ValueError("a row with no point has no bus; set ignore_other_rows = true")
         return self
 
 

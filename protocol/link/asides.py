@@ -12,13 +12,28 @@ DISCLOSES = 1  # the sender lets its name be carried
 SPARE = 2  # its twin counts for the station
 KNOWS_YOU = 4  # it holds the receiver's introduction
 RUNS_ERRANDS = 8  # with the tally, it takes frames of that kind
+HAS_BUSES = 16  # its lines leave from several, so its term is no plain sum
+
+# Of a station that can be stood in for.
+MAX_INNER_LINES = 16
 
 # Far above any real line, and far below where sums of such lose their range.
 MAX_MW = 1e12
 _SWAPPED = struct.Struct(">IddH")
+_INNER = struct.Struct(">IIff")
+_INTRODUCTION_FIELDS = 7  # at least
 _AGE_STEPS_PER_SECOND = 10
 _NO_VALUE, _DISPUTED = 0x7FFF, 0x8000
 _MAX_COUNT = (1 << 32) - 1
+
+
+class Inner(NamedTuple):
+    """A line that no other station meters, between buses that are known by their keys."""
+
+    bus: int
+    to_bus: int
+    flow_mw: float
+    limit_mw: float
 
 
 class Introduction(NamedTuple):
@@ -29,6 +44,7 @@ class Introduction(NamedTuple):
     your_lines: int  # that its config says the receiver has, or 0 if they share none
     rank: int  # of two runs of one station, the lower counts
     rival: int | None  # the lowest rank of another run of the receiver's station that it hears
+    inner: tuple[Inner, ...] = ()
 
 
 class Swapped(NamedTuple):
@@ -56,6 +72,20 @@ def pack_swap(lines: Iterable[Swapped]) -> bytes:
     )
 
 
+def pack_inner(lines: Iterable[Inner]) -> bytes:
+    return b"".join(_INNER.pack(*line) for line in lines)
+
+
+def parse_inner(packed: Any) -> tuple[Inner, ...]:
+    most = MAX_INNER_LINES * _INNER.size
+    if type(packed) is not bytes or len(packed) % _INNER.size or len(packed) > most:
+        raise BadFrame(Drop.MALFORMED, "inner lines")
+    found = tuple(map(Inner._make, _INNER.iter_unpack(packed)))
+    if not all(abs(x.flow_mw) <= MAX_MW and 0 <= x.limit_mw <= MAX_MW for x in found):
+        raise BadFrame(Drop.BAD_VALUE)
+    return found
+
+
 def pack(introduction: tuple[Any, ...] | None, swap: bytes) -> Any:
     return (introduction, swap) if introduction else swap
 
@@ -71,14 +101,16 @@ def parse(packed: Any) -> Aside | None:
 
 
 def _introduction(packed: Any) -> Introduction:
-    if type(packed) is not tuple or len(packed) < len(Introduction._fields):
+    if type(packed) is not tuple or len(packed) < _INTRODUCTION_FIELDS:
         raise BadFrame(Drop.MALFORMED, "aside")
-    found = Introduction._make(packed[: len(Introduction._fields)])
-    numbers = *found[:-1], 0 if found.rival is None else found.rival
+    found = Introduction(*packed[:_INTRODUCTION_FIELDS])
+    numbers = *found[:6], 0 if found.rival is None else found.rival
     if set(map(type, numbers)) != {int}:
         raise BadFrame(Drop.MALFORMED, "aside")
     if min(numbers) < 0 or max(numbers[:5]) > _MAX_COUNT:
         raise BadFrame(Drop.BAD_VALUE)
+    if found.flags & HAS_BUSES and len(packed) > _INTRODUCTION_FIELDS:
+        return found._replace(inner=parse_inner(packed[_INTRODUCTION_FIELDS]))
     return found
 
 

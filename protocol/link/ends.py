@@ -38,6 +38,7 @@ class Ends:
         self.shared_with: dict[int, list[Pair]] = {}  # by station
         self.lines_by_others = 0  # how many lines our neighbours say that we have
         self.lines_read = 0  # in the latest whole reading
+        self.has_buses = False  # several, by the latest whole reading
         self.has_failed = False  # the latest read, in part or in whole
         self._station = 0
         self._tick = tick
@@ -69,6 +70,7 @@ class Ends:
         self.has_failed = not whole
         if whole:
             self._has_had_all, self.lines_read = True, len(lines)
+            self.has_buses = len({line.bus for line in lines}) > 1 or any(x.to_bus for x in lines)
         self._compare(self.pairs.values(), now)
 
     def own(self, line_id: str, now: float) -> Metered | None:
@@ -114,7 +116,7 @@ class Ends:
                 borrowed.append(line_id)
             elif own:
                 chosen.append(own)
-            elif line_id in self._own or not self._has_had_all:
+            else:
                 return None
         if not (self._has_had_all or 0 < self.lines_by_others <= len(chosen)):
             return None
@@ -181,9 +183,10 @@ class Ends:
     def _borrow(self, line_id: str, now: float) -> Metered | None:
         pair = self.pairs.get(line_id)
         word = self._word(pair, now) if pair and not pair.disputed else None
-        if word is None or word.line is None or now - word.taken_at > self._max_age:
+        if not (pair and word and word.line) or now - word.taken_at > self._max_age:
             return None
-        return Metered(Line(line_id, -word.line.flow_mw, word.line.limit_mw), word.taken_at)
+        line = Line(line_id, -word.line.flow_mw, word.line.limit_mw, pair.far_end.bus)
+        return Metered(line, word.taken_at)
 
     def _compare(self, pairs: Iterable[Pair], now: float) -> None:
         for pair in pairs:

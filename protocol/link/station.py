@@ -5,6 +5,7 @@ from typing import Any
 from protocol.doubts import NO_DOUBTS, Doubts
 from protocol.link.asides import (
     DISCLOSES,
+    HAS_BUSES,
     KNOWS_YOU,
     RUNS_ERRANDS,
     SPARE,
@@ -13,6 +14,7 @@ from protocol.link.asides import (
     pack_swap,
 )
 from protocol.link.ends import Ends
+from protocol.link.inner_lines import InnerLines
 from protocol.link.neighbours import Neighbour, Neighbours
 from protocol.link.twins import Twins
 from protocol.settings import Settings
@@ -24,6 +26,7 @@ _SWAP_SPACING = 0.7
 class Station:
     def __init__(self, run: int, tick: float) -> None:
         self.ends = Ends(tick)
+        self.inner = InnerLines(self.ends, tick)
         self.twins = Twins(run)
         self._tick = tick
         self._expected: set[int] = set()  # by the neighbours that answer
@@ -52,15 +55,17 @@ class Station:
         known, twins = neighbour.acquaintance, self.twins
         shared = self.ends.shared_with.get(known.heard.station) if known.heard else None
         flags = DISCLOSES * discloses | SPARE * twins.spare | KNOWS_YOU * bool(known.heard)
-        introduction = (
+        introduction: tuple[Any, ...] = (
             twins.station,
-            flags | RUNS_ERRANDS,
+            flags | RUNS_ERRANDS | HAS_BUSES * self.ends.has_buses,
             expected_nodes,
             self.ends.lines_read,
             shared[0].far_end.their_lines if shared else 0,
             twins.rank,
             twins.rival_of(neighbour),
         )
+        if shared and (inner := self.inner.packed(now)):
+            introduction += (inner,)
         if introduction != known.told:
             known.tell_again(introduction)
         owed = None if known.has_had_it else introduction

@@ -10,11 +10,12 @@ import msgpack
 from protocol.errors import BadFrame
 from protocol.link.asides import MAX_MW
 from protocol.link.ends import Ends
+from protocol.metric import Line
 from protocol.names import as_name, check_name
 
 MAX_SURVEY_BYTES = 4 << 20
 # With the longest names, so many fit a piece.
-_LINES_PER_RECORD = 10
+_LINES_PER_RECORD, _WITH_BUSES = 10, 4
 WITHHELD: bytes = msgpack.packb(())
 
 
@@ -23,9 +24,15 @@ def records_of(name: str, ends: Ends, now: float) -> Iterator[bytes]:
     current, unread = ends.current(now)
     oldest = min((each.taken_at for each in current if each.taken_at is not None), default=now)
     age_ms = max(math.ceil(1000 * (now - oldest)), 0)
-    rows = [(as_name(x.line.id), float(x.line.flow_mw), float(x.line.limit_mw)) for x in current]
-    for start in range(0, len(rows) or 1, _LINES_PER_RECORD):
-        yield msgpack.packb((name, age_ms, unread, rows[start : start + _LINES_PER_RECORD]))
+    rows = [_row(each.line) for each in current]
+    step = _WITH_BUSES if any(each.line.bus for each in current) else _LINES_PER_RECORD
+    for start in range(0, len(rows) or 1, step):
+        yield msgpack.packb((name, age_ms, unread, rows[start : start + step]))
+
+
+def _row(line: Line) -> tuple[str | float, ...]:
+    buses = (as_name(line.bus), as_name(line.to_bus)) if line.bus else ()
+    return as_name(line.id), float(line.flow_mw), float(line.limit_mw), *buses
 
 
 @dataclass
@@ -37,6 +44,7 @@ class Survey:
     lag: float = 0.0  # no reading is from earlier than this before it began
     torn: bool = False  # something was lost on the way
     size: int = 0
+    buses: dict[tuple[str, str], tuple[str, str]] = field(default_factory=dict)  # from and to
 
     @property
     def nodes(self) -> int:
@@ -65,8 +73,12 @@ class Survey:
         if not (type(age_ms) is type(unread) is int and min(age_ms, unread) >= 0):
             raise ValueError
         self.unread[name], self.lag = unread, max(self.lag, age_ms / 1000)
-        for line, flow, limit, *_ in rows:
+        for line, flow, limit, *more in rows:
             check_name(line)
             if not (abs(flow) <= MAX_MW and 0 < limit <= MAX_MW):
                 raise ValueError
             self.ends[name, line] = float(flow), float(limit)
+            if len(more) >= 2:
+                check_name(more[0])
+                check_name(more[1])
+                self.buses[name, line] = more[0], more[1]

@@ -3,11 +3,12 @@
 from collections.abc import Mapping
 
 from protocol.doubts import Doubts
-from protocol.link.asides import SPARE
+from protocol.link.asides import HAS_BUSES, SPARE
 from protocol.link.link import Link
 from protocol.link.neighbours import Neighbour
 from protocol.metric import Line
 from protocol.spread import ANY_SPREAD
+from protocol.tally.bus_shares import BusShare
 from protocol.tally.messages import COUNTED, VOUCHING
 from protocol.tally.pointers import Pointers
 from protocol.tally.standing_in import NOBODY, Share, StandIns
@@ -81,17 +82,27 @@ class Attendance:
         for pair in pairs:
             # If the ends were at odds, ours may be the wrong one.
             if not pair.disputed and (own := ends.own(pair.far_end.id, now)):
-                lines.append(Line(pair.far_end.id_there, -own.line.flow_mw, own.line.limit_mw))
+                far = pair.far_end
+                lines.append(
+                    Line(far.id_there, -own.line.flow_mw, own.line.limit_mw, far.their_bus)
+                )
                 age = max(age, 0 if own.taken_at is None else now - own.taken_at)
-        if not lines:
+        heard = (x.acquaintance.heard for x in link.neighbours)
+        said = [each for each in heard if each and each.station == silent]
+        by_bus = all(line.bus for line in lines)
+        if not lines or (not by_bus and any(each.flags & HAS_BUSES for each in said)):
             return _NOTHING
         # It may have had more lines than our config knows of.
-        said = (x.acquaintance.heard for x in link.neighbours if x.acquaintance.heard)
-        total = max([pairs[0].far_end.their_lines, *(x.lines for x in said if x.station == silent)])
-        reading = link.settings.contribution(lines)
-        heaviest = reading.strain.heaviest if reading.strain else ()
-        return Totals(
-            lag_ms=milliseconds_over(age),
-            pointers=Pointers.of(name, heaviest, (), is_doubted=False),
-            stand_ins=NOBODY.plus(StandIns((Share.of(silent, total, lines, link.settings),))),
+        total = max([pairs[0].far_end.their_lines, *(each.lines for each in said)])
+        strain, share = (
+            link.settings.contribution(lines).strain,
+            Share.of(silent, total, lines, link.settings),
         )
+        found = Totals(
+            lag_ms=milliseconds_over(age),
+            pointers=Pointers.of(name, strain.heaviest if strain else (), (), is_doubted=False),
+        )
+        if not by_bus:
+            return found._replace(stand_ins=NOBODY.plus(StandIns((share,))))
+        inner = max((each.inner for each in said), key=len, default=())
+        return found._replace(bus_shares=(BusShare.of(share, lines, inner, link.settings),))

@@ -7,13 +7,16 @@ from typing import Any
 
 from protocol.doubts import MAX_DISPUTED, MAX_TWINS, NO_DOUBTS, Dispute, Doubts, End
 from protocol.errors import BadFrame, Drop
+from protocol.link.asides import pack_inner, parse_inner
 from protocol.metric import MAX_LOADING
 from protocol.names import check_name
 from protocol.spread import MAX_SHIFTS, NO_SPREAD, Spread, Sums
+from protocol.tally.bus_shares import MAX_BUS_SHARES, MAX_BUSES, Bus, BusShare
 from protocol.tally.standing_in import MAX_FOLDED, MAX_PRESENT, MAX_SHARES, NOBODY, Share, StandIns
 
 _UNBOUNDED, _DOUBLED, _BARRED, _UNSURE = 1, 2, 4, 8
 _SHARE, _SUMS, _FOLDED, _KEY = map(struct.Struct, (">IHH5d?", ">3d", ">4d", ">I"))
+_BUS = struct.Struct(">I2d")
 _KW_PER_MW = 1000
 _MAX_COUNT = (1 << 32) - 1
 # What we send is capped at this, so that a key holder cannot make us send what we would refuse.
@@ -28,7 +31,7 @@ def pack(stood_in: int, stand_ins: StandIns, doubts: Doubts) -> tuple[Any, ...] 
     return (
         flags | _BARRED * stand_ins.barred | _UNSURE * stand_ins.unsure,
         stood_in,
-        b"".join(_SHARE.pack(*x[:3], *_capped(x[3:8]), x.unsure) for x in stand_ins.shares),
+        b"".join(map(_pack_share, stand_ins.shares)),
         _pack_keys(stand_ins.present),
         folded + _pack_keys(stand_ins.folded) if stand_ins.folded else b"",
         _pack_spread(doubts.spread),
@@ -64,6 +67,33 @@ def parse(packed: Any) -> tuple[int, StandIns, Doubts]:
         NOBODY if stand_ins == NOBODY else stand_ins,
         NO_DOUBTS if doubts == NO_DOUBTS else doubts,
     )
+
+
+def pack_bus_shares(shares: Iterable[BusShare]) -> tuple[Any, ...]:
+    return tuple(
+        (
+            _pack_share(share.outer),
+            b"".join(_BUS.pack(bus.key, *_capped(bus[1:])) for bus in share.buses),
+            pack_inner(share.inner),
+        )
+        for share in shares
+    )
+
+
+def parse_bus_shares(packed: Any) -> tuple[BusShare, ...]:
+    found = []
+    for each in _array(packed, most=MAX_BUS_SHARES):
+        outer, buses, inner = _array(each, 3)[:3]
+        shares = _parse_stand_ins(outer, b"", b"").shares
+        by_bus = tuple(map(Bus._make, _records(buses, _BUS, MAX_BUSES)))
+        if len(shares) != 1 or not all(bus.power > 0 and bus.capacity >= 0 for bus in by_bus):
+            raise BadFrame(Drop.BAD_VALUE)
+        found.append(BusShare(shares[0], by_bus, parse_inner(inner)))
+    return tuple(found)
+
+
+def _pack_share(share: Share) -> bytes:
+    return _SHARE.pack(*share[:3], *_capped(share[3:8]), share.unsure)
 
 
 def _capped(numbers: Iterable[float]) -> list[float]:

@@ -78,7 +78,8 @@ def parse(appended: Any, tag: bytes) -> Message:
 
 def fitted(totals: Totals) -> Totals:
     """Cut down to fit a datagram. Names go first, and no figure that health rests on ever does."""
-    if totals.stand_ins is NOBODY and totals.doubts is NO_DOUBTS and not totals.stood_in:
+    is_plain = totals.stand_ins is NOBODY and totals.doubts is NO_DOUBTS
+    if is_plain and not (totals.stood_in or totals.bus_shares):
         return totals
     while len(msgpack.packb(_pack_totals(totals))) > _TOTALS_BYTES:
         pointers, stand_ins, doubts = totals.pointers, totals.stand_ins, totals.doubts
@@ -94,6 +95,8 @@ def fitted(totals: Totals) -> Totals:
             doubts = doubts._replace(disputed=())
         elif (completed := stand_ins.completed()) != stand_ins:
             stand_ins = completed
+        elif totals.bus_shares:
+            totals = totals._replace(bus_shares=totals.bus_shares[:-1])
         else:  # its station goes missing. Without shares, the rest always fits.
             assert stand_ins.shares
             stand_ins = stand_ins._replace(shares=stand_ins.shares[:-1])
@@ -111,6 +114,7 @@ def _pack_totals(totals: Totals) -> tuple[Any, ...]:
         *totals.pointers.pack(),
         totals.roster,
         extras.pack(totals.stood_in, totals.stand_ins, totals.doubts),
+        *([extras.pack_bus_shares(totals.bus_shares)] if totals.bus_shares else []),
     )
 
 
@@ -128,7 +132,8 @@ def _parse_totals(packed: Any) -> Totals:
     sums = power, weighted, stressed, loading
     roster, more = packed[11:13] if len(packed) >= 13 else (None, None)
     _check(MAX_COUNT, 0 if roster is None else roster)
-    return Totals(*counts, *sums, parse_pointers(*names), roster, *extras.parse(more))
+    by_bus = extras.parse_bus_shares(packed[13]) if len(packed) > 13 else ()
+    return Totals(*counts, *sums, parse_pointers(*names), roster, *extras.parse(more), by_bus)
 
 
 def _parse_sum(packed: Any) -> int:

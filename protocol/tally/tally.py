@@ -88,6 +88,9 @@ class Tally:
     def offer(self, contribution: Contribution | None, taken_at: float | None) -> None:
         self._reading, self._taken_at, self.awaiting_reading = contribution, taken_at, False
 
+    def name_of(self, neighbour: Neighbour) -> str:
+        return self._contacts.of(neighbour).name
+
     def leave(self, now: float) -> None:
         for peer in self._contacts.answering() * GOODBYES:
             self._send(peer, Kind.BYE, now)
@@ -230,7 +233,7 @@ class Tally:
         if not is_meeting:
             return share
         # Those that we have not met may be running, and may dispute what our meters say of them.
-        return share._replace(stand_ins=share.stand_ins.as_unsure()).plus(TORN)
+        return share._replace(stand_ins=share.stand_ins.as_unsure(), bus_shares=()).plus(TORN)
 
     def _ran_before(self, began: float) -> bool:
         """If not, our last run may be in the wave."""
@@ -272,7 +275,8 @@ class Tally:
         if wave.parent:
             self._send(wave.parent, Kind.TELL, now)
             return True
-        totals = messages.fitted(wave.totals.final(self._link.settings.expected_nodes))
+        settings = self._link.settings
+        totals = messages.fitted(wave.totals.final(settings.expected_nodes, settings))
         if self._needs_confirming(totals, now):
             self._withheld += 1
             if self._withheld <= _PROMPT_REPEATS:

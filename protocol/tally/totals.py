@@ -1,10 +1,14 @@
 """What a wave adds up."""
 
+from collections.abc import Collection, Sequence
 from typing import NamedTuple
 
 from protocol.doubts import NO_DOUBTS, Doubts
 from protocol.estimate import Estimate
-from protocol.metric import Contribution, Strain
+from protocol.metric import MAX_LOADING, Contribution, Strain
+from protocol.settings import Settings
+from protocol.spread import NO_SPREAD, Spread, Sums
+from protocol.tally.bus_shares import BusShare, merged
 from protocol.tally.pointers import Pointers
 from protocol.tally.standing_in import NOBODY, StandIns
 
@@ -31,6 +35,7 @@ class Totals(NamedTuple):
     stood_in: int = 0
     stand_ins: StandIns = NOBODY
     doubts: Doubts = NO_DOUBTS
+    bus_shares: tuple[BusShare, ...] = ()  # of silent stations with several buses
 
     @classmethod
     def of(
@@ -54,6 +59,7 @@ class Totals(NamedTuple):
         if self.roster is not None and other.roster is not None:
             roster = (self.roster + other.roster) & MAX_COUNT
             stand_ins = self.stand_ins.plus(other.stand_ins)
+        bus_shares = self.bus_shares + other.bus_shares
         # Capped, so that what a key holder makes up cannot make us send what we would refuse.
         return Totals(
             self.torn or other.torn,
@@ -69,31 +75,38 @@ class Totals(NamedTuple):
             min(self.stood_in + other.stood_in, MAX_COUNT),
             stand_ins,
             self.doubts.plus(other.doubts),
+            merged(bus_shares) if bus_shares and roster is not None else (),
         )
 
-    def final(self, expected_nodes: int) -> "Totals":
-        """With the stations that are stood in for, unless the count leaves no room for them."""
+    def final(self, expected_nodes: int, settings: Settings | None = None) -> "Totals":
+        """With the stations that are stood in for, unless the count leaves no room for them.
+
+        Those with several buses need `settings`.
+        """
         expected_nodes = max(expected_nodes, *(self.doubts.expected or (0,)))
         pointers = self.pointers.final(self.nodes + self.unread >= expected_nodes)
-        totals, found = (
-            self._replace(pointers=pointers, stand_ins=NOBODY),
-            self.stand_ins.completed(),
-        )
-        if not 0 < len(found.folded) <= expected_nodes - self.nodes:
+        totals = self._replace(pointers=pointers, stand_ins=NOBODY, bus_shares=())
+        found = self.stand_ins.completed()
+        counted = found.present | found.folded
+        by_bus = [x for x in self.bus_shares if x.is_complete and x.outer.station not in counted]
+        if found.barred or len(found.folded) + len(by_bus) > expected_nodes - self.nodes:
             return totals
-        power, weighted, stressed = map(_units, found.sums)
-        return totals.plus(
-            Totals(
-                nodes=len(found.folded),
-                power=power,
-                weighted=weighted,
-                stressed=min(stressed, power),
-                max_loading=found.max_loading,
-                roster=sum(found.folded),
-                stood_in=len(found.folded),
-                doubts=Doubts(unbounded=True) if found.unsure else NO_DOUBTS,
+        if found.folded:
+            totals = totals.plus(
+                _stood_in(found.folded, found.sums, found.max_loading, found.unsure)
             )
-        )
+        return totals._with_buses(by_bus, settings) if settings and by_bus else totals
+
+    def _with_buses(self, shares: Sequence[BusShare], settings: Settings) -> "Totals":
+        """The surest first. One that would make the range too wide stays missing."""
+        totals, terms = self, {share: share.term(settings) for share in shares}
+        for share in sorted(shares, key=lambda each: terms[each][1].high.weighted):
+            (sums, spread), outer = terms[share], share.outer
+            term = _stood_in([outer.station], sums, share.max_loading, outer.unsure, spread)
+            wider = totals.plus(term)
+            if not wider.estimate(0).is_wider_than(settings.max_range):
+                totals = wider
+        return totals
 
     def estimate(self, expected_nodes: int) -> Estimate:
         r_cf = self.weighted / self.power if self.power else None
@@ -119,6 +132,23 @@ class Totals(NamedTuple):
 
 
 TORN = Totals(torn=True)
+
+
+def _stood_in(
+    stations: Collection[int], sums: Sums, loading: float, unsure: bool, spread: Spread = NO_SPREAD
+) -> Totals:
+    power, weighted, stressed = map(_units, sums)
+    is_sure = not unsure and spread == NO_SPREAD
+    return Totals(
+        nodes=len(stations),
+        power=power,
+        weighted=weighted,
+        stressed=min(stressed, power),
+        max_loading=min(loading, MAX_LOADING),
+        roster=sum(stations),
+        stood_in=len(stations),
+        doubts=NO_DOUBTS if is_sure else Doubts(spread, spread, unbounded=unsure),
+    )
 
 
 def _units(mw: float) -> int:

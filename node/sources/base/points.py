@@ -5,12 +5,12 @@ from typing import Annotated, ClassVar, Literal, Self, TypeVar
 
 from pydantic import AfterValidator, Field, model_validator
 
-from node.schema.fields import MAX_LINES, Limit, LineId, Model, Seconds, distinct_ids
+from node.schema.fields import MAX_LINES, Limit, LineId, OnBus, Seconds, distinct_ids
 
 _LIMIT_KEYS = ("limit_mw", "limit_a", "limit_point")
 
 
-class Point(Model):
+class Point(OnBus):
     """One line's flow: MW leaving the node = value * scale * sign. Or another point's limit."""
 
     source_may_give_limit: ClassVar[bool] = False

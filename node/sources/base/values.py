@@ -1,8 +1,8 @@
 """From the values that sources hold to a node's lines: scaling, limits and plausibility."""
 
 import math
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 
 from node.errors import UserError
 from node.sources.base.points import Point, serving_ids
@@ -42,6 +42,7 @@ class Reading:
     notes: tuple[str, ...] = ()  # what was assumed
     oldest: str | None = None  # which part that is
     times: Mapping[str, float] = field(default_factory=dict)  # by line, if they can differ
+    implausible: tuple[Line, ...] = ()  # in the rest of a failed reading, to tell a wrong scale by
 
     def taken_by_line(self) -> dict[str, float]:
         return {line.id: self.times.get(line.id, self.taken_at) for line in self.lines}
@@ -63,6 +64,12 @@ class SomeLines(BadValue):
         self.rest = rest
 
 
+class _Implausible(BadValue):
+    def __init__(self, message: str, line: Line) -> None:
+        super().__init__(message)
+        self.line = line
+
+
 def whole(found: Mapping[str, Value | str]) -> dict[str, Value]:
     """Text says why a point has no value. Raises SomeValues if any has none."""
     good = {name: value for name, value in found.items() if isinstance(value, Value)}
@@ -70,6 +77,14 @@ def whole(found: Mapping[str, Value | str]) -> dict[str, Value]:
         if isinstance(value, str):
             raise SomeValues(value, good)
     return good
+
+
+def refuse_if_short(reading: Reading, paired: Collection[str], expected: int = 0) -> None:
+    """A table without points may lose a row. One that only has other names for them is whole."""
+    given = {line.id for line in reading.lines}
+    lacking = [line_id for line_id in paired if line_id not in given]
+    if lacking and len(given) < max(len(paired), expected):
+        raise SomeLines(f"the source lacks the line {lacking[0]!r}, which far_ends lists", reading)
 
 
 def reading_of(
@@ -83,7 +98,7 @@ def reading_of(
     Raises SomeLines if a line fails, or if `failure` says that some values have.
     """
     described, serving = {point.id: point for point in points}, serving_ids(points)
-    lines, raw, times = [], {}, {}
+    lines, raw, times, implausible = [], {}, {}, []
     aging: dict[str, Value] = {}
     for name, value in values.items():
         point = described.get(name)
@@ -93,6 +108,7 @@ def reading_of(
             lines.append(_line(name, value, described, values, implausible_above))
         except UserError as error:
             failure = failure or str(error)
+            implausible += [error.line] if isinstance(error, _Implausible) else []
             continue
         parts = {name: value}
         if point and point.limit_point and not point.limit_max_age:
@@ -108,7 +124,7 @@ def reading_of(
         where = f"{oldest!r} from {aging[oldest].origin}"
         reading = Reading(tuple(lines), aging[oldest].taken_at, raw, notes, where, times)
     if failure:
-        raise SomeLines(failure, reading)
+        raise SomeLines(failure, replace(reading, implausible=tuple(implausible)))
     return reading
 
 
@@ -121,9 +137,9 @@ def _line(
 ) -> Line:
     point = points.get(name)
     flow = value.number * (point.scale * point.sign if point else 1)
-    line = Line(name, flow, _limit(point, value, points, values))
+    line = Line(name, flow, _limit(point, value, points, values), *(point.buses if point else ()))
     if problem := out_of_range(line) or _implausible(line, value, implausible_above):
-        raise BadValue(f"{value.origin}: line {name!r}: {problem}")
+        raise _Implausible(f"{value.origin}: line {name!r}: {problem}", line)
     if point and abs(value.despite * point.scale) > _MOST_ON_AN_OPEN_LINE * line.limit_mw:
         raise BadValue(
             f"{value.origin}: line {name!r}: its breaker is open, but its meter shows "
