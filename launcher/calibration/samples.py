@@ -54,6 +54,16 @@ class Experiment:
         batches = each_outcome(partial(_samples, self), tasks, jobs, "tens of operating points")
         return [sample for batch in batches for sample in batch]
 
+    def as_given(self) -> dict[str, float]:
+        """The indicators at the case's own flows. It may have no margin."""
+        by_bus = self.grid.lines_by_bus(self.grid.base_flows)
+        values = _sums(self.settings, by_bus)
+        if self.margins:
+            outlook = Forecaster(self.grid, self.lost).of_ends(ends_of(self.grid.names, by_bus))
+            if outlook.margin:
+                values["margin"] = outlook.margin.share
+        return values
+
 
 def _samples(experiment: Experiment, numbers: range) -> list[Sample]:
     forecaster = Forecaster(experiment.grid, experiment.lost)
@@ -69,10 +79,7 @@ def _sample(
 ) -> Sample:
     state, dispatch, flows = bearable_point(experiment, forecaster.wiring, truth, rng)
     by_bus = metered(experiment, flows, rng)
-    shown = list(map(experiment.settings.contribution, by_bus))
-    # Where nothing flows, nothing is at risk.
-    robustness = np.inf if (value := r_cf(shown)) is None else value
-    values = {"r_cf": robustness, "stress": stress(shown) or 0.0, "total_mw": total_mw(shown)}
+    values = _sums(experiment.settings, by_bus)
     sample = Sample(truth.blacks_out(state, dispatch), values)
     if not experiment.margins:
         return sample
@@ -88,6 +95,13 @@ def _sample(
     is_safe = truth.flows(state, after) is not None and not truth.blacks_out(state, after)
     moved, cut = (outlook.relief.clip(0).sum(axis=1) / dispatch.demand.sum()).tolist()
     return replace(sample, moved=moved, cut=cut, relieved=is_safe)
+
+
+def _sums(settings: Settings, by_bus: list[list[Line]]) -> dict[str, float]:
+    shown = list(map(settings.contribution, by_bus))
+    # Where nothing flows, nothing is at risk.
+    robustness = np.inf if (value := r_cf(shown)) is None else value
+    return {"r_cf": robustness, "stress": stress(shown) or 0.0, "total_mw": total_mw(shown)}
 
 
 def bearable_point(

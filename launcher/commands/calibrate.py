@@ -1,4 +1,4 @@
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Container, Iterator, Mapping, Sequence
 from dataclasses import asdict
 from pathlib import Path
 
@@ -7,23 +7,27 @@ import click
 from launcher.calibration.points import MOST_LINES_OUT
 from launcher.calibration.samples import DEFAULT_LOAD, Experiment, Sample
 from launcher.calibration.scoring import DIRECTIONS, LABELS, Score, halves, relief_scores, scores
+from launcher.calibration.shortage import DEFAULT_POINTS, refusal
 from launcher.calibration.truths import TRUTHS
 from launcher.commands import options
 from launcher.console import terminal
 from launcher.grid.cascade import base_overload, refuse_idle
 from launcher.grid.load import load_grid
 from node.config.mesh import MAX_MARGIN_THRESHOLD
-from protocol.metric import r_cf, stress
 from protocol.settings import Settings
 
 # With less than this share of one kind of point, the rates say little.
 _LOPSIDED = 0.05
+_CRIES_WOLF = 0.5
 _NOISE, _FLOW_NOISE = 0.003, 0.01
+_KEYS = {"r_cf": "threshold", "stress": "stress_threshold", "margin": "margin_threshold"}
 
 
 @click.command("calibrate")
 @click.argument("case")
-@click.option("--points", type=click.IntRange(10, 20_000), default=400, show_default=True)
+@click.option(
+    "--points", type=click.IntRange(10, 20_000), default=DEFAULT_POINTS, show_default=True
+)
 @click.option(
     "--missed", type=options.Finite(0, 1, max_open=True), default=0.05, show_default=True,
     help="The share of blackout points that may raise no alarm.",
@@ -99,7 +103,7 @@ def command(
     settings = Settings(1, log_base=log_base, min_flow_mw=min_flow_mw, min_flow_fraction=fraction)
     noise = _NOISE * (truth == "ac") if noise is None else noise
     flow_noise = _FLOW_NOISE * (truth == "ac") if flow_noise is None else flow_noise
-    samples = Experiment(
+    experiment = Experiment(
         grid,
         settings,
         seed,
@@ -111,12 +115,18 @@ def command(
         truth,
         not no_margin,
         relief,
-    ).samples(points, jobs)
+    )
+    samples = experiment.samples(points, jobs)
     found = scores(samples, missed)
-    warnings = [*filter(None, [base_overload(grid)]), *_doubts(samples, found, missed)]
+    if objections := refusal(experiment, samples, jobs):
+        found = dict.fromkeys(found, Score())
+    given = {} if objections else experiment.as_given()
+    at_once = _alarms_at_once(given, found)
+    warnings = [*filter(None, [base_overload(grid)]), *(objections or _doubts(samples, missed))]
+    warnings += at_once.values()
     for warning in warnings:
         terminal.warn(warning)
-    if truth == "dc" and not no_margin:
+    if truth == "dc" and not no_margin and not objections:
         terminal.note("DC cascades flatter the margin, which rests on them; judge it by --truth ac")
     if plot:
         _plot(plot, case, samples, found)
@@ -145,38 +155,64 @@ def command(
             else ""
         )
         terminal.say(f"{kind} was offered at {tried.offered}, and made {tried.safe} safe{sizes}.")
-    if found["r_cf"].threshold is not None:
-        base = list(map(settings.contribution, grid.lines_by_bus(grid.base_flows)))
-        shown = (terminal.number(each(base), ".4g") for each in (r_cf, stress))
-        terminal.say("The case as given has R_CF {} and stress {}.".format(*shown))
-        _print(found, metric)
+    if not objections:
+        terminal.say(
+            "The case as given has R_CF {r_cf:.4g} and stress {stress:.4g}.".format(**given)
+        )
+        _print(found, metric, at_once, acceptable)
 
 
-def _doubts(samples: Sequence[Sample], found: Mapping[str, Score], missed: float) -> Iterator[str]:
+def _alarms_at_once(given: Mapping[str, float], found: Mapping[str, Score]) -> dict[str, str]:
+    """A warning for each indicator by which the case itself is on the alarm's side."""
+    return {
+        name: f"{LABELS[name]} would raise the alarm at once: the case as given has "
+        f"{given[name]:.4g}, which is {_side(name)} {level:g}; set {key} only if that state "
+        "should ring"
+        for name, key in _KEYS.items()
+        if name in given
+        and (level := found[name].threshold) is not None
+        and DIRECTIONS[name] * (given[name] - level) > 0
+    }
+
+
+def _side(name: str) -> str:
+    return "under" if DIRECTIONS[name] < 0 else "over"
+
+
+def _doubts(samples: Sequence[Sample], missed: float) -> Iterator[str]:
     share = sum(each.blackout for each in samples) / len(samples)
     fitted = sum(each.blackout for each in halves(samples)[0])
     if share < _LOPSIDED:
         yield (
-            f"{'nearly all' if share else 'all'} points are safe, so there is little to calibrate "
-            "on; try a higher --load or a lower --lost"
+            "nearly all points are safe, so there is little to calibrate on; try a higher --load "
+            "or a lower --lost"
         )
     elif share > 1 - _LOPSIDED:
         yield (
-            f"{'hardly any' if share < 1 else 'no'} point is safe, so an alarm would always be "
-            "right; check the limits, or try a lower --load or --lines-out"
+            "hardly any point is safe, so an alarm would nearly always be right; check the "
+            "limits, or try a lower --load or --lines-out"
         )
-    elif found["r_cf"].threshold is None or missed * (fitted + 1) < 1:
+    if missed * (fitted + 1) < 1:
         yield f"{fitted} blackouts are too few for a missed rate of {missed:g}; raise --points"
 
 
-def _print(found: Mapping[str, Score], metric: Mapping[str, float]) -> None:
+def _print(
+    found: Mapping[str, Score], metric: Mapping[str, float], at_once: Container[str], lost: float
+) -> None:
     def rate(value: float | None, interval: tuple[float, float] | None) -> str:
         return f"{value:.1%} ({interval[0]:.0%} to {interval[1]:.0%})" if interval else "-"
+
+    def setting(name: str, *remarks: str) -> None:
+        if (false_alarms := found[name].false_alarms or 0) > _CRIES_WOLF:
+            remarks += (f"rings at {false_alarms:.0%} of safe points",)
+        remarks += ("the case as given would alarm at once",) * (name in at_once)
+        comment = f"  # {'; '.join(remarks)}" if remarks else ""
+        terminal.say(f"{_KEYS[name]} = {found[name].threshold!r}{comment}")
 
     rows = [
         [
             LABELS[name],
-            f"{'under' if DIRECTIONS[name] < 0 else 'over'} {score.threshold:g}",
+            f"{_side(name)} {score.threshold:g}",
             f"{score.auc:.3f}",
             f"{score.false_alarms_at_10:.1%}",
             rate(score.missed, score.missed_interval),
@@ -191,12 +227,12 @@ def _print(found: Mapping[str, Score], metric: Mapping[str, float]) -> None:
     terminal.say("[mesh]")
     for key, value in metric.items():
         terminal.say(f"{key} = {value!r}")
-    terminal.say(f"threshold = {found['r_cf'].threshold!r}")
+    setting("r_cf")
     stress_level, margin_level = (found.get(x, Score()).threshold for x in ("stress", "margin"))
     if has_stress := 0 < (stress_level or 0) < 1:
-        terminal.say(f"stress_threshold = {stress_level!r}")
+        setting("stress")
     if has_margin := margin_level is not None and -1 < margin_level <= MAX_MARGIN_THRESHOLD:
-        terminal.say(f"margin_threshold = {margin_level!r}  # needs a lookout")
+        setting("margin", f"needs a lookout with --lost {lost:g}")
     if has_stress or has_margin:
         terminal.say('estimator = "tally"  # the only one that carries stress or a margin')
 

@@ -1,4 +1,5 @@
 import json
+import re
 import tomllib
 from dataclasses import replace
 
@@ -9,6 +10,7 @@ from pypower.idx_brch import SHIFT
 from launcher.calibration.points import operating_point
 from launcher.calibration.samples import Experiment, Sample
 from launcher.calibration.scoring import alarm_level, area_under_curve, scores
+from launcher.calibration.shortage import refusal
 from launcher.grid.cascade import cascade
 from launcher.grid.flow import Grid
 from launcher.grid.load import load_grid
@@ -16,7 +18,10 @@ from launcher.grid.outages import Wiring
 from node.config.mesh import MeshConfig
 from protocol.settings import Settings
 from tests.support.processes import run
-from tests.support.shared import shared
+from tests.support.shared import ROOT, shared
+
+COAST = ROOT / "deploy/examples/coast.m"
+AS_IN_THE_GUIDE = "--load", 0.6, 1.8, "--lines-out", 0, "--no-margin", "--jobs", 1
 
 
 def with_a_phase_shifter(grid):
@@ -139,3 +144,42 @@ def test_an_overloaded_base_case_is_named(command):
     done = run(*command, shared("cases/pglib_opf_case500_goc.m"))
     assert "base case is overloaded" in done.stdout + done.stderr
     assert "at 915%" in done.stdout + done.stderr
+
+
+def drawn(points, safe):
+    return [Sample(number >= safe, {}) for number in range(points)]
+
+
+def test_a_few_points_of_one_kind_carry_no_threshold_and_more_points_are_asked_for():
+    experiment = Experiment(load_grid("ieee9"), Settings(1))
+    assert refusal(experiment, drawn(400, 20), 1) == refusal(experiment, drawn(400, 380), 1) == []
+    for safe, said in ((19, "only 19 of 400 points are safe"), (381, "19 of 400 points are black")):
+        reason, advice = refusal(experiment, drawn(400, safe), 1)
+        assert (said in reason, advice) == (True, "raise --points to 1100")
+
+
+def test_a_refused_threshold_is_not_in_the_json_either(tmp_path):
+    options = "--points", 30, "--json", "--plot", tmp_path / "roc.png"
+    found = json.loads(run("calibrate", COAST, *AS_IN_THE_GUIDE, *options).stdout)
+    assert 0 < found["blackouts"] < 30
+    assert {value for score in found["indicators"].values() for value in score.values()} == {None}
+    assert "raise --points to" in found["warnings"][-1]
+
+
+@pytest.mark.system
+@pytest.mark.parametrize(("load", "lost"), [((0.1, 0.2), 0.2), ((8, 9), 0.1)])
+def test_the_options_that_a_refusal_names_give_a_threshold(load, lost):
+    arguments = "calibrate", COAST, *AS_IN_THE_GUIDE, "--load", *load, "--lost", lost
+    refused = run(*arguments)
+    assert "[mesh]" not in refused.stdout
+    advice = re.findall(r"(?:raise|lower) (--\w+) to ([\d. ]+),", refused.stderr)
+    assert "--load" in dict(advice)
+    for option, values in advice:
+        assert "[mesh]" in run(*arguments, option, *values.split()).stdout
+
+
+def test_it_warns_of_each_threshold_that_the_case_itself_crosses():
+    done = run("calibrate", COAST, "--points", 120, "--seed", 1, *AS_IN_THE_GUIDE)
+    assert re.findall(r"(\w+) would raise the alarm at once", done.stderr) == ["R_CF"]
+    assert re.findall(r"(?m)^(\w+) = .*would alarm at once", done.stdout) == ["threshold"]
+    assert re.findall(r"(?m)^(\w+) = .*rings at \d+% of safe", done.stdout) == ["threshold"]
