@@ -1,11 +1,17 @@
 """Reading sources from the workstation, for the exact value and for commissioning."""
 
 import asyncio
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-from launcher.fleet.topology import MAX_TOPOLOGY_BYTES, Topology, build_topology, topology_data
+from launcher.fleet.topology import (
+    MAX_TOPOLOGY_BYTES,
+    FromModel,
+    Topology,
+    build_topology,
+    topology_data,
+)
 from launcher.grid import DEFAULT_TOLERANCE
 from node.config.node import NodeOptions
 from node.errors import UserError
@@ -15,6 +21,9 @@ from node.sources.base.values import Reading, refuse_if_short
 from node.sources.registry import Measured, open_source
 from protocol.metric import Contribution, Line
 from protocol.settings import Settings
+
+if TYPE_CHECKING:  # an extra
+    from launcher.grid.flow import Grid
 
 
 async def read_once(measured: Measured, settings: Settings) -> Reading:
@@ -84,3 +93,27 @@ def case_as_topology(
     lines = grid.lines_by_bus(grid.base_flows)
     named = {"name": Path(case).stem[:64]} | mesh
     return topology_data(grid.names, grid.graph(), lines, named, grid.far_ends()), grid.notes
+
+
+def modelled_site(
+    grid: "Grid", case: str, mesh: dict[str, Any], station_of: Mapping[str, str] | None
+) -> dict[str, Any]:
+    """A topology's data, to be commissioned. With `station_of`, even if empty, by substation."""
+    from launcher.grid.stations import gateways_of, passive_buses, station_of_each_bus
+
+    stations = grid.names if station_of is None else station_of_each_bus(grid, station_of)
+    names, graph, lines, far_ends = gateways_of(grid, stations)
+    data = topology_data(names, graph, lines, {"name": Path(case).stem[:64]} | mesh, far_ends)
+    shared = {"disclose": True, "share_flows": True}
+    facts = FromModel(
+        by_station=station_of is not None,
+        station_of=dict(station_of or {}),
+        unrated=[name for name, mark in zip(grid.line_ids, grid.unrated, strict=True) if mark],
+        passive=passive_buses(grid, stations),
+    )
+    return {
+        "mesh": data["mesh"],
+        "defaults": shared,
+        "node": [{key: x[key] for key in x if key not in shared} for x in data["node"]],
+        "model": facts.model_dump(exclude_defaults=True),
+    }

@@ -16,6 +16,7 @@ _EXTRA_OF_MODULE = {
     "pymodbus": "modbus",
     "pypower": "grid",
     "pypowsybl": "formats",
+    "python_calamine": "sheets",
     "scipy": "grid",
 }
 

@@ -6,14 +6,21 @@ import tomli_w
 from launcher.commands import options
 from launcher.console import terminal
 from launcher.fleet.bracing import braced, report_cuts
-from launcher.fleet.generated import KEY_FILE, ensure_key, refuse_to_overwrite
+from launcher.fleet.generated import (
+    KEY_FILE,
+    ensure_key,
+    is_generated,
+    refuse_to_overwrite,
+    write_generated,
+)
 from launcher.fleet.inventory import INVENTORY_FILE, format_inventory
-from launcher.fleet.topology import Topology, load_topology
+from launcher.fleet.topology import Topology
+from launcher.sheets.applying import load_site
+from launcher.sheets.prefill import STATIONS, sheet_path
 from node.config.node import NodeConfig
 from node.errors import UserError
 from node.network.addresses import ANY_HOST, ip_version, parse_address
 from node.schema.files import validate
-from node.system.text import write_atomically
 
 _HEADER = "# Written by `gridfly deploy`. Change the topology and deploy again, or this is lost.\n"
 
@@ -26,9 +33,13 @@ _HEADER = "# Written by `gridfly deploy`. Change the topology and deploy again, 
 )
 @options.add_links
 def command(topology_file: Path, output: Path, run_dir: str, add_links: bool = False) -> None:
-    """Write NAME.toml for each host of TOPOLOGY, an inventory, and a key if none is there."""
+    """Write NAME.toml for each host of TOPOLOGY, an inventory, and a key if none is there.
+
+    The sheets of stations and points beside TOPOLOGY are read, once they are filled in.
+    """
     # Paths stay as written, since they name files on the hosts and not on this machine.
-    topology = load_topology(topology_file, folder=Path())
+    site = load_site(topology_file, folder=Path())
+    topology = site.topology
     addresses = _addresses(topology)
     given, topology = topology, braced(topology) if add_links else topology
     sockets = [str(Path(run_dir, f"{name}.sock")) for name in topology.names]
@@ -42,9 +53,15 @@ def command(topology_file: Path, output: Path, run_dir: str, add_links: bool = F
         texts[file] = _HEADER + tomli_w.dumps(config)
     output.mkdir(mode=0o700, parents=True, exist_ok=True)
     ensure_key(output)
-    for file, text in texts.items():
-        write_atomically(file, text)
-    _write_inventory(output / INVENTORY_FILE, format_inventory(topology.nodes, addresses, sockets))
+    _add_inventory(texts, output, format_inventory(topology.nodes, addresses, sockets))
+    if kept := write_generated(texts):
+        terminal.warn(kept)
+    others = sorted(set(output.glob("*.toml")) - texts.keys())
+    if left := [file.stem for file in others if file.is_file() and is_generated(file, _HEADER)]:
+        terminal.warn(
+            f"no longer in the topology: {terminal.listed(left)}; stop their daemons, and "
+            f"delete their configs from {output}"
+        )
     if len({parse_address(address)[0] for address in addresses}) < len(addresses):
         terminal.note("some nodes share an address; the Ansible role installs one daemon a host")
     if fixed := [node.name for node in topology.nodes if node.lines]:
@@ -53,18 +70,21 @@ def command(topology_file: Path, output: Path, run_dir: str, add_links: bool = F
             "ever; to follow the real grid, give each a source instead"
         )
     report_cuts(given, add_links)
-    for warning in topology.warnings():
+    for warning in (*site.warnings, *topology.warnings()):
         terminal.warn(warning)
-    terminal.say(f"wrote {len(texts)} configs to {output}; each host needs its own and {KEY_FILE}")
+    terminal.say(
+        f"wrote {len(sockets)} configs to {output}; each host needs its own and {KEY_FILE}"
+    )
 
 
-def _write_inventory(file: Path, text: str) -> None:
+def _add_inventory(texts: dict[Path, str], output: Path, text: str) -> None:
+    file = output / INVENTORY_FILE
     try:
         refuse_to_overwrite(file, _HEADER)
     except UserError:
         terminal.warn(f"{file}: not written by this command, so it is kept as it is")
     else:
-        write_atomically(file, _HEADER + text)
+        texts[file] = _HEADER + text
 
 
 def _addresses(topology: Topology) -> list[str]:
@@ -72,7 +92,9 @@ def _addresses(topology: Topology) -> list[str]:
     for node in topology.nodes:
         place = f"{topology.path}: node[{node.name!r}].address"
         if node.address is None:
-            raise UserError(f'{place}: is required to deploy; add address = "HOST:PORT"')
+            sheet = sheet_path(topology.path, STATIONS)
+            other = f", or fill in {sheet}" * sheet.exists()
+            raise UserError(f'{place}: is required to deploy; add address = "HOST:PORT"{other}')
         if node.address in owner_of:
             raise UserError(f"{place}: {owner_of[node.address]} has it too; change the port")
         owner_of[node.address] = node.name

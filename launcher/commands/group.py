@@ -17,6 +17,7 @@ _GROUPS = {
         "lookahead": "Find the outage that would black a grid out, and what would help",
         "topology": "Write a topology for a grid case",
         "deploy": "Write each host's config, and an inventory, from a topology",
+        "verify": "Check a running fleet's meters for wrong signs, scales and points",
         "keygen": "Make a mesh key",
     },
     "To operate a gateway": {

@@ -1,14 +1,27 @@
+import contextlib
 from pathlib import Path
 from typing import Any
 
 import click
 
-from launcher.central import case_as_topology
+from launcher.central import modelled_site
 from launcher.commands import options
 from launcher.console import terminal
+from launcher.fleet import updating
 from launcher.fleet.bracing import braced, report_cuts
-from launcher.fleet.generated import refuse_to_overwrite
-from launcher.fleet.topology import build_topology, format_topology
+from launcher.fleet.generated import is_edited, keep_copy, refuse_to_overwrite, sealed
+from launcher.fleet.topology import (
+    MAX_TOPOLOGY_BYTES,
+    FromModel,
+    Topology,
+    build_topology,
+    format_topology,
+)
+from launcher.sheets.buses import read_stations_of
+from launcher.sheets.prefill import POINTS, STATIONS, sheet_path
+from launcher.sheets.writing import Sheets
+from node.errors import UserError
+from node.schema.files import read_toml
 from node.system.text import write_atomically
 
 _HEADER = "# Written by `gridfly topology`. Nodes gossip along the power lines.\n\n"
@@ -17,29 +30,95 @@ _HEADER = "# Written by `gridfly topology`. Nodes gossip along the power lines.\
 @click.command("topology")
 @click.argument("case")
 @click.option("-o", "--output", type=options.PATH, required=True, help="The file to write.")
+@click.option("--stations", is_flag=True, help="One node for each substation, not for each bus.")
+@click.option(
+    "--buses", type=options.PATH, metavar="SHEET",
+    help="Take substations from a sheet with the columns bus and station.",
+)  # fmt: skip
+@click.option(
+    "--decimal", type=click.Choice([".", ","]), help="The decimal mark of your spreadsheet."
+)
 @options.mesh_settings
 @options.tolerance
 @options.add_links
 def command(
-    case: str, output: Path, settings: dict[str, Any], tolerance: float, add_links: bool = False
+    case: str,
+    output: Path,
+    settings: dict[str, Any],
+    tolerance: float,
+    add_links: bool = False,
+    stations: bool = False,
+    buses: Path | None = None,
+    decimal: str | None = None,
 ) -> None:
-    """Write a topology for CASE: a built-in one (ieee14, ieee118, ...) or a grid file."""
-    refuse_to_overwrite(output, _HEADER)
-    data, notes = case_as_topology(case, settings, tolerance)
-    given = build_topology(data, output)
+    """Write a topology for CASE, and sheets of its stations and points to fill in.
+
+    CASE is a built-in one (ieee14, ieee118, ...) or a grid file. When the model has changed, run
+    this again: what you wrote is kept.
+    """
+    from launcher.grid.load import load_grid
+
+    written = _written(output)
+    before = build_topology(written, output) if written else None
+    grid = load_grid(case, tolerance)
+    sheets = Sheets(output, before)
+    is_worked_on = is_edited(output) or sheets.are_filled_in
+    in_use = before if before and (before.model.in_use or is_worked_on) else None
+    earlier = in_use.model if in_use else FromModel()
+    chosen = (updating.chosen_settings(written, in_use) if in_use else {}) | settings
+    station_of = read_stations_of(buses, grid.names) if buses else earlier.station_of
+    by_station = stations or bool(buses) or earlier.by_station
+    data = modelled_site(grid, case, chosen, station_of if by_station else None)
+    modelled = build_topology(data, output)
+    data = updating.updated(written, in_use, data) if in_use else data
+    given = build_topology(data, output) if in_use else modelled
     topology = braced(given) if add_links else given
-    names = topology.names
-    for index, others in enumerate(topology.graph.neighbours):
-        data["node"][index]["neighbours"] = [names[other] for other in others if other > index]
-    # Left out, so that it follows the file when nodes are added or removed.
-    derived = {"expected_nodes"} - set(settings)
-    data["mesh"] = topology.mesh.as_table(exclude=derived)
-    write_atomically(output, _HEADER + format_topology(data))
-    terminal.notes(notes)
+    rewrites = sheets.rewrites(topology, grid.lines_out, decimal)
+    data["model"] |= {"in_use": True} if in_use else {}
+    data["model"]["sheets"] = [each for rewrite in rewrites for each in rewrite.checksums]
+    text = _HEADER + format_topology(_spelt_out(data, topology, chosen))
+
+    notes = [f"{output} is kept as {keep_copy(output)}"] if is_edited(output) else []
+    # Sheets first: if we are stopped in between, the next run finds the same changes.
+    notes += [note for rewrite in rewrites for note in rewrite.carry_out()]
+    write_atomically(output, sealed(text))
+
+    terminal.notes([*grid.notes, *notes])
+    warnings = [clash for rewrite in rewrites for clash in rewrite.clashes]
+    if in_use:
+        warnings += updating.stale_sources(in_use, modelled)
+    if grid.lines_out:
+        warnings.append(
+            f"out of service in the model: {terminal.listed(grid.lines_out)}; any that may carry "
+            "power again needs its rows of points"
+        )
     report_cuts(given, add_links)
-    for warning in topology.warnings():
+    for warning in (*warnings, *topology.warnings()):
         terminal.warn(warning)
+    for change in updating.changes(before, modelled) if before else ():
+        terminal.say(change)
     terminal.say(
         f"wrote {output}: {len(topology.nodes)} nodes, {len(topology.graph.links())} links, "
         f"{topology.graph.diameter} hops across"
     )
+    if not in_use:
+        names = (sheet_path(output, kind) for kind in (STATIONS, POINTS))
+        terminal.say("to deploy it, fill in {} and {}".format(*names))
+
+
+def _written(output: Path) -> dict[str, Any]:
+    """Empty if there is no topology of ours yet. An editor may have dropped the header."""
+    with contextlib.suppress(UserError):
+        if "model" in (data := read_toml(output, MAX_TOPOLOGY_BYTES)):
+            return data
+    refuse_to_overwrite(output, _HEADER)
+    return read_toml(output, MAX_TOPOLOGY_BYTES) if output.exists() else {}
+
+
+def _spelt_out(data: dict[str, Any], topology: Topology, chosen: dict[str, Any]) -> dict[str, Any]:
+    names = topology.names
+    for index, others in enumerate(topology.graph.neighbours):
+        data["node"][index]["neighbours"] = [names[other] for other in others if other > index]
+    # Left out, so that it follows the file when nodes are added or removed.
+    derived = {"expected_nodes"} - set(chosen)
+    return data | {"mesh": topology.mesh.as_table(exclude=derived)}

@@ -48,6 +48,10 @@ def number(value: float | None, spec: str) -> str:
     return "-" if value is None else format(value, spec)
 
 
+def listed(words: Sequence[str], most: int = 30) -> str:
+    return ", ".join(words[:most]) + f" and {len(words) - most} more" * (len(words) > most)
+
+
 def table(headers: Sequence[str], rows: Iterable[Sequence[str]], text_columns: int = 1) -> Table:
     """The first `text_columns` are set flush left, the figures after them flush right."""
     built = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False)

@@ -7,8 +7,6 @@ from launcher.fleet.cuts import bracing_links, cut_vertices
 from launcher.fleet.graph import Graph
 from launcher.fleet.topology import Topology
 
-_SHOWN = 30
-
 
 def braced(topology: Topology) -> Topology:
     """Its timing stays as it was, which is what the mesh needs once an added link fails."""
@@ -21,16 +19,11 @@ def braced(topology: Topology) -> Topology:
 def report_cuts(given: Topology, were_mended: bool) -> None:
     names, links = given.names, bracing_links(given.graph)
     if links and were_mended:
-        pairs = _listed([f"{names[a]} to {names[b]}" for a, b in links])
+        pairs = terminal.listed([f"{names[a]} to {names[b]}" for a, b in links])
         terminal.note(f"added {len(links)} link(s), which your network must carry: {pairs}")
     elif links:
         terminal.warn(
             "losing any one of these nodes would split the mesh: "
-            f"{_listed([names[node] for node in cut_vertices(given.graph)])}; "
+            f"{terminal.listed([names[node] for node in cut_vertices(given.graph)])}; "
             f"--add-links mends that with {len(links)} more link(s)"
         )
-
-
-def _listed(words: list[str]) -> str:
-    more = f" and {len(words) - _SHOWN} more" if len(words) > _SHOWN else ""
-    return ", ".join(words[:_SHOWN]) + more

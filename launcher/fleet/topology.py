@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -35,7 +35,19 @@ class TopologyNode(NodeOptions):
     listen: ListenAddress | None = None
 
 
+class FromModel(Model):
+    """[model]: what `topology` has noted of the grid file, and of how it was run."""
+
+    in_use: bool = False  # the user has worked on it, so it is never written afresh
+    by_station: bool = False
+    station_of: dict[str, str] = Field(default_factory=dict)
+    unrated: list[str] = Field(default_factory=list)
+    passive: list[str] = Field(default_factory=list)  # STATION/BUS, with no load or generator
+    sheets: list[str] = Field(default_factory=list)  # their checksums, as they were written
+
+
 class _NodesOnly(Model):
+    model: FromModel = Field(default_factory=FromModel)
     mesh: dict[str, Any] = Field(default_factory=dict)
     defaults: dict[str, Any] = Field(default_factory=dict)
     node: Annotated[list[TopologyNode], Field(min_length=1, max_length=MAX_NODES)]
@@ -51,6 +63,7 @@ class Topology:
     mesh: MeshConfig
     nodes: list[TopologyNode]
     graph: Graph
+    model: FromModel = field(default_factory=FromModel)
 
     @property
     def names(self) -> list[str]:
@@ -133,7 +146,7 @@ def build_topology(data: dict[str, Any], path: Path, folder: Path | None = None)
         raise UserError(f"{path}: {problem}")
     graph = Graph.from_links(len(parsed.node), _links(parsed.node, path))
     mesh = mesh_config(parsed.mesh, len(graph), graph.diameter, path)
-    return Topology(path, mesh, parsed.node, graph)
+    return Topology(path, mesh, parsed.node, graph, parsed.model)
 
 
 def refuse_if_too_large(nodes: object, origin: object) -> None:
@@ -206,7 +219,9 @@ def far_end_data(far_end: FarEnd) -> dict[str, Any]:
 
 def format_topology(data: Mapping[str, Any]) -> str:
     # Left to itself, tomli-w would put short nodes inline and the file's form would vary.
-    tables = [tomli_w.dumps({key: value for key, value in data.items() if key != "node"})]
+    tables = [tomli_w.dumps({key: data[key] for key in data if key not in ("node", "model")})]
     for node in data["node"]:
         tables.append("[[node]]\n" + re.sub(r"(?m)^\[\[?", r"\g<0>node.", tomli_w.dumps(node)))
+    if "model" in data:
+        tables.append(tomli_w.dumps({"model": data["model"]}))
     return "\n".join(tables)

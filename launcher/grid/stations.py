@@ -6,7 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 from pypower.idx_brch import F_BUS, T_BUS, TAP
-from pypower.idx_bus import BASE_KV, BUS_I
+from pypower.idx_bus import BASE_KV, BUS_I, GS, PD
+from pypower.idx_gen import GEN_BUS
 
 from launcher.fleet.graph import Graph
 from launcher.grid.flow import Grid
@@ -67,6 +68,17 @@ def gateways_of(grid: Grid, stations: Sequence[str]) -> Gateways:
             )
     links = ((index[stations[a]], index[stations[b]]) for _, a, b in outer)
     return Gateways(list(index), Graph.from_links(len(index), links), lines, far_ends)
+
+
+def passive_buses(grid: Grid, stations: Sequence[str]) -> list[str]:
+    """STATION/BUS where the lines' flows must add up to nothing. A sole bus has no name."""
+    case, sizes = grid.case, Counter(stations)
+    injects = np.isin(case.bus[:, BUS_I], case.gen[:, GEN_BUS]) | case.bus[:, [PD, GS]].any(axis=1)
+    return [
+        f"{station}/{bus * (sizes[station] > 1)}"
+        for bus, station, active in zip(grid.names, stations, injects, strict=True)
+        if not active
+    ]
 
 
 def _joined_by_transformers(grid: Grid) -> list[str]:

@@ -11,11 +11,17 @@ from pathlib import Path
 
 import tomli_w
 
-from launcher.fleet.generated import KEY_FILE, ensure_key, is_generated, refuse_to_overwrite
+from launcher.console import terminal
+from launcher.fleet.generated import (
+    KEY_FILE,
+    ensure_key,
+    is_generated,
+    refuse_to_overwrite,
+    write_generated,
+)
 from launcher.fleet.topology import Topology
 from node.errors import UserError
 from node.outputs.status_socket import check_socket_path, is_served
-from node.system.text import write_atomically
 
 _HEADER = "# Written by gridfly for a local mesh, and written again at its next start.\n"
 CONTROL_SOCKET = "control"
@@ -46,6 +52,7 @@ def write_configs(topology: Topology, folder: Path) -> list[socket.socket]:
     for holder in holders:
         holder.bind(("127.0.0.1", 0))
     addresses = [f"127.0.0.1:{holder.getsockname()[1]}" for holder in holders]
+    texts = {}
     for index, name in enumerate(topology.names):
         config = topology.node_config(
             index,
@@ -54,7 +61,9 @@ def write_configs(topology: Topology, folder: Path) -> list[socket.socket]:
             status_socket=f"{name}.sock",
             pid_file=f"{name}.pid",
         )
-        write_atomically(folder / f"{name}.toml", _HEADER + tomli_w.dumps(config), 0o600)
+        texts[folder / f"{name}.toml"] = _HEADER + tomli_w.dumps(config)
+    if kept := write_generated(texts, 0o600):
+        terminal.note(kept)
     return holders
 
 

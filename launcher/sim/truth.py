@@ -112,7 +112,8 @@ def _stood_in(network: Network, group: list[Host]) -> dict[int, list[Line]]:
             ends = engines[far].ends if far in engines else None
             own = ends.own(line_id, network.clock(network.hosts[far])) if ends else None
             if ends and own and not ends.pairs[line_id].disputed:
-                lines.append(Line(line_id, -own.line.flow_mw, own.line.limit_mw))
+                bus = ends.pairs[line_id].far_end.their_bus
+                lines.append(Line(line_id, -own.line.flow_mw, own.line.limit_mw, bus))
         if len(lines) == len(across):
             found[station] = lines
     return found

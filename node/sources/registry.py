@@ -31,11 +31,14 @@ _Part = (
 _MAX_PARTS = 64
 
 
+def kinds_in(union: Any = _Part) -> dict[str, type[Kind]]:
+    """Each source's config by the name of its kind."""
+    return {get_args(model.model_fields["kind"].annotation)[0]: model for model in get_args(union)}
+
+
 def _by_kind(union: Any, _: object) -> core_schema.CoreSchema:
     """A tagged union, but with a schema built only for the kind in use. All would take 1 MiB."""
-    models = {
-        get_args(model.model_fields["kind"].annotation)[0]: model for model in get_args(union)
-    }
+    models = kinds_in(union)
 
     def validate(value: Any, info: ValidationInfo) -> Any:
         if isinstance(value, union):

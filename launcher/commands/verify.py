@@ -1,0 +1,84 @@
+import sys
+import time
+from pathlib import Path
+
+import click
+
+from launcher.commands import options
+from launcher.console import terminal
+from launcher.sheets.applying import Site, load_site
+from launcher.verification.asking import ask_all, by_http, by_socket, by_ssh
+from launcher.verification.readings import End
+from launcher.verification.verdict import Verdict, verdict_on
+
+
+@click.command("verify")
+@click.argument("topology_file", metavar="TOPOLOGY", type=options.PATH)
+@click.option("--ssh", is_flag=True, help="Ask by SSH and sudo, not at each gateway's http.")
+@click.option("--user", help="The SSH user.")
+@click.option("--run-dir", default="/run/gridfly", help="For --ssh: as given to deploy.")
+@click.option("--dir", "folder", type=options.PATH, help="Ask the status sockets in this folder.")
+@click.option("--looks", type=click.IntRange(1, 100), default=3, show_default=True)
+@click.option(
+    "--pause", type=options.Finite(0, 3600), default=3.0, show_default=True,
+    help="Seconds between looks. A mistake must show in all of them.",
+)  # fmt: skip
+@options.as_json
+def command(
+    topology_file: Path,
+    ssh: bool,
+    user: str | None,
+    run_dir: str,
+    folder: Path | None,
+    looks: int,
+    pause: float,
+    as_json: bool,
+) -> None:
+    """Check the meters of TOPOLOGY's running fleet against each other and against the model.
+
+    Exits with 1 if it finds a mistake, or cannot read some gateway or line.
+    """
+    if folder and (ssh or user):
+        raise click.UsageError("give either --dir or --ssh")
+    site = load_site(topology_file, folder=Path())
+    way = by_socket(folder) if folder else by_ssh(user, run_dir) if ssh or user else by_http
+    answers = [ask_all(site.topology.nodes, way)]
+    for _ in range(looks - 1):
+        time.sleep(pause)
+        answers.append(ask_all(site.topology.nodes, way))
+    verdict = verdict_on(site.topology, site.modelled, answers)
+    (_print_json if as_json else _print)(verdict, site)
+    sys.exit(bool(verdict.findings))
+
+
+def _print(verdict: Verdict, site: Site) -> None:
+    for finding in verdict.findings:
+        places = [site.places[key] for key in finding.ends if key in site.places]
+        terminal.say(finding.words + f" ({'; '.join(places)})" * bool(places))
+    for ends, why in (
+        (verdict.idle, "carry too little to be checked; verify again under load"),
+        (verdict.lone, "have no second meter; compare them with the station's panel"),
+    ):
+        if ends:
+            names = terminal.listed([f"{end.line} at {end.station}" for end in ends], 10)
+            terminal.note(f"{len(ends)} line end(s) {why}: {names}")
+    terminal.say(
+        f"{len(verdict.findings)} finding(s); {len(verdict.confirmed)} line end(s) agree with "
+        "other meters",
+        "bold",
+    )
+
+
+def _print_json(verdict: Verdict, site: Site) -> None:
+    def end(station: str, line: str) -> dict[str, str | None]:
+        return {"station": station, "line": line or None, "row": site.places.get((station, line))}
+
+    def listed(ends: list[End]) -> list[dict[str, str | None]]:
+        return [end(*each.key) for each in ends]
+
+    findings = [
+        {"kind": each.kind, "message": each.words, "ends": [end(*key) for key in each.ends]}
+        for each in verdict.findings
+    ]
+    unchecked = {"idle": listed(verdict.idle), "lone": listed(verdict.lone)}
+    terminal.print_json({"findings": findings, "confirmed": len(verdict.confirmed), **unchecked})

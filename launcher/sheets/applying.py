@@ -1,0 +1,168 @@
+"""A topology with what its sheets say: each node's address, source, points and far ends."""
+
+import difflib
+from collections import defaultdict
+from collections.abc import Collection, Iterator
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+from launcher.fleet.defaults import laid_over
+from launcher.fleet.topology import MAX_TOPOLOGY_BYTES, Topology, TopologyNode, build_topology
+from launcher.sheets.finding import find_sheet
+from launcher.sheets.keys import Cell, Table, cells_of, keys_of
+from launcher.sheets.line_rows import LineRows
+from launcher.sheets.mistakes import Mistakes, unknown_name
+from launcher.sheets.prefill import COLUMNS, POINTS, STATIONS, sheet_path
+from launcher.sheets.sheet import EVERY, GONE, Row, Sheet, station_key
+from launcher.sheets.sources import (
+    SourceBuilder,
+    host_problem,
+    point_columns,
+    source_columns,
+    source_kinds,
+    split_port,
+)
+from node.errors import UserError
+from node.network.addresses import ANY_HOST, format_address
+from node.schema.files import read_toml
+
+_MESH_PORT, _HTTP_PORT = "4700", "9470"
+_FIXED = "fixed"  # as a source: the model's flows, for a trial
+_NOT_FROM_SHEETS = ("name", "neighbours", "lines", "source", "far_ends")
+
+
+@dataclass(frozen=True)
+class Site:
+    topology: Topology
+    modelled: Topology  # without the sheets
+    warnings: list[str] = field(default_factory=list)
+    places: dict[tuple[str, str], str] = field(default_factory=dict)  # by station and line
+
+
+def load_site(path: Path, folder: Path | None = None) -> Site:
+    """The sheets count once they have been filled in."""
+    data = read_toml(path, MAX_TOPOLOGY_BYTES)
+    modelled, defaults = build_topology(data, path, folder), data.get("defaults", {})
+    stations, points = (find_sheet(path, x, modelled.model.sheets) for x in (STATIONS, POINTS))
+    if not (
+        (stations and any(row.cells.keys() - {"station", "state"} for row in stations.rows))
+        or (points and ("source" in defaults or any(row["address"] for row in points.rows)))
+    ):
+        return Site(modelled, modelled)
+    if not (stations and points):
+        lacking = sheet_path(path, POINTS if stations else STATIONS)
+        raise UserError(f"{lacking}: not found; `gridfly topology` writes it")
+    filling = _Filling(modelled, defaults, stations, points)
+    nodes = filling.nodes(data["node"])
+    topology = build_topology(data | {"node": nodes}, path, folder)
+    return Site(topology, modelled, filling.doubts.lines(), filling.lines.places())
+
+
+class _Filling:
+    def __init__(
+        self, modelled: Topology, defaults: dict[str, Any], stations: Sheet, points: Sheet
+    ) -> None:
+        self.mistakes, self.doubts = Mistakes(), Mistakes()
+        self._modelled, self._defaults = modelled, defaults
+        self._stations, self._points = stations, points
+        self._node_keys = keys_of(TopologyNode, without=_NOT_FROM_SHEETS)
+        self._check_headers(stations, {*COLUMNS[STATIONS], *self._node_keys, *source_columns()})
+        self._check_headers(points, {*COLUMNS[POINTS], *point_columns()})
+        self._rows = {row.key[0]: row for row in self._known_rows(stations)}
+        by_station = defaultdict(list)
+        for row in self._known_rows(points):
+            by_station[row.key[0]].append(row)
+        self.lines = LineRows(modelled, points, by_station, self.mistakes, self.doubts)
+        self._address_rows: dict[str, Row] = {}
+
+    def nodes(self, written: list[dict[str, Any]]) -> list[dict[str, Any]]:
+        found = list(map(self._node, self._modelled.nodes, written))
+        self.lines.pair(found)
+        self.mistakes.refuse()
+        return found
+
+    def _node(self, node: TopologyNode, written: dict[str, Any]) -> dict[str, Any]:
+        if (row := self._rows.get(station_key(node.name))) is None:
+            if node.address is None:
+                self.mistakes.add(self._stations, None, f"the station {node.name!r} has no row")
+            return dict(written)
+        cells = cells_of(self._rows.get(EVERY), row)
+        found = laid_over(written, self._options(node, row, cells))
+        if "source" in written:
+            if row["source"]:
+                problem = f"source: {self._modelled.path.name} gives one too; keep one of them"
+                self.mistakes.add(self._stations, row, problem)
+        elif source := self._source(node, row, cells):
+            found = {key: value for key, value in found.items() if key != "lines"}
+            found["source"] = source
+        return found
+
+    def _options(self, node: TopologyNode, row: Row, cells: dict[str, Cell]) -> dict[str, Any]:
+        table = Table(self._stations, row, self._node_keys, self.mistakes)
+        for column, cell in cells.items():
+            if column == "http":
+                host, port = (ANY_HOST, cell.text) if cell.text.isdigit() else split_port(cell.text)
+                table.put("http.listen", cell, format_address((host, int(port or _HTTP_PORT))))
+            elif column == "address":
+                self._put_address(table, cell, row)
+            elif column in self._node_keys:
+                table.put(column, cell)
+        if "address" not in cells and node.address is None:
+            self.mistakes.add(self._stations, row, "address: is empty; give the gateway's")
+        shared = {key: value for key, value in self._defaults.items() if key != "source"}
+        table.check(TopologyNode, laid_over(shared, {"name": node.name} | table.data), {})
+        return table.data
+
+    def _put_address(self, table: Table, cell: Cell, row: Row) -> None:
+        host, port = split_port(cell.text)
+        address = format_address((host, int(port or _MESH_PORT)))
+        if problem := host_problem(host):
+            table.refuse(cell, problem)
+        elif (first := self._address_rows.setdefault(address, row)) is not row:
+            self.mistakes.add(self._stations, row, f"address: row {first.number} has it too")
+        else:
+            table.put("address", cell, address)
+
+    def _source(
+        self, node: TopologyNode, row: Row, cells: dict[str, Cell]
+    ) -> dict[str, Any] | None:
+        shared, cell = self._defaults.get("source", {}), cells.get("source")
+        name = cell.text.lower().replace(" ", "") if cell else shared.get("kind")
+        if name == _FIXED or not (rows := self.lines.of(node)):
+            return None
+        if name not in source_kinds():
+            said = f"{cell.text!r} is unknown" if cell else "is empty"
+            problem = f"source: {said}; give one of {', '.join([*source_kinds(), _FIXED])}"
+            self.mistakes.add(self._stations, cell.row if cell else row, problem)
+            return None
+        builder = SourceBuilder(source_kinds()[name], self._stations, self._points, self.mistakes)
+        for line_id, (point, point_cells) in rows.items():
+            builder.add_point(line_id, point, point_cells)
+        return builder.source(row, cells, shared)
+
+    def _check_headers(self, sheet: Sheet, known: Collection[str]) -> None:
+        for column in sheet.headers.keys() - known:
+            if close := difflib.get_close_matches(column, known, 1, cutoff=0.8):
+                problem = f"the column {sheet.headers[column]!r} is unknown; is it {close[0]}?"
+                self.mistakes.add(sheet, None, problem)
+            elif sheet.headers[column] and column not in ("note", "notes", "comment", "remark"):
+                self.doubts.add(sheet, None, f"the column {sheet.headers[column]!r} is not read")
+
+    def _known_rows(self, sheet: Sheet) -> Iterator[Row]:
+        names = {station_key(name): name for name in self._modelled.names}
+        first_with: dict[tuple[str, str], Row] = {}
+        for row in sheet.rows:
+            key = row.key if sheet is self._points else (row.key[0], "")
+            is_known = key[0] in names or key[0] == EVERY
+            if row.is_comment or (row["state"].lower() == GONE and not is_known):
+                continue
+            if not row["station"]:
+                if row.cells.keys() & {"line", "address", "source"}:
+                    self.mistakes.add(sheet, row, "station: is empty")
+            elif not is_known:
+                self.mistakes.add(sheet, row, unknown_name("station", row["station"], names))
+            elif (first := first_with.setdefault(key, row)) is not row:
+                self.mistakes.add(sheet, row, f"is a second row like row {first.number}")
+            else:
+                yield row

@@ -1,0 +1,104 @@
+"""Sheets in the forms that spreadsheets save: delimited text, and workbooks."""
+
+import csv
+import datetime
+import io
+import re
+import zipfile
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+
+from launcher.sheets.cells import spelt, without_mark
+from launcher.sheets.sheet import DECIMAL_COLUMNS, Row, Sheet, column_of
+from node.errors import UserError, needs_extra
+from node.sources.tables.numbers import decimal_mark
+from node.system.text import MIB, decode, read_bytes
+
+SUFFIXES = (".csv", ".tsv", ".txt", ".xlsx", ".xlsm", ".xlsb", ".xls", ".ods")
+_MAX_BYTES, _MAX_UNPACKED = 64 * MIB, 256 * MIB
+_MAX_CELLS = 20_000_000
+_ZIP, _OLD_EXCEL = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
+_TITLE_ROWS = 50
+
+_Cells = list[list[str]]
+
+
+def read_sheet(path: Path, required: Sequence[str]) -> Sheet:
+    """A workbook gives the first tab that has the required columns."""
+    data = read_bytes(path, _MAX_BYTES)
+    is_workbook = data.startswith((_ZIP, _OLD_EXCEL))
+    for delimiter, records in _tabs(data, path) if is_workbook else _splits(data, path):
+        for index, cells in enumerate(records[:_TITLE_ROWS]):
+            if set(required) <= set(map(column_of, cells)):
+                return _sheet(path, records, index, delimiter)
+    raise UserError(f"{path}: no row has the headers {' and '.join(required)}")
+
+
+def _sheet(path: Path, records: _Cells, start: int, delimiter: str) -> Sheet:
+    headers: dict[str, str] = {}
+    written = records[start]
+    for position in range(max(map(len, records[start:]))):
+        header = written[position] if position < len(written) else ""
+        # Columns with no header hold the user's own remarks.
+        column = column_of(header) or f"#{position + 1}"
+        if column in headers:
+            raise UserError(f"{path}: row {start + 1}: two columns are headed {header!r}")
+        headers[column] = header
+    rows = [
+        Row(number, {column: cell for column, cell in zip(headers, cells, strict=False) if cell})
+        for number, cells in enumerate(records[start + 1 :], start + 2)
+        if any(cells) and cells != written
+    ]
+    numbers = (row[column] for row in rows for column in DECIMAL_COLUMNS)
+    decimal = decimal_mark(numbers, "." if delimiter == "," else None) if delimiter else None
+    return Sheet(path, headers, rows, decimal, delimiter, records[:start])
+
+
+def _tidy(cells: Sequence[str]) -> list[str]:
+    found = list(map(without_mark, cells))
+    while found and not found[-1]:
+        found.pop()
+    return found
+
+
+def _splits(data: bytes, path: Path) -> Iterator[tuple[str, _Cells]]:
+    text = decode(data, path, fallback=True).rstrip("\x1a")
+    text = re.sub(r'^"?sep=."?[,;\t]*\n', "", text)  # Excel does not count this line as a row
+    for delimiter in ",;\t|":
+        reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
+        try:
+            records = list(map(_tidy, reader))
+        except csv.Error as error:
+            raise UserError(
+                f"{path}: line {reader.line_num}: {error}; is a quote left open?"
+            ) from None
+        yield delimiter, records
+
+
+def _tabs(data: bytes, path: Path) -> Iterator[tuple[str, _Cells]]:
+    with needs_extra(f"reading {path.name}"):
+        from python_calamine import CalamineError, CalamineWorkbook
+
+    try:
+        if data.startswith(_ZIP):
+            with zipfile.ZipFile(io.BytesIO(data)) as archive:
+                if sum(each.file_size for each in archive.infolist()) > _MAX_UNPACKED:
+                    raise UserError(f"{path}: unpacks to more than {_MAX_UNPACKED:,} bytes")
+        workbook = CalamineWorkbook.from_filelike(io.BytesIO(data))
+        for name in workbook.sheet_names:
+            tab = workbook.get_sheet_by_name(name)
+            if tab.total_height * tab.total_width > _MAX_CELLS:
+                raise UserError(f"{path}: the tab {name!r} has more than {_MAX_CELLS:,} cells")
+            yield "", [_tidy([*map(_text, row)]) for row in tab.to_python(skip_empty_area=False)]
+    except (CalamineError, zipfile.BadZipFile) as error:
+        raise UserError(
+            f"{path}: not readable as a workbook ({error}); save it again, with no password"
+        ) from None
+
+
+def _text(value: object) -> str:
+    if isinstance(value, bool):
+        return str(value).lower()
+    if isinstance(value, float):
+        return spelt(value, digits=15)
+    return value.isoformat() if isinstance(value, datetime.date) else str(value)

@@ -1,0 +1,1 @@
+"""Checking a running fleet against itself and against the model."""

@@ -1,0 +1,120 @@
+"""Why a line's two ends disagree, and which of them is likely at fault."""
+
+import math
+import statistics
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+
+from launcher.verification.readings import End, Finding
+
+_KNOWN_FACTORS = {
+    1000: "kW for MW",
+    1e6: "W for MW",
+    10: "a misplaced decimal mark",
+    100: "a misplaced decimal mark",
+    3: "one phase for three",
+    math.sqrt(3): "phase voltage for line voltage",
+}
+_OVERLOAD = 1.5
+
+
+def disagreements(ends: Sequence[End]) -> Iterator[Finding]:
+    at_station = defaultdict(list)
+    for end in ends:
+        at_station[end.station].append(end)
+    disputed = {x: x.far for x in ends if x.far and not (x.agrees(x.far) or x.far.agrees(x))}
+    unexplained = dict(disputed)
+    for here in at_station.values():
+        while cycle := _mixed_up([x for x in here if x in unexplained]):
+            yield _swap(cycle)
+            for end in cycle:
+                unexplained.pop(disputed[end], None)
+                del unexplained[end]
+    while unexplained:
+        end = next(iter(unexplained))
+        far = unexplained.pop(end)
+        unexplained.pop(far, None)
+        yield _one_line(end, far, at_station)
+
+
+def _mixed_up(disputed: Sequence[End]) -> list[End]:
+    """Points of one station of which each reads the next one's line. Pairs are found first."""
+    fits = {x: [y for y in disputed if y is not x and y.far and x.agrees(y.far)] for x in disputed}
+    pairs = ([a, b] for a in disputed for b in fits[a] if a in fits[b])
+    triples = ([a, b, c] for a in disputed for b in fits[a] for c in fits[b] if a in fits[c])
+    return next(pairs, None) or next(triples, [])
+
+
+def _swap(cycle: Sequence[End]) -> Finding:
+    first, second = cycle[:2]
+    assert first.far and second.far
+    words = (
+        f"{first.station}: the points of {' and '.join(x.line for x in cycle)} are likely swapped: "
+        f"{first.line} reads {first.flow_mw:.4g} MW, which is what {second.far.station} sees on "
+        f"{second.line}"
+    )
+    suspects = list(cycle)
+    if all(x.far and x.far.station == first.far.station for x in cycle):
+        words += f"; they may as well be swapped at {first.far.station}"
+        suspects += [x.far for x in cycle if x.far]
+    if all(x.far and x.agrees(x.far, -1) for x in cycle):
+        words += "; or both have the wrong sign"
+    return Finding("swapped", words, tuple(x.key for x in suspects))
+
+
+def _one_line(one: End, other: End, at_station: dict[str, list[End]]) -> Finding:
+    wrong, sound = sorted((one, other), key=lambda x: -_suspicion(x, at_station[x.station]))
+    seen = (
+        f"it reads {wrong.flow_mw:.4g} MW leaving, and {sound.station} reads "
+        f"{sound.flow_mw:.4g} MW leaving there"
+    )
+    ratios = [-a / b for a, b in zip(wrong.flows, sound.flows, strict=True) if a and b]
+    ratio = statistics.median(ratios) if ratios else 0
+    known = next((x for x in _KNOWN_FACTORS if _is_near(abs(ratio), x)), None)
+    if wrong.agrees(sound, -1):
+        kind, what = "sign", "likely has the wrong sign"
+    elif not known and (partner := _swapped_with_unpaired(one, other, at_station)):
+        return partner
+    elif not ratio:
+        kind, what = "point", "likely has the wrong address, or a dead meter"
+    else:
+        size = max(abs(ratio), 1 / abs(ratio))
+        kind = "scale"
+        what = (
+            f"likely has the wrong scale, and reads {known or size:.4g} times too "
+            f"{'high' if abs(ratio) > 1 else 'low'}"
+            + (f" ({_KNOWN_FACTORS[known]})" if known else ", or it reads another point")
+            + ", with the wrong sign too" * (ratio < 0)
+        )
+    # The model's flows are not today's, so the other end is named too.
+    words = f"{wrong.station}: {wrong.line} {what}: {seen}; if it is right, correct that end"
+    return Finding(kind, words, (wrong.key, sound.key))
+
+
+def _is_near(ratio: float, factor: float) -> bool:
+    return ratio > 0 and abs(abs(math.log(ratio)) - math.log(factor)) < 0.06
+
+
+def _swapped_with_unpaired(
+    one: End, other: End, at_station: dict[str, list[End]]
+) -> Finding | None:
+    for end, far in ((one, other), (other, one)):
+        for lone in at_station[end.station]:
+            if lone.far is None and not far.is_idle and lone.agrees(far):
+                words = (
+                    f"{end.station}: the points of {end.line} and {lone.line} are likely swapped: "
+                    f"{lone.line} reads {lone.flow_mw:.4g} MW, which is what {far.station} sees "
+                    f"on {end.line}"
+                )
+                return Finding("swapped", words, (end.key, lone.key))
+    return None
+
+
+def _suspicion(end: End, beside: Sequence[End]) -> float:
+    """An impossible flow counts most, then its station's other lines, then the model's flow."""
+    others = [x for x in beside if x is not end and x.far and not x.is_idle]
+    share = sum(not x.agrees(x.far) for x in others if x.far) / (len(others) + 1)
+    score = 10 * (abs(end.flow_mw) > _OVERLOAD * end.rating) + 2 * share
+    if end.modelled and (expected := end.modelled.flow_mw):
+        score += min(abs(end.flow_mw - expected) / abs(expected), 2) / 2
+    return score + (end.flow_mw == 0)

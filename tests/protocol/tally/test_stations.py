@@ -1,0 +1,87 @@
+"""Daemons that each hold several buses."""
+
+from dataclasses import replace
+
+import pytest
+
+from launcher.grid.load import load_grid
+from launcher.grid.stations import gateways_of, station_of_each_bus
+from launcher.sim import meshes
+from launcher.sim.stations import Stations
+from protocol.metric import r_cf, stress
+from protocol.settings import Settings
+from tests.support.fleets import Fleet
+
+
+def by_station(case, chosen=None):
+    grid = load_grid(case)
+    names, graph, lines, far_ends = gateways_of(grid, station_of_each_bus(grid, chosen or {}))
+    return meshes.braced(meshes.of_stations(case, graph, Stations(names, lines, far_ends)))
+
+
+def with_buses(mesh):
+    return [index for index, lines in enumerate(mesh.stations.lines) if lines and lines[0].bus]
+
+
+@pytest.mark.parametrize("case", ["ieee14", "ieee39", "ieee118", "ieee300"])
+@pytest.mark.parametrize("group", [None, 3, 40])
+def test_any_grouping_gives_the_value_of_the_buses(case, group):
+    grid, settings = load_grid(case), Settings(1, min_flow_fraction=0.01)
+    chosen = {bus: f"s{n // group}" for n, bus in enumerate(grid.names)} if group else {}
+    grouped = gateways_of(grid, station_of_each_bus(grid, chosen)).lines
+    assert len(grouped) < len(grid.names)
+    for value in (r_cf, stress):
+        wanted = value(list(map(settings.contribution, grid.lines_by_bus(grid.base_flows))))
+        assert value(list(map(settings.contribution, grouped))) == pytest.approx(wanted, rel=1e-12)
+
+
+def test_the_tally_is_exact_and_follows_a_moving_grid():
+    fleet = Fleet(mesh := by_station("ieee39"))
+    assert fleet.exact() and fleet.truth() == pytest.approx(Fleet("ieee39", start=False).truth())
+    fleet.world.surge(with_buses(mesh)[:2], 0.3)
+    assert fleet.seconds_until(fleet.exact) <= 3
+
+
+def covers_the_truth(fleet):
+    """Every healthy result is the truth, or has a range that holds it."""
+    truth = fleet.truth(), fleet.stress()
+    return all(
+        low - 1e-6 <= value <= high + 1e-6
+        for found in fleet.results()
+        for value, (low, high) in zip(truth, found.ranges(), strict=True)
+    )
+
+
+def test_a_silent_station_is_stood_in_for_with_a_range_for_what_only_it_meters():
+    mesh = by_station("ieee39")
+    fleet, stood_in = Fleet(mesh, max_range=0.9), 0
+    for station in with_buses(mesh):
+        fleet.network.crash(station)
+        fleet.run(6)
+        if fleet.healthy():
+            stood_in += 1
+            assert fleet.exact(1e-6) and {x.stood_in for x in fleet.results()} == {1}
+            lines = mesh.stations.lines[station]
+            for share in (-1, -0.05, 0.05, 1):
+                moved = [replace(x, flow_mw=share * x.limit_mw) if x.to_bus else x for x in lines]
+                others = fleet.contributions()
+                others[station] = fleet.network.settings.contribution(moved)
+                ranges = fleet.results()[0].ranges()
+                for value, (low, high) in zip((r_cf, stress), ranges, strict=True):
+                    assert low - 1e-6 <= value(others) <= high + 1e-6
+        else:
+            assert fleet.nobody_healthy()
+        fleet.network.start(station)
+        assert fleet.seconds_until(lambda: fleet.exact() and not fleet.results()[0].stood_in) <= 8
+    assert 0 < stood_in < len(with_buses(mesh))
+
+
+def test_a_wrong_meter_at_a_station_with_buses_is_disputed_and_the_range_holds_the_truth():
+    fleet = Fleet(mesh := by_station("ieee39"))
+    for station in with_buses(mesh)[:4]:
+        line = next(x for x in mesh.stations.lines[station] if not x.to_bus)
+        fleet.spoil(station, line.id, "wrong_sign")
+        assert fleet.seconds_until(lambda: all(x.doubts.disputed for x in fleet.results())) <= 15
+        assert fleet.holds(lambda: covers_the_truth(fleet), 2)
+        fleet.meters.mend(station)
+        assert fleet.seconds_until(lambda: fleet.exact() and not fleet.results()[0].doubts.disputed)
