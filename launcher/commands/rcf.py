@@ -42,7 +42,7 @@ def command(
         terminal.print_json({"r_cf": exact, "total_mw": total, **strain, "nodes": nodes})
         return
     value = "undefined, as no power flows" if exact is None else f"{exact:.6f}"
-    terminal.say(f"R_CF {value}  ({total:.3f} MW distributed by {len(nodes)} nodes)", "bold")
+    terminal.say(f"R_CF {value}  ({total:.3f} MW of line flows, {len(nodes)} nodes)", "bold")
     if strain["stress"] is not None:
         terminal.say(f"stress {strain['stress']:.6f}, highest loading {strain['max_loading']:.1%}")
     rows = [

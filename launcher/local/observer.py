@@ -61,7 +61,7 @@ class Observer:
             return None
         else:
             fixed = (topology.nodes[i].lines for i in down)
-            lines = [[Line(x.id, x.flow_mw, x.limit_mw) for x in each] for each in fixed]
+            lines = [[x.line() for x in each] for each in fixed]
         return exact_value(running, list(map(topology.mesh.settings().contribution, lines)))
 
 
@@ -84,13 +84,17 @@ def _step_of(status: Status) -> int:
 
 
 def _summary(running: Sequence[Status]) -> dict[str, Any]:
-    published = [each["r_cf"] for each in running if each["r_cf"] is not None]
+    def commonest(key: str) -> Any:
+        published = [each[key] for each in running if each.get(key) is not None]
+        return statistics.mode(published) if published else None
+
     # On one machine the nodes share a clock, which takes the time of asking out of the phases.
     began = [
         each["clock_s"] - (_step_of(each) + each["phase"]) * each["round_s"] for each in running
     ]
     return {
-        "r_cf": statistics.mode(published) if published else None,
+        "r_cf": commonest("r_cf"),
+        "stress": commonest("stress"),
         "exact": exact_value(running),
         "phase_spread_s": max(began) - min(began) if began else None,
     }

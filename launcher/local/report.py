@@ -31,7 +31,7 @@ def node_lines(status: Status) -> list[str]:
     local, source = status["local"], status["local"]["source"]
     lines = [f"{status['name']}: {', '.join([status['state'], *flags(status)])}"]
     lines.append(f"  R_CF        {value_of(status)}")
-    if status.get("disputed") and (span := status["r_cf_range"]):
+    if (status.get("disputed") or status.get("stood_in")) and (span := status["r_cf_range"]):
         lines.append(f"  range       {span[0]:.6f} to {span[1]:.6f}")
     if status.get("stress") is not None:
         lines.append(
@@ -54,10 +54,11 @@ def node_lines(status: Status) -> list[str]:
     lines += [f"  absent      {x['node']}: {x['reason']}" for x in status.get("absent", [])]
     if status["age_s"] is not None:
         stood_in = f" ({status['stood_in']} stood in for)" if status.get("stood_in") else ""
-        lines.append(
-            f"  covering    {status['total_mw']:.1f} MW, {status['nodes']} of "
-            f"{status['expected_nodes']} nodes{stood_in}, settled {status['age_s']:.1f} s ago"
-        )
+        lines += [
+            f"  covering    {status['nodes']} of {status['expected_nodes']} nodes{stood_in}, "
+            f"settled {status['age_s']:.1f} s ago",
+            f"  line flows  {status['total_mw']:.1f} MW, summed over all lines (not demand)",
+        ]
     if status.get("reading_age_s") is not None:
         lines.append(f"  readings    at most {status['reading_age_s']:.1f} s old")
     lines += [
@@ -72,7 +73,8 @@ def node_lines(status: Status) -> list[str]:
     for neighbour in status["neighbours"]:
         last = neighbour["last_answer_s"]
         heard = "has never answered" if last is None else f"answered {last:.1f} s ago"
-        lines.append(f"  neighbour   {neighbour['address']} {heard}")
+        who = " at ".join(filter(None, [neighbour.get("name"), neighbour["address"]]))
+        lines.append(f"  neighbour   {who} {heard}")
     if drops := [f"{why} {count}" for why, count in status["counters"]["drops"].items() if count]:
         lines.append(f"  dropped     {', '.join(drops)}")
     return lines + [f"  warning     {warning}" for warning in status["warnings"]]

@@ -67,6 +67,7 @@ class _Pages:
             "mesh": topology.mesh.name,
             "estimator": topology.mesh.estimator,
             "threshold": topology.mesh.threshold,
+            "stress_threshold": topology.mesh.stress_threshold,
             "names": topology.names,
             "pages": [node.http and node.http.listen for node in topology.nodes],
             "positions": positions(topology.graph),

@@ -64,7 +64,11 @@ class _Snapshot(Collector):
             ("relief_watts", "The generation that advice would move.", _watts(relief)),
             ("result_age_seconds", "The result's age.", status["age_s"]),
             ("reading_age_seconds", "At most the age of its readings.", status["reading_age_s"]),
-            ("distributed_watts", "The power that it covers.", _watts(status["total_mw"])),
+            (
+                "distributed_watts",
+                "Its lines' flows, summed; not demand.",
+                _watts(status["total_mw"]),
+            ),
             ("nodes", "The nodes that it covers.", status["nodes"]),
             ("expected_nodes", "The nodes that the mesh should have.", status["expected_nodes"]),
             ("missing_nodes", "Expected nodes that it leaves out.", status["missing"]),

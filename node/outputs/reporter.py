@@ -138,7 +138,7 @@ def _describe(result: Settled) -> str:
         return f"no power flow over {found.nodes:.0f} nodes"
     text = (
         f"R_CF {found.r_cf:.6f} ± {found.r_cf_stderr:.4f} "
-        f"({found.total_mw:.1f} MW, {found.nodes:.0f} nodes)"
+        f"({found.total_mw:.1f} MW of line flows, {found.nodes:.0f} nodes)"
     )
     if found.doubts.disputed and (of_r_cf := found.ranges()[0]):
         text += f", disputed from {of_r_cf[0]:.4f} to {of_r_cf[1]:.4f}"

@@ -6,6 +6,8 @@ from urllib.parse import urlsplit
 import pytest
 from playwright.sync_api import expect
 
+from tests.e2e.test_moving_grid import push
+from tests.support.pages import expect_readable_on_a_phone, follow_the_alarms_link
 from tests.support.processes import run, wait_for
 
 BUSES = [f"bus{number}" for number in range(1, 10)]
@@ -66,6 +68,22 @@ def test_the_page_shows_a_lookouts_warning_and_then_the_cascade(lab, page):
     expect(page.locator("#grid line.tripped")).not_to_have_count(0)
     expect(page.locator("#grid line.overloaded")).not_to_have_count(0)
     assert "trips, at" in lab.output("demo")
+
+
+def test_the_page_shows_stress_and_the_alarms_cause_on_a_phone_too(lab, page):
+    mesh = {"estimator": "tally", "tick": 0.05, "stress_threshold": 0.4}
+    nodes = [{"name": "a", "source": {"kind": "push", "max_age": 600}}]
+    lab.up(lab.write("one.toml", {"mesh": mesh, "node": nodes}), "--web")
+    page.goto(live_url(lab, "up"))
+    push(lab, "a", 50, 50)
+    expect(page.locator("#stress")).to_have_text(f"{0.5**3:.4f}")
+    expect(page.locator("#alarm-bar")).to_be_hidden()
+    push(lab, "a", 90, 90)
+    expect(page.locator("#alarm")).to_contain_text("ALARM: stress rose over 0.4.")
+    expect(page.locator("#alarm-began")).to_contain_text("Began")
+    expect(page.locator("#stress-history path.published")).to_have_attribute("d", re.compile("H"))
+    expect_readable_on_a_phone(page)
+    follow_the_alarms_link(page)
 
 
 def test_users_text_stays_text_and_up_has_no_controls(lab, page):

@@ -1,6 +1,7 @@
 """Each daemon's own page in a browser, and the dashboard's queries in Prometheus."""
 
 import json
+import os
 import re
 import signal
 import socket
@@ -14,6 +15,7 @@ from playwright.sync_api import expect
 
 from tests.e2e.test_moving_grid import push
 from tests.e2e.test_operations import get, tool
+from tests.support.pages import expect_readable_on_a_phone, follow_the_alarms_link
 from tests.support.processes import free_port, run, wait_for
 from tests.support.shared import ROOT
 
@@ -39,6 +41,12 @@ def is_struck_through(page):
     )
 
 
+def is_green(bar):
+    colour = bar.evaluate("e => getComputedStyle(e).backgroundColor")
+    red, green, blue = map(int, re.findall(r"\d+", colour)[:3])
+    return green > max(red, blue)
+
+
 def test_the_page_says_in_words_whether_its_value_can_be_used(lab, pair, page):
     (port, own, peer), requested = pair, []
     page.on("request", lambda request: requested.append(request.url))
@@ -58,11 +66,29 @@ def test_the_page_says_in_words_whether_its_value_can_be_used(lab, pair, page):
     expect(page.locator("#stress-chart path.published")).to_have_attribute("d", re.compile("H"))
     assert not is_struck_through(page)
     assert page.locator("b").count() == 0
+    assert is_green(verdict)
+    expect(page.locator("#lines")).not_to_contain_text("Bus")
+    expect(page.locator("#facts")).to_contain_text("Line flows220 MW, summed over all lines")
 
     push(lab, "b", 50, 130)
     expect(alarm).to_contain_text("ALARM: stress rose over 0.4.")
     expect(page.locator("#loaded tr").nth(1)).to_contain_text("b130%, overloaded")
     assert "ALARM raised by stress over 0.4" in lab.output("a")
+    began = lab.status("a")["alarm_since"]
+    expect(page.locator("#alarm-began")).to_have_text(
+        re.compile(f"Began .*{began[16:19]} .* s ago")
+    )
+    expect(verdict).to_contain_text("Current")
+    assert not is_green(verdict)
+    assert alarm.bounding_box()["y"] < verdict.bounding_box()["y"]
+    expect_readable_on_a_phone(page)
+    advice = follow_the_alarms_link(page)
+    assert (ROOT / "docs/alarm.md").read_text().splitlines()[2] in advice.inner_text("body")
+    assert (
+        advice.get_by_role("link").count() == 1
+    )  # back; a gateway has no other page of the manual
+    expect_readable_on_a_phone(advice)
+    advice.close()
 
     own.send_signal(signal.SIGSTOP)  # its port stays open, and says nothing
     expect(verdict).to_contain_text("DO NOT USE: no connection")
@@ -77,6 +103,54 @@ def test_the_page_says_in_words_whether_its_value_can_be_used(lab, pair, page):
     expect(page.locator("#absent")).to_contain_text("bsilent")
     assert all(each.startswith(url) for each in requested)
     assert get(port, "/../data.py")[0] == 404
+
+
+def test_a_station_with_buses_is_shown_by_name_and_with_a_range_while_it_is_silent(lab, page):
+    def line(name, flow, limit=100, **buses):
+        return {"id": name, "flow_mw": flow, "limit_mw": limit, **buses}
+
+    def far(name, node, **keys):
+        return {"id": name, "node": node, "their_lines": 3, **keys}
+
+    quay = [line("T", -60, bus="low", to_bus=MARKUP), line("qh", 40, bus="low")]
+    quay.append(line("qm", 20, bus=MARKUP))
+    # The lines x and y weigh enough for the transformer's range to stay within max_range.
+    nodes = {
+        "quay": (quay, [far("qh", "hill"), far("qm", "mill")]),
+        "hill": (
+            [line("qh", -40), *(line(each, 900, 9000) for each in "xy")],
+            [far("qh", "quay", their_bus="low"), *(far(each, "mill") for each in "xy")],
+        ),
+        "mill": (
+            [line("qm", -20), *(line(each, -900, 9000) for each in "xy")],
+            [far("qm", "quay", their_bus=MARKUP), *(far(each, "hill") for each in "xy")],
+        ),
+    }
+    pages = {name: f"127.0.0.1:{free_port(socket.SOCK_STREAM)}" for name in nodes}
+    listed = [
+        {"name": name, "lines": lines, "far_ends": ends, "http": {"listen": pages[name]}}
+        | {"neighbours": [each["node"] for each in ends], "share_flows": True}
+        for name, (lines, ends) in nodes.items()
+    ]
+    mesh = {"estimator": "tally", "tick": 0.1, "max_range": 1}
+    lab.up(lab.write("site.toml", {"mesh": mesh, "node": listed}), "--web")
+    whole = lab.agree(list(nodes), lambda status: status["healthy"])["r_cf"]
+    page.goto(f"http://{pages['quay']}/")
+    expect(page.locator("#lines tr").nth(1)).to_have_text(f"Tlow → {MARKUP}-60.0100.060%yes")
+    expect(page.locator("#neighbours")).to_contain_text("hill127.0.0.1")
+    expect_readable_on_a_phone(page)
+
+    os.kill(lab.pid("quay"), signal.SIGTERM)
+    shown = lab.agree(["hill", "mill"], lambda status: status["stood_in"] == 1)
+    low, high = shown["r_cf_range"]
+    assert low < high and not shown["disputed"]
+    page.goto(f"http://{pages['hill']}/")
+    expect(page.locator("#facts")).to_contain_text(f"R_CF {low:.4f} to {high:.4f}")
+    said = run("status", lab.folder / "hill.sock").stdout
+    assert f"{low:.6f} to {high:.6f}" in said and "neighbour   mill at 127.0.0.1" in said
+    page.goto(re.search(r"live view: (\S+)", lab.output("up"))[1])
+    expect(page.locator("#flags")).to_contain_text("held by 2 of 3")
+    expect(page.locator("#exact")).to_have_text(f"{whole:.6f}")
 
 
 def test_after_a_trip_in_the_demo_a_nodes_page_names_the_most_loaded_line(lab, page):

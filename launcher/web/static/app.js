@@ -2,6 +2,7 @@ import { drawHistory, drawPhases } from "./charts.js";
 import { drawDetails } from "./details.js";
 import { byId, fixed, getJson, html, say } from "./dom.js";
 import { buildGrid } from "./grid.js";
+import { alarmBegan, alarmText } from "./verdict.js";
 import { reliefText, signed, threatText } from "./words.js";
 
 const POLL_MS = 700;
@@ -12,6 +13,8 @@ const layout = await get("api/layout");
 let state = null;
 let chosen = null;
 
+byId("stress-figure").hidden = byId("stress-card").hidden = layout.estimator !== "tally";
+
 const drawGrid = buildGrid(layout, (index) => {
   chosen = index;
   byId("notice").textContent = "";
@@ -19,13 +22,14 @@ const drawGrid = buildGrid(layout, (index) => {
 });
 
 function drawHeader(running) {
-  const { r_cf: value, exact } = state.history.at(-1);
+  const { r_cf: value, exact, stress } = state.history.at(-1);
   const holders = running.filter((node) => value != null && node.r_cf === value);
   const current = holders.length > 0 && running.every((node) => node.state === "settled");
   const clock = state.time_of_day ? ` · ${state.time_of_day} of a synthetic day` : "";
   byId("subtitle").textContent = `${layout.mesh} · ${layout.estimator}${clock}`;
   byId("value").textContent = fixed(value, 6);
   byId("exact").textContent = fixed(exact, 6);
+  byId("stress").textContent = fixed(stress, 4);
   // While the mesh converges, the published value belongs to earlier readings.
   byId("error").textContent = current && exact ? `${fixed(100 * Math.abs(value / exact - 1), 2)}%` : "–";
   const age = Math.max(...holders.map((node) => node.age_s));
@@ -38,6 +42,16 @@ function drawHeader(running) {
   ];
   byId("flags").replaceChildren(...flags.filter(([shown]) => shown).map(([, text, kind = ""]) =>
     html("span", { class: kind }, text)));
+}
+
+// As told by the node that raised it first, of those that know the cause.
+function drawAlarm(running) {
+  const rank = (node) => `${node.alarm_causes.length ? 0 : 1}${node.alarm_since ?? "unknown"}`;
+  const [first] = running.filter((node) => node.alarm).sort((a, b) => rank(a).localeCompare(rank(b)));
+  byId("alarm-bar").hidden = !first;
+  document.body.classList.toggle("alarmed", first != null);
+  say("alarm", first ? alarmText(first) : "");
+  say("alarm-began", first ? alarmBegan(first) : "");
 }
 
 // Returns the outage that would cause a blackout, if there is one.
@@ -56,8 +70,9 @@ function draw() {
   if (!state?.nodes.length) return;
   const running = state.nodes.filter((node) => node.state !== "down");
   drawHeader(running);
+  drawAlarm(running);
   drawGrid(state, chosen, drawThreat(running));
-  drawHistory(state.history, layout.threshold);
+  drawHistory(state.history, layout);
   drawPhases(state.history, running);
   if (chosen != null) drawDetails(layout, state, chosen);
 }

@@ -3,8 +3,9 @@ import { byId, svg } from "./dom.js";
 
 const SPREAD_TICKS = [0.001, 0.01, 0.1, 1, 10];
 
-export function drawHistory(history, threshold) {
-  drawFitted("history", history, { threshold: () => threshold, published: (p) => p.r_cf, exact: (p) => p.exact });
+export function drawHistory(history, layout) {
+  drawFitted("history", history, { threshold: () => layout.threshold, published: (p) => p.r_cf, exact: (p) => p.exact });
+  drawFitted("stress-history", history, { threshold: () => layout.stress_threshold, published: (p) => p.stress });
 }
 
 export function drawPhases(history, running) {

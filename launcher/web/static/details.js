@@ -1,4 +1,5 @@
 import { byId, fixed, html, percent, terms } from "./dom.js";
+import { coverage, lineFlows } from "./verdict.js";
 
 function facts(node) {
   if (node.state === "down") return [["State", "down"]];
@@ -11,8 +12,8 @@ function facts(node) {
     ["R_CF", node.r_cf == null ? "none"
       : `${fixed(node.r_cf, 6)} ${precision}, ${fixed(node.age_s, 0)} s old`],
     ...(node.stress == null ? [] : [["Stress", `${fixed(node.stress, 4)}, highest loading ${percent(node.max_loading)}`]]),
-    ["Covers", node.nodes == null ? "–"
-      : `${fixed(node.total_mw, 0)} MW, ${node.exact ? "" : "about "}${node.nodes} nodes`],
+    ["Covers", node.nodes == null ? "–" : coverage(node)],
+    lineFlows(node),
     ["Own lines", `${fixed(local.p_mw, 1)} MW (${share}), R_n ${fixed(local.r_n, 3)}`],
     ["Source", [local.source.kind, local.source.quality, local.source.error].filter(Boolean).join(", ")],
     ["Neighbours", `${neighbours.filter((each) => each.answering).length} of ${neighbours.length} answer`],

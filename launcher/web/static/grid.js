@@ -3,6 +3,8 @@ import { byId, html, svg } from "./dom.js";
 const KINDS = ["settled", "converging", "starting", "partial", "alarm", "isolated", "down"];
 const HEAVY = 0.75;
 const LABELLED_UP_TO = 40;
+const WIDTH = 900;
+const LABEL_PX = 12;
 
 // A settled node is green only if its result is whole. An alarm shows while it converges, too.
 function kindOf(node) {
@@ -11,7 +13,7 @@ function kindOf(node) {
 }
 
 export function buildGrid(layout, choose) {
-  const points = layout.positions.map(([x, y]) => [45 + 810 * x, 40 + 605 * y]);
+  const points = layout.positions.map(([x, y]) => [45 + 810 * x, 55 + 595 * y]);
   const links = layout.links.map(([a, b]) =>
     svg("line", { x1: points[a][0], y1: points[a][1], x2: points[b][0], y2: points[b][1] }, svg("title", {})));
   const halos = links.map((link) => link.cloneNode());
@@ -26,15 +28,22 @@ export function buildGrid(layout, choose) {
     circle.addEventListener("keydown", (event) => event.key === "Enter" && choose(index));
     return circle;
   });
-  const labels = (layout.names.length > LABELLED_UP_TO ? [] : layout.names).map((name, index) =>
-    svg("text", { x: points[index][0], y: points[index][1] - 19, "text-anchor": "middle" }, name));
-  byId("grid").replaceChildren(svg("g", { id: "halos" }, ...halos), ...links, ...circles, ...labels);
+  const anchor = (x) => (x < 0.1 * WIDTH ? "start" : x > 0.9 * WIDTH ? "end" : "middle");
+  const labels = svg("g", {}, ...layout.names.slice(0, LABELLED_UP_TO).map((name, index) => {
+    const [x, y] = points[index];
+    return svg("text", { x, y: y - 15, dy: "-0.35em", "text-anchor": anchor(x) }, name);
+  }));
+  byId("grid").replaceChildren(svg("g", { id: "halos" }, ...halos), ...links, ...circles, labels);
 
   return (state, chosen, threat) => {
+    // Labels keep their size as the drawing shrinks, so a small one has room for fewer.
+    const shrunk = Math.max(1 / byId("grid").getScreenCTM().a, 1);
+    labels.setAttribute("font-size", LABEL_PX * shrunk);
+    labels.toggleAttribute("hidden", layout.names.length * Math.max(shrunk - 0.5, 1) > LABELLED_UP_TO);
     const largest = Math.max(1e-9, ...state.nodes.map((node) => node.local?.p_mw ?? 0));
     state.nodes.forEach((node, index) => {
       circles[index].setAttribute("class", kindOf(node) + (index === chosen ? " chosen" : ""));
-      circles[index].setAttribute("r", 6 + 8 * Math.sqrt((node.local?.p_mw ?? 0) / largest));
+      circles[index].setAttribute("r", Math.sqrt(shrunk) * (6 + 8 * Math.sqrt((node.local?.p_mw ?? 0) / largest)));
     });
     links.forEach((link, index) => {
       const tripped = circuits[index].some((line) => state.tripped?.includes(layout.lines[line].id));

@@ -1,12 +1,14 @@
 import { byId, svg } from "./dom.js";
 
-const MARGIN = { left: 46, right: 26, top: 8, bottom: 18 };
+const MARGIN = { left: 48, right: 4, top: 8, bottom: 20 };
+const ANCHORS = ["start", "middle", "end"];
 
 // Draws step lines over time. `y` maps a value to 0 at the bottom and 1 at the top.
 // The time of each point for which `shaded` holds is hatched.
 export function drawChart(id, history, series, ticks, y, options = {}) {
   const { timeLabel = (t) => `${Math.round(t)} s`, shaded = () => false } = options;
-  const { width, height } = byId(id).viewBox.baseVal;
+  // In the screen's own pixels, so that labels keep their size on a narrow one.
+  const { width, height } = byId(id).getBoundingClientRect();
   const [first, last] = [history[0].t, Math.max(history.at(-1).t, history[0].t + 10)];
   const [right, bottom] = [width - MARGIN.right, height - MARGIN.bottom];
   const px = (t) => MARGIN.left + ((t - first) / (last - first)) * (right - MARGIN.left);
@@ -15,8 +17,8 @@ export function drawChart(id, history, series, ticks, y, options = {}) {
     svg("line", { class: "axis", x1: MARGIN.left, x2: right, y1: py(value), y2: py(value) }),
     svg("text", { x: MARGIN.left - 5, y: py(value) + 4, "text-anchor": "end" }, label),
   ]);
-  const times = [first, (first + last) / 2, last].map((t) =>
-    svg("text", { x: px(t), y: height - 2, "text-anchor": "middle" }, timeLabel(t)));
+  const times = [first, (first + last) / 2, last].map((t, index) =>
+    svg("text", { x: px(t), y: height - 3, "text-anchor": ANCHORS[index] }, timeLabel(t)));
   const bands = history.map((point, index) => {
     const end = px(history[index + 1]?.t ?? point.t);
     return shaded(point) ? `M${px(point.t)} ${MARGIN.top}H${end}V${bottom}H${px(point.t)}Z` : "";

@@ -2,7 +2,7 @@ import { drawFitted } from "./chart.js";
 import { byId, fixed, getJson, percent, say } from "./dom.js";
 import { drawLookahead } from "./lookahead.js";
 import { drawTables } from "./tables.js";
-import { alarmText, duration, verdict } from "./verdict.js";
+import { alarmBegan, alarmText, duration, verdict } from "./verdict.js";
 
 const POLL_MS = 400;
 const TREND_MS = 2000;
@@ -14,19 +14,19 @@ let askedAt = null;
 const clocks = () => [performance.now(), Date.now()];
 const silenceMs = () => Math.max(...clocks().map((now, index) => now - askedAt[index]));
 
-function show(kind, word, banner, alarm) {
-  document.body.className = kind;
+function show(kind, word, banner, known) {
+  document.body.className = node.alarm ? `${kind} alarmed` : kind;
   document.title = [node.alarm && "ALARM", word, node.name, "gridfly"].filter(Boolean).join(" · ");
   say("verdict", banner);
-  say("alarm", alarm);
-  byId("alarm").className = node.alarm ? "raised" : "";
+  say("alarm", alarmText(known));
+  say("alarm-began", known.alarm ? alarmBegan(known) : "");
 }
 
 function watch() {
   if (!askedAt || silenceMs() < PATIENCE_MS) return;
   const banner = `✖ DO NOT USE: no connection to the node for ${duration(silenceMs() / 1000)}. This page is out of date.`;
   byId("ahead").hidden = true;
-  show("lost", "NO CONNECTION", banner, alarmText({ ...node, healthy: false }));
+  show("lost", "NO CONNECTION", banner, { ...node, healthy: false, alarm_age_s: node.alarm_age_s + silenceMs() / 1000 });
 }
 
 function draw() {
@@ -38,7 +38,7 @@ function draw() {
   byId("stress-card").hidden = node.estimator !== "tally";
   drawTables(node);
   drawLookahead(node);
-  show(...verdict(node), alarmText(node));
+  show(...verdict(node), node);
 }
 
 async function poll() {

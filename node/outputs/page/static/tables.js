@@ -1,5 +1,5 @@
 import { byId, fixed, html, percent, terms } from "./dom.js";
-import { coverage, duration, span } from "./verdict.js";
+import { coverage, duration, lineFlows, span } from "./verdict.js";
 
 // Each row is whether it needs attention, and then its cells.
 function fill(id, headers, rows) {
@@ -7,6 +7,9 @@ function fill(id, headers, rows) {
   const body = rows.map(([isBad, ...cells]) => row("td", cells, isBad ? "bad" : ""));
   byId(id).replaceChildren(...(rows.length ? [row("th", headers), ...body] : []));
 }
+
+// A user's text may be of any length, and is the only kind that may break in mid-word.
+const own = (text) => html("bdi", {}, text);
 
 const loading = (share) => `${percent(share)}${share > 1 ? ", overloaded" : ""}`;
 
@@ -24,27 +27,38 @@ function unnamed(node) {
 }
 
 function precision(node) {
-  if (node.disputed.length && node.r_cf_range) {
+  if ((node.disputed.length || node.stood_in) && node.r_cf_range) {
     return `R_CF ${span(node.r_cf_range)}${node.stress_range ? `, stress ${span(node.stress_range)}` : ""}`;
   }
   return node.exact ? "exact" : node.r_cf == null ? "–" : `± ${fixed(node.r_cf_stderr, 4)}`;
 }
 
+function drawLines(node) {
+  const ifBuses = (cell) => (node.lines.some(([, , , , bus]) => bus) ? [cell] : []);
+  const rows = node.lines.map(([id, flow, limit, counts, bus, toBus]) => [
+    Math.abs(flow) > limit, own(node.local.borrowed.includes(id) ? `${id} (borrowed)` : id),
+    ...ifBuses(own(toBus ? `${bus} → ${toBus}` : bus)),
+    fixed(flow, 1), fixed(limit, 1), loading(Math.abs(flow) / limit), counts ? "yes" : "no",
+  ]);
+  fill("lines", ["Line", ...ifBuses("Bus"), "MW out", "Limit", "Loading", "Counts here"], rows);
+}
+
 export function drawTables(node) {
   fill("loaded", ["Most loaded lines", "From", "Loading"],
-    node.most_loaded.map((each) => [each.loading > 1, each.line, each.node, loading(each.loading)]));
+    node.most_loaded.map((each) => [each.loading > 1, own(each.line), own(each.node), loading(each.loading)]));
   const reads = (end) => `${end.node ?? "one end"} ${end.flow_mw < 0 ? "takes in" : "sends"} ` +
     `${fixed(Math.abs(end.flow_mw), 1)} MW, limit ${fixed(end.limit_mw, 0)}`;
   fill("disputed", ["Disputed lines", "By one meter", "By the other"],
-    node.disputed.map((each) => [true, each.line ?? "unnamed", ...each.ends.map(reads)]));
-  fill("absent", [node.stood_in ? "Absent nodes" : "Missing nodes", "Why"], node.absent.map((each) => [true, each.node, each.reason]));
+    node.disputed.map((each) => [true, own(each.line ?? "unnamed"), ...each.ends.map(reads).map(own)]));
+  fill("absent", [node.stood_in ? "Absent nodes" : "Missing nodes", "Why"], node.absent.map((each) => [true, own(each.node), each.reason]));
   byId("unnamed").textContent = unnamed(node);
 
   const hasResult = node.age_s != null;
   byId("facts").replaceChildren(...terms([
     ["Result", hasResult ? `${duration(node.age_s)} old` : "none yet"],
     ["Readings", node.reading_age_s == null ? "–" : `at most ${duration(node.reading_age_s)} old`],
-    ["Covers", hasResult ? `${coverage(node)}, ${fixed(node.total_mw, 0)} MW` : "–"],
+    ["Covers", hasResult ? coverage(node) : "–"],
+    lineFlows(node),
     ["Precision", precision(node)],
     ...node.warnings.map((warning) => ["Warning", warning]),
   ]));
@@ -52,11 +66,9 @@ export function drawTables(node) {
   const { kind, quality, age_s: age, error } = node.local.source;
   const state = { good: "good", held: `HELD, ${duration(age)} old`, none: "NO READING" }[quality];
   byId("source").textContent = `Source ${kind}: ${state}${error ? `. ${error}` : ""}`;
-  fill("lines", ["Line", "MW out", "Limit", "Loading", "Counts here"], node.lines.map(([id, flow, limit, counts]) =>
-    [Math.abs(flow) > limit, node.local.borrowed.includes(id) ? `${id} (borrowed)` : id,
-      fixed(flow, 1), fixed(limit, 1), loading(Math.abs(flow) / limit), counts ? "yes" : "no"]));
-  fill("neighbours", ["Address", "State", "Last answer"], node.neighbours.map((each) => [
-    !each.answering, each.address, each.answering ? "answering" : "SILENT",
+  drawLines(node);
+  fill("neighbours", ["Name", "Address", "State", "Last answer"], node.neighbours.map((each) => [
+    !each.answering, own(each.name ?? "–"), own(each.address), each.answering ? "answering" : "SILENT",
     each.last_answer_s == null ? "never" : `${duration(each.last_answer_s)} ago`,
   ]));
 }

@@ -11,6 +11,10 @@ export const coverage = (node) =>
   `${node.exact ? "" : "about "}${node.nodes} of ${node.expected_nodes} nodes` +
   (node.stood_in ? `, ${node.stood_in} of them stood in for` : "");
 
+// Each line counts once, so power that crosses three lines counts three times.
+export const lineFlows = (node) =>
+  ["Line flows", node.total_mw == null ? "–" : `${fixed(node.total_mw, 0)} MW, summed over all lines (not demand)`];
+
 export const span = (range) => `${fixed(range[0], 4)} to ${fixed(range[1], 4)}`;
 
 function fault(node) {
@@ -36,6 +40,12 @@ export function verdict(node) {
 const isBadAsRead = (node) =>
   node.r_cf < (node.threshold ?? -Infinity) || node.stress > (node.stress_threshold ?? Infinity);
 
+export function alarmBegan(node) {
+  if (!node.alarm_since) return "When it began is not known.";
+  const at = new Date(node.alarm_since).toLocaleString("en-GB", { dateStyle: "medium", timeStyle: "long" });
+  return `Began ${at}${node.alarm_age_s >= 0 ? `, ${duration(node.alarm_age_s)} ago` : ""}.`;
+}
+
 export function alarmText(node) {
   const causes = {
     r_cf: `R_CF fell under ${node.threshold}`,
@@ -44,11 +54,11 @@ export function alarmText(node) {
   };
   if (node.alarm) {
     const why = node.alarm_causes.map((cause) => causes[cause]).join(", and ");
-    const since = node.alarm_since ? ` Since ${new Date(node.alarm_since).toLocaleString("en-GB")}.` : "";
     const held = node.alarm_held_by ? ` It cannot clear: ${node.alarm_held_by}.` : "";
-    const mayBe = node.disputed.length && node.alarm_causes.some((cause) => cause !== "margin")
-      ? ", if the worse end of a disputed line is right" : "";
-    return `⚠ ALARM: ${why || "raised before this node's restart"}${isBadAsRead(node) ? "" : mayBe}.${since}${held}`;
+    const doubted = node.disputed.length ? "if the worse end of a disputed line is right" : "at the worse end of its range";
+    const mayBe = (node.disputed.length || node.stood_in) && node.alarm_causes.some((cause) => cause !== "margin")
+      ? `, ${doubted}` : "";
+    return `⚠ ALARM: ${why || "raised before this node's restart"}${isBadAsRead(node) ? "" : mayBe}.${held}`;
   }
   if ([node.threshold, node.stress_threshold, node.margin_threshold].every((level) => level == null)) {
     return "No alarm is set up: [mesh] has no threshold.";
