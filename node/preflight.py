@@ -1,6 +1,7 @@
 """What start-up, reload and `gridfly check` verify of a config before any socket is opened."""
 
 import importlib
+import os
 import shutil
 from pathlib import Path
 
@@ -9,6 +10,8 @@ from node.errors import UserError, needs_extra
 from node.network.keys import read_keys
 from node.outputs.status_socket import check_socket_path
 from node.sources.registry import open_source
+from node.sources.tables.config import TableConfig
+from node.system.text import opened
 
 _NEEDS_RESTART = ("name", "listen", "status_socket", "pid_file", "alarm_file", "http", "iec104")
 
@@ -32,6 +35,28 @@ def load_checked(path: Path) -> tuple[NodeConfig, list[bytes]]:
     except UserError as error:
         raise UserError(f"{path}: {error}") from None
     return config, keys
+
+
+def file_problems(config: NodeConfig) -> list[str]:
+    """With the files that a daemon opens only once it runs. They need not exist when it starts."""
+    problems = []
+    for part in config.parts:
+        if isinstance(part, TableConfig):
+            try:
+                with opened(part.path):
+                    pass
+            except UserError as error:
+                problems.append(str(error))
+    history = config.history.path if config.history else None
+    for path in filter(None, (config.status_socket, config.pid_file, config.alarm_file, history)):
+        will_be_made = path.parent == config.status_socket.parent and not os.path.exists(
+            path.parent
+        )
+        if not os.access(path.parent.parent if will_be_made else path.parent, os.W_OK | os.X_OK):
+            problems.append(f"{path}: cannot be written: its folder is missing or not writable")
+    if history and os.path.exists(history) and not os.access(history, os.R_OK | os.W_OK):
+        problems.append(f"{history}: cannot be written: Permission denied")
+    return problems
 
 
 def refuse_if_restart_needed(old: NodeConfig, new: NodeConfig) -> None:

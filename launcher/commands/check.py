@@ -7,11 +7,12 @@ import click
 from launcher.commands import options
 from launcher.console import terminal
 from launcher.fleet.pairs import mismatches
-from launcher.fleet.topology import MAX_TOPOLOGY_BYTES, load_topology
+from launcher.fleet.topology import MAX_TOPOLOGY_BYTES
+from launcher.sheets.applying import load_site
 from node.config.node import NodeConfig, load_config
 from node.errors import UserError
 from node.network.keys import permission_warning
-from node.preflight import load_checked
+from node.preflight import file_problems, load_checked
 from node.schema.files import read_toml
 from node.sources.mqtt.config import MqttConfig
 
@@ -19,7 +20,11 @@ from node.sources.mqtt.config import MqttConfig
 @click.command("check")
 @click.argument("path", metavar="CONFIG", type=options.PATH)
 @click.argument("more", metavar="[CONFIG]...", type=options.PATH, nargs=-1)
-def command(path: Path, more: Sequence[Path] = ()) -> None:
+@click.option(
+    "--files", is_flag=True,
+    help="Also see that this user can read each source's file, and write where the daemon does.",
+)  # fmt: skip
+def command(path: Path, more: Sequence[Path] = (), files: bool = False) -> None:
     """Validate each CONFIG and its key file as the daemon would, without opening any socket.
 
     far_ends are compared between the configs given, and with any NAME.toml beside them. A
@@ -29,11 +34,11 @@ def command(path: Path, more: Sequence[Path] = ()) -> None:
     problems: list[str] = []
     for each in (path, *more):
         if isinstance(read_toml(each, MAX_TOPOLOGY_BYTES).get("node"), list):
-            topology = load_topology(each)
+            topology = load_site(each).topology
             problems += topology.pair_problems()
             verdicts.append(f"{each}: valid; a topology of {len(topology.nodes)} nodes")
         else:
-            configs[each], verdict = _check_config(each)
+            configs[each], verdict = _check_config(each, files)
             verdicts.append(verdict)
     given = {config.name: config for config in configs.values()}
     for each, config in configs.items():
@@ -56,8 +61,10 @@ def _beside(path: Path, names: set[str], mesh: str) -> dict[str, NodeConfig]:
     return found
 
 
-def _check_config(path: Path) -> tuple[NodeConfig, str]:
+def _check_config(path: Path, files: bool) -> tuple[NodeConfig, str]:
     config, keys = load_checked(path)
+    if files and (problems := file_problems(config)):
+        raise UserError("; ".join(problems))
     if warning := permission_warning(config.key_file):
         terminal.warn(warning)
     brokers = [part for part in config.parts if isinstance(part, MqttConfig)]

@@ -38,24 +38,28 @@ def wheels(debian, tmp_path_factory):
 class Fleet:
     def __init__(self, lab, gateways):
         self.lab, self.gateways, self.folder = lab, gateways, lab.folder / "hosts"
+        self.login = {"ANSIBLE_SSH_EXECUTABLE": gateways.ssh, "ANSIBLE_REMOTE_USER": "root"}
+        self.log = ""
 
-    def deploy(self, mesh=None, **keys):
+    def deploy(self, mesh=None, first=(), **keys):
         lines = [{"id": line, "flow_mw": 50, "limit_mw": 100} for line in "ab"]
         nodes = [
             {"name": name, "address": f"{host}:4700", "lines": lines}
             for name, host in HOSTS.items()
         ]
         nodes[0] |= {"neighbours": ["Hill 2"], "history": {"path": "/var/lib/gridfly/h"}, **keys}
+        if "source" in keys:
+            del nodes[0]["lines"]
         mesh = {"estimator": "census", "tick": 0.2} | (mesh or {})
-        topology = self.lab.write("site.toml", {"mesh": mesh, "node": nodes})
+        topology = self.lab.write("site.toml", {"mesh": mesh, "node": [*first, *nodes]})
         assert run("deploy", topology, "-o", self.folder).returncode == 0
 
     def play(self, playbook, *arguments, succeeds=True):
         """The number of changes on each host."""
         environment = {
             "PATH": f"{BIN}:{os.environ['PATH']}", "LC_ALL": "C.UTF-8", "HOME": self.lab.folder,
-            "ANSIBLE_SSH_EXECUTABLE": self.gateways.ssh, "ANSIBLE_SSH_TRANSFER_METHOD": "piped",
-            "ANSIBLE_PIPELINING": "1", "ANSIBLE_REMOTE_USER": "root", "ANSIBLE_SSH_USETTY": "0",
+            "ANSIBLE_SSH_TRANSFER_METHOD": "piped", "ANSIBLE_PIPELINING": "1",
+            "ANSIBLE_SSH_USETTY": "0", **self.login,
         }  # fmt: skip
         command = [BIN / "ansible-playbook", "-i", self.folder / "inventory.yml", "-vvv", "--diff"]
         keys = (self.folder / "mesh.key").read_text().split()
@@ -63,10 +67,15 @@ class Fleet:
             [*command, ROOT / "deploy/ansible" / playbook, *arguments],
             env=environment, stdin=subprocess.DEVNULL, capture_output=True, text=True,
         )  # fmt: skip
-        log = done.stdout + done.stderr
+        log = self.log = done.stdout + done.stderr
         assert (done.returncode == 0) == succeeds, log[-6000:]
         assert not any(key in log for key in keys + (self.folder / "mesh.key").read_text().split())
         return [int(count) for count in re.findall(r": ok=\d+ +changed=(\d+)", log)]
+
+    def named(self):
+        """What the last run said at its end, by host."""
+        end = self.log.rpartition("Name each host that needs attention]")[2]
+        return dict(re.findall(r'fatal: \[(.*?)\]: FAILED! => {[^}]*?"msg": "(.*)"', end))
 
     def sh(self, name, command):
         return self.gateways.sh(HOSTS[name], command)
@@ -125,6 +134,64 @@ def test_the_role_brings_gateways_up_and_keeps_them_up(fleet, wheels):
     assert fleet.status("quay")["alarm"]
 
 
+FLOWS = "line,flow_mw,limit_mw\na,50,100\nb,50,100\n"
+
+
+def test_a_file_that_the_service_cannot_read_is_named_before_anything_changes(fleet, wheels):
+    def play(path, succeeds=False):
+        fleet.deploy({"estimator": "tally"}, source={"kind": "file", "path": path})
+        fleet.play("site.yml", "-e", "gridfly_patience=10", succeeds=succeeds)
+        return fleet.named()
+
+    shutil.copytree(wheels, fleet.folder / "wheels")
+    fleet.sh(
+        "quay",
+        f"groupadd scada && cd /srv && printf '{FLOWS}' | tee flows.csv /tmp/flows.csv"
+        " && echo nonsense >bad.csv && chgrp scada flows.csv && chmod 640 flows.csv",
+    )
+    named = play("/srv/flows.csv")
+    assert list(named) == ["quay"]
+    assert "quay: /srv/flows.csv: cannot be read: Permission denied. It runs as" in named["quay"]
+    assert "gridfly.toml" not in fleet.sh("quay", "ls /etc/gridfly")
+    assert fleet.status("Hill 2")
+
+    named = play("/srv/bad.csv")
+    assert list(named) == ["quay"]  # though its neighbour is not healthy either
+    assert named["quay"].startswith("quay has no reading: /srv/bad.csv")
+
+    fleet.sh(
+        "quay",
+        "cd /etc/systemd/system && mkdir gridfly.service.d"
+        " && printf '[Service]\nSupplementaryGroups=scada' >gridfly.service.d/scada.conf"
+        " && systemctl daemon-reload && systemctl restart gridfly",
+    )
+    play("/srv/flows.csv", succeeds=True)
+    pids = fleet.pids()
+
+    # Its user may read this one, but not in the sandbox.
+    assert "/tmp/flows.csv: cannot be read: No such file" in play("/tmp/flows.csv")["quay"]
+    assert fleet.is_healthy() and fleet.pids() == pids
+    assert "rehearsal" not in fleet.sh("quay", "ls /opt /run/systemd/system")
+
+
+def test_a_user_with_sudo_deploys_by_ssh_past_a_dead_gateway(fleet, wheels):
+    dead = {"name": "dead", "address": "192.0.2.9:4700", "neighbours": ["quay"]}
+    fleet.deploy({"estimator": "tally"}, first=[dead])
+    shutil.copytree(wheels, fleet.folder / "wheels")
+    fleet.login = {
+        "ANSIBLE_SSH_EXECUTABLE": fleet.gateways.admit("ann", "sesame"),
+        "ANSIBLE_SSH_ARGS": "",  # or a master connection would outlive the test
+    }
+    fleet.play("site.yml", "-u", "ann", succeeds=False)
+    assert re.search("as root there .*-K.* password", fleet.named()["quay"])
+
+    password = "--become-password-file", fleet.lab.write("password", "sesame")
+    fleet.play("site.yml", "-u", "ann", *password, succeeds=False)
+    assert list(fleet.named()) == ["dead"]
+    assert re.match("dead was left as it was, since SSH .*192.0.2.9", fleet.named()["dead"])
+    wait_for(lambda: [fleet.status(name).get("nodes") for name in HOSTS] == [2, 2])
+
+
 TWO_BUSES = """mpc.version = '2';
 mpc.baseMVA = 100;
 mpc.bus = [1 3 0 0 0 0 1 1 0 110; 2 1 60 0 0 0 1 1 0 110];
@@ -145,6 +212,11 @@ def test_the_role_runs_a_lookout_and_retires_it(fleet, wheels):
     assert (heard[0]["node"], heard[0]["state"]) == ("Hill 2", "unsure")  # nobody shares flows
     assert "2 lines every 1 s" in fleet.sh("Hill 2", "journalctl -t gridfly-lookout")
     assert fleet.play("site.yml") == [0, 0]
+
+    (fleet.folder / "our grid.m").write_text("mpc.version = '2';")
+    fleet.play("site.yml", succeeds=False)
+    assert re.search("lookout.service could not work on Hill 2: .*grid.m", fleet.named()["Hill 2"])
+    assert fleet.sh("Hill 2", "cat '/etc/gridfly/lookout/model/our grid.m'") == TWO_BUSES
 
     settings.unlink()
     fleet.play("site.yml")
@@ -185,6 +257,7 @@ def test_a_mesh_of_the_release_is_upgraded_and_a_bad_change_stops_at_one_host(
     pids = fleet.pids()
     fleet.deploy({"name": "other"})  # which cuts the first host off from the second
     fleet.play("site.yml", "-e", "gridfly_patience=4", succeeds=False)
+    assert re.search("quay did not recover, .* It said: .*(isolated|partial)", fleet.log)
     wait_for(fleet.is_healthy)
     assert {fleet.status(name)["mesh"] for name in HOSTS} == {"gridfly"}
     assert fleet.pids()[1] == pids[1]

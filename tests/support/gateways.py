@@ -31,7 +31,8 @@ def build_root(folder):
     need("mmdebstrap")
     release = dict(line.split("=", 1) for line in Path("/etc/os-release").read_text().splitlines())
     listed = [Path("/etc/apt/sources.list.d/debian.sources"), Path("/etc/apt/sources.list")]
-    options = ["--quiet", "--variant=minbase", "--include=systemd,dbus,python3,python3-venv"]
+    packages = "systemd,dbus,python3,python3-venv,openssh-server,sudo"
+    options = ["--quiet", "--variant=minbase", f"--include={packages}"]
     sources = next(each for each in listed if each.exists())
     subprocess.run(
         ["mmdebstrap", *options, release["VERSION_CODENAME"], folder, sources], check=True
@@ -82,6 +83,27 @@ class Gateways(Namespaces):
                 in ("running", "degraded")
             )
         )
+
+    def admit(self, user, password):
+        """Makes a user who may sudo on each gateway. Returns a real ssh that logs in by key."""
+        need("ssh", "ssh-keygen")
+        key = self.lab.folder / "id"
+        subprocess.run(["ssh-keygen", "-q", "-t", "ed25519", "-N", "", "-f", key], check=True)
+        for host in self.roots:
+            self.sh(
+                host,
+                f"useradd -m -G sudo {user} && echo {user}:{password} | chpasswd"
+                f" && mkdir ~{user}/.ssh && echo '{key.with_suffix('.pub').read_text()}'"
+                f" >~{user}/.ssh/authorized_keys && echo 'Defaults umask=077, !fqdn' >>/etc/sudoers"
+                ' && echo "127.0.1.1 $(cat /proc/sys/kernel/hostname)" >>/etc/hosts',
+            )
+        self.run("hub", "ip address add 192.0.2.254/24 dev br0")
+        self.run("hub", "ip link set lo up")  # by which a dead host is refused, and not waited for
+        options = f"-F none -i {key} -o UserKnownHostsFile=/dev/null -o StrictHostKeyChecking=no"
+        inside = " ".join(self.inside("hub"))
+        ssh = self.lab.write("real-ssh", f'#!/bin/sh\nexec {inside} ssh {options} "$@"\n')
+        ssh.chmod(0o755)
+        return ssh
 
     def sh(self, host, command, check=True):
         done = subprocess.run(

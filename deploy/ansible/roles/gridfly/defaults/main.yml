@@ -17,3 +17,6 @@ gridfly_socket: /run/gridfly/{{ inventory_hostname }}.sock
 
 gridfly_all_extras: "{{ gridfly_extras + (gridfly_lookout_extras if gridfly_lookout_case else []) }}"
 gridfly_status: [/opt/gridfly/bin/gridfly, status, --json, "{{ gridfly_socket }}"]
+gridfly_attempts: "{{ (gridfly_patience | int + 1) // 2 + 1 }}"
+gridfly_model: "{{ [gridfly_folder, gridfly_lookout_case] | path_join }}"
+gridfly_units: "{{ role_path | realpath }}/../../../systemd"

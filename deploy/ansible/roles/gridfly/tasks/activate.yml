@@ -8,75 +8,55 @@
   changed_when: false
   failed_when: false
 
-- name: Make the config folders
-  ansible.builtin.file:
-    path: "{{ item }}"
-    state: directory
-    mode: "0755"
-  loop: [/etc/gridfly, /etc/gridfly/staged]
-
-- name: Stage the config
-  ansible.builtin.copy:
-    src: "{{ gridfly_folder }}/{{ inventory_hostname }}.toml"
-    dest: /etc/gridfly/staged/gridfly.toml
-    mode: "0644"
-
-- name: Stage the key, and the host's own files such as passwords
-  ansible.builtin.copy:
-    src: "{{ item }}"
-    dest: /etc/gridfly/staged/
-    owner: gridfly
-    mode: "0600"
-  vars:
-    own: "{{ gridfly_folder }}/{{ inventory_hostname }}"
-  loop: "{{ [gridfly_folder ~ '/mesh.key'] + (query('fileglob', own ~ '/*') if own is directory else []) }}"
-  no_log: true
-  diff: false
-
-- name: Check them with the new release
-  ansible.builtin.command:
-    argv: ["{{ gridfly_release }}/bin/gridfly", check, /etc/gridfly/staged/gridfly.toml]
-  changed_when: false
-
-- name: Stage the unit
-  ansible.builtin.copy:
-    src: "{{ role_path | realpath }}/../../../systemd/gridfly.service"
-    dest: /etc/gridfly/staged/
-    mode: "0644"
-
 - name: Switch over, and wait
   when: not ansible_check_mode
+  vars:
+    old: "{{ gridfly_before.stdout | from_json }}"
+    new: "{{ gridfly_after.stdout | from_json }}"
+    # With another gateway down, the mesh was not healthy before either.
+    has_recovered: >-
+      {{ gridfly_after.rc == 0
+      and (new.healthy or not old.healthy)
+      and (new.r_cf is not none or old.r_cf is none)
+      and (new.state != 'isolated' or old.state == 'isolated')
+      and (new.local.source.quality == 'good' or old.local.source.quality != 'good') }}
   block:
     - name: Reload or restart, if anything differs
       ansible.builtin.script: switch apply {{ gridfly_release | quote }} {{ gridfly_socket | quote }}
       register: gridfly_switched
       changed_when: "'unchanged' not in gridfly_switched.stdout"
+      failed_when: false
 
     - name: Wait until it does as well as before
       ansible.builtin.command:
         argv: "{{ gridfly_status }}"
       register: gridfly_after
-      vars:
-        old: "{{ gridfly_before.stdout | from_json }}"
-        new: "{{ gridfly_after.stdout | from_json }}"
-      # With another gateway down, the mesh was not healthy before either.
-      until: >-
-        gridfly_after.rc == 0
-        and (new.healthy or not old.healthy)
-        and (new.r_cf is not none or old.r_cf is none)
-        and (new.state != 'isolated' or old.state == 'isolated')
-        and (new.local.source.quality == 'good' or old.local.source.quality != 'good')
-      retries: "{{ (gridfly_patience | int + 1) // 2 }}"
+      until: has_recovered or gridfly_after.attempts >= gridfly_attempts | int
+      retries: "{{ gridfly_attempts }}"
       delay: 2
       changed_when: false
-      when: gridfly_switched is changed and gridfly_before.rc == 0 and gridfly_wait | default(true) | bool
+      failed_when: false
+      when: >-
+        gridfly_switched.rc == 0 and gridfly_switched is changed
+        and gridfly_before.rc == 0 and gridfly_wait | default(true) | bool
 
-  rescue:
-    - name: Go back to what ran before
-      ansible.builtin.script: switch undo
+    - name: Give up
+      when: gridfly_switched.rc != 0 or (gridfly_after is not skipped and not has_recovered)
+      block:
+        - name: Read the daemon's last words
+          ansible.builtin.command: journalctl --quiet --identifier gridfly --lines 1 --output cat
+          register: gridfly_logged
+          changed_when: false
+          failed_when: false
 
-    - name: Stop here
-      ansible.builtin.fail:
-        msg: >-
-          {{ inventory_hostname }} did not recover, so it has gone back to what it had. No further
-          host is changed. See `journalctl -u gridfly` there.
+        - name: Go back to what ran before
+          ansible.builtin.script: switch undo
+
+        - name: Stop here
+          ansible.builtin.fail:
+            msg: >-
+              {{ inventory_hostname }} did not recover, so it has gone back to what it had, and no
+              further host is changed. It said: {{ complaints or gridfly_logged.stdout }}.
+              See `journalctl -u gridfly` there.
+          vars:
+            complaints: "{{ new.warnings | join('; ') if gridfly_after.rc | default(1) == 0 else '' }}"

@@ -57,3 +57,6 @@
       args:
         chdir: "{{ gridfly_release }}"
         creates: complete
+
+- name: Stage the host's files, and check them
+  ansible.builtin.import_tasks: stage.yml

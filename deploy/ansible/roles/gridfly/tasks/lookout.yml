@@ -1,34 +1,11 @@
 - name: Run a lookout
   when: gridfly_lookout_case | length > 0
   vars:
-    source: "{{ [gridfly_folder, gridfly_lookout_case] | path_join }}"
-    staged: /etc/gridfly/lookout/staged/{{ gridfly_lookout_case | basename }}
     placed: /etc/gridfly/lookout/model/{{ gridfly_lookout_case | basename }}
   block:
-    - name: Make its folders
-      ansible.builtin.file:
-        path: /etc/gridfly/lookout/{{ item }}
-        state: directory
-        group: gridfly
-        mode: "0750"
-      loop: ["", staged, model]
-
-    - name: Stage the model
-      ansible.builtin.copy:
-        src: "{{ source }}"
-        dest: "{{ staged }}"
-        group: gridfly
-        mode: "0640"
-      diff: false
-
-    - name: See that it can be read
-      ansible.builtin.command:
-        argv: [/opt/gridfly/bin/gridfly, rcf, "{{ staged }}"]
-      changed_when: false
-
     - name: Place the model
       ansible.builtin.copy:
-        src: "{{ source }}"
+        src: "{{ gridfly_model }}"
         dest: "{{ placed }}"
         group: gridfly
         mode: "0640"
@@ -45,7 +22,7 @@
 
     - name: Place its unit
       ansible.builtin.copy:
-        src: "{{ role_path | realpath }}/../../../systemd/gridfly-lookout.service"
+        src: "{{ gridfly_units }}/gridfly-lookout.service"
         dest: /etc/systemd/system/
         mode: "0644"
 
