@@ -9,6 +9,7 @@ from pypower.idx_bus import BUS_I, BUS_TYPE, GS, PD, VA
 from pypower.idx_gen import GEN_BUS, GEN_STATUS, PG
 
 from node.errors import UserError
+from node.schema.fields import MAX_MW
 
 Matrix = NDArray[np.float64]
 
@@ -17,6 +18,12 @@ _NEEDED_COLUMNS = {
     "gen": (GEN_BUS, PG, GEN_STATUS),
     "branch": (F_BUS, T_BUS, BR_X, TAP, SHIFT, BR_STATUS),
 }
+_PLACEHOLDERS = (9900, 9999, 99999, 999999, 9999999)
+
+
+def is_placeholder(rating: float) -> bool:
+    """Whether a rating, in any unit, is a way of saying that there is none."""
+    return not 0 < rating < MAX_MW or int(rating) in _PLACEHOLDERS
 
 
 @dataclass(frozen=True)

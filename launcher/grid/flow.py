@@ -17,7 +17,7 @@ from scipy.sparse.linalg import spsolve
 
 from launcher.fleet.graph import Graph
 from launcher.grid import DEFAULT_TOLERANCE
-from launcher.grid.case import Case, Matrix
+from launcher.grid.case import Case, Matrix, is_placeholder
 from launcher.grid.slack import Slack, slack_notes
 from node.errors import UserError
 from protocol.metric import DEFAULT_MIN_FLOW_MW, Line
@@ -25,9 +25,11 @@ from protocol.pairing import MAX_SHARED_LINES, FarEnd
 
 Mask = NDArray[np.bool_]
 
-_UNRATED = (0, 9900, 9999, 99999, np.inf)
 # Small enough to move no flow by a millionth, and large enough for double precision.
 _NEXT_TO_NO_REACTANCE = 1e-7
+# Below this, a branch's flow is lost in the rounding of the angles at its ends.
+_LEAST_REACTANCE = 1e-9
+_ROUNDING_SHARE = 1e-5
 # A generator of unknown size can give this many times what it does.
 _HEADROOM = 1.5
 
@@ -64,11 +66,11 @@ class Grid:
         self.branches[:, BR_STATUS] = 1
         if not kept.any():
             raise UserError(f"{case.origin}: no branch is in service")
-        if (shorted := self.branches[:, BR_X] == 0).any():
+        if (shorted := abs(self.branches[:, BR_X]) < _LEAST_REACTANCE).any():
             self.branches[shorted, BR_X] = _NEXT_TO_NO_REACTANCE
             self.notes.append(
                 f"{shorted.sum()} branch(es), such as {self.line_ids[shorted.argmax()]}, have zero "
-                f"reactance; each gets {_NEXT_TO_NO_REACTANCE:g} p.u."
+                f"reactance or next to none; each gets {_NEXT_TO_NO_REACTANCE:g} p.u."
             )
 
         online = case.gen[case.gen[:, GEN_STATUS] > 0]
@@ -92,7 +94,7 @@ class Grid:
             sizes = np.bincount(sites, largest.clip(0, self.demand.sum()), len(numbers))
             self.capacity = np.maximum(sizes * connected, listed)
 
-        self.unrated = unrated = np.isin(self.branches[:, RATE_A], _UNRATED)
+        self.unrated = unrated = np.array([*map(is_placeholder, self.branches[:, RATE_A].tolist())])
         assumed = tolerance * np.maximum(abs(self.base_flows), DEFAULT_MIN_FLOW_MW)
         self.limits: Matrix = np.where(unrated, assumed, self.branches[:, RATE_A])
         if unrated.any():
@@ -183,6 +185,12 @@ class Grid:
         size = len(self.names)
         sent = np.bincount(self.ends[:, 0], flows, size) - np.bincount(self.ends[:, 1], flows, size)
         made_up = sent + demand - generation
+        lost = np.delete(abs(made_up), references).max(initial=0)
+        if lost > _ROUNDING_SHARE * (abs(generation).sum() + abs(demand).sum() + 1):
+            raise UserError(
+                f"{self.case.origin}: the DC power flow loses {lost:g} MW to rounding; check the "
+                "largest and the smallest reactances"
+            )
         moved = self._bus[:, BUS_TYPE] != REF
         slacks = [
             Slack(self.names[bus], moved[bus], made_up[bus], demand[island == island[bus]].sum())

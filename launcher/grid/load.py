@@ -6,13 +6,15 @@ from pathlib import Path
 from launcher.grid import DEFAULT_TOLERANCE
 from launcher.grid.case import Case
 from launcher.grid.flow import Grid
-from launcher.grid.readers.formats import MAT_FILE, MATPOWER, format_of
+from launcher.grid.readers.formats import MAT_FILE, MATPOWER, PSSE
 from launcher.grid.readers.matfile import read_mat
 from launcher.grid.readers.matpower import parse_case
+from launcher.grid.readers.packages import MAX_CASE_BYTES as MAX_CASE_BYTES
+from launcher.grid.readers.packages import format_of_members, members_of
+from launcher.grid.readers.psse.read import read_psse
 from node.errors import UserError, needs_extra
-from node.system.text import MIB, decode, read_bytes
+from node.system.text import decode, read_bytes
 
-MAX_CASE_BYTES = 64 * MIB
 BUILT_IN = {
     "ieee9": "case9",
     "ieee14": "case14",
@@ -38,13 +40,15 @@ def load_grid(name: str, tolerance: float = DEFAULT_TOLERANCE) -> Grid:
 
 
 def _read_case(path: Path) -> Case:
-    data = b"" if path.is_dir() else read_bytes(path, MAX_CASE_BYTES)
-    kind = format_of(path, data)
+    members = members_of(path, b"" if path.is_dir() else read_bytes(path, MAX_CASE_BYTES))
+    kind, data = format_of_members(members, path), members[0].data
     if kind is MATPOWER:
         return parse_case(decode(data, path, fallback=True), str(path))
     if kind is MAT_FILE:
         return read_mat(data, str(path))
+    if kind is PSSE:
+        return read_psse(decode(data, path, fallback=True), str(path))
     with needs_extra(f"{path}: a {kind.name} model"):
-        from launcher.grid.readers.powsybl import read_model
+        from launcher.grid.readers.powsybl import read_members
 
-    return read_model(path, data, kind)
+    return read_members(members, str(path), kind)

@@ -1,10 +1,12 @@
 """Telling which program wrote a grid file."""
 
+import contextlib
 import re
-from pathlib import Path
+from pathlib import Path, PurePath
 from typing import NamedTuple
 
 from node.errors import UserError
+from node.system.text import decode
 
 _HEAD_BYTES = 8192
 _MATPOWER_TEXT = re.compile(rb"\w\.bus\s*=")
@@ -20,6 +22,17 @@ class Format(NamedTuple):
 MATPOWER = Format("MATPOWER", (".m",))
 MAT_FILE = Format("MATPOWER", (".mat",), rb"\AMATLAB \d")
 CGMES = Format("CGMES", (".xml", ".zip"), rb"<rdf:RDF")
+XIIDM = Format("XIIDM", (".xiidm", ".iidm"), rb"<(\w+:)?network\s[^>]*/schema/iidm/")
+UCTE = Format("UCTE-DEF", (".uct", ".ucte"), rb"\A\s*##C\b")
+PSSE = Format(
+    "PSS/E", (".raw", ".rawx"),
+    rb'\A\s*(@!.*\n\s*)*0[ \t]*[ \t,][ \t]*[\d.]+([ \t,]+\d\d\b|\s*/ *PSS)|"caseid"\s*:',
+)  # fmt: skip
+# Without the first step, to_mpc gives every branch a rating of 100.
+PANDAPOWER_ADVICE = (
+    "in pandapower, set max_loading_percent = 100 in net.line, net.trafo and net.trafo3w, then "
+    'run to_mpc(net, "grid.mat", init="flat"); it omits net.dcline, so enter those as loads first'
+)
 _PYPSA = Format(
     "PyPSA", (".nc", ".h5", ".hdf5"), rb"\A(\x89HDF|CDF[\x01\x02])",
     "write its buses, generators, lines and transformers as a MATPOWER case",
@@ -27,22 +40,22 @@ _PYPSA = Format(
 _EXPORT = "export it from there as a PSS/E .raw file"
 _KNOWN = (
     MAT_FILE,
-    Format("XIIDM", (".xiidm", ".iidm"), rb"<iidm:network"),
+    XIIDM,
     Format("JIIDM", (".jiidm",)),
     Format("BIIDM", (".biidm",)),
     CGMES,
-    Format("UCTE-DEF", (".uct", ".ucte"), rb"\A(\xef\xbb\xbf)?##C "),
-    Format("PSS/E", (".raw",), rb"\A(\xef\xbb\xbf)?(@!.*\n)*\s*0\s*,\s*[\d.]+\s*,\s*\d\d\b"),
-    Format("PSS/E", (".rawx",)),
-    Format(
-        "pandapower", (".p", ".pkl"), rb"pandapower(Net|\.auxiliary)",
-        'convert it there with to_mpc(net, "grid.mat", init="flat")',
-    ),
+    UCTE,
+    PSSE,
+    Format("pandapower", (".p", ".pkl"), rb"pandapower(Net|\.auxiliary)", PANDAPOWER_ADVICE),
     _PYPSA,
     Format("PSS/E binary", (".sav",), None, _EXPORT),
     Format("PowerFactory", (".pfd", ".dgs"), None, f"{_EXPORT}, or as CGMES"),
     Format("PowerWorld", (".pwb", ".aux"), None, _EXPORT),
     Format("PSLF", (".epc",), None, _EXPORT),
+    Format(
+        "tar, 7z, RAR or zstd", (".tar", ".7z", ".rar", ".zst"),
+        rb"(?s)\A(.{257}ustar|7z\xbc\xaf|Rar!|\x28\xb5\x2f\xfd)", "unpack it first",
+    ),
 )  # fmt: skip
 
 
@@ -50,16 +63,28 @@ def format_of(path: Path, data: bytes) -> Format:
     """By content first, since files get renamed. A folder has no `data`."""
     if path.is_dir():
         found = _PYPSA if (path / "buses.csv").exists() else CGMES
-    elif _MATPOWER_TEXT.search(data):
-        found = MATPOWER
     else:
-        by_head = (
-            each for each in _KNOWN if each.head and re.search(each.head, data[:_HEAD_BYTES])
-        )
-        by_name = (each for each in _KNOWN if path.suffix.lower() in each.suffixes)
-        found = next(by_head, None) or next(by_name, MATPOWER)
-    if found.advice:
+        found = format_by_content(data) or format_by_name(path.name) or MATPOWER
+    return readable(found, path)
+
+
+def readable(kind: Format, origin: object) -> Format:
+    if kind.advice:
         raise UserError(
-            f"{path}: a {found.name} model, which gridfly does not read; {found.advice}"
+            f"{origin}: a {kind.name} model, which gridfly does not read; {kind.advice}"
         )
-    return found
+    return kind
+
+
+def format_by_content(data: bytes) -> Format | None:
+    if _MATPOWER_TEXT.search(data) and b"\0" not in data[:_HEAD_BYTES]:
+        return MATPOWER
+    heads = [data[:_HEAD_BYTES]]
+    with contextlib.suppress(UserError):  # not text
+        heads.append(decode(heads[0], "", fallback=True).encode())
+    return next((x for x in _KNOWN if x.head and any(re.search(x.head, y) for y in heads)), None)
+
+
+def format_by_name(name: str) -> Format | None:
+    suffix = PurePath(name).suffix.lower()
+    return next((each for each in (MATPOWER, *_KNOWN) if suffix in each.suffixes), None)

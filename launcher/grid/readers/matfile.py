@@ -35,8 +35,10 @@ def _is_case(value: Any) -> bool:
 
 
 def _matrices(fields: dict[str, Any]) -> dict[str, Any]:
+    """Whatever is not a matrix of numbers becomes an empty one."""
     return {
         name: value.real.astype(float)
-        for name, value in fields.items()
         if isinstance(value, np.ndarray) and value.ndim == 2 and value.dtype.kind in "biufc"
+        else np.empty((0, 0))
+        for name, value in fields.items()
     }

@@ -1,11 +1,14 @@
 """A case from the fields of MATPOWER's struct, whether a .m or a .mat file held them."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 
 import numpy as np
 from pypower.idx_brch import BR_STATUS, F_BUS, RATE_A, T_BUS
 
 from launcher.grid.case import Case, Matrix
+from launcher.grid.readers.formats import PANDAPOWER_ADVICE
+from launcher.grid.readers.matpower_solution import solution_notes
 from node.errors import UserError
 
 _REQUIRED = ("baseMVA", "bus", "gen", "branch")
@@ -21,10 +24,14 @@ _NO_POWER = {
     "success",
     "et",
     "f",
+    "branch_g",  # pandapower's iron losses
 }
 _DC_LINE_STATUS, _DC_LINE_MW = 2, 3
 # PowerModels' columns: from, to, P, Q, closed, a rating if there are seven, and in service.
 _SWITCH_CLOSED, _SWITCH_RATING, _RATED_SWITCH_COLUMNS = 4, 5, 7
+_STORAGE_MW = 1
+# Tables that only pandapower writes, and its rating for a branch that it was given none for.
+_PANDAPOWER_TABLES, _PANDAPOWER_RATING = {"internal", "bus_dc", "svc", "ssc", "tcsc"}, 100
 
 
 def case_of(fields: Mapping[str, Matrix], origin: str, struct: str = "mpc") -> Case:
@@ -49,7 +56,27 @@ def case_of(fields: Mapping[str, Matrix], origin: str, struct: str = "mpc") -> C
     if unread := sorted(others - _READ - _NO_POWER):
         listed = ", ".join(f"{struct}.{name}" for name in unread)
         notes.append(f"{listed}: not read, so any power that is given there is left out")
-    return Case(origin, base_mva.item(), bus, gen, branch, tuple(notes))
+        if "storage" in unread and fields["storage"].shape[1] > _STORAGE_MW:
+            notes[-1] += f" ({abs(fields['storage'][:, _STORAGE_MW]).sum():g} MW of storage)"
+    case = Case(origin, base_mva.item(), bus, gen, branch, tuple(notes))
+    if _PANDAPOWER_TABLES.intersection(fields):
+        case = _without_pandapowers_ratings(case)
+    return replace(case, notes=(*case.notes, *solution_notes(case)))
+
+
+def _without_pandapowers_ratings(case: Case) -> Case:
+    """Where only some branches have that rating, it may be their true one."""
+    suspect = case.branch[:, RATE_A] == _PANDAPOWER_RATING
+    if not suspect.any():
+        return case
+    branch = case.branch.copy()
+    branch[:, RATE_A] *= not suspect.all()
+    note = (
+        f"{suspect.sum()} of {len(suspect)} branches have a rating of {_PANDAPOWER_RATING}, which "
+        f"is pandapower's placeholder and {'is ignored' if suspect.all() else 'may be wrong'}; "
+        f"for the true ratings, {PANDAPOWER_ADVICE}"
+    )
+    return replace(case, branch=branch, notes=(*case.notes, note))
 
 
 def _as_branches(switches: Matrix, columns: int, place: str) -> Matrix:

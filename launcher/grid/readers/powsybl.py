@@ -1,21 +1,27 @@
-"""PSS/E, CGMES, UCTE-DEF and IIDM files, which pypowsybl reads."""
+"""CGMES, UCTE-DEF and IIDM files, which pypowsybl reads."""
 
 import contextlib
 import io
 import logging
 import os
 import zipfile
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
+from xml.parsers import expat
 
 import numpy as np
 
 from launcher.grid.case import Case
 from launcher.grid.flow import Grid
-from launcher.grid.readers.formats import Format
+from launcher.grid.readers.archives import Member
+from launcher.grid.readers.cgmes import check_profiles
+from launcher.grid.readers.formats import CGMES, UCTE, XIIDM, Format
+from launcher.grid.readers.packages import members_of
 from launcher.grid.readers.powsybl_case import Conversion
+from launcher.grid.readers.powsybl_solution import Solution, rows_of
+from launcher.grid.readers.ucte import checked_ucte
 from node.errors import UserError
 from node.system.text import decode
 
@@ -28,18 +34,36 @@ _AGREEMENT_MW = 0.01
 
 
 def read_model(path: Path, data: bytes, kind: Format) -> Case:
+    return read_members(members_of(path, data), str(path), kind)
+
+
+def read_members(members: Sequence[Member], origin: str, kind: Format) -> Case:
+    notes = []
+    if kind in (CGMES, XIIDM):
+        for member in members:
+            _check_xml(member, origin)
+    if kind is CGMES:
+        notes = check_profiles(members, origin)
+    else:
+        data = members[0].data
+        if kind is UCTE:
+            data = checked_ucte(decode(data, origin, fallback=True), origin).encode()
+        members = [Member(f"grid{kind.suffixes[0]}", data)]
     try:
-        network = _network(path, data, kind)
+        network = pypowsybl.network.load_from_binary_buffers([_zipped(members)])
     except (pypowsybl.PyPowsyblError, UnicodeError) as error:
         cause = " ".join(str(error).split())[:300]
-        raise UserError(f"{path}: pypowsybl cannot read it as {kind.name}: {cause}") from None
-    return case_from(network, str(path))
+        raise UserError(f"{origin}: pypowsybl cannot read it as {kind.name}: {cause}") from None
+    case = case_from(network, origin)
+    return replace(case, notes=(*notes, *case.notes))
 
 
 def case_from(network: Any, origin: str) -> Case:
     """Our flows are checked against pypowsybl's, so that nothing is left out unnoticed."""
+    saved = Solution(network)
+    _keep_one_slack_an_island(network)
     slacks = _solve(network)
-    conversion = Conversion(network, origin, slacks)
+    conversion = Conversion(network, origin, slacks, saved)
     case = conversion.case()
     doubts = (
         _doubts(Grid(case), conversion)
@@ -49,26 +73,37 @@ def case_from(network: Any, origin: str) -> Case:
     return replace(case, notes=(*case.notes, *doubts))
 
 
-def _network(path: Path, data: bytes, kind: Format) -> Any:
-    if path.is_dir():
-        return pypowsybl.network.load_from_binary_buffers(_archives(path))
-    if path.suffix.lower() in kind.suffixes and kind.name not in ("PSS/E", "UCTE-DEF"):
-        return pypowsybl.network.load(path)  # which finds CGMES's other profiles beside it
-    text = decode(data, path, fallback=True)
-    return pypowsybl.network.load_from_string(f"grid{kind.suffixes[0]}", text)
+def _check_xml(member: Member, origin: str) -> None:
+    place = origin if origin.endswith(member.name) else f"{origin}: {member.name}"
+    parser, cause = expat.ParserCreate(), "is not valid XML"
+    try:
+        parser.Parse(member.data, False)
+        cause = "is cut short"
+        parser.Parse(b"", True)
+    except expat.ExpatError as error:
+        raise UserError(f"{place}: {cause}: {error}") from None
+    except (ValueError, LookupError):  # an encoding that only pypowsybl may know
+        pass
 
 
-def _archives(folder: Path) -> list[io.BytesIO]:
-    """CGMES comes as several profiles, each zipped or not."""
-    archives = [file.read_bytes() for file in sorted(folder.rglob("*.zip"))]
-    if profiles := sorted(folder.rglob("*.xml")):
-        with zipfile.ZipFile(packed := io.BytesIO(), "w") as archive:
-            for file in profiles:
-                archive.writestr(file.name, file.read_bytes())
-        archives.append(packed.getvalue())
-    if not archives:
-        raise UserError(f"{folder}: a folder with no CGMES files (.xml or .zip); name a grid file")
-    return list(map(io.BytesIO, archives))
+def _zipped(members: Sequence[Member]) -> io.BytesIO:
+    names = [member.name for member in members]
+    with zipfile.ZipFile(packed := io.BytesIO(), "w") as archive:
+        for number, (name, data) in enumerate(members):
+            archive.writestr(f"{number}_{name}" if names.count(name) > 1 else name, data)
+    return io.BytesIO(packed.getvalue())
+
+
+def _keep_one_slack_an_island(network: Any) -> None:
+    """Of those that each country of a merged model brings, pypowsybl would take any."""
+    island = {row["id"]: row["synchronous_component"] for row in rows_of(network, "buses")}
+    seen, spare = set(), []
+    for level, bus in sorted(network.get_extensions("slackTerminal")["bus_id"].items()):
+        if island.get(bus) in seen:
+            spare.append(level)
+        seen.add(island.get(bus))
+    if spare:
+        network.remove_extensions("slackTerminal", spare)
 
 
 def _solve(network: Any) -> list[str]:
@@ -100,5 +135,6 @@ def _doubts(grid: Grid, conversion: Conversion) -> Iterator[str]:
     if gaps.max() > _AGREEMENT_MW:
         yield (
             f"our flows differ from pypowsybl's by up to {gaps.max():.2f} MW, on "
-            f"{grid.line_ids[gaps.argmax()]}; the model holds equipment that gridfly leaves out"
+            f"{grid.line_ids[gaps.argmax()]}; look there for equipment that one of the two omits, "
+            "or a reactance of next to none"
         )

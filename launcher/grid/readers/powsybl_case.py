@@ -1,20 +1,16 @@
-"""pypowsybl's network as MATPOWER's matrices."""
+"""pypowsybl's network as a model of our own."""
 
 import math
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Collection, Iterator
-from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
-from pypower.idx_brch import BR_STATUS, BR_X, F_BUS, RATE_A, SHIFT, T_BUS, TAP
-from pypower.idx_bus import BUS_I, BUS_TYPE, PD, PV, REF, VA
-from pypower.idx_gen import GEN_BUS, GEN_STATUS, PG, PMAX
 
-from launcher.grid.case import Case, Matrix
-from launcher.grid.readers.station_names import distinct, node_name
+from launcher.grid.case import Case, Matrix, is_placeholder
+from launcher.grid.readers.model import Branch, Bus, Generator, Model
+from launcher.grid.readers.powsybl_solution import Row, Solution, rows_of
 from node.errors import UserError
-from node.schema.fields import MAX_MW
 from node.sources.base.ratings import amperes_as_mw
 
 _BASE_MVA = 100.0
@@ -23,92 +19,50 @@ _NEEDS_POWERS = "a CGMES model needs its SSH profile"
 _SIDES = {1: "ONE", 2: "TWO", 3: "THREE"}
 
 
-@dataclass
-class _Bus:
-    name: str
-    kv: float
-    station: str  # the model's key for it
-    demand: float = 0.0
-    real: bool = True
-
-
-class _Branch(NamedTuple):
-    name: str
-    ends: tuple[str, str]
-    ohms: float  # on the side of its second end
-    limit_mw: float
-    their_flow: float
-    ratio: float | None = None  # of a transformer's second voltage to its first
-    degrees: float = 0.0
-
-
 class Conversion:
     """Call it after pypowsybl's own DC flow, whose results it reads."""
 
-    def __init__(self, network: Any, origin: str, slacks: Collection[str]) -> None:
-        self._network, self._origin, self._slacks = network, origin, slacks
-        self._notes: list[str] = []
-        self._stations = {row["id"]: row["name"] for row in self._rows("substations")}
-        self._buses = dict(self._real_buses())
-        self._open: list[str] = []
-        self._generators: list[tuple[str, float, float]] = []  # bus, MW and largest MW
-        self._limits: dict[tuple[str, str], list[tuple[str, float]]] = {}
-        for row in self._rows("loading_limits"):
-            if row["acceptable_duration"] == _PERMANENT and 0 < row["value"] < MAX_MW:
-                key = row["element_id"], row["side"]
-                self._limits.setdefault(key, []).append((row["type"], row["value"]))
-        self._branches = [*self._two_ended(), *self._windings(), *self._boundaries()]
+    def __init__(
+        self, network: Any, origin: str, slacks: Collection[str], saved: Solution | None = None
+    ) -> None:
+        self._network, self._saved = network, saved.flows if saved else {}
+        self._merged = len(network.get_sub_networks()) > 0
+        self._model = model = Model(origin, _BASE_MVA)
+        model.station_names = {row["id"]: row["name"] for row in self._rows("substations")}
+        model.buses = self._buses = dict(self._real_buses())
+        model.slacks = sorted(bus for bus in slacks if bus in self._buses)
+        for key, bus in self._buses.items():
+            bus.solved_mw = saved.drawn[key] if saved else math.nan
+        self._their_flows: list[float] = []
+        self._limits: dict[tuple[str, str], list[Row]] = defaultdict(list)
+        for row in rows_of(network, "loading_limits", show_inactive_sets=True):
+            self._limits[row["element_id"], row["side"]].append(row)
+        self._unselected: set[str] = set()
+        self._add_two_ended()
+        self._add_windings()
+        self._add_boundaries()
+        if self._unselected:
+            model.notes.append(
+                f"{len(self._unselected)} branch(es) have sets of limits, with none selected; "
+                "the lowest counts"
+            )
         self._add_injections()
+        self._add_converters()
 
     def their_flows(self) -> Matrix:
-        return np.array([each.their_flow for each in self._branches])
+        return np.array(self._their_flows)
 
     def case(self) -> Case:
-        if not self._branches or not self._generators:
-            lacking = "generator" if self._branches else "line"
-            raise UserError(
-                f"{self._origin}: has no {lacking} in service; is a CGMES profile missing?"
-            )
-        number = {bus: i for i, bus in enumerate(self._buses, 1)}
-        buses = np.zeros((len(number), VA + 1))
-        for row, (key, bus) in zip(buses, self._buses.items(), strict=True):
-            row[[BUS_I, BUS_TYPE, PD]] = number[key], REF if key in self._slacks else PV, bus.demand
-        # pypowsybl's slack need not be at a generator.
-        sources = [*self._generators, *((bus, 0, 0) for bus in self._slacks if bus in number)]
-        generators = np.zeros((len(sources), PMAX + 1))
-        for row, (key, mw, largest) in zip(generators, sources, strict=True):
-            row[[GEN_BUS, PG, GEN_STATUS, PMAX]] = number[key], mw, 1, largest
-        branches = np.zeros((len(self._branches), BR_STATUS + 1))
-        for row, each in zip(branches, self._branches, strict=True):
-            first, second = (self._buses[end].kv for end in each.ends)
-            base_ohms = second * (second if each.ratio else first) / _BASE_MVA
-            row[[F_BUS, T_BUS]] = [number[end] for end in each.ends]
-            row[[BR_X, RATE_A, BR_STATUS]] = each.ohms / base_ohms, round(each.limit_mw, 6), 1
-            if each.ratio:
-                row[[TAP, SHIFT]] = second / (first * each.ratio), -each.degrees
-        names = distinct((node_name(bus.name) for bus in self._buses.values()), "-")
-        listed = [*(each.name for each in self._branches), *self._open]
-        lines = distinct((" ".join(name.split())[:190] for name in listed), "/")
-        return Case(
-            self._origin, _BASE_MVA, buses, generators, branches, tuple(self._notes), names,
-            lines[: len(branches)], self._station_names(names), lines[len(branches) :],
-        )  # fmt: skip
+        if self._network.source_format == "CGMES" and not self._model.branches:
+            raise UserError(f"{self._model.origin}: has no line in service; is a profile missing?")
+        return self._model.case()
 
-    def _station_names(self, bus_names: tuple[str, ...]) -> tuple[str, ...]:
-        """By bus. A station without a name takes that of its bus with the highest voltage."""
-        found: dict[str, str] = {}
-        named = zip(self._buses.items(), bus_names, strict=True)
-        for (_, bus), name in sorted(named, key=lambda x: (not x[0][1].real, -x[0][1].kv)):
-            found.setdefault(bus.station, self._stations.get(bus.station, "").strip() or name)
-        keys = sorted(found)
-        names = dict(zip(keys, distinct((node_name(found[key]) for key in keys), "-"), strict=True))
-        return tuple(names[bus.station] for bus in self._buses.values())
+    def _rows(self, table: str) -> list[Row]:
+        """pypowsybl merges the countries of a model in no fixed order."""
+        rows = rows_of(self._network, table)
+        return sorted(rows, key=lambda row: row["id"]) if self._merged else rows
 
-    def _rows(self, table: str) -> list[dict[str, Any]]:
-        frame = getattr(self._network, f"get_{table}")(all_attributes=True)
-        return list(frame.reset_index().to_dict("records"))
-
-    def _real_buses(self) -> Iterator[tuple[str, _Bus]]:
+    def _real_buses(self) -> Iterator[tuple[str, Bus]]:
         """Named for the station, or for the bus in formats whose stations have no names."""
         levels = {row["id"]: row for row in self._rows("voltage_levels")}
         own: dict[str, str] = {}
@@ -117,106 +71,145 @@ class Conversion:
         buses = [(row, levels[row["voltage_level_id"]]) for row in self._rows("buses")]
         sizes = Counter(level["substation_id"] for _, level in buses)
         for row, level in buses:
-            name = self._stations.get(level["substation_id"])
+            name = self._model.station_names.get(level["substation_id"])
             if name and sizes[level["substation_id"]] > 1:
                 name = f"{name[:30]} {level['nominal_v']:g}kV"
             demand = row.get("fictitious_p0", 0.0)
-            name, station = name or own.get(row["id"], row["id"]), level["substation_id"]
-            yield row["id"], _Bus(name, level["nominal_v"], station or f"at {row['id']}", demand)
+            name, station = name or own.get(row["id"]) or str(row["id"]), level["substation_id"]
+            yield row["id"], Bus(name, level["nominal_v"], station or f"at {row['id']}", demand)
 
-    def _limit(self, element: str, buses: dict[str, str]) -> float:
-        """The lowest permanent one, over these sides. 0 if it has none."""
-        found = (
-            amperes_as_mw(value, self._buses[bus].kv) if kind == "CURRENT" else value
-            for side, bus in buses.items()
-            for kind, value in self._limits.get((element, side), [])
-        )
+    def _limit(self, *terminals: tuple[str, str, str]) -> float:
+        """The lowest permanent one at these elements, sides and buses. 0 if there is none."""
+        found = []
+        for element, side, bus in terminals:
+            rows = self._limits[element, side]
+            for row in [row for row in rows if row["selected"]] or rows:
+                value, kv = row["value"], self._buses[bus].kv
+                if row["acceptable_duration"] == _PERMANENT and not is_placeholder(value):
+                    found.append(amperes_as_mw(value, kv) if row["type"] == "CURRENT" else value)
+                    if not row["selected"]:
+                        self._unselected.add(terminals[0][0])
         return min(found, default=0.0)
 
-    def _two_ended(self) -> Iterator[_Branch]:
+    def _add(
+        self,
+        name: str,
+        ends: tuple[str, str],
+        ohms: float,  # on the side of its second end
+        limit_mw: float,
+        their_flow: float,
+        saved: tuple[float, ...],
+        ratio: float | None = None,  # of a transformer's second voltage to its first
+        degrees: float = 0.0,
+    ) -> None:
+        first, second = (self._buses[end].kv for end in ends)
+        reactance = ohms / (second * (second if ratio else first) / _BASE_MVA)
+        tap, shift = (second / (first * ratio), -degrees) if ratio else (0, 0)
+        self._model.branches.append(Branch(name, ends, reactance, limit_mw, tap, shift, saved))
+        self._their_flows.append(their_flow)
+
+    def _saved_flows(self, row: Row, leg: int = 0) -> tuple[float, ...]:
+        return self._saved.get((row["id"], leg), (math.nan,) * 3)
+
+    def _add_two_ended(self) -> None:
         for row in self._rows("lines") + self._rows("2_windings_transformers"):
             if all(ends := (row["bus1_id"], row["bus2_id"])):
-                limit = self._limit(row["id"], {"ONE": ends[0], "TWO": ends[1]})
-                ohms, taps = (
-                    row.get("x_at_current_tap", row["x"]),
-                    (row.get("rho"), row.get("alpha", 0)),
-                )
-                yield _Branch(row["name"] or row["id"], ends, ohms, limit, row["p1"], *taps)
+                self._add(
+                    _name(row), ends, row["x_at_current_tap" if "rho" in row else "x"],
+                    self._limit((row["id"], "ONE", ends[0]), (row["id"], "TWO", ends[1])),
+                    row["p1"], self._saved_flows(row), row.get("rho"), row.get("alpha", 0),
+                )  # fmt: skip
             else:
-                self._open.append(row["name"] or row["id"])
+                self._model.open_branches.append(_name(row))
 
-    def _windings(self) -> Iterator[_Branch]:
-        stars = 0
+    def _add_windings(self) -> None:
         for row in self._rows("3_windings_transformers"):
-            name, star = row["name"] or row["id"], f"star {row['id']}"
+            star = f"star {row['id']}"
             for leg, side in _SIDES.items():
+                name = f"{_name(row)} winding {leg}"
                 if bus := row[f"bus{leg}_id"]:
-                    stars += star not in self._buses
-                    self._buses[star] = _Bus(
-                        f"{name[:34]} star", row["rated_u0"], self._buses[bus].station, real=False
-                    )
-                    ohms, limit = row[f"x{leg}_at_current_tap"], self._limit(row["id"], {side: bus})
-                    taps = row[f"rho{leg}"], row[f"alpha{leg}"]
-                    yield _Branch(
-                        f"{name} winding {leg}", (bus, star), ohms, limit, row[f"p{leg}"], *taps
-                    )
+                    self._model.add_star(star, _name(row), row["rated_u0"], bus)
+                    self._add(
+                        name, (bus, star), row[f"x{leg}_at_current_tap"],
+                        self._limit((row["id"], side, bus)), row[f"p{leg}"],
+                        self._saved_flows(row, leg), row[f"rho{leg}"], row[f"alpha{leg}"],
+                    )  # fmt: skip
                 else:
-                    self._open.append(f"{name} winding {leg}")
-        if stars:
-            self._notes.append(
-                f"{stars} three-winding transformer(s) get a node for the star point"
-            )
+                    self._model.open_branches.append(name)
+        self._model.note_stars()
 
-    def _boundaries(self) -> Iterator[_Branch]:
-        rows = self._rows("boundary_lines")
-        halves = {row["id"]: row for row in rows if row["bus_id"]}
-        self._open += [x["name"] or x["id"] for x in rows if not x["bus_id"] and not x["paired"]]
-        limits = {key: self._limit(key, {"NONE": row["bus_id"]}) for key, row in halves.items()}
-        for tie in self._rows("tie_lines"):
-            pair = [halves.get(tie[f"boundary_line{side}_id"]) for side in (1, 2)]
-            if pair[0] and pair[1]:
-                ends, ohms = (pair[0]["bus_id"], pair[1]["bus_id"]), pair[0]["x"] + pair[1]["x"]
-                limit = min(filter(None, (limits[pair[0]["id"]], limits[pair[1]["id"]])), default=0)
-                yield _Branch(tie["name"] or tie["id"], ends, ohms, limit, pair[0]["p"])
-            else:
-                self._open.append(tie["name"] or tie["id"])
-        made = {row["id"]: row["target_p"] for row in self._rows("boundary_lines_generation")}
+    def _add_boundaries(self) -> None:
+        halves = {row["id"]: row for row in self._rows("boundary_lines")}
         loose = [row for row in halves.values() if not row["paired"]]
-        for row in loose:
-            name, far = row["name"] or row["id"], f"beyond {row['id']}"
-            export = row["p0"] - np.nan_to_num(made.get(row["id"], 0))
-            near = self._buses[row["bus_id"]]
-            self._buses[far] = _Bus(
-                row["pairing_key"] or name, near.kv, near.station, export, False
-            )
-            yield _Branch(name, (row["bus_id"], far), row["x"], limits[row["id"]], row["p"])
-        if loose:
-            self._notes.append(f"{len(loose)} boundary line(s) get a node at the far end")
+        self._model.open_branches += [_name(row) for row in loose if not row["bus_id"]]
+        for tie in self._rows("tie_lines"):
+            a, b = (halves[tie[f"boundary_line{side}_id"]] for side in (1, 2))
+            if self._merged and a["id"] > b["id"]:
+                a, b = b, a
+            if a["bus_id"] and b["bus_id"]:
+                limit = self._limit(*((x["id"], "NONE", x["bus_id"]) for x in (a, b)))
+                saved = self._saved_flows(a)[0], self._saved_flows(b)[0], 0
+                ends = a["bus_id"], b["bus_id"]
+                self._add(_name(tie), ends, a["x"] + b["x"], limit, a["p"], saved)
+            else:
+                self._model.open_branches.append(_name(tie))
+        made = {row["id"]: row["target_p"] for row in self._rows("boundary_lines_generation")}
+        closed = [row for row in loose if row["bus_id"]]
+        for row in closed:
+            far, near = f"beyond {row['id']}", self._buses[row["bus_id"]]
+            export = self._mw(row, "p0") - np.nan_to_num(made.get(row["id"], 0))
+            name = row["pairing_key"] or _name(row)
+            self._buses[far] = Bus(name, near.kv, near.station, export, False)
+            limit, ends = self._limit((row["id"], "NONE", row["bus_id"])), (row["bus_id"], far)
+            self._add(_name(row), ends, row["x"], limit, row["p"], self._saved_flows(row))
+        if closed:
+            self._model.notes.append(f"{len(closed)} boundary line(s) get a node at the far end")
 
     def _add_injections(self) -> None:
-        for row in self._rows("generators") + self._rows("batteries"):
-            if row["bus_id"]:
-                self._generators.append((row["bus_id"], self._mw(row, "target_p"), row["max_p"]))
+        self._model.generators = [
+            Generator(row["bus_id"], self._mw(row, "target_p"), row["max_p"])
+            for row in self._rows("generators") + self._rows("batteries")
+            if row["bus_id"]
+        ]
         loads = [row for row in self._rows("loads") if row["bus_id"]]
         for row in loads:
             self._buses[row["bus_id"]].demand += self._mw(row, "p0")
         if loads and not any(row["p0"] for row in loads):
-            raise UserError(f"{self._origin}: no load draws power; {_NEEDS_POWERS}")
+            raise UserError(f"{self._model.origin}: no load draws power; {_NEEDS_POWERS}")
+        shunts = [row for row in self._rows("shunt_compensators") if row["bus_id"]]
+        self._model.shunt_mw = sum(row["g"] * self._buses[row["bus_id"]].kv ** 2 for row in shunts)
+
+    def _add_converters(self) -> None:
+        notes = self._model.notes
         converters = self._rows("vsc_converter_stations") + self._rows("lcc_converter_stations")
-        running = [row for row in converters if row["bus_id"] and math.isfinite(row["p"])]
-        for row in running:
+        running = {x["id"]: x for x in converters if x["bus_id"] and math.isfinite(x["p"])}
+        for row in running.values():
             self._buses[row["bus_id"]].demand += row["p"]
         if running:
-            self._notes.append(f"{len(running)} HVDC converters count as fixed loads or infeeds")
-        if self._rows("dc_nodes"):
-            self._notes.append("the converters of its detailed DC grid are left out")
-        shunts = [row for row in self._rows("shunt_compensators") if row["bus_id"]]
-        if (mw := sum(row["g"] * self._buses[row["bus_id"]].kv ** 2 for row in shunts)) > 0.01:
-            self._notes.append(f"the {mw:.2f} MW that shunts draw are left out, as in pypowsybl")
-
-    def _mw(self, row: dict[str, Any], column: str) -> float:
-        if not math.isfinite(row[column]):
-            raise UserError(
-                f"{self._origin}: {(row['name'] or row['id'])!r} has no power; {_NEEDS_POWERS}"
+            mw = sum(max(row["p"], 0) for row in running.values())
+            notes.append(
+                f"{len(running)} HVDC converters count as fixed loads or infeeds, carrying "
+                f"{mw:.6g} MW"
             )
+        for line in self._rows("hvdc_lines"):
+            ends = [running.get(line[f"converter_station{side}_id"]) for side in (1, 2)]
+            carried = all(end and end["p"] for end in ends)
+            if line["connected1"] and line["connected2"] and line["target_p"] and not carried:
+                notes.append(
+                    f"the {line['target_p']:g} MW of HVDC line {_name(line)} are left out, as "
+                    "pypowsybl finds no flow at one of its ends"
+                )
+        if self._rows("dc_nodes"):
+            held = self._rows("voltage_source_converters")
+            mw = sum(abs(row["target_p"]) for row in held if row["control_mode"] != "V_DC")
+            size = f", with set points of {mw:g} MW," if mw > 0 else ""
+            notes.append(f"the converters of its detailed DC grid{size} are left out")
+
+    def _mw(self, row: Row, column: str) -> float:
+        if not math.isfinite(row[column]):
+            raise UserError(f"{self._model.origin}: {_name(row)!r} has no power; {_NEEDS_POWERS}")
         return float(row[column])
+
+
+def _name(row: Row) -> str:
+    return str(row["name"] or row["id"])

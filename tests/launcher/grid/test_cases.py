@@ -99,6 +99,7 @@ def test_other_spellings_give_the_same_flows(old, new):
         ("mpc.bus(2, 2) = 4;", [90]),
         ("define_constants; mpc.branch(1, BR_STATUS) = 0;", [90, 90]),
         ("mpc.branch(2, 4) = 0;", [45, 45, 45]),
+        ("mpc.branch(3, 4) = -1e-18;", [45, 45, 45]),
         ("mpc.branch(1, 11) = 0; mpc.switch = [10 99 0 0 1 50 1; 10 7 0 0 0 50 1];", [0, 0, 90]),
         (UNUSED_BLOCK, [60, 30, 30]),
         (
@@ -126,13 +127,24 @@ def test_statements_after_the_matrices_are_carried_out(statement, expected):
             "7 MW of demand and generation at isolated buses",
         ),
         ("mpc.branch([1 3], 11) = 0;", "their 90 MW of demand are left out"),
-        ("mpc.storage = [7 20 0];", "mpc.storage: not read"),
+        (
+            "mpc.storage = [7 20 0];",
+            "mpc.storage: not read, so any power that is given there is left out (20 MW",
+        ),
         ("mpc.dcline = [10 7 1 25];", "the file has 25 MW on them"),
     ],
 )
 def test_power_that_is_made_up_or_left_out_gets_a_note(statement, note):
     assert note in " ".join(Grid(parse_case(TRIANGLE + statement, "case.m")).notes)
     assert len(Grid(parse_case(TRIANGLE, "case.m")).notes) == 1  # on its unrated lines
+
+
+@pytest.mark.parametrize(
+    ("rating", "limit"), [(999999, 120), (9999.9, 120), (1e10, 120), (999, 999)]
+)
+def test_ratings_that_stand_for_none(rating, limit):
+    grid = Grid(parse_case(f"{TRIANGLE}mpc.branch(1, 6) = {rating};", "case.m"))
+    assert grid.limits[0] == pytest.approx(limit)
 
 
 def test_an_island_without_a_generator_carries_nothing():
@@ -160,6 +172,7 @@ def test_an_island_without_a_generator_carries_nothing():
         (TRIANGLE.replace("   7 1", "  10 1"), "row 2 of mpc.bus repeats"),
         (TRIANGLE.replace("99 1 90", "99 1 NaN"), "row 3 of mpc.bus holds Inf or NaN"),
         (TRIANGLE.replace("0.1 0 100", "-0.2 0 100"), "has no solution"),
+        (TRIANGLE + "mpc.branch(1, 11) = 0; mpc.branch(2, 4) = 1e13;", "MW to rounding"),
         ("", "mpc.baseMVA is missing"),
     ],
 )

@@ -58,6 +58,7 @@ def test_a_mat_file(tmp_path, struct):
         ),
         ("net.nc", b"\x89HDF\r\n", "a PyPSA model"),
         ("net.sav", b"FuP_pHySPCD", "PSS/E binary model.*export it"),
+        ("net.dat", b"\x28\xb5\x2f\xfd\0", "unpack it first"),
         ("net.mat", b"MATLAB 7.3 MAT-file", "save -v7"),
     ],
 )
@@ -65,6 +66,70 @@ def test_a_format_that_is_not_read_is_named(tmp_path, name, data, message):
     (tmp_path / name).write_bytes(data)
     with pytest.raises(UserError, match=message):
         load_grid(str(tmp_path / name))
+
+
+@pytest.mark.parametrize(
+    ("tables", "ratings", "limits", "note"),
+    [
+        ({"internal": {"Ybus": 0}}, [100] * 3, [120, 60, 60], "placeholder and is ignored"),
+        (
+            {"bus_dc": np.empty((0, 9))},
+            [100, 70, 70],
+            [100, 70, 70],
+            "placeholder and may be wrong",
+        ),
+        ({}, [100] * 3, [100] * 3, None),
+    ],
+)
+def test_pandapowers_placeholder_rating(tmp_path, tables, ratings, limits, note):
+    case = parse_case(TRIANGLE, "case.m")
+    case.branch[:, 5] = ratings
+    fields = {"baseMVA": 100, "bus": case.bus, "gen": case.gen, "branch": case.branch}
+    savemat(tmp_path / "grid.mat", {"mpc": fields | tables})
+    grid = load_grid(str(tmp_path / "grid.mat"))
+    assert grid.limits == pytest.approx(limits)
+    assert note in grid.notes[0] if note else not grid.notes
+
+
+@pytest.mark.system
+def test_the_advice_for_pandapower_gives_its_flows_and_ratings(tmp_path):
+    pandapower = pytest.importorskip("pandapower")
+    from pandapower.converter.matpower import to_mpc
+
+    net = pandapower.create_empty_network()
+    pandapower.create_buses(net, 3, 220)
+    pandapower.create_ext_grid(net, 0)
+    pandapower.create_loads(net, [1, 2], [600, 300])
+    for ends in ((0, 1), (0, 2), (1, 2)):
+        pandapower.create_line_from_parameters(net, *ends, 1, 0, 5, 0, 1000 / 220 / 3**0.5)
+    pandapower.to_json(net, saved := str(tmp_path / "net.json"))
+    with pytest.raises(UserError, match=r"max_loading_percent = 100 in net\.line.*to_mpc"):
+        load_grid(saved)
+    to_mpc(net, file := str(tmp_path / "grid.mat"), init="flat")
+    assert "placeholder" in load_grid(file).notes[0]
+    for table in (net.line, net.trafo, net.trafo3w):
+        table["max_loading_percent"] = 100
+    to_mpc(net, file, init="flat")
+    assert load_grid(file).limits == pytest.approx([1000] * 3)
+    assert load_grid(file).base_flows == pytest.approx([500, 400, -100])
+
+
+@pytest.mark.parametrize(
+    ("name", "value"),
+    [
+        ("negative_to_bus.raw", 0.607455),
+        ("induction_machine.raw", 0.607455),
+        ("distributed_generation.raw", 0.607455),
+        ("switching_device.raw", 0.607455),
+        ("version_34.raw", 0.607455),
+        ("tiny_x.m", 0.552232),
+        pytest.param("no_limit.uct", 0.536598, marks=pytest.mark.system),
+        pytest.param("no_selected_limits.xiidm", 0.607455, marks=pytest.mark.system),
+        pytest.param("base.xiidm.gz", 0.607455, marks=pytest.mark.system),
+    ],
+)
+def test_files_from_the_field(name, value):
+    assert value_of(shared(f"field/grids/{name}")) == value
 
 
 def test_a_missing_extra_is_named(tmp_path):
