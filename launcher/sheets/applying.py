@@ -1,5 +1,6 @@
 """A topology with what its sheets say: each node's address, source, points and far ends."""
 
+import contextlib
 import difflib
 from collections import defaultdict
 from collections.abc import Collection, Iterator
@@ -9,6 +10,7 @@ from typing import Any
 
 from launcher.fleet.defaults import laid_over
 from launcher.fleet.topology import MAX_TOPOLOGY_BYTES, Topology, TopologyNode, build_topology
+from launcher.sheets.cells import number_in
 from launcher.sheets.finding import find_sheet
 from launcher.sheets.keys import Cell, Table, cells_of, keys_of
 from launcher.sheets.line_rows import LineRows
@@ -27,7 +29,7 @@ from node.errors import UserError
 from node.network.addresses import ANY_HOST, format_address
 from node.schema.files import read_toml
 
-_MESH_PORT, _HTTP_PORT = "4700", "9470"
+_MESH_PORT = "4700"
 _FIXED = "fixed"  # as a source: the model's flows, for a trial
 _NOT_FROM_SHEETS = ("name", "neighbours", "lines", "source", "far_ends")
 
@@ -102,8 +104,7 @@ class _Filling:
         table = Table(self._stations, row, self._node_keys, self.mistakes)
         for column, cell in cells.items():
             if column == "http":
-                host, port = (ANY_HOST, cell.text) if cell.text.isdigit() else split_port(cell.text)
-                table.put("http.listen", cell, format_address((host, int(port or _HTTP_PORT))))
+                table.put("http.listen", cell, _listen_address(cell.text))
             elif column == "address":
                 self._put_address(table, cell, row)
             elif column in self._node_keys:
@@ -166,3 +167,12 @@ class _Filling:
                 self.mistakes.add(sheet, row, f"is a second row like row {first.number}")
             else:
                 yield row
+
+
+def _listen_address(cell: str) -> str:
+    """A number is a port on every interface."""
+    for decimal in ".,":
+        with contextlib.suppress(ValueError):
+            if (port := number_in(cell, decimal)).is_integer():
+                return f"{ANY_HOST}:{port:.0f}"
+    return cell

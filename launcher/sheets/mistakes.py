@@ -35,7 +35,7 @@ def unknown_name(kind: str, name: str, known: Collection[str]) -> str:
     elif close := difflib.get_close_matches(name, known, 1):
         advice = f"; did you mean {close[0]!r}?"
     else:
-        advice = "" if name.isascii() and "?" not in name else "; was the sheet saved as UTF-8?"
+        advice = "; was the sheet saved as UTF-8?" * (not all(map(str.isascii, known)))
     return f"no {kind} is named {name!r}{advice}"
 
 

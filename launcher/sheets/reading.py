@@ -31,7 +31,7 @@ def read_sheet(path: Path, required: Sequence[str]) -> Sheet:
         for index, cells in enumerate(records[:_TITLE_ROWS]):
             if set(required) <= set(map(column_of, cells)):
                 return _sheet(path, records, index, delimiter)
-    raise UserError(f"{path}: no row has the headers {' and '.join(required)}")
+    raise UserError(f"{path}: no row of headers has {' and '.join(required)}")
 
 
 def _sheet(path: Path, records: _Cells, start: int, delimiter: str) -> Sheet:

@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import pytest
 
+from launcher.fleet.graph import Graph
 from launcher.grid.load import load_grid
 from launcher.grid.stations import gateways_of, station_of_each_bus
 from launcher.sim import meshes
@@ -70,7 +71,7 @@ def test_a_silent_station_is_stood_in_for_with_a_range_for_what_only_it_meters()
                 for value, (low, high) in zip((r_cf, stress), ranges, strict=True):
                     assert low - 1e-6 <= value(others) <= high + 1e-6
         else:
-            assert fleet.nobody_healthy()
+            assert fleet.nobody_healthy() and {x.stood_in for x in fleet.results()} == {0}
         fleet.network.start(station)
         assert fleet.seconds_until(lambda: fleet.exact() and not fleet.results()[0].stood_in) <= 8
     assert 0 < stood_in < len(with_buses(mesh))
@@ -85,3 +86,44 @@ def test_a_wrong_meter_at_a_station_with_buses_is_disputed_and_the_range_holds_t
         assert fleet.holds(lambda: covers_the_truth(fleet), 2)
         fleet.meters.mend(station)
         assert fleet.seconds_until(lambda: fleet.exact() and not fleet.results()[0].doubts.disputed)
+
+
+def of_bus2():
+    """A fleet in which its range is narrow enough, and the stations at the ends of its lines."""
+    mesh = by_station("ieee39")
+    station = mesh.stations.names.index("bus2")
+    others = [far for far, _ in mesh.stations.across[station].values()]
+    return Fleet(mesh, max_range=1), station, others
+
+
+def test_one_is_not_stood_in_for_while_a_line_of_it_has_no_meter():
+    fleet, station, others = of_bus2()
+    fleet.network.crash(station)
+    assert fleet.seconds_until(lambda: fleet.results()[0].stood_in and fleet.healthy()) <= 5
+    fleet.network.crash(others[0])
+    fleet.run(6)
+    assert {(x.stood_in, x.nodes) for x in fleet.results()} == {(0, fleet.size - 2)}
+
+
+def test_one_that_has_only_lost_the_links_along_its_lines_counts_once():
+    mesh = by_station("ieee39")
+    station = mesh.stations.names.index("bus2")
+    others = {far for far, _ in mesh.stations.across[station].values()}
+    graph = Graph.from_links(len(mesh.graph), [*mesh.graph.links(), (station, len(mesh.graph) - 1)])
+    # The spare place is what would let it be counted twice.
+    fleet = Fleet(
+        replace(mesh, graph=graph), start=False, max_range=1, expected_nodes=len(graph) + 1
+    )
+    fleet.network.start_all()
+    fleet.run(12)
+    fleet.network.links.cut |= {x for far in others for x in ((station, far), (far, station))}
+    fleet.run(8)
+    assert {(x.stood_in, x.nodes) for x in fleet.results()} == {(0, fleet.size)}
+
+
+def test_a_borrowed_line_stays_on_its_bus():
+    fleet = Fleet(mesh := by_station("ieee14"))
+    for line in mesh.stations.lines[station := with_buses(mesh)[0]]:
+        if not line.to_bus:
+            fleet.spoil(station, line.id, "meter_out")
+    assert fleet.holds(fleet.exact, 5)
