@@ -1,7 +1,11 @@
 """Checking that a CGMES model has all its parts, since pypowsybl reads on without some."""
 
+import contextlib
 import re
-from collections.abc import Sequence
+from collections import defaultdict
+from collections.abc import Iterable, Sequence
+from urllib.parse import unquote_plus
+from xml.etree import ElementTree
 
 from launcher.grid.readers.archives import Member
 from node.errors import UserError
@@ -11,6 +15,14 @@ _DEFINED = re.compile(rb"rdf:(?:ID|about)" + _ID)
 _INJECTION = re.compile(
     rb"<\w+:(?:EnergyConsumer|(?:Non)?ConformLoad|(?:As|S)ynchronousMachine)\s+rdf:(?:ID|about)"
     + _ID
+)
+_TERMINAL = re.compile(rb"<\w+:Terminal\s+rdf:(?:ID|about)" + _ID)
+_SET_POINTS = (
+    "EnergyConsumer.p",
+    "RotatingMachine.p",
+    "ExternalNetworkInjection.p",
+    "PowerElectronicsConnection.p",
+    "EnergySource.activePower",
 )
 _BASE_VOLTAGE = re.compile(rb"VoltageLevel\.BaseVoltage\s+rdf:resource" + _ID)
 _NODE = re.compile(rb"Terminal\.(?:Topological|Connectivity)Node\s+rdf:resource" + _ID)
@@ -25,13 +37,20 @@ def check_profiles(profiles: Sequence[Member], origin: str) -> list[str]:
     powers = [each for each in profiles if _POWER.search(each.data)]
     if not equipment:
         raise UserError(f"{origin}: has no EQ profile; name a folder or a zip with all profiles")
-    for having, needed, kind in ((equipment, powers, "SSH"), (powers, equipment, "EQ")):
-        matched = _ids(_INJECTION, needed)
+    countries = [each for each in equipment if _INJECTION.search(each.data)]  # no boundary set
+    nodeless = [each for each in countries if b":Terminal.ConnectivityNode" not in each.data]
+    topologies = [each for each in profiles if b":Terminal.TopologicalNode" in each.data]
+    for having, things, pattern, needed, kind in (
+        (equipment, "loads and generators", _INJECTION, powers, "SSH"),
+        (powers, "loads and generators", _INJECTION, equipment, "EQ"),
+        (nodeless, "terminals", _TERMINAL, topologies, "TP"),
+    ):
+        matched = _ids(pattern, needed)
         for profile in having:
-            if (own := _ids(_INJECTION, [profile])) and own.isdisjoint(matched):
+            if (own := _ids(pattern, [profile])) and own.isdisjoint(matched):
                 raise UserError(
-                    f"{origin}: lacks the {kind} profile for the {len(own)} loads and generators "
-                    f"of {profile.name}; name a folder or a zip with all profiles"
+                    f"{origin}: lacks the {kind} profile for the {len(own)} {things} of "
+                    f"{profile.name}; name a folder or a zip with all profiles"
                 )
     defined = _ids(_DEFINED, profiles)
     voltages, nodes = (_ids(pattern, profiles) - defined for pattern in (_BASE_VOLTAGE, _NODE))
@@ -43,6 +62,37 @@ def check_profiles(profiles: Sequence[Member], origin: str) -> list[str]:
             f"{origin}: {lacking}; add {wanted} (EQ_BD and TP_BD) that it was made with"
         )
     return [f"it {lacking}, so lines may be left out; is the boundary set whole?"] * bool(nodes)
+
+
+def dropped_power(profiles: Sequence[Member], imported: Iterable[str]) -> list[str]:
+    """Notes on equipment that has a set point in the files, but none of the ids `imported`."""
+    known = set(map(_bare, imported))
+    lost: dict[str, list[float]] = defaultdict(list)
+    for profile in profiles:
+        if not any(f":{name}>".encode() in profile.data for name in _SET_POINTS):
+            continue
+        for element in ElementTree.fromstring(profile.data):
+            values = {_local(each.tag): each.text or "" for each in element}
+            names = {_bare(x) for key, x in element.items() if _local(key) in ("ID", "about")}
+            if names.isdisjoint(known) and values.get("Equipment.inService") != "false":
+                with contextlib.suppress(ValueError):
+                    mw = sum(abs(float(values.get(name, 0))) for name in _SET_POINTS)
+                    lost[_local(element.tag)] += [mw] * (mw > 0)
+    return [
+        f"{len(sizes)} {kind} with {sum(sizes):.6g} MW are left out, "
+        "as pypowsybl does not import them"
+        for kind, sizes in sorted(lost.items())
+        if sizes
+    ]
+
+
+def _local(tag: str) -> str:
+    return tag.rpartition("}")[2]
+
+
+def _bare(name: str) -> str:
+    """pypowsybl strips and decodes ids."""
+    return unquote_plus(name.rpartition("#")[2].removeprefix("urn:uuid:")).removeprefix("_")
 
 
 def _ids(pattern: re.Pattern[bytes], profiles: Sequence[Member]) -> set[bytes]:

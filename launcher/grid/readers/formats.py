@@ -54,7 +54,7 @@ _KNOWN = (
     Format("PSLF", (".epc",), None, _EXPORT),
     Format(
         "tar, 7z, RAR or zstd", (".tar", ".7z", ".rar", ".zst"),
-        rb"(?s)\A(.{257}ustar|7z\xbc\xaf|Rar!|\x28\xb5\x2f\xfd)", "unpack it first",
+        rb"(?s)\A(.{257}ustar|7z\xbc\xaf|Rar!)", "unpack it first",
     ),
 )  # fmt: skip
 

@@ -16,7 +16,7 @@ import numpy as np
 from launcher.grid.case import Case
 from launcher.grid.flow import Grid
 from launcher.grid.readers.archives import Member
-from launcher.grid.readers.cgmes import check_profiles
+from launcher.grid.readers.cgmes import check_profiles, dropped_power
 from launcher.grid.readers.formats import CGMES, UCTE, XIIDM, Format
 from launcher.grid.readers.packages import members_of
 from launcher.grid.readers.powsybl_case import Conversion
@@ -50,10 +50,13 @@ def read_members(members: Sequence[Member], origin: str, kind: Format) -> Case:
             data = checked_ucte(decode(data, origin, fallback=True), origin).encode()
         members = [Member(f"grid{kind.suffixes[0]}", data)]
     try:
-        network = pypowsybl.network.load_from_binary_buffers([_zipped(members)])
+        with _without_java_warnings():
+            network = pypowsybl.network.load_from_binary_buffers([_zipped(members)])
     except (pypowsybl.PyPowsyblError, UnicodeError) as error:
         cause = " ".join(str(error).split())[:300]
         raise UserError(f"{origin}: pypowsybl cannot read it as {kind.name}: {cause}") from None
+    if kind is CGMES:
+        notes += dropped_power(members, network.get_identifiables().index)
     case = case_from(network, origin)
     return replace(case, notes=(*notes, *case.notes))
 
@@ -75,15 +78,13 @@ def case_from(network: Any, origin: str) -> Case:
 
 def _check_xml(member: Member, origin: str) -> None:
     place = origin if origin.endswith(member.name) else f"{origin}: {member.name}"
-    parser, cause = expat.ParserCreate(), "is not valid XML"
+    parser, cause = expat.ParserCreate(namespace_separator=" "), "is not valid XML"
     try:
         parser.Parse(member.data, False)
         cause = "is cut short"
         parser.Parse(b"", True)
-    except expat.ExpatError as error:
+    except (expat.ExpatError, ValueError, LookupError) as error:  # the last two for an encoding
         raise UserError(f"{place}: {cause}: {error}") from None
-    except (ValueError, LookupError):  # an encoding that only pypowsybl may know
-        pass
 
 
 def _zipped(members: Sequence[Member]) -> io.BytesIO:
@@ -119,7 +120,7 @@ def _solve(network: Any) -> list[str]:
 
 @contextlib.contextmanager
 def _without_java_warnings() -> Iterator[None]:
-    """From 1.17 on, its runtime writes four lines to descriptor 2 as it loads its own solver."""
+    """From 1.17 on, its runtime writes four lines to descriptor 2 as it loads a native library."""
     kept = os.dup(2)
     try:
         with open(os.devnull, "wb") as nowhere:

@@ -58,7 +58,7 @@ def test_a_mat_file(tmp_path, struct):
         ),
         ("net.nc", b"\x89HDF\r\n", "a PyPSA model"),
         ("net.sav", b"FuP_pHySPCD", "PSS/E binary model.*export it"),
-        ("net.dat", b"\x28\xb5\x2f\xfd\0", "unpack it first"),
+        ("net.dat", b"Rar!\x1a\x07\0", "unpack it first"),
         ("net.mat", b"MATLAB 7.3 MAT-file", "save -v7"),
     ],
 )

@@ -10,6 +10,7 @@ from launcher.grid.load import load_grid
 from node.errors import UserError
 from tests.launcher.grid.raw_files import Raw
 from tests.launcher.grid.test_archives import zipped
+from tests.launcher.grid.test_psse import lcc
 
 pytestmark = pytest.mark.system
 powsybl = pytest.importorskip("pypowsybl")
@@ -101,12 +102,32 @@ def test_every_country_is_read_from_a_zip_or_a_folder(tmp_path, countries):
     [
         ("B_SSH.xml", 0, "lacks the SSH profile for the 3 loads and generators of B_EQ.xml"),
         ("B_EQ.xml", 0, "lacks the EQ profile for .* B_SSH.xml"),
+        ("B_TP.xml", 0, "lacks the TP profile for .* B_EQ.xml"),
         ("B_SSH.xml", 2000, "B_SSH.xml: is cut short"),
     ],
 )
 def test_a_country_that_lacks_a_part(tmp_path, countries, name, kept, message):
     with pytest.raises(UserError, match=message):
         read(tmp_path, "all.zip", zipped(countries | {name: countries[name][:kept]}))
+
+
+def test_equipment_that_pypowsybl_drops_is_named(tmp_path, countries):
+    solar = (
+        b'<cim:PowerElectronicsConnection rdf:about="#_solar"><cim:PowerElectronicsConnection.p>'
+        b"-17.5</cim:PowerElectronicsConnection.p></cim:PowerElectronicsConnection></rdf:RDF>"
+    )
+    changed = {"A_SSH.xml": countries["A_SSH.xml"].replace(b"</rdf:RDF>", solar)}
+    notes = read(tmp_path, "all.zip", zipped(countries | changed)).notes
+    assert [note for note in notes if "not import" in note] == [
+        "1 PowerElectronicsConnection with 17.5 MW are left out, as pypowsybl does not import them"
+    ]
+
+
+@pytest.mark.parametrize("form", ["JIIDM", "BIIDM"])
+def test_the_other_forms_of_iidm(tmp_path, form):
+    file = tmp_path / f"grid.{form.lower()}"
+    powsybl.network.load_from_string("grid.raw", str(Raw())).save(file, form)
+    assert load_grid(str(file)).base_flows == pytest.approx([50, 40, -10])
 
 
 def test_a_model_without_its_boundary_set(tmp_path):
@@ -133,6 +154,14 @@ def test_the_order_in_which_countries_merge_changes_nothing(own_slacks):
 
     makers = create.create_micro_grid_be_network, create.create_micro_grid_nl_network
     assert merged(*makers) == merged(*reversed(makers))
+
+
+def test_an_hvdc_line_into_a_dead_island_is_named():
+    link, rectifier, inverter = lcc(1, 20)
+    raw = Raw().bus(4, "Isle").bus(5, "Port").line(4, 5).load(5, 20)
+    raw.add("dc", link, rectifier, f"4{inverter[1:]}")
+    network = powsybl.network.load_from_string("grid.raw", str(raw))
+    assert "20 MW of HVDC line LINK are left out" in " ".join(case_from(network, "grid").notes)
 
 
 def test_dc_power_that_is_not_counted_is_named():

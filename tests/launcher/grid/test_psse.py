@@ -275,6 +275,7 @@ def test_rawx(tmp_path):
         ("0, 100.0, 35", "Exported today", "line 1: a PSS/E file begins with"),
         ("0, 100.0, 35", "1, 100.0, 35", "changes to another case"),
         (",60,", ",6O,", "line 10, in the load data of PSS/E 35: PL is '6O', not a number"),
+        (",60,", ",1e300,", "PL is 1e.300, which is out of range"),
         ("2,3,'1'", "2,9,'1'", "line 18.*names bus 9"),
         ("3,'West'", "2,'West'", "bus 2 is listed twice"),
         ("1,1,100,400", "1,100,100,400", "STAT is 100"),

@@ -116,7 +116,7 @@ class Branches:
         legs = (pairs.sum() / 2 - np.roll(pairs, -1)) * factors
         # Not every program writes the star point's own voltage, so it comes from its legs.
         pulls = [
-            (1 / (leg or 1e-12), winding.inner(end.voltage))
+            (1 / complex(leg or 1e-12), winding.inner(end.voltage))
             for end, leg, winding in zip(ends, legs, windings, strict=True)
             if end
         ]

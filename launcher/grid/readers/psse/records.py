@@ -1,6 +1,5 @@
 """A PSS/E file's records, in tables and fields that are named as in .rawx."""
 
-import math
 import re
 from collections import defaultdict
 from typing import NamedTuple
@@ -8,6 +7,7 @@ from typing import NamedTuple
 from node.errors import UserError
 
 _NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eEdD][-+]?\d+)?", re.ASCII)
+_LARGEST = 1e30  # so that no product overflows
 
 
 class Record(NamedTuple):
@@ -23,11 +23,11 @@ class Record(NamedTuple):
             if default is None:
                 raise self.refusal(f"{name.upper()} is missing")
             return default
-        if _NUMBER.fullmatch(text) and math.isfinite(
-            value := float(text.lower().replace("d", "e"))
-        ):
-            return value
-        raise self.refusal(f"{name.upper()} is {text[:40]!r}, not a number")
+        if not _NUMBER.fullmatch(text):
+            raise self.refusal(f"{name.upper()} is {text[:40]!r}, not a number")
+        if abs(value := float(text.lower().replace("d", "e"))) > _LARGEST:
+            raise self.refusal(f"{name.upper()} is {value:g}, which is out of range")
+        return value if abs(value) > 1 / _LARGEST else 0.0
 
     def whole(self, name: str, default: int | None = None) -> int:
         if (value := self.number(name, default)) % 1:
