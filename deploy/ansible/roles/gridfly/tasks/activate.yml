@@ -13,10 +13,14 @@
   vars:
     old: "{{ gridfly_before.stdout | from_json }}"
     new: "{{ gridfly_after.stdout | from_json }}"
+    # A restart can lose what a dead station last told, and with it the means to stand in for it.
+    lacks_only_the_dead: >-
+      {{ new.doubt | default('') == 'partial'
+      and 0 < new.missing | default(0, true) <= old.stood_in | default(0) - new.stood_in + old.missing | default(0, true) }}
     # With another gateway down, the mesh was not healthy before either.
     has_recovered: >-
       {{ gridfly_after.rc == 0
-      and (new.healthy or not old.healthy)
+      and (new.healthy or not old.healthy or lacks_only_the_dead)
       and (new.r_cf is not none or old.r_cf is none)
       and (new.state != 'isolated' or old.state == 'isolated')
       and (new.local.source.quality == 'good' or old.local.source.quality != 'good') }}
