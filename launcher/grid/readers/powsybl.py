@@ -20,7 +20,7 @@ from launcher.grid.readers.cgmes import check_profiles, dropped_power
 from launcher.grid.readers.formats import CGMES, UCTE, XIIDM, Format
 from launcher.grid.readers.packages import members_of
 from launcher.grid.readers.powsybl_case import Conversion
-from launcher.grid.readers.powsybl_solution import Solution, rows_of
+from launcher.grid.readers.powsybl_solution import Solution
 from launcher.grid.readers.ucte import checked_ucte
 from node.errors import UserError
 from node.system.text import decode
@@ -64,7 +64,6 @@ def read_members(members: Sequence[Member], origin: str, kind: Format) -> Case:
 def case_from(network: Any, origin: str) -> Case:
     """Our flows are checked against pypowsybl's, so that nothing is left out unnoticed."""
     saved = Solution(network)
-    _keep_one_slack_an_island(network)
     slacks = _solve(network)
     conversion = Conversion(network, origin, slacks, saved)
     case = conversion.case()
@@ -93,18 +92,6 @@ def _zipped(members: Sequence[Member]) -> io.BytesIO:
         for number, (name, data) in enumerate(members):
             archive.writestr(f"{number}_{name}" if names.count(name) > 1 else name, data)
     return io.BytesIO(packed.getvalue())
-
-
-def _keep_one_slack_an_island(network: Any) -> None:
-    """Of those that each country of a merged model brings, pypowsybl would take any."""
-    island = {row["id"]: row["synchronous_component"] for row in rows_of(network, "buses")}
-    seen, spare = set(), []
-    for level, bus in sorted(network.get_extensions("slackTerminal")["bus_id"].items()):
-        if island.get(bus) in seen:
-            spare.append(level)
-        seen.add(island.get(bus))
-    if spare:
-        network.remove_extensions("slackTerminal", spare)
 
 
 def _solve(network: Any) -> list[str]:

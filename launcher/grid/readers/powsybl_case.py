@@ -144,8 +144,6 @@ class Conversion:
         self._model.open_branches += [_name(row) for row in loose if not row["bus_id"]]
         for tie in self._rows("tie_lines"):
             a, b = (halves[tie[f"boundary_line{side}_id"]] for side in (1, 2))
-            if self._merged and a["id"] > b["id"]:
-                a, b = b, a
             if a["bus_id"] and b["bus_id"]:
                 limit = self._limit(*((x["id"], "NONE", x["bus_id"]) for x in (a, b)))
                 saved = self._saved_flows(a)[0], self._saved_flows(b)[0], 0

@@ -148,6 +148,7 @@ def test_the_order_in_which_countries_merge_changes_nothing(own_slacks):
                 "slackTerminal", voltage_level_id=unit.voltage_level_id, element_id=unit.name
             )
         first.merge(others)
+        assert len(first.get_extensions("slackTerminal")) == 2 * own_slacks
         grid = Grid(case_from(first, "grid"))
         named = grid.names, grid.line_ids, grid.case.station_names, grid.notes
         return *named, grid.base_flows.tolist(), grid.limits.tolist()
