@@ -105,6 +105,7 @@ def test_the_page_says_in_words_whether_its_value_can_be_used(lab, pair, page):
     assert get(port, "/../data.py")[0] == 404
 
 
+@pytest.mark.system
 def test_a_station_with_buses_is_shown_by_name_and_with_a_range_while_it_is_silent(lab, page):
     def line(name, flow, limit=100, **buses):
         return {"id": name, "flow_mw": flow, "limit_mw": limit, **buses}
