@@ -159,6 +159,7 @@ class Daemon:
 
     def _identify(self) -> None:
         self.engine.identify(self.config.name, self.config.pairings())
+        self.engine.set_deadband(self.config.policy.deadband, self.config.policy.deadband_mw)
         self.engine.disclose(self.config.name if self.config.disclose else None)
         self.engine.share_flows(self.config.name if self.config.share_flows else None)
 
@@ -171,6 +172,7 @@ class Daemon:
 
     def _offer(self, contribution: Contribution | None) -> None:
         self.engine.offer(contribution, self.sampler.taken_at)
+        self._catch_up()
 
     async def _open(self, cleanup: AsyncExitStack) -> None:
         config = self.config
@@ -218,6 +220,9 @@ class Daemon:
 
     def _on_timer(self) -> None:
         self._timer_due = math.inf
+        self._catch_up()
+
+    def _catch_up(self) -> None:
         try:
             self.engine.handle_timer(clock.now())
             self._flush()

@@ -16,6 +16,7 @@ from protocol.names import as_name
 from protocol.pairing import FarEnd, station_key
 from protocol.settings import Settings
 from protocol.survey.surveyor import Surveyor
+from protocol.tally.news import Deadband
 from protocol.tally.tally import Tally
 
 if TYPE_CHECKING:
@@ -129,6 +130,11 @@ class Engine:
             return shared[0].far_end.node
         return self.method.name_of(neighbour) if isinstance(self.method, Tally) else ""
 
+    def set_deadband(self, share: float, mw: float) -> None:
+        """By how much an offer must differ from what the tally last counted, to hurry a wave."""
+        if isinstance(self.method, Tally):
+            self.method.news.deadband = Deadband(share, mw)
+
     def set_neighbours(self, addresses: Iterable[Address]) -> None:
         self.neighbours.configure(addresses)
 
@@ -136,7 +142,8 @@ class Engine:
         """Give this round's reading, or a later one. None means that there is no reading.
 
         In gossip, a change that would spoil a pending result brings a new round on instead.
-        A reading without `taken_at` does not age.
+        In the tally, one past the deadband hurries the next wave. A reading without
+        `taken_at` does not age.
         """
         self.twins.fit = contribution is not None and not (self.ends.pairs and self.ends.has_failed)
         self.method.offer(contribution, taken_at)

@@ -16,6 +16,8 @@ from protocol.metric import (
 MAX_SAMPLES = 30_000
 # TTLs are held as signed 16-bit integers.
 MAX_TTL = 30_000
+# A far end's word comes with each wave, and must be renewed within a source's usual max_age.
+MAX_REST = 10
 
 Agreed = dict[str, str | int | float]
 _MUST_AGREE = (
@@ -38,6 +40,7 @@ class Settings:
     max_missing: int = 0
     min_flow_fraction: float = 0.0
     max_range: float = 0.02
+    rest: int = 1
 
     def contribution(self, lines: Iterable[Line]) -> Contribution:
         return contribution_of(lines, self.log_base, self.min_flow_mw, self.min_flow_fraction)

@@ -33,3 +33,7 @@ class MovingGrid:
     def trip_next(self) -> None:
         self.closed[next_to_trip(self.grid, self._flows, self.closed)] = False
         self._islands = self.grid.islands(self.closed)
+
+    def open_only(self, line: int) -> None:
+        self.closed = np.arange(len(self.closed)) != line
+        self._islands = self.grid.islands(self.closed)

@@ -187,6 +187,11 @@ class Network:
         if host.engine:
             self._read(host, host.engine)
 
+    def read_now(self, index: int) -> None:
+        """As a source does that is told of changes."""
+        if engine := self.hosts[index].engine:
+            self._read(self.hosts[index], engine)
+
     def flush(self, index: int) -> None:
         """After a call on the node's engine."""
         if engine := self.hosts[index].engine:
@@ -288,6 +293,8 @@ class Network:
         host.offered = contribution
         engine.offer(contribution, taken_at)
         self.on_offer(host)
+        if traits_of(self.settings).streams:  # it may be news
+            self._plan_wake(host, engine, self.now)
 
     def _flush(self, host: Host, engine: Engine) -> None:
         while event := engine.next_event():

@@ -73,6 +73,13 @@ class World:
             self._solve()
             self._metered.clear()
 
+    def open_only(self, lot: float) -> None:
+        """Closes every line but one, which `lot`, from 0 to 1, picks."""
+        if self._solve() and self._grid:
+            self._grid.open_only(int(lot * len(self._grid.closed)))
+            self._solve()
+            self._metered.clear()
+
     def at_rest(self, node: int) -> Contribution:
         """The load that it started with."""
         return (self._first_load[node] if node < len(self._first_load) else None) or Contribution()

@@ -8,7 +8,7 @@ from pydantic import Field, model_validator
 
 from node.schema.fields import Model, Seconds
 from protocol.methods import TRAITS
-from protocol.settings import MAX_SAMPLES, MAX_TTL, Settings
+from protocol.settings import MAX_REST, MAX_SAMPLES, MAX_TTL, Settings
 
 _DEFAULT = Settings(expected_nodes=1)
 
@@ -21,6 +21,7 @@ class MeshConfig(Model):
     estimator: Literal["sums", "census", "tally"] = "sums"
     samples: Annotated[int, Field(ge=8, le=MAX_SAMPLES)] = _DEFAULT.samples
     tick: Annotated[float, Field(ge=0.005, le=3600)] = _DEFAULT.tick
+    rest: Annotated[int, Field(ge=1, le=MAX_REST)] = _DEFAULT.rest
     round: Seconds = _DEFAULT.round
     ttl: Annotated[int, Field(ge=2, le=MAX_TTL)] = _DEFAULT.ttl
     settle: Annotated[int, Field(ge=3, le=MAX_TTL)] = _DEFAULT.settle
@@ -70,9 +71,17 @@ class MeshConfig(Model):
             )
         return self
 
+    @model_validator(mode="after")
+    def _there_are_waves(self) -> Self:
+        if self.rest > 1 and not TRAITS[self.estimator].streams:
+            raise ValueError(
+                f'rest has no effect on {self.estimator}; set estimator = "tally", or remove it'
+            )
+        return self
+
     def as_table(self, exclude: Collection[str] = ()) -> dict[str, Any]:
         """Every setting spelt out, but for unused ones that older releases would refuse."""
-        later = "max_missing", "min_flow_fraction", "max_range"
+        later = "max_missing", "min_flow_fraction", "max_range", "rest"
         unused = [key for key in later if getattr(self, key) == getattr(_DEFAULT, key)]
         return self.model_dump(exclude_none=True, exclude={*exclude, *unused})
 

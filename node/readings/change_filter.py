@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from node.sources.base.policy import SourcePolicy
 from protocol.metric import Contribution, Line
 from protocol.settings import Settings
+from protocol.tally.news import Deadband
 
 # One event reaches a node's lines one reading at a time; its later parts are not held off.
 _FOLLOW_UP_TICKS = 12
@@ -15,7 +16,7 @@ class ChangeFilter:
     """A deadband, and a hold-off if the config sets one. The engine spaces changes out anyway."""
 
     def __init__(self, policy: SourcePolicy, settings: Settings) -> None:
-        self._policy = policy
+        self._deadband = Deadband(policy.deadband, policy.deadband_mw)
         self._settings = settings
         self._first_hold_off = policy.hold_off or 0.0
         self.start_round(())
@@ -31,7 +32,8 @@ class ChangeFilter:
     def passes(self, lines: Sequence[Line], now: float = 0.0) -> bool:
         """True if this reading should go out now, in which case it counts as sent."""
         old, new = self.contribution(self._sent), self.contribution(lines)
-        if not (self._differs(old.p_mw, new.p_mw) or self._differs(old.weighted, new.weighted)):
+        moved = self._deadband.is_passed
+        if not (moved(old.p_mw, new.p_mw) or moved(old.weighted, new.weighted)):
             return False
         if self._first_hold_off and now >= self._follow_up_until:
             if now < self._held_until and not self._has_tripped(lines, old.p_mw):
@@ -47,15 +49,9 @@ class ChangeFilter:
         self._follow_up_until = now + _FOLLOW_UP_TICKS * self._settings.tick
         self._hold_off *= 2
 
-    def _deadband(self, level_mw: float) -> float:
-        return max(self._policy.deadband * level_mw, self._policy.deadband_mw)
-
-    def _differs(self, old_mw: float, new_mw: float) -> bool:
-        return abs(new_mw - old_mw) > self._deadband(old_mw)
-
     def _has_tripped(self, lines: Sequence[Line], p_mw: float) -> bool:
         carrying = {line.id for line in lines if abs(line.flow_mw) > self._settings.min_flow_mw}
         return any(
-            line.flow_mw > self._deadband(p_mw) and line.id not in carrying
+            self._deadband.is_passed(line.flow_mw, 0, p_mw) and line.id not in carrying
             for line in self._settings.counted(self._sent)
         )

@@ -85,6 +85,10 @@ class Ends:
         known = max(len(self._own), self.lines_by_others, self.has_failed + len(found))
         return found, known - len(found)
 
+    def latest(self) -> list[Line]:
+        """What our own meters showed last, however old."""
+        return [each.line for each in self._own.values()]
+
     def swap_for(self, station: int, now: float) -> Iterator[Swapped]:
         """Only what our own meters show now, so that nobody borrows its own value back."""
         for pair in self.shared_with[station]:

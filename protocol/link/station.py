@@ -1,5 +1,6 @@
 """This node as a station among others: introductions, twins, and the swap of shared lines."""
 
+import math
 from typing import Any
 
 from protocol.doubts import NO_DOUBTS, Doubts
@@ -74,6 +75,10 @@ class Station:
         if shared and is_due and neighbour.answering:
             asides.insert(0, (owed, pack_swap(self.ends.swap_for(shared[0].station, now))))
         return asides
+
+    def swap_soon(self, neighbours: Neighbours[Neighbour]) -> None:
+        for each in neighbours:
+            each.acquaintance.swapped_at = -math.inf
 
     def note_sent(
         self, neighbour: Neighbour, aside: tuple[Any, bytes] | None, nonce: int, now: float

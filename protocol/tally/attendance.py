@@ -24,6 +24,7 @@ class Attendance:
         self._vouching: set[int] = set()
         self._runs: dict[int, int] = {}  # of each station, the first run heard that counts
         self._doubled = False
+        self.lent: set[str] = set()  # our lines that count for a silent station
 
     def as_spare(self) -> Totals:
         self._was_spare = True
@@ -47,6 +48,7 @@ class Attendance:
         self._vouching = {each.station for each in heard if each and not each.flags & SPARE}
         self._vouching &= station.ends.shared_with.keys()
         for silent in station.ends.shared_with.keys() - self._vouching:
+            self.lent |= {pair.far_end.id for pair in station.ends.shared_with[silent]}
             totals = totals.plus(self._share_of(silent, silent_names.get(silent, ""), now))
         return totals
 

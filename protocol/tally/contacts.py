@@ -24,6 +24,7 @@ class Contact(NamedTuple):
     transit: float  # at most
     answers: bool  # it has had our latest question
     gone: bool  # it has said goodbye, or is a new run
+    is_back: bool = False  # it answers, and did not before
 
 
 class Contacts:
@@ -86,6 +87,7 @@ class Contacts:
         echo, known = int.from_bytes(arrival.frame.echo), self._peers.get(arrival.address)
         answers = known is None or known.is_answered_by(echo)
         leaving = arrival.frame.kind == Kind.BYE
+        was_answering = known is not None and known.neighbour.answering
         heard = self._link.admit(arrival, now, revives=answers or leaving)
         peer = self.of(heard.neighbour)
         # The link's own measure is rounded to sixteenths of a tick at both ends.
@@ -99,7 +101,8 @@ class Contacts:
             self._lost_at = now
         if answers:
             peer.tries = 0
-        return Contact(peer, transit, answers, heard.restarted or leaving)
+        is_back = heard.neighbour.answering and not was_answering
+        return Contact(peer, transit, answers, heard.restarted or leaving, is_back)
 
     def send(self, peer: Peer, kind: Kind, message: Message, now: float, greet: bool) -> None:
         link, firefly = self._link, self._firefly

@@ -22,6 +22,8 @@ INVITING = 1  # the sender waits for the receiver, which may become its child
 CHILD = 2  # the receiver is the sender's parent
 VOUCHING = 4  # the sender shares a line with the receiver, and does not stand in for it
 COUNTED = 8  # the sender has added a reading for its station
+WANTING = 16  # the sender or a node below it has news that this wave lacks
+SUCCEED = 32  # the receiver is nearer the middle of the mesh, and is to start the next wave
 SEQUENCE_STEPS = 128
 _MAX_NUMBER = 1 << 48
 # What the largest header and greeting leave of a datagram.
@@ -44,6 +46,7 @@ class Message(NamedTuple):
     echo: Totals | None
     outcome: Outcome | None
     name: str | None = None  # the sender's, now and then; empty if it does not disclose it
+    height: int | None = None  # with an echo: hops to the farthest node below, if all have told
 
 
 def pack(message: Message) -> tuple[Any, ...]:
@@ -55,6 +58,7 @@ def pack(message: Message) -> tuple[Any, ...]:
         echo and _pack_totals(echo),
         outcome and (*outcome.wave, outcome.age_ms, _pack_totals(outcome.totals)),
         message.name,
+        *([] if message.height is None else [message.height]),
     )
 
 
@@ -73,7 +77,9 @@ def parse(appended: Any, tag: bytes) -> Message:
         echo = _parse_totals(echo)
     if name is not None:
         check_name(name)
-    return Message((number, tag), flags, sequence, held_ms, age_ms, behind, echo, outcome, name)
+    height = next((x for x in appended[9:10] if type(x) is int and 0 <= x < MAX_COUNT), None)
+    head = (number, tag), flags, sequence, held_ms, age_ms, behind
+    return Message(*head, echo, outcome, name, height)
 
 
 def fitted(totals: Totals) -> Totals:

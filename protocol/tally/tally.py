@@ -17,12 +17,24 @@ from protocol.metric import Contribution
 from protocol.tally import messages
 from protocol.tally.attendance import Attendance
 from protocol.tally.contacts import Contact, Contacts
-from protocol.tally.messages import CHILD, INVITING, NO_WAVE, Message, Outcome, WaveId
+from protocol.tally.messages import (
+    CHILD,
+    INVITING,
+    NO_WAVE,
+    SUCCEED,
+    WANTING,
+    Message,
+    Outcome,
+    WaveId,
+)
+from protocol.tally.news import News
+from protocol.tally.pace import Pace
 from protocol.tally.peer import UNHURRIED, Peer
 from protocol.tally.totals import MAX_COUNT, TORN, Totals, milliseconds_over
 from protocol.tally.wave import Wave
 
-# In ticks: a result is late this long after it came, or twice that after its wave began.
+# In ticks: a result is late this long after it came, or twice that after its wave began. Each
+# further tick of `rest` adds one.
 LATE_TICKS = 14
 # Neighbours that have not answered this soon after our start are no longer expected to.
 _MEETING_TICKS = 3
@@ -47,7 +59,9 @@ class Tally:
         self.awaiting_reading = True
         self.revision = 0
         self.wave = Wave(NO_WAVE, now, None, Totals(), done=True)
+        self.news = News(link.settings.tick)
         self._link = link
+        self._pace = Pace(link)
         self._dice = dice
         self._tick = link.settings.tick
         self._contacts = Contacts(link, self.firefly)
@@ -56,12 +70,13 @@ class Tally:
         self._now = self._started_at = self._result_at = now
         self._reading: Contribution | None = None
         self._taken_at: float | None = None
+        self._is_unweighed = False  # the reading has come since we last looked for news
         self._joined: deque[WaveId] = deque(maxlen=_REMEMBERED_WAVES)
         self._outcome: tuple[WaveId, float, Totals] | None = None  # with when its wave began
         self._withheld = 0  # torn waves in a row that were not published
         self._passed_down = False  # the latest result came down its own tree, to all at once
         self._parent_lost = False
-        self._start_at = now + self._usual_wait + dice.random() * self._tick
+        self._start_at = now + self._tick + self._slack + dice.random() * self._tick
         link.events.append(RoundStarted(0))
 
     @property
@@ -73,7 +88,7 @@ class Tally:
         if self._outcome is None:
             return False
         age = max(self._now - self._result_at, (self._now - self._outcome[1]) / 2)
-        return age > LATE_TICKS * self._tick
+        return age > (LATE_TICKS - 1) * self._tick + self._pace.rest
 
     @property
     def published_wave(self) -> WaveId:
@@ -87,6 +102,7 @@ class Tally:
 
     def offer(self, contribution: Contribution | None, taken_at: float | None) -> None:
         self._reading, self._taken_at, self.awaiting_reading = contribution, taken_at, False
+        self._is_unweighed = True
 
     def name_of(self, neighbour: Neighbour) -> str:
         return self._contacts.of(neighbour).name
@@ -99,6 +115,8 @@ class Tally:
         self._send(Peer(peer, self._tick), kind, now, greet=True)
 
     def get_timer(self) -> float:
+        if self._is_unweighed:
+            return self._now
         due = self._link.next_tick
         for peer in self._awaited():
             due = min(due, peer.due)
@@ -110,11 +128,15 @@ class Tally:
             self._link.events.append(RoundStarted(self.firefly.round))
         if elapsed := self._link.advance(now):
             self._on_tick(elapsed, now)
+        if self._is_unweighed:
+            self._weigh_reading(now)
         for peer in [each for each in self._awaited() if each.due <= now]:
             if peer.exhausted:
                 self._contacts.give_up_on(peer)
                 self._lose(peer, now)
             else:
+                # The starter may rest for longer than we do.
+                self.wave.is_outdated |= peer is self.wave.parent and self._has_rested(now)
                 # If it has restarted, only a greeting gets through.
                 self._send(peer, Kind.ASK, now, greet=peer.tries > 1)
                 peer.note_asked(now)
@@ -136,6 +158,8 @@ class Tally:
             self._link.events.append(RoundStarted(self.firefly.round))
         if contact.gone:
             self._lose(peer, now)
+        elif contact.is_back:
+            self._note_neighbour(peer, now)
         if frame.kind == Kind.BYE:
             self._link.station.review(self._link.neighbours)
             self._echo_if_complete(now)
@@ -162,9 +186,9 @@ class Tally:
             self._send(peer, Kind.TELL, now)
 
     @property
-    def _usual_wait(self) -> float:
-        """For the next wave, before anything is thought of it."""
-        return self._tick + max(self._tick / 4, UNHURRIED)
+    def _slack(self) -> float:
+        """For a wave that is due, before anything is thought of it."""
+        return max(self._tick / 4, UNHURRIED)
 
     def _awaited(self) -> list[Peer]:
         wave = self.wave
@@ -174,7 +198,8 @@ class Tally:
 
     def _may_start(self) -> bool:
         """While our parent answers, the starter is alive, and its wave is not cut short."""
-        is_free = self._parent_lost if self.wave.parent else self.wave.done
+        wave = self.wave
+        is_free = (self._parent_lost or wave.is_heir) if wave.parent else wave.done
         return is_free and (self.result is not None or self._link.in_touch)
 
     def _on_tick(self, elapsed: int, now: float) -> None:
@@ -183,11 +208,49 @@ class Tally:
         for peer in self._contacts.tick():
             self._lose(peer, now)
         for neighbour in self._link.neighbours:
-            if not neighbour.answering:
+            missed = neighbour.unanswered or 0
+            # One that has long been down greets us itself when it starts.
+            is_due = missed < 2 * PATIENCE or missed % self._link.settings.rest == 0
+            if not neighbour.answering and is_due:
                 self._send(self._contacts.of(neighbour), Kind.ASK, now, greet=True)
 
+    def _weigh_reading(self, now: float) -> None:
+        self._is_unweighed, station = False, self._link.station
+        if station.twins.spare or not self._could_ask:
+            return
+        if self.news.is_in(self._reading, station.ends.latest(), now):
+            station.swap_soon(self._link.neighbours)
+            self._want_wave(now)
+
+    def _note_neighbour(self, peer: Peer, now: float) -> None:
+        """It has come or gone."""
+        if self._could_ask and self.news.allows([peer.neighbour.address], now):
+            self._want_wave(now)
+
+    @property
+    def _could_ask(self) -> bool:
+        return self.wave.id != NO_WAVE and not self.wave.is_outdated
+
+    def _want_wave(self, now: float) -> None:
+        """The wish goes up the tree, once for each link and wave, and on the echo if it can."""
+        wave = self.wave
+        if wave.is_outdated:
+            return
+        wave.is_outdated = True
+        if wave.parent is None:
+            self._start_at = min(self._start_at, self._pace.hurried(now))
+        elif wave.done and not self._parent_lost and not self._has_rested(now):
+            self._send(wave.parent, Kind.TELL, now, bare=True)
+            if self._contacts.lossy(now):
+                wave.parent.expect(now, lossy=True)
+            wave.parent.due = min(wave.parent.due, now + self._tick)
+
+    def _has_rested(self, now: float) -> bool:
+        """So the next wave is due anyway."""
+        return now >= self.wave.began + self._pace.rest
+
     def _start(self, now: float) -> None:
-        self._start_at = now + self._tick
+        self._start_at = self._pace.start(self.wave.is_outdated, now)
         self._enter((self.wave.id[0] + 1, self._dice.bytes(DIGEST_BYTES)), now, None, now)
 
     def _enter(
@@ -200,10 +263,11 @@ class Tally:
         self._parent_lost = False
         if parent:
             self._attendance.note(parent.neighbour, run_of(parent.neighbour.echo), its_flags)
-            parent.due = now + self._usual_wait
+            rest = self._pace.rest
+            parent.due = now + rest + self._slack
             # The longer results have stayed out, the longer this wave is given to bring one.
-            idle = min((now - self._result_at - self._tick) / 2, _LONGEST_DEFERENCE * self._tick)
-            self._start_at = parent.due + max(idle, 0)
+            idle = min((now - self._result_at - rest) / 2, _LONGEST_DEFERENCE * self._tick)
+            self._start_at = now + self._tick + self._slack + max(idle, 0)
         lossy = self._contacts.lossy(now)
         for peer in waiting:
             self._send(peer, Kind.TELL, now)
@@ -227,6 +291,7 @@ class Tally:
         silent = self._contacts.silent_names() if ends.pairs else {}
         share = self._attendance.for_station(own, parent.neighbour if parent else None, silent, now)
         self._own_doubts = share.doubts
+        self.news.note_counted(reading, ends.latest(), self._attendance.lent)
         is_meeting = now - self._started_at < _MEETING_TICKS * self._tick and (
             self.awaiting_reading or any(each.heard_at is None for each in link.neighbours)
         )
@@ -243,19 +308,23 @@ class Tally:
         wave, peer = self.wave, contact.peer
         if message.wave == wave.id:
             self._attendance.note(peer.neighbour, run, message.flags)
+            if message.flags & WANTING:
+                self._want_wave(now)
         if peer is wave.parent:
+            if message.wave == wave.id and message.flags & SUCCEED and not wave.is_outdated:
+                wave.is_heir, self._start_at = True, wave.began + self._pace.rest
             if contact.answers:
                 peer.due = max(peer.due, now + self._tick)
         elif message.wave > wave.id:
             # It has finished that wave without us, and will invite us to the next.
             wave.go_on_without(peer)
             if wave.id == NO_WAVE:
-                self._start_at = now + self._usual_wait + self._tick
+                self._start_at = now + self._pace.rest + self._slack + self._tick
         elif peer in wave.waiting:
             if message.wave == wave.id and not message.flags & CHILD:
                 wave.waiting.remove(peer)
             elif message.wave == wave.id and message.echo:
-                wave.add_child(peer, run, message.echo)
+                wave.add_child(peer, run, message.echo, message.height)
             elif contact.answers:
                 peer.expect(now, self._contacts.lossy(now))
 
@@ -265,6 +334,7 @@ class Tally:
             self._parent_lost = True
             # Orphans that start together only waste a few frames, but they need not.
             self._start_at = max(self._start_at, now) + self._dice.random() * UNHURRIED / 2
+        self._note_neighbour(peer, now)
 
     def _echo_if_complete(self, now: float) -> bool:
         wave = self.wave
@@ -277,6 +347,8 @@ class Tally:
             return True
         settings = self._link.settings
         totals = messages.fitted(wave.totals.final(settings.expected_nodes, settings))
+        if totals.torn or not (self._outcome and totals.covers_the_same_as(self._outcome[2])):
+            self._start_at = min(self._start_at, self._pace.stay_awake(wave.began, now))
         if self._needs_confirming(totals, now):
             self._withheld += 1
             if self._withheld <= _PROMPT_REPEATS:
@@ -284,8 +356,17 @@ class Tally:
         else:
             self._publish(wave.id, wave.began, totals, now)
             if now < self._start_at:  # or else it rides on the next wave, which is due
+                self._choose_successor(now)
                 self._pass_result_down(now)
         return True
+
+    def _choose_successor(self, now: float) -> None:
+        """Only while all is calm. If it does not start the wave, we do, a moment later."""
+        wave = self.wave
+        is_calm = self._start_at >= max(wave.began + self._pace.rest, now + self._slack)
+        if is_calm and not self._contacts.lossy(now) and (child := wave.more_central_child()):
+            wave.successor = child
+            self._start_at += self._slack / 2
 
     def _needs_confirming(self, totals: Totals, now: float) -> bool:
         expected = self._link.settings.expected_nodes
@@ -328,17 +409,21 @@ class Tally:
         has_had_it = self._passed_down and not self._contacts.lossy(now)
         return peer.has_result < latest - has_had_it
 
-    def _send(self, peer: Peer, kind: Kind, now: float, greet: bool = False) -> None:
+    def _send(
+        self, peer: Peer, kind: Kind, now: float, greet: bool = False, bare: bool = False
+    ) -> None:
         wave, outcome, latest = self.wave, None, 0
         is_parent = peer is wave.parent
-        echo = wave.totals if is_parent and wave.done else None
+        echo = wave.totals if is_parent and wave.done and not bare else None
         if self._outcome:
             its_id, began, totals = self._outcome
             latest = its_id[0]
             # With names, the result would not fit beside these. It rides on the next frame.
-            if not (greet or echo) and self._may_lack(peer, latest, now):
+            if not (greet or echo or bare) and self._may_lack(peer, latest, now):
                 outcome = Outcome(its_id, milliseconds_over(now - began), totals)
-        role = CHILD if is_parent else INVITING if peer in wave.waiting else 0
+        role = INVITING * (peer in wave.waiting) | SUCCEED * (peer is wave.successor)
+        if is_parent:
+            role = CHILD | WANTING * wave.is_outdated
         message = Message(
             wave.id,
             role | self._attendance.flags_for(peer.neighbour),
@@ -348,5 +433,6 @@ class Tally:
             wave.id[0] - latest,
             echo,
             outcome,
+            height=wave.height if echo else None,
         )
         self._contacts.send(peer, kind, message, now, greet)

@@ -108,6 +108,9 @@ class Totals(NamedTuple):
                 totals = wider
         return totals
 
+    def covers_the_same_as(self, other: "Totals") -> bool:
+        return all(getattr(self, x) == getattr(other, x) for x in ("nodes", "unread", "roster"))
+
     def estimate(self, expected_nodes: int) -> Estimate:
         r_cf = self.weighted / self.power if self.power else None
         stress = self.stressed / self.power if self.power and self.stressed is not None else None

@@ -7,6 +7,7 @@ from pydantic import AfterValidator, Field
 from node.schema.fields import Model, Seconds
 from protocol.methods import traits_of
 from protocol.settings import Settings
+from protocol.tally.news import DEFAULT_DEADBAND, DEFAULT_DEADBAND_MW
 
 # Seconds, or ticks if those are longer. Telemetry is commonly scanned every 2 to 10 s.
 _STREAM_AGE = 15.0
@@ -27,8 +28,8 @@ class SourcePolicy(Model):
     deadline: Seconds = 2.0
     poll: Seconds | None = None
     max_age: Seconds | None = None
-    deadband: Annotated[float, Field(ge=0)] = 0.05
-    deadband_mw: Annotated[float, Field(ge=0)] = 0.5
+    deadband: Annotated[float, Field(ge=0)] = DEFAULT_DEADBAND
+    deadband_mw: Annotated[float, Field(ge=0)] = DEFAULT_DEADBAND_MW
     implausible_above: Factor = 5.0
     hold_off: Annotated[float, Field(ge=0)] | None = None
 
