@@ -266,6 +266,7 @@ class Daemon:
                 case Settled():
                     self.reporter.note(event, clock.now())
                     self._tell_masters()
+                    self._tell_watchers(self._logged_warnings)
                 case VerdictCame():
                     self._verdicts += 1
                     self.reporter.review(clock.now())
@@ -286,8 +287,7 @@ class Daemon:
             self._report_changes()
 
     def _report_changes(self) -> None:
-        engine, sampler, warnings = self.engine, self.sampler, self.warnings()
-        now = clock.now()
+        warnings, now = self.warnings(), clock.now()
         self._warned_at = {
             warning: at for warning, at in self._warned_at.items() if now - at < _WARNING_SECONDS
         }
@@ -296,6 +296,10 @@ class Daemon:
                 self._warned_at[warning] = now
                 log.warning("%s", warning)
         self._logged_warnings = warnings
+        self._tell_watchers(warnings)
+
+    def _tell_watchers(self, warnings: list[str]) -> None:
+        engine, sampler = self.engine, self.sampler
         if self._socket.watched:
             shown = (
                 (

@@ -6,8 +6,10 @@ from collections.abc import Callable
 from pathlib import Path
 
 from node.daemon import Daemon
+from node.system.memory import shed_start_up
 
 LoopFactory = Callable[[], asyncio.AbstractEventLoop]
+_START_UP_SECONDS = 2
 
 
 def loop_factory() -> LoopFactory:
@@ -34,4 +36,5 @@ async def _serve(config: Path, phase: float, lifeline: int | None) -> None:
         loop.add_signal_handler(signal.SIGINT, daemon.stopping.set)
     else:
         loop.add_reader(lifeline, daemon.stopping.set)
+    loop.call_later(_START_UP_SECONDS, shed_start_up)
     await daemon.run()

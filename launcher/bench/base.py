@@ -1,6 +1,7 @@
 """What each part of the benchmark is given, and what it gives back."""
 
 from dataclasses import dataclass
+from pathlib import Path
 
 # Figures by column, for each row's subject.
 Results = dict[str, dict[str, float | None]]
@@ -21,6 +22,7 @@ class Plan:
     jobs: int | None
     case: str
     grids: tuple[str, ...] = ()
+    against: Path | None = None  # the source folder of another release
 
     @property
     def grid(self) -> str:

@@ -1,11 +1,8 @@
 """What real daemons cost: CPU, memory and bytes."""
 
-import asyncio
 import socket
 import statistics
-import sys
-from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack
 from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
@@ -13,14 +10,12 @@ from typing import Any
 import psutil
 
 from launcher.bench.base import SAMPLES, VARIANTS, Plan, Results
-from launcher.bench.processes import cpu_percent_over, running, wait_until
+from launcher.bench.processes import cpu_percent_over, wait_until
+from launcher.bench.started import started
 from launcher.central import case_or_topology
-from launcher.fleet.topology import Topology, build_topology
-from launcher.local.client import poll
-from launcher.local.folder import claimed, page_addresses, write_configs
-from launcher.local.report import agreed_status
+from launcher.fleet.topology import build_topology
+from launcher.local.folder import page_addresses
 from launcher.sim.network import UDP_IPV4_HEADER_BYTES
-from node.outputs.status_socket import Status
 from node.system.text import MIB
 from protocol.methods import TRAITS
 
@@ -30,39 +25,10 @@ _SOAK_TICKS = 100_000
 _SOAK_MESH = {"tick": 0.005, "round": 4.5}  # 900 ticks a round, as in production
 
 
-class _Daemons:
-    """Started one by one as `gridfly node`, because forked ones would share their memory."""
-
-    def __init__(self, topology: Topology, folder: Path, cleanup: ExitStack) -> None:
-        self._folder, self._names = folder, topology.names
-        self.processes: list[psutil.Process] = []
-        for name, holder in zip(topology.names, write_configs(topology, folder), strict=True):
-            holder.close()
-            command = [sys.executable, "-P", "-m", "launcher", "node", str(folder / f"{name}.toml")]
-            self.processes.append(cleanup.enter_context(running(command, folder / f"{name}.log")))
-            wait_until((folder / f"{name}.pid").exists, 60, f"{name} to start", pause=0.02)
-
-    def statuses(self) -> list[Status]:
-        return asyncio.run(poll(self._folder, self._names, seconds=30))
-
-    def total(self, counter: str) -> int:
-        return sum(status["counters"][counter] for status in self.statuses())
-
-    def have_settled(self) -> bool:
-        statuses = self.statuses()
-        return bool(agreed_status(statuses)) and all(each.get("healthy") for each in statuses)
-
-
-@contextmanager
-def _started(topology: Topology) -> Iterator[_Daemons]:
-    with claimed(None) as folder, ExitStack() as cleanup:
-        yield _Daemons(topology, folder, cleanup)
-
-
 def _quiet_cost(plan: Plan, estimator: str, samples: int) -> dict[str, float | None]:
     mesh: dict[str, Any] = {"estimator": estimator, "samples": samples}
     topology, _ = case_or_topology(plan.grid, mesh | ({"tick": 0.05} if plan.quick else {}))
-    with _started(topology) as daemons:
+    with started(topology) as daemons:
         wait_until(daemons.have_settled, 600, "the mesh to settle", pause=3 * topology.mesh.tick)
         counters = "ticks", "sent_bytes", "sent_datagrams"
         before = [daemons.total(counter) for counter in counters]
@@ -91,10 +57,15 @@ def extras(plan: Plan) -> Results:
             if find_spec(module):
                 mesh = {"estimator": "tally", "tick": 0.05 if plan.quick else 1}
                 data = {"mesh": mesh, "node": [{"name": "a", **keys}]}
-                with _started(build_topology(data, Path(name))) as daemon:
+                with started(build_topology(data, Path(name))) as daemon:
                     wait_until(lambda: daemon.total("ticks") >= 10, 60, "ten ticks")
-                    results[name] = {"RSS MiB": daemon.processes[0].memory_info().rss / MIB}
+                    results[name] = _memory(daemon.processes[0])
     return results
+
+
+def _memory(process: psutil.Process) -> dict[str, float | None]:
+    found = process.memory_info()
+    return {"RSS MiB": found.rss / MIB, "not from files": (found.rss - found.shared) / MIB}
 
 
 def _extras(port: int) -> dict[str, tuple[str, dict[str, Any]]]:
@@ -125,7 +96,7 @@ def soak(plan: Plan) -> Results:
         pairs = {}
         for kind in results:
             data = {"mesh": _SOAK_MESH | {"estimator": kind}, "node": nodes}
-            pairs[kind] = cleanup.enter_context(_started(build_topology(data, Path(kind))))
+            pairs[kind] = cleanup.enter_context(started(build_topology(data, Path(kind))))
         for reached in (ticks // 10, ticks // 2, ticks):
             for kind, pair in pairs.items():
                 wait_until(lambda: pair.total("ticks") >= 2 * reached, 3600, "the ticks")  # noqa: B023

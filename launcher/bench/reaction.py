@@ -1,41 +1,79 @@
-"""How soon real daemons that run the tally all show a pushed change, and a kill -9."""
+"""Real daemons that run the tally on files: how soon they show a trip and a crash, and the cost."""
 
 import asyncio
-import json
-import os
+import math
 import random
-import signal
 import statistics
-import sys
 import time
-from collections.abc import Awaitable, Callable
+from collections.abc import Callable, Sequence
 from contextlib import aclosing
-from functools import partial
 from pathlib import Path
 
 import numpy as np
-import tomli_w
 
 from launcher.bench.base import Plan, Results
-from launcher.bench.processes import running, wait_until
+from launcher.bench.processes import wait_until
 from launcher.bench.simulated import removable_node
+from launcher.bench.started import Daemons, started
 from launcher.central import case_as_topology
-from launcher.local.client import answers, ask, poll
+from launcher.fleet.topology import Topology, build_topology
+from launcher.local.client import answers
 from launcher.local.folder import claimed
-from launcher.sim.meshes import Mesh, from_case
-from node.errors import UserError
+from launcher.sim.meshes import from_case
+from launcher.sim.network import UDP_IPV4_HEADER_BYTES
+from launcher.sim.world import World
 from node.outputs.status_socket import Status
 from node.system import clock
+from node.system.text import MIB
+from protocol.metric import r_cf
+from protocol.settings import Settings
 
-_PUSHES, _KILLS = 8, 4
+_TRIPS, _KILLS = 20, 4
+_WANDERING_SECONDS, _WANDER = 60, 0.01
 _PATIENCE_SECONDS = 60
+
+
+class _Scada:
+    """Writes each station's flows to a new file, and renames that over the last."""
+
+    def __init__(self, grid: str, folder: Path) -> None:
+        self.mesh, self._folder = from_case(grid), folder
+        self.world = World(self.mesh.contributions, Settings(1), grid, 0)
+        self.world.stations = self.mesh.stations
+
+    def file(self, station: int) -> Path:
+        return self._folder / f"{station}" / "flows.csv"
+
+    def prepare(self) -> float:
+        """Returns the R_CF of what `publish` will show."""
+        stations = [self.world.true_lines(*each) for each in enumerate(self.mesh.contributions)]
+        for station, lines in enumerate(stations):
+            rows = [f"{x.id},{x.flow_mw:.12e},{x.limit_mw:.12e}\n" for x in lines]
+            self.file(station).parent.mkdir(exist_ok=True)
+            self.file(station).with_suffix(".new").write_text("line,flow,limit\n" + "".join(rows))
+        return r_cf(map(Settings(1).contribution, stations)) or 0
+
+    def publish(self) -> None:
+        for station in range(len(self.mesh.graph)):
+            self.file(station).with_suffix(".new").replace(self.file(station))
+
+
+def _topology(grid: str, scada: _Scada, rest: int | None) -> Topology:
+    """With no `rest`, it has only what every release with a tally knows."""
+    data, _ = case_as_topology(grid, {"estimator": "tally", "rest": rest or 1})
+    for station, node in enumerate(data["node"]):
+        for key in ("lines",) if rest else ("lines", "far_ends", "share_flows"):
+            del node[key]
+        node["source"] = {"kind": "file", "path": str(scada.file(station))}
+    return build_topology(data, Path(grid))
 
 
 async def _seconds_until_all_show(
     folder: Path,
-    names: list[str],
-    act: Callable[[], Awaitable[object]],
+    names: Sequence[str],
+    act: Callable[[], object],
     shows: Callable[[Status], bool],
+    rest: int,
 ) -> float:
     """By when each result came, which the nodes tell. Asking often would slow them down."""
 
@@ -48,79 +86,86 @@ async def _seconds_until_all_show(
 
     async with asyncio.timeout(_PATIENCE_SECONDS):
         watching = asyncio.gather(*map(first_shown, names))
-        await asyncio.sleep(1 + random.random())  # to any point between two waves
+        await asyncio.sleep(2 + rest * random.random())  # to any point between two waves
         began = clock.now()
-        await act()
+        act()
         return max(await watching) - began
 
 
-def _measure(grid: str, pushes: int, kills: int) -> dict[str, float | None]:
-    data, _ = case_as_topology(grid, {"estimator": "tally"})
-    names = [node["name"] for node in data["node"]]
-    for node in data["node"]:
-        del node["far_ends"]  # so that a crash shows as a missing node
-    data["node"][0] |= {"lines": [], "source": {"kind": "push", "max_age": 3600}}
-    with claimed(None) as place:
-        (place / "mesh.toml").write_text(tomli_w.dumps(data))
-        folder, log = place / "mesh", place / "up.log"
-        command = [
-            sys.executable,
-            "-P",
-            "-m",
-            "launcher",
-            "up",
-            f"{place}/mesh.toml",
-            f"--dir={folder}",
-        ]
-        with running(command, log):
-            wait_until(lambda: "nodes are up" in log.read_text(), 300, "the nodes to start")
-            return asyncio.run(_push_and_kill(from_case(grid), folder, names, pushes, kills))
+def _trip_times(daemons: Daemons, scada: _Scada, trips: int, rest: int) -> list[float]:
+    rng, exact = random.Random(0), scada.prepare()
+    seconds: list[float] = []
 
+    def shows(status: Status) -> bool:
+        return bool(status["healthy"]) and math.isclose(status["r_cf"], exact, rel_tol=1e-9)
 
-async def _push_and_kill(
-    mesh: Mesh, folder: Path, names: list[str], pushes: int, kills: int
-) -> dict[str, float | None]:
-    async def push(flow_mw: float) -> None:
-        line = {"line": "a", "flow_mw": flow_mw, "limit_mw": 1000}
-        await ask(folder / f"{names[0]}.sock", f"push {json.dumps([line])}")
-
-    async def kill(name: str) -> None:
-        os.kill(int((folder / f"{name}.pid").read_text()), signal.SIGKILL)
-
-    await push(0)
-    deadline = time.monotonic() + _PATIENCE_SECONDS
-    while not all(each.get("healthy") for each in await poll(folder, names, 30)):
-        if time.monotonic() > deadline:
-            raise UserError("the mesh has not become healthy; is the machine busy?")
-        await asyncio.sleep(1)
-    base_mw = (await ask(folder / f"{names[0]}.sock"))["total_mw"]
-    pushed = [
-        await _seconds_until_all_show(
-            folder,
-            names,
-            partial(push, mw),
-            lambda s: abs(s["total_mw"] - base_mw - mw) < 0.1,  # noqa: B023
-        )
-        for mw in range(1, pushes + 1)
-    ]
-    rng, gone, killed = np.random.default_rng(0), set[int](), []
-    for _ in range(kills):
-        gone.add(victim := removable_node(mesh, gone, rng))
-        alive = [name for index, name in enumerate(names) if index not in gone]
-        killed.append(
-            await _seconds_until_all_show(
-                folder, alive, partial(kill, names[victim]), lambda s: s["missing"] == len(gone)
+    while len(seconds) < trips:
+        scada.world.open_only(rng.random())
+        before, exact = exact, scada.prepare()
+        if exact != before:
+            waiting = _seconds_until_all_show(
+                daemons.folder, daemons.names, scada.publish, shows, rest
             )
+            seconds.append(asyncio.run(waiting))
+    return seconds
+
+
+def _wandering_cost(daemons: Daemons, scada: _Scada, seconds: int) -> dict[str, float | None]:
+    def spent() -> np.ndarray:
+        counters = [status["counters"] for status in daemons.statuses()]
+        sent = [x["sent_bytes"] + UDP_IPV4_HEADER_BYTES * x["sent_datagrams"] for x in counters]
+        return np.array([sent, [sum(each.cpu_times()[:2]) for each in daemons.processes]])
+
+    scada.world.wander = _WANDER
+    before, began = spent(), time.monotonic()
+    for second in range(1, seconds + 1):
+        scada.world.advance_to(second)
+        scada.prepare()
+        scada.publish()
+        time.sleep(max(began + second - time.monotonic(), 0))
+    sent, cpu = (spent() - before) / (time.monotonic() - began)
+    return {"B/s": sent.mean(), "busiest": sent.max(), "CPU %": 100 * cpu.mean()}
+
+
+def _crash_times(daemons: Daemons, scada: _Scada, kills: int, rest: int) -> list[float]:
+    rng, gone, seconds = np.random.default_rng(0), set[int](), []
+
+    def shows(status: Status) -> bool:
+        return bool(status["missing"] + status.get("stood_in", 0) == len(gone))
+
+    for _ in range(kills):
+        gone.add(victim := removable_node(scada.mesh, gone, rng))
+        alive = [name for index, name in enumerate(daemons.names) if index not in gone]
+        kill = daemons.processes[victim].kill
+        seconds.append(
+            asyncio.run(_seconds_until_all_show(daemons.folder, alive, kill, shows, rest))
         )
+        time.sleep(3 * (rest - 1))  # after a crash, the mesh does not rest for a while
+    return seconds
+
+
+def _measure(plan: Plan, rest: int | None) -> dict[str, float | None]:
+    with claimed(None) as folder:
+        scada = _Scada(plan.grid, folder)
+        scada.prepare()
+        scada.publish()
+        with started(_topology(plan.grid, scada, rest), None if rest else plan.against) as daemons:
+            wait_until(daemons.have_settled, 600, "the mesh to settle", pause=2)
+            time.sleep(0 if plan.quick else 10)
+            cost = _wandering_cost(daemons, scada, 1 if plan.quick else _WANDERING_SECONDS)
+            trips = _trip_times(daemons, scada, 1 if plan.quick else _TRIPS, rest or 1)
+            rss = max(each.memory_info().rss for each in daemons.processes)
+            crashes = _crash_times(daemons, scada, 1 if plan.quick else _KILLS, rest or 1)
     return {
-        "a push, median s": statistics.median(pushed),
-        "slowest push": max(pushed),
-        "kill -9, median s": statistics.median(killed),
-        "slowest kill": max(killed),
+        "a trip, median s": statistics.median(trips),
+        "95th percentile": float(np.quantile(trips, 0.95)),
+        "kill -9, median s": statistics.median(crashes),
+        "slowest": max(crashes),
+        **cost,
+        "largest RSS MiB": rss / MIB,
     }
 
 
 def measure(plan: Plan) -> Results:
-    if plan.quick:
-        return {plan.grid: _measure(plan.grid, 1, 1)}
-    return {grid: _measure(grid, _PUSHES, _KILLS) for grid in (plan.grid, "ieee300")}
+    results = {f"rest = {rest}": _measure(plan, rest) for rest in ((1,) if plan.quick else (1, 3))}
+    return results | ({plan.against.name: _measure(plan, None)} if plan.against else {})

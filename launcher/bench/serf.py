@@ -3,9 +3,13 @@
 import shutil
 import socket
 import statistics
+import subprocess
 import time
+from collections.abc import Sequence
 from contextlib import ExitStack
+from pathlib import Path
 
+import numpy as np
 import psutil
 
 from launcher.bench.base import Plan, Results
@@ -18,7 +22,8 @@ from node.system.text import MIB
 
 # Time for the gossip about everyone's joining to die down.
 _CALMING_SECONDS = 60
-_QUIET_SECONDS = 120
+_QUIET_SECONDS = 60
+_EVENTS = 20
 
 
 def _free_address() -> str:
@@ -32,6 +37,19 @@ def _loopback_bytes() -> int:
     return int((interfaces.get("lo") or interfaces["lo0"]).bytes_sent)
 
 
+def _event_seconds(serf: str, rpc: str, logs: Sequence[Path], name: str) -> float:
+    """From the first agent's word of a user event to the last's, by the times of their logs."""
+    subprocess.run(
+        [serf, "event", f"-rpc-addr={rpc}", "-coalesce=false", name],
+        check=True,
+        capture_output=True,
+    )
+    time.sleep(2)  # looking would slow the agents down
+    wait_until(lambda: all(name in log.read_text() for log in logs), 120, "the event")
+    times = [log.stat().st_mtime for log in logs]
+    return max(times) - min(times)
+
+
 def measure(plan: Plan) -> Results:
     if not (serf := shutil.which("serf")):
         terminal.note("serf is not installed, so that baseline is left out")
@@ -40,14 +58,16 @@ def measure(plan: Plan) -> Results:
     seconds = 1 if plan.quick else _QUIET_SECONDS
     with claimed(None) as folder, ExitStack() as cleanup:
         logs, agents = [folder / f"{i}.log" for i in range(size)], []
+        rpcs = []
         first, key = _free_address(), format_key(new_key())
         for i, log in enumerate(logs):
+            rpcs.append(_free_address())
             command = [
                 serf,
                 "agent",
                 f"-node=n{i}",
                 f"-encrypt={key}",
-                f"-rpc-addr={_free_address()}",
+                f"-rpc-addr={rpcs[-1]}",
             ]
             command += [f"-bind={_free_address()}", f"-join={first}"] if i else [f"-bind={first}"]
             agents.append(cleanup.enter_context(running(command, log)))
@@ -62,6 +82,10 @@ def measure(plan: Plan) -> Results:
         cpu = cpu_percent_over(agents, seconds)
         sent = (_loopback_bytes() - before) / seconds / size
         rss = max(agent.memory_info().rss for agent in agents)
+        events = [
+            _event_seconds(serf, rpcs[n * 7 % size], logs, f"trip-{n}-end")
+            for n in range(1 if plan.quick else _EVENTS)
+        ]
         agents[-1].kill()
         killed_at = time.monotonic()
         wait_until(lambda: all_logged(f"EventMemberFailed: n{size - 1} ", 1), 300, "the failure")
@@ -71,6 +95,8 @@ def measure(plan: Plan) -> Results:
             "CPU %": statistics.mean(cpu),
             "largest RSS MiB": rss / MIB,
             "quiet B/s": sent,
+            "a user event, median s": statistics.median(events),
+            "95th percentile": float(np.quantile(events, 0.95)),
             "s to drop a crash": noticed,
         }
     }

@@ -1,4 +1,5 @@
 import signal
+from pathlib import Path
 
 import click
 
@@ -65,6 +66,10 @@ _PARTS = {
     "--grid", "grids", multiple=True, metavar="CASE",
     help="One more row of margins and screens; the last is surveyed too. Can be repeated.",
 )  # fmt: skip
+@click.option(
+    "--against", type=click.Path(exists=True, file_okay=False, path_type=Path), metavar="FOLDER",
+    help="The source of another release, for one more row of the reaction part.",
+)  # fmt: skip
 @options.jobs
 @options.as_json
 def command(
@@ -74,13 +79,14 @@ def command(
     jobs: int | None,
     as_json: bool,
     grids: tuple[str, ...] = (),
+    against: Path | None = None,
 ) -> None:
     """Measure error, speed and cost on IEEE 118, beside the paper's exchange, averaging and Serf.
 
     The whole run takes over an hour and 6 GB. Keep the machine otherwise idle.
     """
     signal.signal(signal.SIGTERM, signal.default_int_handler)  # so that our processes are stopped
-    plan = Plan(quick, jobs or (1 if quick else None), case, grids)
+    plan = Plan(quick, jobs or (1 if quick else None), case, grids, against)
     found = {}
     for part in only or _PARTS:
         found[part] = _PARTS[part](plan)
@@ -97,7 +103,7 @@ def _print(part: str, results: Results) -> None:
             if value is None
             else f"{value:,.0f}"
             if value >= 100
-            else f"{round(value, 2):g}"
+            else f"{round(value, 2 if value >= 0.3 else 3):g}"
         )
 
     rows = [[name, *map(figure, figures.values())] for name, figures in results.items()]

@@ -1,5 +1,6 @@
 """Reading the source at each round and between rounds, and deciding what the mesh is told."""
 
+import asyncio
 import logging
 import math
 from collections.abc import Callable
@@ -21,6 +22,8 @@ from protocol.settings import Settings
 log = logging.getLogger(__name__)
 
 Quality = Literal["good", "held", "none"]
+# Seconds between reads, however often a source says that it has changed.
+_SPACING, _SPACING_WITH_DEVICES = 0.02, 0.5
 
 
 class Sampler:
@@ -41,6 +44,8 @@ class Sampler:
         self._fixed = not measured.source
         self._max_age = math.inf if self._fixed else policy.max_age_in(settings)
         self._sampling = SamplingPolicy(policy, settings, self._fixed)
+        is_polled = any(part.asks_a_device for part in self.source.parts())
+        self._spacing = min(_SPACING_WITH_DEVICES if is_polled else _SPACING, self._sampling.poll)
         self._offer = offer
         self._ends = ends or Ends(settings.tick)
         self._ends.follow(self._max_age, 0 if self._fixed else self._sampling.poll)
@@ -97,7 +102,11 @@ class Sampler:
                 await self._read(self._step)
                 if round_number == self._round:
                     self._tell_mesh()
+                read_at = clock.now()
                 await wait_at_most(self._time_to_next_read(), self.source.changed)
+                early = read_at + self._spacing - clock.now()
+                if early > 0 and self.source.changed.is_set() and round_number == self._round:
+                    await asyncio.sleep(early)
         finally:
             await self.source.close()
 

@@ -13,7 +13,9 @@ class CombinedSource(PointSource):
         super().__init__(policy, [point for part in parts for point in part.points])
         self._parts = parts
         for part in parts:
-            part.changed, part.serving = self.changed, self.serving
+            part.serving = self.serving
+        for each in self.parts():
+            each.changed = self.changed
 
     async def values(self, round_number: int) -> dict[str, Value]:
         return await side_by_side(part.values(round_number) for part in self._parts)

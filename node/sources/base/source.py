@@ -10,6 +10,7 @@ from node.sources.base.points import Point, serving_ids
 from node.sources.base.policy import SourcePolicy
 from node.sources.base.values import Reading, SomeLines, SomeValues, Value, reading_of
 from node.system import clock
+from protocol.methods import traits_of
 from protocol.metric import Line
 from protocol.settings import Settings
 
@@ -20,6 +21,8 @@ _TURNS_TO_GIVE_UP = 32  # of the event loop
 
 class Source(ABC):
     takes_pushes = False
+    asks_a_device = False  # at each read, so reads must not come too often
+    hurries = False  # as of the latest read: the mesh has use for a change before the next poll
     max_age = 15.0  # as of the latest read, for those that must ask before a value is too old
 
     def __init__(self) -> None:
@@ -130,7 +133,7 @@ async def checked_read(
     """A reading that came in time, and none of whose points is too old."""
     max_age = policy.max_age_in(settings)
     for part in source.parts():
-        part.max_age = max_age
+        part.max_age, part.hurries = max_age, traits_of(settings).streams
     try:
         async with _deadline(policy.deadline):
             reading = await source.read(round_number)

@@ -1,6 +1,7 @@
 """A source that stays connected for ever, and is told its values."""
 
 import asyncio
+import math
 from abc import abstractmethod
 from collections.abc import Sequence
 
@@ -26,6 +27,9 @@ class Subscription(PointSource):
         self.latest: Freshness[str, Value] = Freshness()
         self.yielding: Yielding | None = None  # for a station that other masters may need
         self._first_wait = policy.deadline * SHARE_OF_DEADLINE
+        self._handed: dict[str, Value | str] = {}  # at the latest read
+        # Several lines that each move by less than the deadband can pass it together.
+        self._worth_a_read = policy.deadband / 5
         self._failure: str | None = None  # of the last connection
         self._is_connecting = self._is_closed = False
         self._began = clock.now()
@@ -51,6 +55,17 @@ class Subscription(PointSource):
         ):
             self.note_in_service()
 
+    def hand_on(self) -> None:
+        """After anything has come unasked. A change need not wait for the next poll."""
+        if self.hurries and not self.changed.is_set() and any(map(self._has_moved, self._handed)):
+            self.changed.set()
+
+    def _has_moved(self, name: str) -> bool:
+        old, new = self._handed[name], self.latest_of(name)
+        if isinstance(old, str) or isinstance(new, str):
+            return isinstance(old, str) != isinstance(new, str)
+        return not math.isclose(old.number, new.number, rel_tol=self._worth_a_read)
+
     def note_in_service(self) -> None:
         """The first read need wait no longer, and earlier failures explain nothing any more."""
         self._failure = None
@@ -66,7 +81,7 @@ class Subscription(PointSource):
             if self._failure and not is_slow:
                 cause = self._failure
             raise UserError(f"{self.origin}: no connection: {cause}")
-        found = {point.id: self.latest_of(point.id) for point in self.points}
+        found = self._handed = {point.id: self.latest_of(point.id) for point in self.points}
         return whole(
             {
                 name: f"{self.origin}: line {name!r}: {value}" if isinstance(value, str) else value

@@ -25,6 +25,8 @@ _IDLE_SECONDS = 6.0
 class Dnp3Source(Subscription):
     """It stays connected between polls, since outstations hang up on a master that is mute."""
 
+    asks_a_device = True
+
     def __init__(self, config: Dnp3Config) -> None:
         self._address = config.host or "", config.port
         super().__init__(config, config.points, f"dnp3 {format_address(self._address)}")

@@ -7,6 +7,7 @@ from node.sources.base.freshness import Freshness
 from node.sources.base.source import PointSource
 from node.sources.base.values import SomeValues, Value
 from node.sources.file.config import FileConfig
+from node.sources.file.replacements import Replacements
 from node.sources.tables.table_values import salvage_snapshot
 from node.sources.tables.watched_file import WatchedFile
 from node.system import clock
@@ -25,10 +26,20 @@ class FileSource(PointSource):
             MAX_FILE_BYTES,
             lambda text: salvage_snapshot(text, str(config.path), config, self.serving),
         )
+        self._replacements = Replacements(config.path, self._note_replaced)
+
+    async def close(self) -> None:
+        self._replacements.close()
+
+    def _note_replaced(self) -> None:
+        self._file.was_replaced = True
+        self.changed.set()
 
     async def values(self, round_number: int) -> dict[str, Value]:
         config = self._config
         snapshot = await self._file.content()
+        if self.hurries:
+            self._replacements.watch()
         # Without stale_after, the user vouches that the file is right for as long as it is there.
         seen_at = self._file.written_at if config.stale_after else clock.now()
         if seen_at == -math.inf:

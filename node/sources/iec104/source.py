@@ -162,6 +162,7 @@ class Iec104Source(Subscription):
                 self._note_progress(header)
             elif header.station in self._images and not (header.is_test or header.is_negative):
                 self._take(header, asdu, connection.sent_after)
+                self.hand_on()
             self._news.set()
             await asyncio.sleep(0)  # a flood must not hold up the mesh
 

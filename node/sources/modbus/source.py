@@ -14,6 +14,8 @@ _ATTEMPTS = 3
 
 
 class ModbusSource(PointSource):
+    asks_a_device = True
+
     def __init__(self, config: ModbusConfig) -> None:
         super().__init__(config, config.points)
         self._seconds = config.deadline * SHARE_OF_DEADLINE

@@ -71,6 +71,7 @@ class MqttSource(Subscription):
             self._note_availability(message)
         for point in self._points_on.get(message.topic, []):
             self._take(point, message)
+        self.hand_on()
 
     def _note_availability(self, message: MQTTMessage) -> None:
         config, payload = self._config, bytes(message.payload)

@@ -24,6 +24,7 @@ class WatchedFile(Generic[T]):
     def __init__(self, config: TableConfig, limit: int, parse: Callable[[str], T]) -> None:
         self.modified_at = 0.0  # by the wall clock
         self.written_at = -math.inf  # by ours, which no step of the wall clock moves
+        self.was_replaced = False  # by a rename, since the last read, so it is whole
         self._looked_at = -math.inf
         self._config = config
         self._limit = limit
@@ -32,7 +33,8 @@ class WatchedFile(Generic[T]):
         self._last: tuple[object, str, T] | None = None
 
     async def content(self) -> T:
-        return await self._calls.run(self._load)
+        is_whole, self.was_replaced = self.was_replaced, False
+        return await self._calls.run(lambda: self._load(is_whole))
 
     def _note_time(self, modified_at: float) -> None:
         now, age = clock.now(), time.time() - modified_at
@@ -42,7 +44,7 @@ class WatchedFile(Generic[T]):
             self.written_at = now - max(age, 0) if is_credible else self._looked_at
         self.modified_at, self._looked_at = modified_at, now
 
-    def _load(self) -> T:
+    def _load(self, is_whole: bool) -> T:
         path = self._config.path
         # Held open, so that a file that is whole is believed even if a rename has replaced it.
         with opened(path) as file:
@@ -52,7 +54,7 @@ class WatchedFile(Generic[T]):
             if self._last and self._last[0] == stamp:
                 return self._last[2]
             data = read_limited(file, path, self._limit)
-            if time.time() - self.modified_at < _AT_REST_SECONDS:
+            if not is_whole and time.time() - self.modified_at < _AT_REST_SECONDS:
                 time.sleep(_AT_REST_SECONDS)
             after = os.fstat(file.fileno())
         if (after.st_size, after.st_mtime_ns) != (before.st_size, before.st_mtime_ns):
