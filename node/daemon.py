@@ -284,7 +284,8 @@ class Daemon:
             self._tell_masters()
             if self.config.http:
                 self._page.note_tick()
-            self._report_changes()
+            if self._socket.watched or self.engine.ticks % self.config.mesh.rest == 0:
+                self._report_changes()
 
     def _report_changes(self) -> None:
         warnings, now = self.warnings(), clock.now()

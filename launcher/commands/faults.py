@@ -10,6 +10,7 @@ from launcher.console.parallel import each_outcome
 from launcher.sim.trials import TOPOLOGIES, Verdict, run_fleet_trial, run_trial
 from node.errors import UserError
 from protocol.methods import TRAITS
+from protocol.settings import MAX_REST
 
 _Columns = dict[str, Callable[[Verdict], int]]
 _ALWAYS: _Columns = {"schedules": lambda _: 1, "ended right": lambda each: each.recovered}
@@ -41,6 +42,7 @@ _COLUMNS: dict[str, _Columns] = {
     type=click.Choice(["network", "fleet"]),
     help="With the tally, each seed has a schedule of both kinds.",
 )
+@click.option("--rest", type=click.IntRange(1, MAX_REST), default=1, help="For the tally.")
 @options.jobs
 def command(
     schedules: int,
@@ -49,6 +51,7 @@ def command(
     estimator: str,
     jobs: int | None,
     only: str | None = None,
+    rest: int = 1,
 ) -> None:
     """Run random fault schedules over the real engine, one per seed from --seed on.
 
@@ -59,11 +62,11 @@ def command(
     lie in every healthy result's range, and no danger may go 15 s without an alarm.
     """
     has_fleet = TRAITS[estimator].streams
-    if only == "fleet" and not has_fleet:
-        raise UserError("a fleet's schedules need --estimator tally")
-    trials = {"network": partial(run_trial, estimator=estimator, topology=topology)}
+    if (only == "fleet" or rest > 1) and not has_fleet:
+        raise UserError("a fleet's schedules and --rest need --estimator tally")
+    trials = {"network": partial(run_trial, estimator=estimator, topology=topology, rest=rest)}
     if has_fleet:
-        trials["fleet"] = partial(run_fleet_trial, topology=topology)
+        trials["fleet"] = partial(run_fleet_trial, topology=topology, rest=rest)
     passed = True
     for kind in [only] if only else trials:
         verdicts = []
@@ -71,7 +74,7 @@ def command(
             verdicts.append(verdict)
             if not verdict.passed:
                 passed = False
-                _explain(verdict, estimator + f" --only {kind}" * has_fleet)
+                _explain(verdict, estimator + f" --only {kind} --rest {rest}" * has_fleet)
         _print(verdicts, _COLUMNS[kind], estimator)
     sys.exit(not passed)
 

@@ -58,10 +58,12 @@ class Verdict:
         return *self.false_settles, *self.outdated, *self.outside_range, *self.unalarmed
 
 
-def run_trial(seed: int, estimator: str = "sums", topology: str | None = None) -> Verdict:
+def run_trial(
+    seed: int, estimator: str = "sums", topology: str | None = None, rest: int = 1
+) -> Verdict:
     rng = np.random.default_rng(seed)
     mesh = _mesh(topology or _CYCLE[seed % len(_CYCLE)], rng)
-    network = _network(mesh, seed, estimator, rng)
+    network = _network(mesh, seed, estimator, rest, rng)
     streams = traits_of(network.settings).streams
     audit, pace = (WaveAudit(network), _STREAM_PACE) if streams else (Audit(network), 1.0)
     faults = random_schedule(network, rng, pace)
@@ -93,7 +95,7 @@ def run_trial(seed: int, estimator: str = "sums", topology: str | None = None) -
     )
 
 
-def run_fleet_trial(seed: int, topology: str | None = None) -> Verdict:
+def run_fleet_trial(seed: int, topology: str | None = None, rest: int = 1) -> Verdict:
     """The tally with far ends, under bad meters, twins and dying gateways."""
     rng = np.random.default_rng([seed, 6])
     mesh = _mesh(topology or _CYCLE[seed % len(_CYCLE)], rng)
@@ -101,7 +103,7 @@ def run_fleet_trial(seed: int, topology: str | None = None) -> Verdict:
         mesh = meshes.of_stations(mesh.name, mesh.graph, along_links(mesh.graph, rng))
     if rng.random() < 0.7:
         mesh = meshes.braced(mesh)
-    network = mesh.fleet(seed, estimator="tally")
+    network = mesh.fleet(seed, estimator="tally", rest=rest)
     audit = FleetAudit(network, _THRESHOLD * (r_cf(mesh.contributions) or 0))
     faults = fleet_schedule(network, rng)
     for host in network.hosts:
@@ -147,7 +149,7 @@ def _mesh(name: str, rng: np.random.Generator) -> Mesh:
     return meshes.with_random_load(name, graph, rng)
 
 
-def _network(mesh: Mesh, seed: int, estimator: str, rng: np.random.Generator) -> Network:
+def _network(mesh: Mesh, seed: int, estimator: str, rest: int, rng: np.random.Generator) -> Network:
     # Without new rounds to sweep up, retraction and the TTL have to do all the healing.
     round_ticks = rng.choice([1e6, 2 * timing_for(mesh.graph.diameter)["ttl"]])
     # Sums of this size take two datagrams, so that slices get lost. A census is tried with room
@@ -155,5 +157,5 @@ def _network(mesh: Mesh, seed: int, estimator: str, rng: np.random.Generator) ->
     size = len(mesh.graph)
     samples = int(rng.choice([16, 48] if estimator == "sums" else [2 * size, size // 2]))
     return mesh.metered_network(
-        seed, estimator=estimator, samples=samples, round=float(round_ticks)
+        seed, estimator=estimator, samples=samples, round=float(round_ticks), rest=rest
     )

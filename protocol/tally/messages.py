@@ -138,7 +138,7 @@ def _parse_totals(packed: Any) -> Totals:
     sums = power, weighted, stressed, loading
     roster, more = packed[11:13] if len(packed) >= 13 else (None, None)
     _check(MAX_COUNT, 0 if roster is None else roster)
-    by_bus = extras.parse_bus_shares(packed[13]) if len(packed) > 13 else ()
+    by_bus = extras.parse_bus_shares(next((x for x in packed[13:14] if type(x) is tuple), ()))
     return Totals(*counts, *sums, parse_pointers(*names), roster, *extras.parse(more), by_bus)
 
 

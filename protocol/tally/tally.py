@@ -347,7 +347,7 @@ class Tally:
             return True
         settings = self._link.settings
         totals = messages.fitted(wave.totals.final(settings.expected_nodes, settings))
-        if totals.torn or not (self._outcome and totals.covers_the_same_as(self._outcome[2])):
+        if not (self._outcome and totals.is_steady_since(self._outcome[2])):
             self._start_at = min(self._start_at, self._pace.stay_awake(wave.began, now))
         if self._needs_confirming(totals, now):
             self._withheld += 1

@@ -18,11 +18,12 @@ _TRAILING_UNIT = re.compile(
 )
 
 
+@lru_cache(maxsize=1024)
 def fold(header: str) -> str:
     return re.sub(r"[\W_]+", "", header.casefold())
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Wanted:
     required: Columns
     numeric: Sequence[str]

@@ -2,10 +2,11 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import lru_cache
 
 from node.errors import UserError
 from node.sources.tables.headers import Columns, Wanted
-from node.sources.tables.layout import Layout
+from node.sources.tables.layout import ColumnNames, Layout
 from node.sources.tables.rows import MissingColumns
 from node.sources.tables.table import Row, Table, read_wanted
 from node.sources.tables.units import FLOW, LIMIT
@@ -33,7 +34,9 @@ _BESIDE = {
 def read_lines_table(text: str, origin: str, layout: Layout, times: Columns | None = None) -> Table:
     """Only the rows that the layout reads. `times` are further columns, which may be absent."""
     try:
-        table = read_wanted(text, origin, _wanted(layout, times or {}), layout.decimal)
+        more = tuple((column, tuple(spellings)) for column, spellings in (times or {}).items())
+        wanted = _wanted(layout.columns, bool(layout.points), more)
+        table = read_wanted(text, origin, wanted, layout.decimal)
     except MissingColumns as error:
         advice = "other headers can be named in the source's columns"
         if error.columns == [LIMIT] and not layout.columns.limit:
@@ -50,16 +53,18 @@ def read_lines_table(text: str, origin: str, layout: Layout, times: Columns | No
     return replace(table, rows=rows)
 
 
-def _wanted(layout: Layout, times: Columns) -> Wanted:
-    names = layout.columns
+@lru_cache(maxsize=16)
+def _wanted(
+    names: ColumnNames, has_points: bool, times: tuple[tuple[str, tuple[str, ...]], ...]
+) -> Wanted:
     named = {
         {"flow": FLOW, "limit": LIMIT}.get(column, column): header
         for column, header in names
         if header
     }
     required: dict[str, Sequence[str]] = {**LINE_COLUMNS, **dict.fromkeys(named, ())}
-    optional: dict[str, Sequence[str]] = {**_BESIDE, **times}
-    if layout.points and not names.limit:
+    optional: dict[str, Sequence[str]] = {**_BESIDE, **dict(times)}
+    if has_points and not names.limit:
         optional[LIMIT] = required.pop(LIMIT)
     return Wanted(
         required,

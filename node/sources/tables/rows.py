@@ -6,6 +6,7 @@ import json
 import re
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import Any
 
 from node.errors import UserError
@@ -63,9 +64,8 @@ def csv_rows(text: str, origin: str, wanted: Wanted) -> tuple[str, list[Row]]:
         for delimiter in _DELIMITERS:
             records = _records(text, delimiter)
             for _, (line, names) in zip(range(_TITLE_ROWS), records, strict=False):
-                found = positions(names, wanted.required, wanted)
-                if len(found) == len(wanted.required):
-                    header = header_of(names, wanted, f"{origin}: line {line}")
+                found, header = _as_header(tuple(names), wanted, f"{origin}: line {line}")
+                if header:
                     stated = _unit_in_title(text.split("\n", line - 1)[:-1], header)
                     return delimiter, list(_body(text, origin, header, records, stated))
                 if len(found) > len(best):
@@ -79,6 +79,15 @@ def csv_rows(text: str, origin: str, wanted: Wanted) -> tuple[str, list[Row]]:
         f"expected {','.join(map(wanted.label, wanted.required))}{seen}",
         missing,
     )
+
+
+@lru_cache(maxsize=16)  # a file is read every second, and its headers stay
+def _as_header(
+    names: tuple[str, ...], wanted: Wanted, place: str
+) -> tuple[dict[str, list[int]], Header | None]:
+    found = positions(names, wanted.required, wanted)
+    is_whole = len(found) == len(wanted.required)
+    return found, header_of(list(names), wanted, place) if is_whole else None
 
 
 def _unit_in_title(title: list[str], header: Header) -> dict[str, str]:
