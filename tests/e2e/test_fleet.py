@@ -191,6 +191,19 @@ def test_a_user_with_sudo_deploys_by_ssh_past_a_dead_gateway(fleet, wheels):
     assert re.match("dead was left as it was, since SSH .*192.0.2.9", fleet.named()["dead"])
     wait_for(lambda: [fleet.status(name).get("nodes") for name in HOSTS] == [2, 2])
 
+    fleet.sh("Hill 2", "echo 'ann ALL=NOPASSWD: ALL' >/etc/sudoers.d/ann")
+    (programs := fleet.lab.folder / "bin").mkdir()
+    (programs / "ssh").write_text(
+        fleet.login["ANSIBLE_SSH_EXECUTABLE"].read_text().replace(" ssh ", " /usr/bin/ssh ")
+    )
+    (programs / "ssh").chmod(0o755)
+    done = run(
+        *("verify", fleet.lab.folder / "site.toml", "--ssh", "--user", "ann", "--looks", 1),
+        env=os.environ | {"PATH": f"{programs}:{os.environ['PATH']}"},
+    )
+    assert re.match("dead: ssh: .*\nquay: sudo: a password is required\n2 finding", done.stdout)
+    assert "a at Hill 2, b at Hill 2" in done.stderr
+
 
 TWO_BUSES = """mpc.version = '2';
 mpc.baseMVA = 100;

@@ -9,10 +9,19 @@ import psutil
 import pytest
 
 from tests.e2e.test_moving_grid import push
-from tests.support.processes import RECORD_STDIN, alarm_events, free_port, run, wait_for
+from tests.support.processes import (
+    RECORD_STDIN,
+    alarm_events,
+    connect,
+    free_port,
+    request,
+    run,
+    wait_for,
+)
 from tests.support.shared import FEEDERS_CSV, FEEDERS_R_N
 
 TALLY = {"estimator": "tally", "tick": 0.2}
+LINE = {"line": "a", "limit": 500}
 
 
 def test_a_mesh_follows_small_changes_crashes_and_the_alarm(lab):
@@ -90,3 +99,31 @@ def test_simulate_runs_the_tally():
     (start,) = json.loads(done.stdout)["events"]
     assert start["ticks_to_settled"] < 6
     assert start["r_cf"] == pytest.approx(start["exact"], rel=1e-9)
+
+
+def test_news_reaches_a_watcher_of_another_node_long_before_the_next_tick(lab):
+    mesh, ports = {"estimator": "tally", "tick": 4, "rest": 10}, (free_port(), free_port())
+    lab.config("a", ports[0], ports[1:], mesh, source={"kind": "push", "max_age": 600})
+    lab.config("b", ports[1], ports[:1], mesh)
+    lab.node("a")
+    push(lab, "a", 50, 50)
+    lab.node("b")
+    lab.agree("ab", lambda status: status["healthy"])
+    with connect(lab.folder / "b.sock") as watcher, watcher.makefile("rb") as lines:
+        watcher.sendall(b"watch\n")
+        before = json.loads(lines.readline())
+        for flow in (100, 200):
+            request(lab.folder / "a.sock", b"push " + json.dumps([LINE | {"flow": flow}]).encode())
+            shown = next(x for x in map(json.loads, lines) if x["total_mw"] == 100 + flow)
+    # Two regular waves would have taken two ticks at least.
+    assert shown["counters"]["ticks"] - before["counters"]["ticks"] <= 1
+
+
+def test_a_daemon_goes_on_after_it_has_given_back_its_start_up_memory(lab):
+    lab.config("a", free_port(), mesh={"estimator": "tally", "expected_nodes": 1})
+    process = psutil.Process(lab.node("a").pid)
+    at_start = process.memory_info().shared
+    wait_for(lambda: process.memory_info().shared < 0.8 * at_start)
+    process.send_signal(signal.SIGHUP)
+    wait_for(lambda: "reloaded" in lab.output("a"))
+    assert lab.status("a")["healthy"]
