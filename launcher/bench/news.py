@@ -18,9 +18,9 @@ from protocol.metric import r_cf
 
 _LOOKS_PER_SECOND = 100
 _PATIENCE_SECONDS = 30
-_MESHES, _TRIPS_EACH = 12, 8
+_MESHES, _TRIPS_EACH = 6, 10
 _CASCADE_TRIPS, _CASCADE_SECONDS = 20, 10
-_QUIET_SECONDS = 60
+_QUIET_SECONDS = 30
 _CALMING_SECONDS = 10
 # Stations learn of a trip up to this many seconds apart.
 _SKEW = 0.02
@@ -98,7 +98,7 @@ def _trial(task: tuple[int, int], plan: Plan) -> dict[str, list[float]]:
     network = running_fleet(mesh, seed, rest)
     assert network.world
     network.world.wander = 0.01
-    sent = _bytes_per_second(network, partial(network.run, 5 if plan.quick else _QUIET_SECONDS / 2))
+    sent = _bytes_per_second(network, partial(network.run, 5 if plan.quick else _QUIET_SECONDS))
     ratio, last = cascade(mesh, rest, seed)
     return {
         "trips": trip_times(mesh, rest, 1 if plan.quick else _TRIPS_EACH, seed),

@@ -35,7 +35,7 @@ def shared_mistakes(ends: Sequence[End]) -> Iterator[Finding]:
             seen.add(end.far)
             words = (
                 f"{end.station}: {end.line} reads {end.flow_mw:.4g} MW, "
-                f"{abs(end.flow_mw) / end.rating:.3g} times its limit; its scale or limit is wrong"
+                f"{abs(end.flow_mw) / end.rating:.3g} times its limit; check scale and limit"
                 + (f", here and at {end.far.station}" if end.far else "")
             )
             yield Finding("scale", words, tuple(x.key for x in (end, end.far) if x))

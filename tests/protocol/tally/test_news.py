@@ -7,8 +7,7 @@ import pytest
 
 from launcher.bench import news
 from launcher.bench.simulated import bytes_sent
-from launcher.bench.tally import seconds_until
-from launcher.sim import meshes, truth
+from launcher.sim import meshes
 from launcher.sim.trials import run_fleet_trial, run_trial
 from launcher.sim.wave_audit import WaveAudit
 from protocol.events import Settled
@@ -222,17 +221,17 @@ def test_on_slow_links_news_is_no_slower_and_hardly_dearer_than_none(monkeypatch
     assert wait <= 1.05 * wait_without and sent <= 1.15 * sent_without
 
 
-def test_a_wish_that_is_lost_is_repeated():
+@pytest.mark.parametrize(("was_lossy", "seconds"), [(True, 0.6), (False, 1.5)])
+def test_a_wish_that_is_lost_is_repeated(was_lossy, seconds):
     fleet = resting(paired=False)
-    fleet.network.links.loss = 0.3
-    fleet.run(25)
-    for rise in (0.3, 0.6, 0.9):
-        fleet.run(3)
-        fleet.world.surge([7], rise)
-        assert (
-            seconds_until(fleet.network, lambda: truth.is_right(fleet.network) and fleet.exact())
-            < 3
-        )
+    node = next(x for x in (0, 1) if fleet.engine(x).method.wave.parent)
+    if was_lossy:
+        fleet.engine(node).method._contacts._lost_at = fleet.network.now
+    before, fleet.network.links.loss = number(fleet), 1
+    tell(fleet, node, {"1-2": 3, "2-3": 3})
+    fleet.run(0.001)
+    fleet.network.links.loss = 0
+    assert fleet.seconds_until(lambda: number(fleet) > before) < seconds
 
 
 @pytest.mark.parametrize("seed", range(2))
