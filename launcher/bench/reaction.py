@@ -22,6 +22,7 @@ from launcher.local.folder import claimed
 from launcher.sim.meshes import from_case
 from launcher.sim.network import UDP_IPV4_HEADER_BYTES
 from launcher.sim.world import World
+from node.errors import UserError
 from node.outputs.status_socket import Status
 from node.system import clock
 from node.system.text import MIB
@@ -64,7 +65,8 @@ def _topology(grid: str, scada: _Scada, rest: int | None) -> Topology:
     for station, node in enumerate(data["node"]):
         for key in ("lines",) if rest else ("lines", "far_ends", "share_flows"):
             del node[key]
-        node["source"] = {"kind": "file", "path": str(scada.file(station))}
+        # A trip can take a line far past the limit that was only assumed for it.
+        node["source"] = {"kind": "file", "path": str(scada.file(station)), "implausible_above": 0}
     return build_topology(data, Path(grid))
 
 
@@ -84,12 +86,14 @@ async def _seconds_until_all_show(
                     break
         return float(status["clock_s"] - status["age_s"])
 
-    async with asyncio.timeout(_PATIENCE_SECONDS):
-        watching = asyncio.gather(*map(first_shown, names))
-        await asyncio.sleep(2 + rest * random.random())  # to any point between two waves
-        began = clock.now()
-        act()
-        return max(await watching) - began
+    watching = asyncio.gather(*map(first_shown, names))
+    await asyncio.sleep(2 + rest * random.random())  # to any point between two waves
+    began = clock.now()
+    act()
+    try:
+        return max(await asyncio.wait_for(watching, _PATIENCE_SECONDS)) - began
+    except TimeoutError:
+        raise UserError(f"some node has not shown the change in {_PATIENCE_SECONDS} s") from None
 
 
 def _trip_times(daemons: Daemons, scada: _Scada, trips: int, rest: int) -> list[float]:

@@ -89,6 +89,9 @@ class Ends:
         """What our own meters showed last, however old."""
         return [each.line for each in self._own.values()]
 
+    def disputed(self) -> set[str]:
+        return {line_id for line_id, pair in self.pairs.items() if pair.disputed}
+
     def swap_for(self, station: int, now: float) -> Iterator[Swapped]:
         """Only what our own meters show now, so that nobody borrows its own value back."""
         for pair in self.shared_with[station]:

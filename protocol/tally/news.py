@@ -29,6 +29,7 @@ class News:
         self._counted: Contribution | None = None
         self._lines: dict[str, Line] = {}
         self._stood_in: Collection[str] = ()
+        self._disputed: set[str] = set()
         self._full_at: dict[Hashable, float] = {}  # when each cause has its whole burst again
 
     def note_counted(
@@ -37,6 +38,14 @@ class News:
         """What went into a wave. The lines in `stood_in` counted for a silent station too."""
         self._counted, self._stood_in = reading, stood_in
         self._lines = {line.id: line for line in lines}
+
+    def note_disputed(self, lines: set[str]) -> None:
+        """As they went into a wave."""
+        self._disputed = lines
+
+    def is_in_disputes(self, lines: set[str], now: float) -> bool:
+        changed = lines ^ self._disputed
+        return bool(changed) and self.allows([(line, "disputed") for line in sorted(changed)], now)
 
     def is_in(self, reading: Contribution | None, lines: Collection[Line], now: float) -> bool:
         """True spends some meter's allowance."""

@@ -8,7 +8,7 @@ from protocol.link.link import Link
 NEWS_WAVES_PER_SECOND = 2.5
 # Seconds for the other stations to learn of the same event, so that one wave takes it all in.
 _GATHERING = 0.025
-# After stations have come or gone, or two meters have parted, it takes several results to tell.
+# After stations have come or gone, the alarm needs several results before it believes one.
 _WAKEFUL_TICKS = 6
 
 

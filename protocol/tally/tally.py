@@ -218,7 +218,10 @@ class Tally:
         self._is_unweighed, station = False, self._link.station
         if station.twins.spare or not self._could_ask:
             return
-        if self.news.is_in(self._reading, station.ends.latest(), now):
+        news, ends = self.news, station.ends
+        if news.is_in(self._reading, ends.latest(), now) or news.is_in_disputes(
+            ends.disputed(), now
+        ):
             station.swap_soon(self._link.neighbours)
             self._want_wave(now)
 
@@ -292,6 +295,7 @@ class Tally:
         share = self._attendance.for_station(own, parent.neighbour if parent else None, silent, now)
         self._own_doubts = share.doubts
         self.news.note_counted(reading, ends.latest(), self._attendance.lent)
+        self.news.note_disputed(ends.disputed())
         is_meeting = now - self._started_at < _MEETING_TICKS * self._tick and (
             self.awaiting_reading or any(each.heard_at is None for each in link.neighbours)
         )

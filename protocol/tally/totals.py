@@ -109,9 +109,8 @@ class Totals(NamedTuple):
         return totals
 
     def is_steady_since(self, last: "Totals") -> bool:
-        """It covers the same stations, and no line's ends are about to be disputed."""
         is_same = (self.nodes, self.unread, self.roster) == (last.nodes, last.unread, last.roster)
-        return is_same and not self.torn and self.doubts.suspected == self.doubts.spread
+        return is_same and not self.torn
 
     def estimate(self, expected_nodes: int) -> Estimate:
         r_cf = self.weighted / self.power if self.power else None

@@ -66,6 +66,14 @@ def test_a_grid_that_only_wanders_rests_and_stays_healthy_with_true_ages():
     assert 5 <= number(fleet) - before <= 8 and 5 < max(ages) < 6.5
 
 
+@pytest.mark.system
+def test_the_idle_lines_of_a_large_wandering_grid_do_not_keep_it_awake():
+    network = news.running_fleet(meshes.from_case("ieee118"), 1, rest=3)
+    network.world.wander, before = 0.01, bytes_sent(network)
+    network.run(30)
+    assert (bytes_sent(network) - before).mean() / 30 < 340
+
+
 def test_a_change_within_the_deadband_waits_and_one_past_it_does_not():
     fleet = resting(paired=False)
     tell(fleet, 0, {"1-2": 1.03})
@@ -163,8 +171,8 @@ def test_news_does_not_wait_for_the_rest_of_a_starter_that_has_died():
     assert fleet.seconds_until(fleet.exact) < 6
 
 
-def test_a_wrong_meter_is_disputed_as_soon_at_rest():
-    fleet = resting()
+def test_a_wrong_meter_is_named_as_soon_as_it_is_disputed():
+    fleet = resting(rest=8)
     fleet.spoil(1, "1-2", "wrong_unit")
     assert fleet.seconds_until(lambda: all(x.doubts.disputed for x in fleet.results())) < 13
 
