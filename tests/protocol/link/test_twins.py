@@ -64,6 +64,7 @@ def test_twins_that_are_not_told_apart_cannot_make_up_for_a_dead_station(monkeyp
     fleet.run(5)
     fleet.network.clone(ORIGINAL)
     assert fleet.holds(lambda: fleet.nobody_healthy(), 15) == kept
+    fleet.run(1)  # the first such result may still be on its way down
     assert {each.nodes for each in fleet.results()} == {14}
 
 
