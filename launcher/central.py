@@ -104,16 +104,10 @@ def modelled_site(
     stations = grid.names if station_of is None else station_of_each_bus(grid, station_of)
     names, graph, lines, far_ends = gateways_of(grid, stations)
     data = topology_data(names, graph, lines, {"name": Path(case).stem[:64]} | mesh, far_ends)
-    shared = {"disclose": True, "share_flows": True}
     facts = FromModel(
         by_station=station_of is not None,
         station_of=dict(station_of or {}),
         unrated=[name for name, mark in zip(grid.line_ids, grid.unrated, strict=True) if mark],
         passive=passive_buses(grid, stations),
     )
-    return {
-        "mesh": data["mesh"],
-        "defaults": shared,
-        "node": [{key: x[key] for key in x if key not in shared} for x in data["node"]],
-        "model": facts.model_dump(exclude_defaults=True),
-    }
+    return data | {"model": facts.model_dump(exclude_defaults=True)}

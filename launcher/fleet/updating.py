@@ -9,6 +9,7 @@ from protocol.metric import Line
 
 _Data = dict[str, Any]
 _FROM_THE_MODEL = ("neighbours", "neighbors", "lines", "far_ends")
+_REVEALING = ("disclose", "share_flows")
 _BY_SIZE = ("settle", "ttl", "round")
 
 
@@ -28,8 +29,8 @@ def updated(written: _Data, before: Topology, fresh: _Data) -> _Data:
         for name, data in old.items()
         if name not in modelled and not data.keys() & {"lines", "far_ends"}
     }
-    # A file from before [defaults] says the same at every node.
-    shared = {k: v for k, v in fresh["defaults"].items() if all(x.get(k) for x in old.values())}
+    # A new node reveals no more than all the others do.
+    shared = {key: True for key in _REVEALING if all(getattr(x, key) for x in before.nodes)}
     nodes = {name: _node(old.get(name, shared), data) for name, data in modelled.items()} | own
     links = _links(before, fresh)
     for name, data in nodes.items():
@@ -38,9 +39,8 @@ def updated(written: _Data, before: Topology, fresh: _Data) -> _Data:
         if "source" in data and "far_ends" in data:
             far_ends = [each for each in data["far_ends"] if each["node"] in nodes]
             nodes[name]["far_ends"] = far_ends
-    found = {key: value for key, value in fresh.items() if key != "defaults"}
     defaults = {"defaults": written["defaults"]} if "defaults" in written else {}
-    return found | defaults | {"node": list(nodes.values())}
+    return fresh | defaults | {"node": list(nodes.values())}
 
 
 def _node(old: _Data, fresh: _Data) -> _Data:
@@ -53,7 +53,7 @@ def _node(old: _Data, fresh: _Data) -> _Data:
         each | ({"their_id": name} if (name := far_names.get((each["id"], each["node"]))) else {})
         for each in fresh["far_ends"]
     ]
-    return {"name": fresh["name"]} | mine | fresh | {"far_ends": far_ends_now}
+    return {"name": fresh["name"]} | mine | {"lines": fresh["lines"], "far_ends": far_ends_now}
 
 
 def _links(before: Topology, fresh: _Data) -> dict[str, list[str]]:

@@ -59,7 +59,7 @@ def test_each_kind_takes_the_address_as_its_own_key_and_only_the_defaults_that_s
 
 def test_defaults_in_the_topology_lie_under_the_sheets(site):
     shared = 'log_level = "error"\nsource = { kind = "iec104", timeout = 9, common_address = 5 }'
-    site.toml.write_text(site.toml.read_text().replace("[defaults]", f"[defaults]\n{shared}"))
+    site.toml.write_text(site.toml.read_text().replace("[mesh]", f"[defaults]\n{shared}\n[mesh]"))
     site.set("bus2", log_level="debug")
     one, two = list(site.deploy().values())[:2]
     assert (one.log_level, two.log_level) == ("error", "debug")

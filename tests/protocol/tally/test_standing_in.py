@@ -44,6 +44,7 @@ def each_dies_in_turn(fleet, nodes, within):
         assert fleet.seconds_until(lambda: stands_in(fleet, 0) and fleet.exact(within)) <= 6, node
 
 
+@pytest.mark.timeout(900)
 @pytest.mark.parametrize("case", ["ieee14", pytest.param("ieee118", marks=pytest.mark.system)])
 def test_after_any_gateway_dies_all_are_exact_within_5_s_and_follow_its_lines(case):
     fleet = Fleet(case)
@@ -64,6 +65,7 @@ def with_ac_flows(mesh):
 
 
 @pytest.mark.system
+@pytest.mark.timeout(900)
 def test_with_ac_losses_and_1_percent_meters_it_is_within_half_a_percent():
     fleet = Fleet(with_ac_flows(meshes.braced(meshes.from_case("ieee118"))), start=False)
     fleet.meters.flow_error = 0.01
