@@ -34,7 +34,8 @@ async def _serve(config: Path, phase: float, lifeline: int | None) -> None:
     loop.add_signal_handler(signal.SIGHUP, daemon.reload)
     if lifeline is None:
         loop.add_signal_handler(signal.SIGINT, daemon.stopping.set)
+        # Not in a local mesh, whose forked nodes would only lose the pages that they share.
+        loop.call_later(_START_UP_SECONDS, shed_start_up)
     else:
         loop.add_reader(lifeline, daemon.stopping.set)
-    loop.call_later(_START_UP_SECONDS, shed_start_up)
     await daemon.run()
