@@ -26,6 +26,7 @@ class Watch:
         self._latest: Coverage | None = None
         self._lost_since_bad = True
         self._cause_is_unseen = False
+        self._harmless: object = None  # a result, and the thresholds by which it is
 
     @property
     def held_by(self) -> str | None:
@@ -39,6 +40,9 @@ class Watch:
         if (result := self._engine.result) is None:
             return False
         found, was_raised = result.estimate, self.alarm.raised
+        judged = result, self.alarm.threshold, self.alarm.stress_threshold
+        if judged == self._harmless and not was_raised:
+            return False
         coverage, latest = Coverage(round(found.nodes), found.roster), self._latest
         self._lost_since_bad |= latest not in (None, coverage) and not self._grew(coverage)
         self._latest = coverage
@@ -56,11 +60,13 @@ class Watch:
         obstacle = flaw or self._unseen(coverage)
         if found.doubts.unbounded:
             obstacle = obstacle or "there is a dispute whose size is not known"
+        suspected = _worse_ends(found, found.doubts.suspected)
+        self._harmless = None if was_raised or is_bad or self.alarm.is_bad(suspected) else judged
         finding = Finding(
             levels,
             whole=not flaw,
             obstacle=obstacle,
-            suspected=_worse_ends(found, found.doubts.suspected),
+            suspected=suspected,
             lacks_culprit=bool(self.seen_bad and coverage.nodes < self.seen_bad.nodes),
             span=(result.at if result.began is None else result.began, result.at),
         )

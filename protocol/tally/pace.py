@@ -5,7 +5,7 @@ import math
 from protocol.link.link import Link
 
 # The cap: news brings on this many waves a second, or one a tick, and one more after a lull.
-NEWS_WAVES_PER_SECOND = 2.5
+NEWS_WAVES_PER_SECOND = 2
 # Seconds for the other stations to learn of the same event, so that one wave takes it all in.
 _GATHERING = 0.025
 # After stations have come or gone, the alarm needs several results before it believes one.

@@ -109,7 +109,7 @@ def test_endless_news_is_capped_and_cuts_no_wave_short(monkeypatch):
         fleet.network.read_now(step % 14)
         fleet.run(0.02)
     waves = number(fleet) - before
-    assert 24 <= waves <= 27 and fleet.engine(0).method.revision - revision >= waves - 1
+    assert 19 <= waves <= 22 and fleet.engine(0).method.revision - revision >= waves - 1
 
 
 def test_a_chattering_meter_costs_few_waves_and_silences_no_other():
