@@ -14,7 +14,6 @@ from node.sources.base.values import Reading, SomeLines, refuse_if_short
 from node.sources.registry import Measured, open_source
 from node.system import clock
 from node.system.logs import StateLog
-from node.system.tasks import wait_at_most
 from protocol.link.ends import Ends, View
 from protocol.metric import Contribution, Line
 from protocol.settings import Settings
@@ -24,6 +23,9 @@ log = logging.getLogger(__name__)
 Quality = Literal["good", "held", "none"]
 # Seconds between reads, however often a source says that it has changed.
 _SPACING, _SPACING_WITH_DEVICES = 0.02, 0.5
+# In polls. A source that tells of a change at each poll's pace is not read twice for it.
+_WAIT_AFTER_A_CHANGE = 1.25
+_EARLY_TIMER = 0.002  # seconds by which uvloop's can be
 
 
 class Sampler:
@@ -95,25 +97,31 @@ class Sampler:
         self.source.changed.set()
 
     async def run(self) -> None:
+        loop, changed, was_told = asyncio.get_running_loop(), self.source.changed, False
         try:
             while True:
-                self.source.changed.clear()
+                changed.clear()
                 round_number = self._round
                 await self._read(self._step)
                 if round_number == self._round:
                     self._tell_mesh()
-                read_at = clock.now()
-                await wait_at_most(self._time_to_next_read(), self.source.changed)
-                early = read_at + self._spacing - clock.now()
-                if early > 0 and self.source.changed.is_set() and round_number == self._round:
-                    await asyncio.sleep(early)
+                read_at, wait = clock.now(), self._time_to_next_read(was_told)
+                poll = loop.call_later(wait, changed.set)
+                await changed.wait()
+                poll.cancel()
+                waited = clock.now() - read_at
+                is_same_round = round_number == self._round
+                was_told = is_same_round and waited < wait - _EARLY_TIMER
+                if was_told and waited < self._spacing:
+                    await asyncio.sleep(self._spacing - waited)
         finally:
             await self.source.close()
 
-    def _time_to_next_read(self) -> float:
-        if self.offered is None or self.age is None or self.quality == "none":
-            return self._sampling.poll
-        return min(self._sampling.poll, max(self._max_age - self.age, 0) + 0.01)
+    def _time_to_next_read(self, was_told: bool) -> float:
+        poll, age = self._sampling.poll * (_WAIT_AFTER_A_CHANGE if was_told else 1), self.age
+        if self.offered is None or age is None or age > self._max_age:
+            return poll
+        return min(poll, self._max_age - age + 0.01)
 
     async def _read(self, step: int) -> None:
         error, got = None, Reading(())

@@ -19,6 +19,7 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
 MIB = 1 << 20
+_FIRST_READ = 8192
 
 
 @contextmanager
@@ -34,7 +35,10 @@ def opened(path: Path) -> Iterator[BinaryIO]:
 
 
 def read_limited(file: BinaryIO, origin: object, limit: int) -> bytes:
-    data = file.read(limit + 1)
+    # A read takes as much memory as it asks for, and most files are small.
+    data = file.read(min(limit + 1, _FIRST_READ))
+    if len(data) == _FIRST_READ:
+        data += file.read(limit + 1 - len(data))
     if len(data) > limit:
         raise UserError(f"{origin}: larger than the limit of {limit:,} bytes")
     return data

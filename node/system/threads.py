@@ -16,10 +16,10 @@ class OneCallAtATime:
 
     def __init__(self) -> None:
         self._calls: SimpleQueue[Callable[[], None] | None] | None = None
-        self._is_busy = False
+        self.is_busy = False
 
     async def run(self, call: Callable[[], T]) -> T:
-        if self._is_busy:
+        if self.is_busy:
             raise TimeoutError("the previous attempt has still not returned")
         loop = asyncio.get_running_loop()
         outcome: asyncio.Future[T] = loop.create_future()
@@ -34,7 +34,7 @@ class OneCallAtATime:
                 result = outcome.set_result, call()
             except Exception as error:
                 result = outcome.set_exception, error
-            self._is_busy = False
+            self.is_busy = False
             with contextlib.suppress(RuntimeError):  # the loop has closed meanwhile
                 loop.call_soon_threadsafe(hand_back, *result)
 
@@ -43,7 +43,7 @@ class OneCallAtATime:
             threading.Thread(target=_serve, args=[calls], daemon=True).start()
             weakref.finalize(self, calls.put, None)
             self._calls = calls
-        self._is_busy = True
+        self.is_busy = True
         self._calls.put(work)
         return await outcome
 

@@ -2,8 +2,7 @@
 
 import asyncio
 from abc import ABC, abstractmethod
-from collections.abc import AsyncIterator, Awaitable, Iterable, Sequence
-from contextlib import asynccontextmanager
+from collections.abc import Awaitable, Iterable, Sequence
 
 from node.errors import UserError
 from node.sources.base.points import Point, serving_ids
@@ -106,25 +105,24 @@ async def side_by_side(reads: Iterable[Awaitable[dict[str, Value]]]) -> dict[str
     return merged
 
 
-@asynccontextmanager
-async def _deadline(seconds: float) -> AsyncIterator[None]:
+def _expire(limit: asyncio.Timeout, turns: int, timers: list[asyncio.Handle]) -> None:
     """After a stall, a source's own timeout falls due with this one, and must come first."""
     loop = asyncio.get_running_loop()
-    timer: asyncio.Handle
+    if turns:
+        timers[0] = loop.call_soon(_expire, limit, turns - 1, timers)
+    else:
+        limit.reschedule(loop.time())
 
-    def expire(turns: int) -> None:
-        nonlocal timer
-        if turns:
-            timer = loop.call_soon(expire, turns - 1)
-        else:
-            limit.reschedule(loop.time())
 
+async def _read_within(seconds: float, source: Source, round_number: int) -> Reading:
+    timers: list[asyncio.Handle] = []
     async with asyncio.timeout(None) as limit:
-        timer = loop.call_later(seconds, expire, _TURNS_TO_GIVE_UP)
+        call_later = asyncio.get_running_loop().call_later
+        timers.append(call_later(seconds, _expire, limit, _TURNS_TO_GIVE_UP, timers))
         try:
-            yield
+            return await source.read(round_number)
         finally:
-            timer.cancel()
+            timers[0].cancel()
 
 
 async def checked_read(
@@ -135,8 +133,7 @@ async def checked_read(
     for part in source.parts():
         part.max_age, part.hurries = max_age, traits_of(settings).streams
     try:
-        async with _deadline(policy.deadline):
-            reading = await source.read(round_number)
+        reading = await _read_within(policy.deadline, source, round_number)
     except TimeoutError:
         raise UserError(f"no reading within the deadline of {policy.deadline:g} s") from None
     if clock.now() - reading.taken_at > max_age:

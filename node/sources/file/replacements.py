@@ -1,7 +1,9 @@
 """Being told when a file is replaced, where the system can tell. Polls go on either way."""
 
 import asyncio
+import contextlib
 import logging
+import os
 import sys
 from collections.abc import Callable
 from pathlib import Path
@@ -9,12 +11,16 @@ from typing import Any
 
 log = logging.getLogger(__name__)
 
+_LOCAL_SYSTEMS = {"tmpfs", "ext2", "ext3", "ext4", "xfs", "btrfs", "f2fs", "ubifs", "overlay"}
+_WATCH_HAS_ENDED = 0x8000  # IN_IGNORED
+
 
 class Replacements:
     """Only a rename counts. A file that is written in place may be half done at any moment."""
 
     def __init__(self, path: Path, on_replaced: Callable[[], None]) -> None:
-        self._path = path
+        self.is_local = False  # so no server can hold a read up
+        self._path, self._name = path, path.name
         self._on_replaced = on_replaced
         self._inotify: Any = None
         self._is_watching = False
@@ -31,7 +37,7 @@ class Replacements:
                 self._inotify = INotify(nonblocking=True)
                 asyncio.get_running_loop().add_reader(self._inotify.fileno(), self._read)
             self._inotify.add_watch(self._path.parent, flags.MOVED_TO)
-            self._is_watching = True
+            self._is_watching, self.is_local = True, _is_local(self._path.parent)
         except OSError as error:
             self._is_possible = False
             log.warning("%s is only polled, since it cannot be watched: %s", self._path, error)
@@ -43,9 +49,18 @@ class Replacements:
         self._inotify, self._is_watching = None, False
 
     def _read(self) -> None:
-        from inotify_simple import flags
-
-        events = self._inotify.read(timeout=0)
-        self._is_watching &= not any(each.mask & flags.IGNORED for each in events)
-        if any(each.name == self._path.name for each in events):
+        is_replaced = False
+        for event in self._inotify.read(timeout=0):
+            self._is_watching &= not event.mask & _WATCH_HAS_ENDED
+            is_replaced |= event.name == self._name
+        if is_replaced:
             self._on_replaced()
+
+
+def _is_local(folder: Path) -> bool:
+    with contextlib.suppress(OSError), open("/proc/self/mountinfo", errors="replace") as mounts:
+        device = folder.stat().st_dev
+        for mount in mounts:
+            if mount.split()[2] == f"{os.major(device)}:{os.minor(device)}":
+                return mount.partition(" - ")[2].split()[0] in _LOCAL_SYSTEMS
+    return False

@@ -8,7 +8,8 @@ from node.sources.base.source import PointSource
 from node.sources.base.values import SomeValues, Value
 from node.sources.file.config import FileConfig
 from node.sources.file.replacements import Replacements
-from node.sources.tables.table_values import salvage_snapshot
+from node.sources.tables.refilling import Refilling
+from node.sources.tables.table_values import Snapshot, salvage_snapshot
 from node.sources.tables.watched_file import WatchedFile
 from node.system import clock
 from node.system.text import MIB
@@ -21,18 +22,17 @@ class FileSource(PointSource):
         super().__init__(config, config.points)
         self._config = config
         self._latest: Freshness[str, Value] = Freshness()
-        self._file = WatchedFile(
-            config,
-            MAX_FILE_BYTES,
-            lambda text: salvage_snapshot(text, str(config.path), config, self.serving),
-        )
+        self._file = WatchedFile(config, MAX_FILE_BYTES, Refilling(self._parse, config.decimal))
         self._replacements = Replacements(config.path, self._note_replaced)
 
     async def close(self) -> None:
         self._replacements.close()
 
+    def _parse(self, text: str) -> Snapshot:
+        return salvage_snapshot(text, str(self._config.path), self._config, self.serving)
+
     def _note_replaced(self) -> None:
-        self._file.was_replaced = True
+        self._file.was_replaced, self._file.is_local = True, self._replacements.is_local
         self.changed.set()
 
     async def values(self, round_number: int) -> dict[str, Value]:

@@ -7,7 +7,7 @@ _MINUS_SIGNS = str.maketrans("\u2212\u2012\u2013\uff0d", "----")
 _GROUPING_GAP = re.compile(r"(?<=\d)[ '\u2019\u00a0\u202f\u2009](?=\d{3}(?!\d))")
 _EITHER_WAY = re.compile(r"[-+]?[1-9]\d{0,2}([.,])\d{3}")
 # Nearly every cell is like this, and needs none of the care below.
-_PLAIN = re.compile(r"-?\d+(?:\.\d+)?(?:[eE][-+]?\d+)?", re.ASCII)
+PLAIN_NUMBER = re.compile(r"-?\d+(?:\.\d+)?(?:[eE][-+]?\d+)?", re.ASCII)
 _SPELLING = {
     decimal: re.compile(
         rf"[-+]?(?:(?:\d+|[1-9]\d{{0,2}}(?:[{group}]\d{{3}})+)(?:[{decimal}]\d*)?|[{decimal}]\d+)"
@@ -19,7 +19,7 @@ _SPELLING = {
 
 
 def _tidy(cell: str) -> str:
-    if _PLAIN.fullmatch(cell):
+    if PLAIN_NUMBER.fullmatch(cell):
         return cell
     text = re.sub(r"\s*MW$", "", cell.strip().translate(_MINUS_SIGNS))
     if accountants := re.fullmatch(r"\(([\d.,]+)\)|([\d.,]+)-", text):
@@ -39,7 +39,7 @@ def decimal_mark(cells: Iterable[str], default: str | None) -> str | None:
 
 def parse_number(cell: str, decimal: str | None) -> float:
     """Raises ValueError with words that can follow the cell's name."""
-    if decimal == "." and _PLAIN.fullmatch(cell):
+    if decimal == "." and PLAIN_NUMBER.fullmatch(cell):
         return float(cell)
     text = _tidy(cell)
     if not text:

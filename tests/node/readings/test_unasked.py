@@ -3,10 +3,12 @@
 import asyncio
 import contextlib
 import sys
+import threading
 
 import pytest
 
 from node.readings.sampler import Sampler
+from node.sources.file import replacements
 from node.sources.tables import watched_file
 from protocol.settings import Settings
 from tests.support.mocks import Broker, Meter
@@ -100,3 +102,24 @@ async def test_an_iec_104_event_is_handed_on(tmp_path, combined):
             await until(lambda: offers == [50])
             station.send(station.change(1, 80.0))
             await until(lambda: offers[-1] == 80)
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="elsewhere a file is only polled")
+@pytest.mark.parametrize("how", ["small", "large", "a link", "on a server"])
+async def test_only_a_small_local_file_is_read_on_the_event_loop(tmp_path, monkeypatch, how):
+    monkeypatch.setattr(replacements, "_is_local", lambda _: how != "on a server")
+    path, new, threads = tmp_path / "f.csv", tmp_path / "new", []
+    replace(path, 50)
+    async with sampling({"kind": "file", "path": "f.csv"}, tmp_path) as offers:
+        await until(lambda: offers == [50])
+        opened = watched_file.opened
+        monkeypatch.setattr(
+            watched_file, "opened", lambda x: threads.append(threading.get_ident()) or opened(x)
+        )
+        text = "line,flow,limit\na,80,500\n" + "\n" * 10_000 * (how == "large")
+        if how == "a link":
+            new.symlink_to("elsewhere")
+        new.write_text(text)
+        new.replace(path)
+        await until(lambda: offers == [50, 80])
+    assert (threads == [threading.get_ident()]) == (how == "small")
