@@ -9,6 +9,7 @@ from contextlib import AsyncExitStack
 from pathlib import Path
 from typing import Any
 
+from node.config.certificates import Certificates
 from node.config.node import NodeConfig
 from node.errors import UserError
 from node.network.addresses import format_address, parse_address
@@ -53,6 +54,7 @@ _WARNING_SECONDS = 60
 class Daemon:
     def __init__(self, path: Path, phase: float) -> None:
         self.config, self.keys = load_checked(path)
+        self.certificates = Certificates(self.config)
         self.stopping = asyncio.Event()
         settings = self.config.mesh.settings()
         self.engine = Engine(settings, self.keys, dice_for(settings), clock.now(), phase)
@@ -122,13 +124,14 @@ class Daemon:
             *lookout_warnings(self.engine, self.config.mesh.margin_threshold, clock.now()),
             *self.sampler.warnings(),
             *self.reporter.problems(),
+            *self.certificates.warnings(),
         ]
         if self._reload_error:
             found.append(f"reload refused, the old settings stay: {self._reload_error}")
         return found
 
     def reload(self) -> None:
-        """Take over the config and key files whole, or not at all."""
+        """Take over the config, key and certificate files whole, or not at all."""
         self._systemd.notify("RELOADING=1")
         try:
             config, keys = load_checked(self._path)
@@ -141,13 +144,17 @@ class Daemon:
         self._systemd.notify("READY=1")
 
     def _reconfigure(self, config: NodeConfig, keys: list[bytes]) -> None:
-        if (config.lines, config.source) != (self.config.lines, self.config.source):
+        certificates = Certificates(config)
+        is_other = (config.lines, config.source) != (self.config.lines, self.config.source)
+        if is_other or certificates.distrusts_a_source_of(self.certificates):
             self._replace_sampler(
                 Sampler(config, config.mesh.settings(), self._offer, self.engine.ends)
             )
         for part in self.sampler.source.parts():
             part.try_again()
-        self.config, self.keys, self._reload_error = config, keys, None
+        certificates.take_over(self.certificates)
+        self.config, self.keys, self.certificates = config, keys, certificates
+        self._reload_error = None
         logs.configure(config.log_level)
         self.engine.set_keys(keys)
         self.engine.settings = config.mesh.settings()
@@ -190,12 +197,14 @@ class Daemon:
         if config.http:
             from node.outputs.http import serving
 
-            await cleanup.enter_async_context(serving(config.http, self.status, self._page))
+            tls = self.certificates.servers.get("http")
+            await cleanup.enter_async_context(serving(config.http, self.status, self._page, tls))
         if config.iec104:
             from node.outputs.iec104 import Outstation
 
             outstation = Outstation(config.iec104, self.status)
-            await cleanup.enter_async_context(outstation.serving())
+            tls = self.certificates.servers.get("iec104")
+            await cleanup.enter_async_context(outstation.serving(tls))
             self._tell_masters = outstation.tell_masters
         if config.pid_file:
             write_atomically(config.pid_file, f"{os.getpid()}\n")

@@ -5,6 +5,7 @@ import os
 import shutil
 from pathlib import Path
 
+from node.config.certificates import Certificates
 from node.config.node import NodeConfig, load_config
 from node.errors import UserError, needs_extra
 from node.network.keys import read_keys
@@ -13,7 +14,7 @@ from node.sources.registry import open_source
 from node.sources.tables.config import TableConfig
 from node.system.text import opened
 
-_NEEDS_RESTART = ("name", "listen", "status_socket", "pid_file", "alarm_file", "http", "iec104")
+_NEEDS_RESTART = ("name", "listen", "status_socket", "pid_file", "alarm_file")
 
 
 def load_checked(path: Path) -> tuple[NodeConfig, list[bytes]]:
@@ -22,6 +23,7 @@ def load_checked(path: Path) -> tuple[NodeConfig, list[bytes]]:
         keys = read_keys(config.key_file)
         check_socket_path(config.status_socket)
         open_source(config)
+        Certificates(config)
         if config.http:
             with needs_extra("[http]"):
                 importlib.import_module("node.outputs.http")
@@ -61,6 +63,8 @@ def file_problems(config: NodeConfig) -> list[str]:
 
 def refuse_if_restart_needed(old: NodeConfig, new: NodeConfig) -> None:
     changed = [key for key in _NEEDS_RESTART if getattr(old, key) != getattr(new, key)]
+    for key, was, now in (("http", old.http, new.http), ("iec104", old.iec104, new.iec104)):
+        changed += [key] * ((was and was.but_for_files()) != (now and now.but_for_files()))
     changed += [
         f"mesh.{key}"
         for key in ("name", "min_flow_fraction", *old.mesh.settings().agreed())

@@ -122,3 +122,9 @@ groups:
         labels: { severity: warning }
         annotations:
           summary: The alarm cannot clear; alarm_held_by in status says why.
+
+      - alert: GridflyCertificateEnding
+        expr: gridfly_certificate_expiry_time_seconds - time() < 30 * 86400
+        labels: { severity: warning }
+        annotations:
+          summary: A certificate ends within 30 days, or has ended. Replace it, and reload.

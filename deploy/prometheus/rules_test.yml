@@ -243,3 +243,16 @@ tests:
           - exp_labels: { job: gridfly, severity: critical }
             exp_annotations:
               summary: No lookout gives a margin, so outages are not being checked.
+
+  - interval: 1m
+    input_series:
+      - series: gridfly_certificate_expiry_time_seconds{job="gridfly", key="http.cert_file"}
+        values: 2592270x45
+    alert_rule_test:
+      - { eval_time: 4m, alertname: GridflyCertificateEnding, exp_alerts: [] }
+      - eval_time: 5m
+        alertname: GridflyCertificateEnding
+        exp_alerts:
+          - exp_labels: { job: gridfly, severity: warning, key: http.cert_file }
+            exp_annotations:
+              summary: A certificate ends within 30 days, or has ended. Replace it, and reload.

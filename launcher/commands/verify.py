@@ -1,5 +1,6 @@
 import sys
 import time
+from functools import partial
 from pathlib import Path
 
 import click
@@ -10,6 +11,8 @@ from launcher.sheets.applying import Site, load_site
 from launcher.verification.asking import ask_all, by_http, by_socket, by_ssh
 from launcher.verification.readings import End
 from launcher.verification.verdict import Verdict, verdict_on
+from node.network.tls import client_context
+from node.schema.tls import TlsKeys
 
 
 @click.command("verify")
@@ -18,6 +21,11 @@ from launcher.verification.verdict import Verdict, verdict_on
 @click.option("--user", help="The SSH user.")
 @click.option("--run-dir", default="/run/gridfly", help="For --ssh: as given to deploy.")
 @click.option("--dir", "folder", type=options.PATH, help="Ask the status sockets in this folder.")
+@click.option("--ca-file", type=options.PATH, help="For http with tls: the authority to trust.")
+@click.option("--cert-file", type=options.PATH, help="The client certificate, if it wants one.")
+@click.option(
+    "--cert-key-file", type=options.PATH, help="Its key, unless that is in the same file."
+)
 @click.option("--looks", type=click.IntRange(1, 100), default=3, show_default=True)
 @click.option(
     "--pause", type=options.Finite(0, 3600), default=3.0, show_default=True,
@@ -33,6 +41,9 @@ def command(
     looks: int,
     pause: float,
     as_json: bool,
+    ca_file: Path | None = None,
+    cert_file: Path | None = None,
+    cert_key_file: Path | None = None,
 ) -> None:
     """Check the meters of TOPOLOGY's running fleet against each other and against the model.
 
@@ -40,8 +51,12 @@ def command(
     """
     if folder and (ssh or user):
         raise click.UsageError("give either --dir or --ssh")
+    if cert_key_file and not cert_file:
+        raise click.UsageError("--cert-key-file needs --cert-file")
     site = load_site(topology_file, folder=Path())
-    way = by_socket(folder) if folder else by_ssh(user, run_dir) if ssh or user else by_http
+    files = TlsKeys(tls=True, ca_file=ca_file, cert_file=cert_file, cert_key_file=cert_key_file)
+    by_web = partial(by_http, tls=client_context(files, "verify"))
+    way = by_socket(folder) if folder else by_ssh(user, run_dir) if ssh or user else by_web
     answers = [ask_all(site.topology.nodes, way)]
     for _ in range(looks - 1):
         time.sleep(pause)

@@ -4,6 +4,7 @@ import asyncio
 import http.client
 import json
 import shlex
+import ssl
 import subprocess
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -40,7 +41,7 @@ def by_socket(folder: Path) -> Way:
     return lambda node: asyncio.run(ask(folder / f"{node.name}.sock"))
 
 
-def by_http(node: TopologyNode) -> Status:
+def by_http(node: TopologyNode, tls: ssl.SSLContext | None = None) -> Status:
     if node.http is None:
         raise UserError("it has no http; set that, or use --ssh")
     host, port = parse_address(node.http.listen)
@@ -50,11 +51,16 @@ def by_http(node: TopologyNode) -> Status:
         raise UserError("its http listens only on loopback; use --ssh")
     # Not urllib, which would follow redirects and send this through a proxy.
     connection = http.client.HTTPConnection(host, port, timeout=_HTTP_SECONDS)
+    if node.http.tls:
+        connection = http.client.HTTPSConnection(host, port, timeout=_HTTP_SECONDS, context=tls)
     try:
         connection.request("GET", "/status")
         return _status_in(connection.getresponse().read(4 * MIB))
     except (OSError, http.client.HTTPException) as error:
-        raise UserError(f"{host} port {port}: {cause_of(error)}") from None
+        advice = "; see --ca-file and --cert-file" * (
+            node.http.tls and isinstance(error, ssl.SSLError | ConnectionResetError)
+        )
+        raise UserError(f"{host} port {port}: {cause_of(error)}{advice}") from None
     finally:
         connection.close()
 

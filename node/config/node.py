@@ -11,6 +11,7 @@ from node.config.outstation import OutstationConfig
 from node.network.addresses import ip_version, parse_address
 from node.schema.fields import Argument, FilePath, ListenAddress, Model, Name, PeerAddress, Seconds
 from node.schema.files import read_toml, validate
+from node.schema.tls import ServerTlsKeys
 from node.sources.registry import Measured
 from node.system.text import MIB
 from protocol.link.neighbours import MAX_CONFIGURED
@@ -20,7 +21,7 @@ MAX_CONFIG_BYTES = MIB
 NEIGHBOURS = AliasChoices("neighbours", "neighbors")
 
 
-class HttpConfig(Model):
+class HttpConfig(ServerTlsKeys):
     listen: ListenAddress = "127.0.0.1:9470"
 
 

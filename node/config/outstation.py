@@ -1,13 +1,14 @@
 """The [iec104] table: serving results to a control room."""
 
 from ipaddress import ip_address, ip_network
-from typing import Annotated, Self
+from typing import Annotated, Any, Self
 
 from pydantic import AfterValidator, Field, model_validator
 
 from node.network.addresses import ip_version, parse_address
-from node.schema.fields import ListenAddress, Model
-from node.sources.iec104.config import CommonAddress
+from node.schema.fields import ListenAddress
+from node.schema.tls import ServerTlsKeys
+from node.sources.iec104.config import TLS_PORT, CommonAddress
 
 
 def _network(text: str) -> str:
@@ -18,7 +19,7 @@ def _network(text: str) -> str:
     return text
 
 
-class OutstationConfig(Model):
+class OutstationConfig(ServerTlsKeys):
     listen: ListenAddress = "127.0.0.1:2404"
     masters: Annotated[list[Annotated[str, AfterValidator(_network)]], Field(min_length=1)] = Field(
         default_factory=lambda: ["127.0.0.0/8", "::1"]
@@ -29,6 +30,12 @@ class OutstationConfig(Model):
     def allows(self, host: str) -> bool:
         address = ip_address(host.partition("%")[0])
         return any(address in ip_network(each) for each in self.masters)
+
+    @model_validator(mode="before")
+    @classmethod
+    def _tls_has_its_own_port(cls, data: Any) -> Any:
+        has_tls = isinstance(data, dict) and data.get("tls")
+        return {"listen": f"127.0.0.1:{TLS_PORT}"} | data if has_tls else data
 
     @model_validator(mode="after")
     def _masters_are_named_beyond_loopback(self) -> Self:

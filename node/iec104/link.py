@@ -2,15 +2,17 @@
 
 import asyncio
 import logging
+import ssl
 from collections.abc import AsyncIterator, Awaitable, Callable
 from contextlib import asynccontextmanager
-from typing import Any
 
-from hat.drivers import net
 from hat.drivers.iec60870 import apci
 
-from node.errors import UserError
+from node.errors import UserError, cause_of
+from node.iec104.stream import Stream
 from node.iec104.transport import MasterSide, OutstationSide, Watched
+from node.network.listener import Listener
+from node.network.tls import ServerTls
 from node.system import clock
 from protocol.events import Address
 
@@ -30,10 +32,14 @@ class Lost(UserError):
         self.was_stopped = transport.was_stopped
         self.is_hang_up = not (self.was_stopped or transport.is_garbled or is_silent)
         message = "the outstation hung up; does it allow our address, and one more master?"
-        if self.was_stopped:
+        if self.is_hang_up and transport.tls_failure:
+            self.is_hang_up, message = False, cause_of(transport.tls_failure)
+        elif self.is_hang_up and transport.ssl_object:
+            message = message.replace("our address,", "our address and certificate,")
+        elif self.was_stopped:
             message = "the outstation has stopped data transfer"
         elif transport.is_garbled:
-            message = "the answer is not IEC 104; check the port"
+            message = "the answer is not IEC 104; check the port, and tls"
         elif is_silent:
             message = "the outstation has stopped answering"
         super().__init__(message)
@@ -90,11 +96,18 @@ class MasterLink(Link):
 
 @asynccontextmanager
 async def connected(
-    address: Address, keep_alive: float, timeout: float
+    address: Address,
+    keep_alive: float,
+    timeout: float,
+    tls: ssl.SSLContext | None = None,
+    server_name: str | None = None,
 ) -> AsyncIterator[MasterLink]:
     """As a master, with data transfer started."""
     async with asyncio.timeout(timeout):
-        transport = MasterSide(await net.connect(net.TcpAddress(*address)))
+        reader, writer = await asyncio.open_connection(*address)
+    if tls:
+        await _secure(writer, tls, server_name or address[0], timeout)
+    transport = MasterSide(Stream(reader, writer))
     try:
         try:
             async with asyncio.timeout(timeout):
@@ -106,25 +119,51 @@ async def connected(
         transport.close()
 
 
+async def _secure(
+    writer: asyncio.StreamWriter, tls: ssl.SSLContext, name: str, timeout: float
+) -> None:
+    try:
+        async with asyncio.timeout(timeout):
+            await writer.start_tls(tls, server_hostname=name)
+    except TimeoutError:
+        raise UserError("no answer to the TLS handshake; is this the port for TLS?") from None
+    except ConnectionError:
+        raise UserError(
+            "the outstation hung up in the TLS handshake; is this its port for TLS, and does it "
+            "allow our address and certificate?"
+        ) from None
+
+
 @asynccontextmanager
 async def listening(
     host: str | None,
     port: int,
     admits: Callable[[str], bool],
     serve: Callable[[Link], Awaitable[None]],
+    tls: ServerTls | None = None,
 ) -> AsyncIterator[None]:
     """As an outstation. A host that is not admitted is hung up on before a byte is read."""
+    serving: set[asyncio.Task[None]] = set()
 
-    async def on_connection(connection: Any) -> None:
+    async def on_connection(stream: Stream) -> None:
         try:
-            if admits(connection.info.remote_addr.host):
-                await serve(Link(OutstationSide(connection), False, _STANDARD_T1, _STANDARD_T3))
+            # Others may have taken the last places during its handshake.
+            if admits(stream.info.remote_addr.host):
+                await serve(Link(OutstationSide(stream), False, _STANDARD_T1, _STANDARD_T3))
         finally:
-            connection.close()
+            stream.async_group.close()
 
-    server = await net.listen(on_connection, net.TcpAddress(host, port), bind_connections=True)
+    def begin(reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
+        serving.add(task := asyncio.create_task(on_connection(Stream(reader, writer))))
+        task.add_done_callback(serving.discard)
+
+    def new_protocol() -> asyncio.Protocol:
+        return asyncio.StreamReaderProtocol(asyncio.StreamReader(), begin)
+
     try:
-        yield
+        async with Listener("iec104", new_protocol, tls, admits).at(host, port):
+            yield
     finally:
-        server.close()
-        await asyncio.wait([asyncio.ensure_future(server.wait_closed())], timeout=1)
+        for task in serving:
+            task.cancel()
+        await asyncio.gather(*serving, return_exceptions=True)

@@ -24,6 +24,11 @@ class Watched(Transport):  # type: ignore[misc]
         self.heard_at = 0.0
         self.is_garbled = self.was_stopped = False
 
+    @property
+    def tls_failure(self) -> OSError | None:
+        """Under TLS 1.3, a server refuses our certificate only after our handshake has ended."""
+        return getattr(self._conn, "tls_failure", None)
+
     async def read(self) -> Any:
         try:
             apdu = await super().read()

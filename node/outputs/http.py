@@ -3,14 +3,16 @@
 import asyncio
 import logging
 from collections.abc import AsyncIterator, Callable
-from contextlib import asynccontextmanager
+from contextlib import AsyncExitStack, asynccontextmanager
 
 from aiohttp import web
 from prometheus_client import CONTENT_TYPE_LATEST
 
 from node.config.node import HttpConfig
-from node.errors import UserError
+from node.errors import UserError, cause_of
 from node.network.addresses import ANY_HOST, parse_address
+from node.network.listener import Listener
+from node.network.tls import ServerTls
 from node.outputs.metrics import render_metrics
 from node.outputs.page.assets import HEADERS, asset
 from node.outputs.page.data import PageData
@@ -24,7 +26,10 @@ MAX_CONNECTIONS = 32
 
 @asynccontextmanager
 async def serving(
-    config: HttpConfig, status: Callable[[], Status], page: PageData | None = None
+    config: HttpConfig,
+    status: Callable[[], Status],
+    page: PageData | None = None,
+    tls: ServerTls | None = None,
 ) -> AsyncIterator[None]:
     async def handle(request: web.BaseRequest) -> web.StreamResponse:
         if request.method not in ("GET", "HEAD"):
@@ -41,18 +46,15 @@ async def serving(
         return handlers()
 
     host, port = parse_address(config.listen)
-    try:
-        listener = await asyncio.get_running_loop().create_server(
-            accept, None if host == ANY_HOST else host, port
-        )
-    except OSError as error:
-        raise UserError(f"http.listen: cannot use {config.listen}: {error.strerror}") from None
-    try:
+    listener = Listener("http", accept, tls or (ServerTls(config, "http") if config.tls else None))
+    async with AsyncExitStack() as cleanup:
+        cleanup.push_async_callback(handlers.shutdown, timeout=0.5)
+        cleanup.callback(handlers.pre_shutdown)
+        try:
+            await cleanup.enter_async_context(listener.at(None if host == ANY_HOST else host, port))
+        except OSError as error:
+            raise UserError(f"http.listen: cannot use {config.listen}: {cause_of(error)}") from None
         yield
-    finally:
-        listener.close()
-        handlers.pre_shutdown()
-        await handlers.shutdown(timeout=0.5)
 
 
 def _page(path: str, status: Callable[[], Status], page: PageData) -> web.Response | None:

@@ -12,6 +12,7 @@ from node.iec104 import asdus
 from node.iec104.asdus import Cause, Header
 from node.iec104.link import Link, listening
 from node.network.addresses import ANY_HOST, parse_address
+from node.network.tls import ServerTls
 from node.outputs.lookahead import moved_mw, worst_loss_mw
 from node.outputs.status_socket import Status
 from node.system import clock
@@ -77,12 +78,14 @@ class Outstation:
             news.set()
 
     @asynccontextmanager
-    async def serving(self) -> AsyncIterator[None]:
+    async def serving(self, tls: ServerTls | None = None) -> AsyncIterator[None]:
         host, port = parse_address(self._config.listen)
+        tls = tls or (ServerTls(self._config, "iec104") if self._config.tls else None)
+        at = None if host == ANY_HOST else host
         async with contextlib.AsyncExitStack() as cleanup:
             try:
                 await cleanup.enter_async_context(
-                    listening(None if host == ANY_HOST else host, port, self._admits, self._serve)
+                    listening(at, port, self._admits, self._serve, tls)
                 )
             except OSError as error:
                 place = f"iec104.listen: cannot use {self._config.listen}"

@@ -94,6 +94,7 @@ class _Snapshot(Collector):
         yield _one_of("quality", ["good", "held", "none"], source["quality"], "source_")
         yield from _where_to_look(status)
         yield from _looking_ahead(ahead, status.get("lookouts", []))
+        yield _certificate_ends(status.get("certificates", []))
         info = GaugeMetricFamily("gridfly_node_info", "Always 1.", labels=["node", "mesh"])
         info.add_metric([status["name"], status["mesh"]], 1)
         yield info
@@ -145,6 +146,18 @@ def _looking_ahead(ahead: Status, lookouts: list[Status]) -> Iterator[Metric]:
     for each in lookouts:
         working.add_metric([each["node"]], float(each["state"] == "working"))
     yield from (outages, working)
+
+
+def _certificate_ends(certificates: list[Status]) -> Metric:
+    ends = GaugeMetricFamily(
+        "gridfly_certificate_expiry_time_seconds",
+        "When a certificate in this file ends.",
+        labels=["key", "file"],
+    )
+    for each in certificates:
+        at = datetime.fromisoformat(each["expires"])
+        ends.add_metric([each["key"], each["file"]], at.timestamp())
+    return ends
 
 
 def _labels_of(dispute: Status) -> tuple[str, ...]:

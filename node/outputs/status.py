@@ -4,6 +4,7 @@ import math
 from collections.abc import Iterable, Iterator
 from typing import Protocol
 
+from node.config.certificates import Certificates
 from node.config.node import NodeConfig
 from node.network.addresses import format_address
 from node.network.keys import key_id
@@ -28,6 +29,7 @@ class Parts(Protocol):
 
     config: NodeConfig
     keys: list[bytes]
+    certificates: Certificates
     engine: Engine
     alarm: Alarm
     reporter: Reporter
@@ -90,6 +92,10 @@ def snapshot(daemon: Parts, now: float) -> Status:
         "local": _local(daemon, now),
         "neighbours": list(_neighbours(daemon, now)),
         "keys": [key_id(key) for key in daemon.keys],
+        "certificates": [
+            {"key": key, "file": str(file), "expires": at.isoformat()}
+            for key, file, at in daemon.certificates.ends
+        ],
         "counters": _counters(daemon),
     }
 

@@ -11,6 +11,7 @@ from pathlib import Path
 import pytest
 
 from tests.support import release
+from tests.support.certificates import Authority
 from tests.support.gateways import Gateways, build_root, build_wheels, need
 from tests.support.namespaces import namespaces
 from tests.support.processes import free_port, run, status, wait_for
@@ -102,21 +103,27 @@ def fleet(lab, debian):
 
 
 def test_the_role_brings_gateways_up_and_keeps_them_up(fleet, wheels):
-    fleet.deploy({"estimator": "tally"}, http={})
+    (fleet.folder / "quay").mkdir(parents=True)
+    authority = Authority(fleet.folder / "quay")
+    http = authority.issue("gateway", days=5) | {"ca_file": "ca.pem"}
+    authority.file.rename(fleet.folder / "ca.pem")
+    fleet.deploy({"estimator": "tally"}, http=http)
     shutil.copytree(wheels, fleet.folder / "wheels")
-    (fleet.folder / "quay").mkdir()
-    (fleet.folder / "quay/broker.password").write_text("secret")
     assert all(fleet.play("site.yml"))
-    assert fleet.sh("quay", "stat -c '%U %a' /etc/gridfly/broker.password") == "gridfly 600\n"
+    assert fleet.sh("quay", "stat -c '%U %a' /etc/gridfly/gateway.key") == "gridfly 600\n"
+    assert (fleet.folder / "quay/gateway.key").read_text().split("\n")[1] not in fleet.log
+    assert "gateway.pem expires" in str(fleet.status("quay")["warnings"])
     assert fleet.is_healthy()
     assert "is listening" in fleet.sh("quay", "journalctl -t gridfly")
     pids = fleet.pids()
     assert fleet.play("site.yml") == [0, 0]
 
-    fleet.deploy({"estimator": "tally", "threshold": 0.9}, http={})
+    authority.issue("gateway")
+    fleet.deploy({"estimator": "tally", "threshold": 0.9}, http=http)
     down = "-i", fleet.lab.write("down.ini", "[gridfly]\ndown\n")
     fleet.play("site.yml", *down, succeeds=False)  # it says so, but does the others
     assert all(fleet.status(name)["alarm"] for name in HOSTS)
+    assert not fleet.status("quay")["warnings"]
 
     assert run("keygen", fleet.folder / "new.key").returncode == 0
     new_id = run("keys", "list", fleet.folder / "new.key").stdout.split()[0]

@@ -6,6 +6,7 @@ import math
 from node.iec104 import asdus, link
 from node.iec104.asdus import Header
 from node.network.addresses import format_address
+from node.network.tls import client_context
 from node.sources.base.breakers import Breakers, Position
 from node.sources.base.subscription import Subscription
 from node.sources.base.values import Value
@@ -23,6 +24,8 @@ class Iec104Source(Subscription):
         super().__init__(config, config.points, f"iec104 {format_address(self._address)}")
         self.yielding = Yielding(config.standby_wait)
         self._config = config
+        # Each connection reads its files again. Now, a bad one stops the start.
+        client_context(config)
         self._by_id = {point.id: point for point in config.points}
         wanted: dict[int, set[int]] = {}
         for point in config.points:
@@ -48,8 +51,9 @@ class Iec104Source(Subscription):
         for image in self._images.values():
             image.begin()
         self._awaited = "the outstation to start data transfer"
+        times, tls = (config.keep_alive, config.timeout), client_context(config)
         try:
-            async with link.connected(self._address, config.keep_alive, config.timeout) as opened:
+            async with link.connected(self._address, *times, tls, config.server_name) as opened:
                 self._link, self._awaited = opened, "the answer to the interrogation"
                 await until_one_ends(self._receive(opened), self._interrogate(opened))
         except link.Lost as loss:

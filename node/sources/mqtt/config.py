@@ -6,6 +6,7 @@ from pydantic import AfterValidator, Field, model_validator
 
 from node.errors import needs_extra
 from node.schema.fields import Argument, FilePath, Host, Seconds
+from node.schema.tls import TlsKeys
 from node.sources.base.points import GoodWords, Point, Points, Port
 from node.sources.base.source import Kind, PointSource
 
@@ -38,15 +39,11 @@ class MqttPoint(Point):
         return self
 
 
-class MqttConfig(Kind):
+class MqttConfig(Kind, TlsKeys):
     kind: Literal["mqtt"]
     host: Host
     port: Port | None = None
     client_id: Annotated[Argument, Field(max_length=256)] | None = None
-    tls: bool = False
-    ca_file: FilePath | None = None
-    cert_file: FilePath | None = None
-    cert_key_file: FilePath | None = None
     username: str | None = None
     password_file: FilePath | None = None
     retained_max_age: Seconds = 60.0
@@ -68,15 +65,9 @@ class MqttConfig(Kind):
 
     @model_validator(mode="after")
     def _complete(self) -> Self:
-        for key, needed in _NEEDS.items():
-            if getattr(self, key) and not getattr(self, needed):
-                raise ValueError(f"{key} has no effect unless {needed} is set")
+        if self.password_file and not self.username:
+            raise ValueError("password_file has no effect unless username is set")
         for key in ("availability_field", "available"):
             if getattr(self, key) and not any(map(self.availability_of, self.points)):
                 raise ValueError(f"{key} has no effect unless availability_topic is set")
         return self
-
-
-_NEEDS = {
-    "ca_file": "tls", "cert_file": "tls", "cert_key_file": "cert_file", "password_file": "username",
-}  # fmt: skip

@@ -16,6 +16,7 @@ from paho.mqtt.client import Client, MQTTMessage
 from paho.mqtt.enums import CallbackAPIVersion
 
 from node.errors import UserError
+from node.network.tls import client_context
 from node.sources.mqtt.config import MqttConfig
 from node.sources.mqtt.payload import MAX_PAYLOAD_BYTES
 from node.system import clock
@@ -34,24 +35,7 @@ _NOWHERE = "gridfly.invalid"
 
 
 def tls_context(config: MqttConfig) -> ssl.SSLContext | None:
-    if not config.tls:
-        return None
-    # Not create_default_context, which from Python 3.13 refuses most home-made authorities.
-    context = ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT)
-    context.verify_flags |= ssl.VERIFY_X509_PARTIAL_CHAIN
-    field = "ca_file"
-    try:
-        if config.ca_file:
-            context.load_verify_locations(config.ca_file)
-        else:
-            context.load_default_certs()
-        if config.cert_file:
-            field = "cert_file or cert_key_file"
-            # Without a password, an encrypted key would make OpenSSL wait at a prompt.
-            context.load_cert_chain(config.cert_file, config.cert_key_file, password="")
-    except OSError as error:
-        raise UserError(f"source: {field} is not a usable PEM file: {error}") from None
-    return context
+    return client_context(config)
 
 
 def password(config: MqttConfig) -> str | None:

@@ -11,7 +11,7 @@
     dest: /etc/gridfly/staged/gridfly.toml
     mode: "0644"
 
-- name: Stage the key, and the host's own files such as passwords
+- name: Stage the key, the authority, and the host's own files such as certificates
   ansible.builtin.copy:
     src: "{{ item }}"
     dest: /etc/gridfly/staged/
@@ -19,7 +19,9 @@
     mode: "0600"
   vars:
     own: "{{ gridfly_folder }}/{{ inventory_hostname }}"
-  loop: "{{ [gridfly_folder ~ '/mesh.key'] + (query('fileglob', own ~ '/*') if own is directory else []) }}"
+    authority: "{{ gridfly_folder }}/ca.pem"
+    shared: "{{ [authority] if authority is file and (own ~ '/ca.pem') is not file else [] }}"
+  loop: "{{ [gridfly_folder ~ '/mesh.key'] + shared + (query('fileglob', own ~ '/*') if own is directory else []) }}"
   no_log: true
   diff: false
 
