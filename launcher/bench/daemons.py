@@ -81,6 +81,7 @@ def _extras(port: int) -> dict[str, tuple[str, dict[str, Any]]]:
         "mqtt": ("paho", source("mqtt", topic="a")),
         "dnp3": ("dnp3", source("dnp3", outstation_address=1, index=0)),
         "iec104 source": ("hat", source("iec104", common_address=1, ioa=1)),
+        "iec61850": ("hat", source("iec61850", reference="A/MMXU1.TotW")),
         "iec104 outstation": ("hat", {"iec104": listen}),
         "http": ("aiohttp", {"http": listen}),
     }

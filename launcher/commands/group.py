@@ -16,6 +16,7 @@ _GROUPS = {
         "calibrate": "Find alarm thresholds for a grid, and their error rates",
         "lookahead": "Find the outage that would black a grid out, and what would help",
         "topology": "Write a topology for a grid case",
+        "browse": "List an IEC 61850 device's or file's points, for the sheet",
         "deploy": "Write each host's config, and an inventory, from a topology",
         "verify": "Check a running fleet's meters for wrong signs, scales and points",
         "keygen": "Make a mesh key",

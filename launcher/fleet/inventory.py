@@ -7,7 +7,7 @@ from launcher.fleet.topology import TopologyNode
 from node.network.addresses import parse_address
 
 INVENTORY_FILE = "inventory.yml"
-_SOURCES_WITH_EXTRAS = {"modbus", "mqtt", "iec104", "dnp3"}
+_SOURCES_WITH_EXTRAS = {"modbus", "mqtt", "iec104", "dnp3", "iec61850"}
 
 
 def format_inventory(

@@ -15,7 +15,7 @@ from node.sources.base.source import Kind
 from node.sources.registry import kinds_in
 
 # The key that the column `address` fills, for each kind that has it.
-_ADDRESS_KEYS = ("tag", "address", "topic", "ioa", "index")
+_ADDRESS_KEYS = ("tag", "address", "topic", "ioa", "index", "reference")
 # Two points that agree in all of these read the same value.
 _PLACE_KEYS = ("host", "port", "unit", "common_address", "outstation_address", "table", "field")
 _NOT_KEYS = {"station", "line", "far_station", "state"}

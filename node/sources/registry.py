@@ -17,6 +17,7 @@ from node.sources.base.source import Kind, PointSource, Source
 from node.sources.dnp3.config import Dnp3Config
 from node.sources.file.config import FileConfig
 from node.sources.iec104.config import Iec104Config
+from node.sources.iec61850.config import Iec61850Config
 from node.sources.inline import InlineLine, InlineSource
 from node.sources.modbus.config import ModbusConfig
 from node.sources.mqtt.config import MqttConfig
@@ -26,7 +27,14 @@ from node.sources.tables.layout import Layout
 
 # A new kind goes here, and nowhere else.
 _Part = (
-    FileConfig | SeriesConfig | PushConfig | ModbusConfig | MqttConfig | Iec104Config | Dnp3Config
+    FileConfig
+    | SeriesConfig
+    | PushConfig
+    | ModbusConfig
+    | MqttConfig
+    | Iec104Config
+    | Dnp3Config
+    | Iec61850Config
 )
 _MAX_PARTS = 64
 

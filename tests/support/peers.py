@@ -1,6 +1,6 @@
-"""Other people's IEC 104 and DNP3 stacks, each in a process of its own, so that it can freeze.
+"""Other people's protocol stacks, each in a process of its own, so that it can freeze.
 
-Run as a module with KIND and PORT, this is the peer. It takes one JSON call a line.
+Run as a module with KIND, PORT and any TLS files, this is the peer. It takes one JSON call a line.
 """
 
 import importlib.util
@@ -12,21 +12,24 @@ import warnings
 
 import pytest
 
+from tests.support.libiec61850 import Iec61850Device  # noqa: F401 - a kind of peer
 from tests.support.processes import free_port
 from tests.support.shared import ROOT
 
 STATION, MASTER = 10, 1
+_MODULES = {"Dnp3Outstation": ("opendnp3",), "Iec61850Device": ("pyiec61850", "hat")}
 
 
 class Peer:
-    def __init__(self, kind, port=None):
-        for module in ("opendnp3",) if kind == "Dnp3Outstation" else ("c104", "hat"):
+    def __init__(self, kind, port=None, tls=()):
+        self.tls = tls
+        for module in _MODULES.get(kind, ("c104", "hat")):
             if not importlib.util.find_spec(module):
                 pytest.skip(f"{module} is not installed")
         self.kind, self.port = kind, port or free_port(socket.SOCK_STREAM)
 
     def __enter__(self):
-        command = [sys.executable, "-m", __name__, self.kind, str(self.port)]
+        command = [sys.executable, "-m", __name__, self.kind, str(self.port), *map(str, self.tls)]
         pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
         self.process = subprocess.Popen(command, cwd=ROOT, text=True, **pipes)
         return self
@@ -40,10 +43,21 @@ class Peer:
         return next(json.loads(line[1:]) for line in self.process.stdout if line.startswith("="))
 
 
+def _security(c104, ca_file=None, certificate=None):
+    if ca_file is None:
+        return None
+    security = c104.TransportSecurity(validate=True, only_known=False)
+    security.set_ca_certificate(ca_file)
+    if certificate:
+        security.set_certificate(f"{certificate}.pem", f"{certificate}.key")
+    return security
+
+
 class Iec104Outstation:
-    def __init__(self, port):
+    def __init__(self, port, *tls):
         self.c104 = importlib.import_module("c104")
-        self.server = self.c104.Server("127.0.0.1", port, tick_rate_ms=50)
+        security = _security(self.c104, *tls)
+        self.server = self.c104.Server("127.0.0.1", port, 50, transport_security=security)
 
     def start(self):
         self.server.start()
@@ -71,9 +85,9 @@ class Iec104Outstation:
 
 
 class Iec104Master:
-    def __init__(self, port):
+    def __init__(self, port, *tls):
         self.c104 = c104 = importlib.import_module("c104")
-        self.client = c104.Client(tick_rate_ms=50, command_timeout_ms=500)
+        self.client = c104.Client(50, 500, _security(c104, *tls))
         self.connection = self.client.add_connection("127.0.0.1", port, c104.Init.INTERROGATION)
         self.station = self.connection.add_station(1)
         for ioa in range(1, 11):
@@ -146,6 +160,6 @@ class Dnp3Outstation:
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
-    peer = globals()[sys.argv[1]](int(sys.argv[2]))
+    peer = globals()[sys.argv[1]](int(sys.argv[2]), *sys.argv[3:])
     for call in map(json.loads, sys.stdin):
         print(f"\n={json.dumps(getattr(peer, call[0])(*call[1:]))}", flush=True)

@@ -40,12 +40,12 @@ class StationConfig(Kind):
         ]
         return CombinedSource(self, parts)
 
-    def check_points(self, station: str, item: str, breaker: str) -> None:
+    def check_points(self, station: str | None, item: str, breaker: str) -> None:
         """The arguments name the keys that hold each address."""
         seen: dict[tuple[object, ...], str] = {}
         for point in self.points:
             place = []
-            for key in ("host", "port", station):
+            for key in filter(None, ("host", "port", station)):
                 own, shared = getattr(point, key), getattr(self, key)
                 if own is None and shared is None:
                     raise ValueError(f"{key} is required, here or on the point {point.id!r}")

@@ -3,29 +3,23 @@
 import asyncio
 import math
 from dataclasses import replace
+from functools import partial
 
 from node.errors import UserError
 from node.network.addresses import format_address
 from node.sources.base.breakers import Breakers, Position
-from node.sources.base.source import SHARE_OF_DEADLINE
-from node.sources.base.subscription import Subscription
+from node.sources.base.polled import Polled
 from node.sources.base.values import Value
-from node.sources.base.yielding import Displaced, Yielding
 from node.sources.dnp3.answer import ANALOG, DOUBLE, SINGLE, WITH_FLAGS, Answer
 from node.sources.dnp3.config import Dnp3Config, Dnp3Point
 from node.sources.dnp3.link import MAX_RANGES, Dnp3Link, HungUp, Range
 from node.system import clock
-from node.system.tasks import until_one_ends, wait_at_most
 
 _BREAKER_GROUPS = {"single": SINGLE, "double": DOUBLE}
-# An outstation that hangs up later than this after an answer may only dislike an idle link.
-_IDLE_SECONDS = 6.0
 
 
-class Dnp3Source(Subscription):
+class Dnp3Source(Polled):
     """It stays connected between polls, since outstations hang up on a master that is mute."""
-
-    asks_a_device = True
 
     def __init__(self, config: Dnp3Config) -> None:
         self._address = config.host or "", config.port
@@ -38,24 +32,11 @@ class Dnp3Source(Subscription):
             self._points_at.setdefault(station, []).append(point)
         self._breakers = Breakers()
         self._link: Dnp3Link | None = None
-        self.yielding = Yielding(config.standby_wait)
         self._asking: int | None = None
-        self._asked_at = self._answered_at = -math.inf
-        self._usual_seconds = 0.0  # for a whole poll, on this connection
         self._all_points = dict.fromkeys(self._points_at, False)  # how each station is asked
         self._understood: set[int] = set()  # that have given a point when asked in that way
-        self._poll_wanted = asyncio.Event()
-        self._polled = asyncio.Event()
 
-    def awaited(self) -> str | None:
-        if self._link is None:
-            return "the connection"
-        # While a slow outstation works on one poll, the last one counts, with its age.
-        if self._asking is None or clock.now() - self._asked_at < 2 * self._usual_seconds:
-            return None
-        return self._missing_answer(f"the deadline of {self._config.deadline:g} s", "deadline")
-
-    def _missing_answer(self, limit: str, key: str) -> str:
+    def missing_answer(self, limit: str, key: str) -> str:
         advice = f"raise {key} if it is slow"
         if self._link and self._link.stranger:
             advice = "it sends from address {} to address {}".format(*self._link.stranger)
@@ -63,39 +44,20 @@ class Dnp3Source(Subscription):
             advice += ", or else check outstation_address and master_address"
         return f"an answer from address {self._asking}, after {limit}; {advice}"
 
-    async def values(self, round_number: int) -> dict[str, Value]:
-        if self._link:
-            self._polled.clear()
-            self._poll_wanted.set()
-            await wait_at_most(self._config.deadline * SHARE_OF_DEADLINE, self._polled)
-        return await super().values(round_number)
-
     async def listen(self) -> None:
         async with asyncio.timeout(self._config.timeout):
             reader, writer = await asyncio.open_connection(*self._address)
         try:
-            self._link = Dnp3Link(reader, writer, self._config.master_address, self._points_at)
-            await until_one_ends(self._link.receive(), self._keep_polling(self._link))
-        except HungUp as loss:
-            if clock.now() - self._answered_at < _IDLE_SECONDS:
-                raise Displaced(str(loss), is_certain=False) from None
-            raise
+            link = Dnp3Link(reader, writer, self._config.master_address, self._points_at)
+            self._link = link
+            await self.keep_polling(partial(self._poll_all, link), link.receive(), HungUp)
         finally:
-            self._link = self._asking = None
-            self._usual_seconds, self._answered_at = 0.0, -math.inf
-            self._polled.set()
+            self._link = None
             writer.transport.abort()
 
-    async def _keep_polling(self, link: Dnp3Link) -> None:
-        while True:
-            self._asked_at = clock.now()
-            for station in self._points_at:
-                await self._poll(link, station)
-            self._asking, self._usual_seconds = None, clock.now() - self._asked_at
-            self._poll_wanted.clear()
-            self._polled.set()
-            self.note_in_service()
-            await self._poll_wanted.wait()
+    async def _poll_all(self, link: Dnp3Link) -> None:
+        for station in self._points_at:
+            await self._poll(link, station)
 
     async def _poll(self, link: Dnp3Link, station: int) -> None:
         """Simple outstations take no ranges, and say so in several ways or not at all."""
@@ -106,7 +68,7 @@ class Dnp3Source(Subscription):
             answer = await self._ask(link, station, all_points)
         except TimeoutError:
             self._all_points[station] ^= station not in self._understood
-            waited = self._missing_answer(f"{self._config.timeout:g} s", "timeout")
+            waited = self.missing_answer(f"{self._config.timeout:g} s", "timeout")
             raise UserError(f"gave up on {waited}") from None
         if answer.balks and not (_gives_any(answer, points) or station in self._understood):
             other = await self._ask(link, station, not all_points)
@@ -124,7 +86,7 @@ class Dnp3Source(Subscription):
         async with asyncio.timeout(config.timeout):
             for first in range(0, len(ranges), step):
                 fragments += await link.read(station, ranges[first : first + step], all_points)
-        self._answered_at = clock.now()
+        self.answered_at = clock.now()
         return Answer(fragments, config.variation, config.accept_substituted)
 
     def _value(self, point: Dnp3Point, answer: Answer, seen: Value) -> Value | str:

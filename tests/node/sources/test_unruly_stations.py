@@ -15,6 +15,7 @@ import pytest
 
 from node.errors import UserError
 from node.sources.base.values import SomeLines
+from tests.support.mms import MmsStation
 from tests.support.mocks import Broker, Meter
 from tests.support.sources import reading
 from tests.support.stations import STATION, Dnp3Station, Iec104Station, analog_event
@@ -121,6 +122,23 @@ class Dnp3:
             station.send(station.frames(0xF0 | plant.rng.randrange(16), 130, old))
 
 
+class Iec61850:
+    def __init__(self, plant):
+        self.plant, self.server = plant, MmsStation(plant.values)
+        self.server.delays = self.delays
+
+    def config(self):
+        return {"kind": "iec61850"}, lambda n: {"reference": f"LD/MMXU{n}.TotW", "power_unit": "MW"}
+
+    def delays(self):
+        plant = self.plant
+        first = plant.rng.uniform(0, 20) if plant.happens(0.03) else 0.05
+        return [first, *[first + plant.rng.uniform(0, 12)] * plant.happens(0.2)]
+
+    def turn(self, changed):
+        self.server.left_out = self.plant.mute
+
+
 class Modbus:
     def __init__(self, plant, echoes):
         self.plant, self.registers = plant, {}
@@ -178,6 +196,7 @@ class Mqtt:
 STATIONS = [
     pytest.param(lambda x: Iec104(x, True), id="iec104 tagged", marks=pytest.mark.system),
     pytest.param(lambda x: Iec104(x, False), id="iec104 untagged", marks=pytest.mark.system),
+    pytest.param(Iec61850, id="iec61850", marks=pytest.mark.system),
     pytest.param(Dnp3, id="dnp3"),
     pytest.param(lambda x: Modbus(x, True), id="modbus"),
     pytest.param(lambda x: Modbus(x, False), id="modbus without ids"),
@@ -212,7 +231,7 @@ async def judged(reader, plant, newest):
 async def test_no_good_reading_is_outdated_and_no_age_too_low(make, seed):
     station = make(plant := Plant(seed))
     source, keys_of = station.config()
-    if source["kind"] == "iec104":
+    if source["kind"] in ("iec104", "iec61850"):
         pytest.importorskip("hat.drivers")
     async with station.server as server:
         points = [{"id": str(point), "limit_mw": 30000} | keys_of(point) for point in POINTS]

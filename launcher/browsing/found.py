@@ -1,0 +1,65 @@
+"""What browsing finds, and the rows that it gives for the sheet of points."""
+
+import re
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from launcher.sheets.sheet import Row, Sheet
+from node.sources.iec61850.config import Addressing
+
+POWER, BREAKER = "power", "breaker"
+_COLUMNS = ("station", "line", "device", "address", "breaker_reference")
+
+
+@dataclass(frozen=True)
+class Found:
+    kind: str
+    reference: str
+    device: str  # HOST or HOST:PORT; empty if a file gives none
+    bay: str  # the device's name, if its bays are not known
+    value: float | str | None = None  # MW, or a position
+    problem: str | None = None
+    description: str = ""
+    addressing: Mapping[str, str | int] = field(default_factory=dict)  # what is not as usual
+
+
+def is_breaker(node: str) -> bool:
+    return bool(re.search(r"XCBR\d+$", node))
+
+
+def is_generic(node: str) -> bool:
+    """Its inputs may be anything. Other nodes' watts may be a maximum, a mean or one phase."""
+    return bool(re.search(r"GGIO\d+$", node))
+
+
+def sheet_of(found: Sequence[Found], station: str, decimal: str) -> Sheet:
+    """A breaker's own row is a comment. It joins a meter only if their bay has one of each."""
+    counts = Counter((each.kind, each.device, each.bay) for each in found)
+    breakers = {(x.device, x.bay): x.reference for x in found if x.kind == BREAKER}
+    rows = []
+    for each in found:
+        bay = each.device, each.bay
+        cells = {"device": each.device, "note": _note_on(each)}
+        if each.kind == BREAKER:
+            cells |= {"station": "# breaker", "breaker_reference": each.reference}
+        else:
+            cells |= {"station": station, "address": each.reference}
+            cells |= {key: _spelt(key, value) for key, value in each.addressing.items()}
+            if counts[POWER, *bay] == counts[BREAKER, *bay] == 1:
+                cells["breaker_reference"] = breakers[bay]
+        rows.append(Row(0, cells))
+    unusual = [key for key in Addressing.model_fields if any(row[key] for row in rows)]
+    headers = {each: each for each in (*_COLUMNS, *unusual, "note")}
+    return Sheet(Path(), headers, rows, decimal, ";" if decimal == "," else ",")
+
+
+def _spelt(key: str, value: str | int) -> str:
+    """With spaces between its bytes, a spreadsheet cannot make a number of a selector."""
+    return bytes.fromhex(str(value)).hex(" ") if key.endswith("selector") else str(value)
+
+
+def _note_on(found: Found) -> str:
+    value = f"{found.value:.3f} MW" if isinstance(found.value, float) else found.value
+    return "; ".join(filter(None, (value and f"now {value}", found.problem, found.description)))

@@ -1,0 +1,84 @@
+"""Browsing a device over MMS. It only reads."""
+
+import re
+from collections.abc import AsyncIterator
+
+from launcher.browsing.found import BREAKER, POWER, Found, is_breaker, is_generic
+from node.errors import UserError, cause_of
+from node.network.addresses import format_address
+from node.sources.base.breakers import Position
+from node.sources.base.quality import BadValue
+from node.sources.iec61850.association import Association, associated
+from node.sources.iec61850.config import MMS_PORT, Addressing
+from node.sources.iec61850.device import Batching, Device
+from node.sources.iec61850.mms import Refused
+from node.sources.iec61850.objects import POWER_OBJECTS, Meter, Switch
+from node.sources.iec61850.references import MEASURED, Reference, Variable
+from node.system.tasks import until_one_ends
+from protocol.events import Address
+
+_POSITIONS = {
+    Position.MOVING: "moving",
+    Position.OFF: "open",
+    Position.ON: "closed",
+    Position.FAULTY: "both open and closed",
+}
+
+
+async def browse_device(address: Address, addressing: Addressing, timeout: float) -> list[Found]:
+    place = address[0] if address[1] == MMS_PORT else format_address(address)
+    given = addressing.model_dump(exclude_none=True)
+    found: list[Found] = []
+
+    async def look(association: Association) -> None:
+        device = Device(association, Batching())
+        async for each in _candidates(association, device):
+            if outcome := await _outcome(device, each):
+                kind = POWER if isinstance(each, Meter) else BREAKER
+                found.append(Found(kind, str(each.reference), place, "", *outcome, "", given))
+
+    try:
+        async with associated(address, addressing, timeout) as association:
+            await until_one_ends(association.receive(), look(association))
+    except (OSError, UserError) as error:
+        raise UserError(f"{format_address(address)}: {cause_of(error)}") from None
+    return found
+
+
+async def _candidates(association: Association, device: Device) -> AsyncIterator[Meter | Switch]:
+    for logical in await association.names():
+        paths = [name.split("$") for name in await association.names(logical)]
+        lists_only_nodes = all(len(path) < 3 for path in paths)
+        measured: dict[str, list[str]] = {path[0]: [] for path in paths}
+        for path in paths:
+            if len(path) >= 3 and path[1] == MEASURED:
+                measured[path[0]].append(path[2])
+        for node, names in measured.items():
+            if is_breaker(node):
+                yield Switch(Reference(logical, node, ("Pos",)))
+            elif lists_only_nodes and re.search(r"(M[A-Z]{3}|GGIO)\d+$", node):
+                names = list(await device.shape_of(Variable(logical, (node, MEASURED))) or ())
+            for name in dict.fromkeys(names):
+                if name in POWER_OBJECTS or is_generic(node):
+                    yield Meter(Reference(logical, node, (name,)))
+
+
+async def _outcome(
+    device: Device, each: Meter | Switch
+) -> tuple[float | str | None, str | None] | None:
+    """Its value, and what is wrong with it. None if it turns out to be no active power."""
+    is_wanted = isinstance(each, Switch) or each.reference.data[0] in POWER_OBJECTS
+    try:
+        await each.learn(device.shape_of)
+        data = (await device.read(each.shapes)).data
+        if isinstance(each, Switch):
+            return _POSITIONS[each.position(data)], None
+        is_wanted |= each.states_watts(data)
+        power = each.power(data)
+    except (BadValue, Refused) as error:
+        return (None, _about(each, str(error))) if is_wanted else None
+    return power.mw, power.note and _about(each, power.note)
+
+
+def _about(each: Meter | Switch, words: str) -> str:
+    return words.replace(str(each.reference), "it", 1)

@@ -1,0 +1,1 @@
+"""IEC 61850 devices, polled over MMS."""

@@ -1,0 +1,126 @@
+"""The measurements of one IEC 61850 device, read at each poll. Nothing is ever written."""
+
+import math
+import time
+from dataclasses import replace
+from datetime import UTC, datetime
+from functools import partial
+
+from node.errors import UserError
+from node.network.addresses import format_address
+from node.sources.base.breakers import Breakers, Position
+from node.sources.base.freshness import Freshness
+from node.sources.base.polled import Polled
+from node.sources.base.quality import BadValue
+from node.sources.base.values import Value
+from node.sources.iec61850.association import HungUp, associated
+from node.sources.iec61850.config import Iec61850Config, Iec61850Point
+from node.sources.iec61850.device import Answers, Batching, Device
+from node.sources.iec61850.mms import Refused, Stamp
+from node.sources.iec61850.objects import Meter, Switch
+from node.sources.iec61850.references import measurement_reference, position_reference
+from node.system import clock
+
+# A device that is still starting may not know its objects yet.
+_ASK_AGAIN_SECONDS = 10.0
+
+
+class Iec61850Source(Polled):
+    def __init__(self, config: Iec61850Config) -> None:
+        self._address = config.host or "", config.port
+        super().__init__(config, config.points, f"iec61850 {format_address(self._address)}")
+        self._config = config
+        self._meters = {
+            each.id: Meter(measurement_reference(each.reference), each.power_unit)
+            for each in config.points
+        }
+        self._switches = {
+            each.id: Switch(position_reference(each.breaker_reference))
+            for each in config.points
+            if each.breaker_reference
+        }
+        self._objects: list[Meter | Switch] = [*self._meters.values(), *self._switches.values()]
+        self._unknown: dict[Meter | Switch, str] = {}  # with why it is not described
+        self._learn_at = -math.inf
+        self._metered: Freshness[str, Value] = Freshness()
+        self._batching = Batching()
+        self._breakers = Breakers()
+
+    def missing_answer(self, limit: str, key: str) -> str:
+        return f"an answer, after {limit}; raise {key} if the device is slow"
+
+    async def listen(self) -> None:
+        config = self._config
+        async with associated(self._address, config.addressing(), config.timeout) as association:
+            self._unknown, self._learn_at = dict.fromkeys(self._objects, ""), -math.inf
+            self._metered.clear()
+            poll = partial(self._poll, Device(association, self._batching))
+            try:
+                await self.keep_polling(poll, association.receive(), HungUp)
+            except TimeoutError:
+                waited = self.missing_answer(f"{config.timeout:g} s", "timeout")
+                raise UserError(f"gave up on {waited}") from None
+
+    async def _poll(self, device: Device) -> None:
+        if self._unknown and clock.now() >= self._learn_at:
+            await self._learn(device)
+        known = (each for each in self._objects if each not in self._unknown)
+        answers = await device.read({k: v for each in known for k, v in each.shapes.items()})
+        self.answered_at = clock.now()
+        for point in self._config.points:
+            self.latest[point.id] = self._flow(point, answers)
+        if answers.has_changed:
+            self._unknown |= dict.fromkeys(self._objects, "is being described again")
+
+    async def _learn(self, device: Device) -> None:
+        device.forget()
+        for each in list(self._unknown):
+            try:
+                await each.learn(device.shape_of)
+                del self._unknown[each]
+            except Refused as refusal:
+                self._unknown[each] = f"{each.reference} cannot be described: {refusal}"
+            except BadValue as error:
+                self._unknown[each] = str(error)
+        self._learn_at = clock.now() + _ASK_AGAIN_SECONDS
+
+    def _flow(self, point: Iec61850Point, answers: Answers) -> Value | str:
+        if problem := self._unknown.get(self._meters[point.id]):
+            return problem
+        seen = Value(0, self.origin, answers.asked_at)
+        try:
+            self._note_power(point, answers, seen)
+        except BadValue as error:
+            self._metered.note(point.id, str(error))
+        meter = self._metered.get(point.id, "its time stamp has gone back")
+        if (switch := self._switches.get(point.id)) is None:
+            return meter
+        position: Position | str
+        try:
+            accepts = self._config.accept_substituted
+            position = self._unknown.get(switch) or switch.position(answers.data, accepts)
+        except BadValue as error:
+            position = str(error)
+        return self._breakers.flow(point, meter, position, seen)
+
+    def _note_power(self, point: Iec61850Point, answers: Answers, seen: Value) -> None:
+        meter, config = self._meters[point.id], self._config
+        power = meter.power(answers.data, config.accept_substituted)
+        if power.factor != 1 and math.isclose(point.scale, power.factor):
+            raise BadValue(f"{meter.reference} is turned into MW already; remove scale")
+        raw = power.raw + (f" at {_shown(power.stamp)}" if power.stamp else "")
+        value = replace(seen, number=power.mw, raw=raw, note=power.note, unit="MW")
+        # Most devices stamp only a change past the deadband, so an old stamp says nothing.
+        if not config.stamps_each_sample:
+            self._metered.note(point.id, value)
+            return
+        if power.stamp is None:
+            raise BadValue(f"{meter.reference} has no time stamp, but stamps_each_sample is set")
+        if power.stamp.is_synchronised:
+            stamped_at = clock.now() - time.time() + power.stamp.seconds
+            value = replace(value, taken_at=min(value.taken_at, stamped_at))
+        self._metered.note(point.id, value, power.stamp.seconds)
+
+
+def _shown(stamp: Stamp) -> str:
+    return f"{datetime.fromtimestamp(stamp.seconds, UTC):%Y-%m-%d %H:%M:%S} UTC"

@@ -1,0 +1,119 @@
+"""`gridfly browse`, on a station's file and on a device."""
+
+import asyncio
+import csv
+import io
+
+import pytest
+from click.testing import CliRunner
+
+from launcher.browsing import scl_tree
+from launcher.browsing.scl import Station
+from launcher.commands.browse import command
+from node.errors import UserError
+from tests.support.mms import OPEN, POSITION, POWER, WATTS, Quirky, bay
+from tests.support.shared import ROOT
+
+SCD = ROOT / "tests/fixtures/station.scd"
+TEXT = SCD.read_text(encoding="utf-8")
+
+
+def browse(*arguments):
+    done = CliRunner().invoke(command, list(map(str, arguments)), catch_exceptions=False)
+    return list(csv.DictReader(io.StringIO(done.stdout.removeprefix("\ufeff"))))
+
+
+def test_a_file_gives_power_and_pairs_a_breaker_only_where_that_is_plain():
+    rows = browse(SCD, "--station", "quay")
+    assert [(x["station"], x["address"], x["breaker_reference"]) for x in rows] == [
+        ("quay", POWER, POSITION),
+        ("'# breaker", "", POSITION),
+        ("quay", "BAY1CTRL/GGIO1.AnIn2", ""),
+        ("quay", "Coupler/PriMMXU10.TotW", ""),
+        ("'# breaker", "", "Coupler/Q0XCBR1.Pos"),
+        ("'# breaker", "", "Coupler/Q1XCBR1.Pos"),
+    ]
+    assert rows[0]["note"] == "E1 Q1, BAY1, Leitung Süd"
+    assert "t_selector" not in rows[0] and rows[0]["ap_title"] == ""
+
+
+@pytest.mark.parametrize(
+    "data",
+    [
+        TEXT.replace("UTF-8", "UTF-16").encode("utf-16"),
+        TEXT.replace("UTF-8", "UTF-16").encode(),
+        TEXT.replace("UTF-8", "GB18030").encode("gb18030"),
+        TEXT.replace("UTF-8", "windows-1252").encode("cp1252"),
+        ("\n" + TEXT).replace("\n", "\r\n").encode("utf-8-sig"),
+        TEXT.replace(' xmlns="http://www.iec.ch/61850/2003/SCL"', "").encode(),
+    ],
+    ids=["utf-16", "misdeclared", "gb18030", "cp1252", "windows", "no namespace"],
+)
+def test_other_tools_files_give_the_same(tmp_path, data):
+    (tmp_path / "a.cid").write_bytes(data)
+    assert Station(tmp_path / "a.cid").browse() == Station(SCD).browse()
+
+
+@pytest.mark.parametrize(
+    "text, words",
+    [
+        ('<!DOCTYPE SCL [<!ENTITY a "aa"><!ENTITY b "&a;&a;">]><SCL>&b;</SCL>', "DOCTYPE"),
+        ('<!DOCTYPE SCL [<!ENTITY a SYSTEM "other.txt">]><SCL>&a;</SCL>', "DOCTYPE"),
+        ("<SCL>" + "<a>" * 200, "nested over 100 deep"),
+        ("<SCL>" + "<IED/>" * 200, "over 150 elements"),
+        ('<SCL a="' + "a" * (7 << 20), "one tag is longer"),
+        (TEXT[:2000], "is it whole"),
+        ("", "is it whole"),
+        ("<html/>", "XML of 'html'"),
+        ('<SCL xmlns="urn:other"/>', "its namespace"),
+        ('<?xml version="1.0" encoding="nonsense"?><SCL/>', "unknown encoding"),
+    ],
+    ids=lambda each: each[:20],
+)
+def test_a_hostile_or_broken_file_is_refused_with_its_cause(tmp_path, monkeypatch, text, words):
+    monkeypatch.setattr(scl_tree, "MAX_ELEMENTS", 150)
+    (tmp_path / "a.scd").write_text(text, encoding="utf-8")
+    with pytest.raises(UserError, match=words):
+        Station(tmp_path / "a.scd")
+
+
+def test_a_files_words_stay_text(tmp_path):
+    (tmp_path / "a.scd").write_text(TEXT.replace('"BUS"', '"=cmd&#155;"'), encoding="utf-8")
+    assert browse(tmp_path / "a.scd")[-1]["note"] == "'=cmd\\x9b"
+
+
+def one_name_a_page(service, request, response):
+    if service == "getNameList":
+        response["moreFollows"] |= len(response["listOfIdentifier"]) > 1
+        del response["listOfIdentifier"][1:]
+
+
+def only_nodes(service, request, response):
+    if service == "getNameList":
+        response["listOfIdentifier"] = [x for x in response["listOfIdentifier"] if "$" not in x]
+
+
+@pytest.mark.system
+async def test_a_device_gives_its_present_values_however_it_lists_its_names():
+    # One node's name begins with another's, as in libiec61850's pull request 521.
+    tenth, watts, amperes = "BAY1MEAS/MMXU10.TotW", "BAY1CTRL/GGIO1.AnIn1", "BAY1CTRL/GGIO1.AnIn2"
+    meters = dict.fromkeys([tenth, watts, amperes, "BAY1MEAS/MMXU1.MaxW"], ("units", "instMag"))
+    values = {f"{each}.units.SIUnit": 5 if each == amperes else WATTS for each in meters}
+    values |= {f"{tenth}.q": 1 << 11, f"{watts}.instMag.f": -2e6, f"{POSITION}.stVal": OPEN}
+    with bay(meters, values) as device:
+        for quirk in (None, one_name_a_page, only_nodes):
+            async with Quirky(device.port, quirk) as odd:
+                rows = await asyncio.to_thread(browse, f"127.0.0.1:{odd.port}")
+            assert {x["address"] or x["breaker_reference"]: x["note"] for x in rows} == {
+                POWER: "now 50.000 MW",
+                tenth: "it is marked test",
+                watts: "now -2.000 MW",
+                POSITION: "now open",
+            }
+
+        def endless(service, request, response):
+            response |= {"listOfIdentifier": ["BAY1MEAS"], "moreFollows": True}
+
+        async with Quirky(device.port, endless) as odd:
+            with pytest.raises(UserError, match="list of names does not end"):
+                await asyncio.to_thread(browse, f"127.0.0.1:{odd.port}")
