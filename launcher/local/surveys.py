@@ -1,8 +1,9 @@
 """Asking a daemon for a survey."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from pathlib import Path
 
+from launcher.console.terminal import listed
 from launcher.local.client import ask
 from launcher.lookahead.line_ends import LineEnd
 from node.errors import UserError
@@ -29,17 +30,14 @@ async def take_survey(socket: Path) -> tuple[list[LineEnd], Status]:
 
 def gaps_of(survey: Status) -> Iterator[str]:
     if (absent := survey["expected_nodes"] - survey["nodes"]) > 0:
-        known = f"; known to be silent: {_some(survey['silent'])}" if survey["silent"] else ""
+        known = (
+            f"; known to be silent: {listed(survey['silent'], _NAMED)}" if survey["silent"] else ""
+        )
         yield f"{absent} of {survey['expected_nodes']} nodes did not answer{known}"
     elif survey["torn"]:
         yield "part of the survey may have been lost on the way"
     if survey["withheld"]:
         yield f"{survey['withheld']} node(s) share nothing, since share_flows is not set there"
     if unread := survey["unread"]:
-        where = _some(f"{node} ({lines})" for node, lines in sorted(unread.items()))
+        where = listed([f"{node} ({lines})" for node, lines in sorted(unread.items())], _NAMED)
         yield f"{sum(unread.values())} line end(s) have no current reading, at {where}"
-
-
-def _some(names: Iterable[str]) -> str:
-    listed = list(names)
-    return ", ".join(listed[:_NAMED]) + f" and {len(listed) - _NAMED} more" * (len(listed) > _NAMED)

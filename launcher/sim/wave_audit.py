@@ -17,7 +17,8 @@ from protocol.link.frames import NONCE_BYTES
 from protocol.link.freshness import run_of
 from protocol.metric import Contribution, r_cf, total_mw
 from protocol.tally.messages import WaveId
-from protocol.tally.tally import LATE_TICKS, Tally
+from protocol.tally.results import LATE_TICKS
+from protocol.tally.tally import Tally
 from protocol.tally.wave import Wave
 
 _EXACT = 1e-9

@@ -1,8 +1,6 @@
 """Starting, joining and ending waves (Chang 1982, Segall 1983)."""
 
 import math
-from collections import deque
-from dataclasses import replace
 
 from protocol.dice import Dice
 from protocol.doubts import NO_DOUBTS
@@ -24,27 +22,21 @@ from protocol.tally.messages import (
     SUCCEED,
     WANTING,
     Message,
-    Outcome,
     WaveId,
 )
 from protocol.tally.news import News
 from protocol.tally.pace import Pace
 from protocol.tally.peer import UNHURRIED, Peer
+from protocol.tally.results import LATE_TICKS, Results
 from protocol.tally.totals import MAX_COUNT, TORN, Totals, milliseconds_over
 from protocol.tally.wave import Wave
 
-# In ticks: a result is late this long after it came, or twice that after its wave began. Each
-# further tick of `rest` adds one.
-LATE_TICKS = 14
+__all__ = ["LATE_TICKS", "Tally"]
+
 # Neighbours that have not answered this soon after our start are no longer expected to.
 _MEETING_TICKS = 3
-# Torn waves are held back for at most this many ticks, or seconds if that is longer.
-_CONFIRMING = 5
-# Less, if they cover most of the grid: the alarm can use those, and must not wait.
-_CONFIRMING_MOST = 2.5
 _PROMPT_REPEATS = 2
 _LONGEST_DEFERENCE = 8
-_REMEMBERED_WAVES = 8
 # No honest mesh gets here, at 200 waves a second for a thousand years.
 _PLAUSIBLE_NUMBER = 1 << 44
 _PLAUSIBLE_LEAD = 1 << 16
@@ -55,9 +47,7 @@ class Tally:
 
     def __init__(self, link: Link, dice: Dice, now: float, phase: float) -> None:
         self.firefly = Firefly(link.settings.round, now, phase)
-        self.result: Settled | None = None
         self.awaiting_reading = True
-        self.revision = 0
         self.wave = Wave(NO_WAVE, now, None, Totals(), done=True)
         self.news = News(link.settings.tick)
         self._link = link
@@ -66,18 +56,22 @@ class Tally:
         self._tick = link.settings.tick
         self._contacts = Contacts(link, self.firefly)
         self._attendance = Attendance(link)
-        self._own_doubts = NO_DOUBTS
-        self._now = self._started_at = self._result_at = now
+        self._results = Results(link, self.firefly, now)
+        self._now = self._started_at = now
         self._reading: Contribution | None = None
         self._taken_at: float | None = None
         self._is_unweighed = False  # the reading has come since we last looked for news
-        self._joined: deque[WaveId] = deque(maxlen=_REMEMBERED_WAVES)
-        self._outcome: tuple[WaveId, float, Totals] | None = None  # with when its wave began
-        self._withheld = 0  # torn waves in a row that were not published
-        self._passed_down = False  # the latest result came down its own tree, to all at once
         self._parent_lost = False
         self._start_at = now + self._tick + self._slack + dice.random() * self._tick
         link.events.append(RoundStarted(0))
+
+    @property
+    def result(self) -> Settled | None:
+        return self._results.latest
+
+    @property
+    def revision(self) -> int:
+        return self._results.count
 
     @property
     def settled(self) -> bool:
@@ -85,14 +79,11 @@ class Tally:
 
     @property
     def late(self) -> bool:
-        if self._outcome is None:
-            return False
-        age = max(self._now - self._result_at, (self._now - self._outcome[1]) / 2)
-        return age > (LATE_TICKS - 1) * self._tick + self._pace.rest
+        return self._results.is_late(self._now)
 
     @property
     def published_wave(self) -> WaveId:
-        return self._outcome[0] if self._outcome else NO_WAVE
+        return self._results.wave
 
     def live_r_cf(self) -> float | None:
         return self.result.estimate.r_cf if self.result else None
@@ -164,7 +155,7 @@ class Tally:
             self._link.station.review(self._link.neighbours)
             self._echo_if_complete(now)
             return
-        is_news = message.outcome is not None and self._take(message.outcome, contact, now)
+        is_news = message.outcome and self._results.take(message.outcome, contact.transit, now)
         invited = bool(message.flags & INVITING)
         if invited and message.wave > self.wave.id:
             began = now - message.age_ms / 1000 - contact.transit
@@ -262,14 +253,14 @@ class Tally:
         waiting = self._contacts.to_invite(parent)
         self._attendance = Attendance(self._link)
         self.wave = Wave(wave_id, began, parent, self._own_share(began, parent, now), waiting)
-        self._joined.append(wave_id)
+        self._results.joined.append(wave_id)
         self._parent_lost = False
         if parent:
             self._attendance.note(parent.neighbour, run_of(parent.neighbour.echo), its_flags)
             rest = self._pace.rest
             parent.due = now + rest + self._slack
             # The longer results have stayed out, the longer this wave is given to bring one.
-            idle = min((now - self._result_at - rest) / 2, _LONGEST_DEFERENCE * self._tick)
+            idle = min((now - self._results.came_at - rest) / 2, _LONGEST_DEFERENCE * self._tick)
             self._start_at = now + self._tick + self._slack + max(idle, 0)
         lossy = self._contacts.lossy(now)
         for peer in waiting:
@@ -293,7 +284,7 @@ class Tally:
         own = Totals.of(reading, age, self._contacts.pointers(reading))._replace(doubts=doubts)
         silent = self._contacts.silent_names() if ends.pairs else {}
         share = self._attendance.for_station(own, parent.neighbour if parent else None, silent, now)
-        self._own_doubts = share.doubts
+        self._results.own_doubts = share.doubts
         self.news.note_counted(reading, ends.latest(), self._attendance.lent)
         self.news.note_disputed(ends.disputed())
         is_meeting = now - self._started_at < _MEETING_TICKS * self._tick and (
@@ -349,16 +340,16 @@ class Tally:
         if wave.parent:
             self._send(wave.parent, Kind.TELL, now)
             return True
-        settings = self._link.settings
+        settings, results = self._link.settings, self._results
         totals = messages.fitted(wave.totals.final(settings.expected_nodes, settings))
-        if not (self._outcome and totals.is_steady_since(self._outcome[2])):
+        if not (results.totals and totals.is_steady_since(results.totals)):
             self._start_at = min(self._start_at, self._pace.stay_awake(wave.began, now))
-        if self._needs_confirming(totals, now):
-            self._withheld += 1
-            if self._withheld <= _PROMPT_REPEATS:
+        if results.needs_confirming(totals, now):
+            results.withheld += 1
+            if results.withheld <= _PROMPT_REPEATS:
                 self._start_at = now
         else:
-            self._publish(wave.id, wave.began, totals, now)
+            results.publish(wave.id, wave.began, totals, now)
             if now < self._start_at:  # or else it rides on the next wave, which is due
                 self._choose_successor(now)
                 self._pass_result_down(now)
@@ -372,59 +363,20 @@ class Tally:
             wave.successor = child
             self._start_at += self._slack / 2
 
-    def _needs_confirming(self, totals: Totals, now: float) -> bool:
-        expected = self._link.settings.expected_nodes
-        last = self._outcome[2] if self._outcome else Totals(nodes=expected)
-        is_worse = totals.nodes < last.nodes or (totals.stood_in and totals.doubts.unbounded)
-        if not ((totals.torn and is_worse) or totals.doubts.doubled):
-            return False
-        covers_most = 2 * totals.nodes > expected and self._outcome is not None
-        if covers_most and last.torn and last.nodes < expected:  # the churn goes on
-            return False
-        ticks = _CONFIRMING_MOST if covers_most else _CONFIRMING
-        return now - self._result_at < ticks * max(self._tick, 1) or not self._withheld
-
-    def _take(self, outcome: Outcome, contact: Contact, now: float) -> bool:
-        """Only from a wave that we were in. Another may be that of a fragment just rejoined."""
-        if outcome.wave not in self._joined or (self._outcome and outcome.wave <= self._outcome[0]):
-            return False
-        began = now - outcome.age_ms / 1000 - contact.transit
-        self._publish(outcome.wave, began, outcome.totals, now)
-        return True
-
-    def _publish(self, wave_id: WaveId, began: float, totals: Totals, now: float) -> None:
-        self._outcome, self._result_at, self._withheld = (wave_id, began, totals), now, 0
-        self.revision += 1
-        self._passed_down = False
-        estimate = totals.estimate(self._link.settings.expected_nodes)
-        if totals.roster is None and totals.doubts is NO_DOUBTS:  # a node of 0.2 has dropped them
-            estimate = replace(estimate, doubts=self._own_doubts)
-        readings_from = began - totals.lag_ms / 1000
-        self.result = Settled(estimate, self.firefly.round, now, readings_from, began)
-        self._link.events.append(self.result)
-
     def _pass_result_down(self, now: float) -> None:
         for child in self.wave.children.values():
             self._send(child, Kind.TELL, now)
-        self._passed_down = self.published_wave == self.wave.id
-
-    def _may_lack(self, peer: Peer, latest: int, now: float) -> bool:
-        """Its last word is from before the result, so it is always one behind by that."""
-        has_had_it = self._passed_down and not self._contacts.lossy(now)
-        return peer.has_result < latest - has_had_it
+        self._results.passed_down = self.published_wave == self.wave.id
 
     def _send(
         self, peer: Peer, kind: Kind, now: float, greet: bool = False, bare: bool = False
     ) -> None:
-        wave, outcome, latest = self.wave, None, 0
+        wave, outcome = self.wave, None
         is_parent = peer is wave.parent
         echo = wave.totals if is_parent and wave.done and not bare else None
-        if self._outcome:
-            its_id, began, totals = self._outcome
-            latest = its_id[0]
-            # With names, the result would not fit beside these. It rides on the next frame.
-            if not (greet or echo or bare) and self._may_lack(peer, latest, now):
-                outcome = Outcome(its_id, milliseconds_over(now - began), totals)
+        # With names, the result would not fit beside these. It rides on the next frame.
+        if not (greet or echo or bare):
+            outcome = self._results.unless_had(peer.has_result, self._contacts.lossy(now), now)
         role = INVITING * (peer in wave.waiting) | SUCCEED * (peer is wave.successor)
         if is_parent:
             role = CHILD | WANTING * wave.is_outdated
@@ -434,7 +386,7 @@ class Tally:
             peer.sequence,
             min(math.floor(1000 * (now - peer.neighbour.echo_at)), MAX_COUNT),
             milliseconds_over(now - wave.began),
-            wave.id[0] - latest,
+            wave.id[0] - self._results.wave[0],
             echo,
             outcome,
             height=wave.height if echo else None,

@@ -35,6 +35,7 @@ from protocol.tally.attendance import Attendance
 from protocol.tally.messages import INVITING, Message, Outcome
 from protocol.tally.peer import Peer
 from protocol.tally.pointers import Pointers
+from protocol.tally.results import Results
 from protocol.tally.tally import Tally
 from protocol.tally.totals import MAX_COUNT, Totals
 from protocol.tally.wave import Wave
@@ -72,6 +73,7 @@ def starter_of(graph, node):
     return network, audit
 
 
+@pytest.mark.system
 @pytest.mark.parametrize(("loss", "oldest"), [(0, 1.5), (0.3, 4)])
 def test_ieee_118_is_exact_fresh_and_cheap(loss, oldest):
     mesh = meshes.from_case("ieee118")
@@ -111,6 +113,7 @@ def test_crashes_show_within_5_s_and_partitions_and_heals_within_6(seed):
         assert seconds <= (5 if "crash" in event else 6), event
 
 
+@pytest.mark.system
 def test_three_crash_loops_leave_no_result_older_than_15_s():
     network, audit = running_tally(meshes.from_case("ieee30"), 1)
     rng = np.random.default_rng(1)
@@ -279,7 +282,7 @@ def crash_in_mid_wave(network):
 def test_a_lower_count_waits_for_the_next_wave(monkeypatch, kept):
     network, audit = starter_of(meshes.ring(8), 0)
     if not kept:
-        monkeypatch.setattr(Tally, "_needs_confirming", lambda *_: False)
+        monkeypatch.setattr(Results, "needs_confirming", lambda *_: False)
     crash_in_mid_wave(network)
     results = record(network, Settled)
     network.run(5)
@@ -313,7 +316,7 @@ def test_a_fragment_that_rejoins_does_not_hand_its_result_to_the_rest(kept):
         fragment._start(network.now)
     network.run(1.5)
     if not kept:
-        network.hosts[3].engine.method._joined = Everything()
+        network.hosts[3].engine.method._results.joined = Everything()
     results = record(network, Settled)
     network.links.cut.clear()
     network.run(4)
@@ -403,6 +406,7 @@ def test_further_totals_and_fields_are_ignored():
     assert messages.parse((*head, (*echo, 1.5, "more"), outcome, name, "new"), b"t" * 8) == MESSAGE
 
 
+@pytest.mark.system
 @given(st.lists(st.integers(0, 10), min_size=1, max_size=5), ANYTHING)
 def test_a_message_with_any_field_replaced_is_valid_or_refused(place, value):
     def replaced(fields, steps):
