@@ -1,5 +1,4 @@
 import asyncio
-import sys
 from dataclasses import asdict
 from pathlib import Path
 from typing import Any
@@ -56,7 +55,8 @@ def command(
     # A device's or a file's words must not steer the terminal.
     sheet.rows[:] = (Row(0, {k: printable(v) for k, v in x.cells.items()}) for x in sheet.rows)
     text = format_csv(sheet)
-    sys.stdout.write(text.removeprefix("\ufeff") if text[1:].isascii() else text)
+    # In UTF-8 whatever the locale, and with its mark only if a spreadsheet needs that.
+    click.echo((text[1:] if text[1:].isascii() else text).encode(), nl=False)
 
 
 def _ask(target: str, addressing: Addressing, timeout: float) -> list[Found]:
