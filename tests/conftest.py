@@ -1,3 +1,4 @@
+import compileall
 import tempfile
 from pathlib import Path
 
@@ -5,9 +6,17 @@ import pytest
 from hypothesis import settings
 
 from tests.support.processes import Lab
+from tests.support.shared import ROOT
 
 settings.register_profile("gridfly", deadline=None, derandomize=True, database=None)
 settings.load_profile("gridfly")
+
+
+def pytest_configure(config):
+    # Under PYTHONDONTWRITEBYTECODE, each of a thousand processes would compile it all again.
+    if not hasattr(config, "workerinput"):
+        for package in ("protocol", "node", "launcher"):
+            compileall.compile_dir(ROOT / package, quiet=2)
 
 
 @pytest.fixture

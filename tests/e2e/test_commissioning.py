@@ -47,6 +47,7 @@ def verify(site, *options, **keywords):
     return found
 
 
+@pytest.mark.system
 def test_verify_finds_a_wrong_sign_a_wrong_scale_and_swapped_points(lab):
     site = Site(lab.folder, "ieee9", *TALLY)
     names, daemons = start(lab, site)

@@ -80,9 +80,10 @@ class Site:
         self.push(name, "twin")
 
 
+@pytest.mark.system
 @pytest.mark.parametrize(
     ("case", "victim", "line"),
-    [("ieee9", "bus8", "8-9"), pytest.param("ieee39", "bus16", "16-17", marks=pytest.mark.system)],
+    [("ieee9", "bus8", "8-9"), ("ieee39", "bus16", "16-17")],
 )
 def test_a_kill_a_wrong_sign_and_a_twin(lab, case, victim, line):
     site = Site(lab, case, tick=1 if case == "ieee39" else 0.25)
@@ -126,6 +127,7 @@ def test_a_kill_a_wrong_sign_and_a_twin(lab, case, victim, line):
     assert "do not lead back" not in logs
 
 
+@pytest.mark.system
 def test_the_page_and_the_metrics_show_borrowing_standing_in_and_a_dispute(lab, page):
     site, port = Site(lab, "ieee9", threshold=0.55, tick=0.25), free_port(socket.SOCK_STREAM)
     site.nodes["bus4"]["http"] = {"listen": f"127.0.0.1:{port}"}
@@ -149,6 +151,7 @@ def test_the_page_and_the_metrics_show_borrowing_standing_in_and_a_dispute(lab, 
     subprocess.run([tool("promtool"), "check", "metrics"], input=metrics, text=True, check=True)
 
 
+@pytest.mark.system
 def test_an_alarm_keeps_its_time_and_its_cause_over_a_restart_and_pages_again(lab):
     mesh = {"estimator": "tally", "tick": 0.1, "expected_nodes": 3, "max_missing": 1}
     mesh |= {"stress_threshold": 0.3}

@@ -78,6 +78,7 @@ def test_duration_ends_a_mesh_by_itself(lab):
     assert run("up", lab.write("pair.toml", PAIR), "--duration", 1).returncode == 0
 
 
+@pytest.mark.system
 def test_a_dead_node_is_reported_stays_down_and_can_be_brought_back(lab, pair):
     os.kill(lab.pid("b"), signal.SIGKILL)
     wait_for(lambda: "node b died of signal 9" in lab.output("up"))
@@ -91,6 +92,7 @@ def test_a_dead_node_is_reported_stays_down_and_can_be_brought_back(lab, pair):
     )
 
 
+@pytest.mark.system
 def test_a_second_launcher_leaves_a_running_mesh_alone(lab, pair):
     before = (lab.folder / "a.toml").read_text()
     done = run("up", lab.folder / "pair.toml", "--dir", lab.folder)
@@ -108,6 +110,7 @@ def test_watch_sends_a_line_for_each_change(lab, pair):
     assert set(states) <= {"starting", "converging", "settled"}
 
 
+@pytest.mark.system
 def test_sigterm_retracts_at_once_and_the_alarm_follows(lab):
     mesh = {"expected_nodes": 3, "ttl": 30_000, "threshold": 0.2}
     hub = free_port()

@@ -30,6 +30,7 @@ SAFE, FATAL = 0.3, 0.45
 ALARM, MARGIN, WORST_LOSS, MOVED, HAS_MARGIN = 4, 6, 7, 8, 9
 
 
+@pytest.mark.system
 def test_a_survey_prints_what_is_shared_and_says_what_is_not(lab):
     port, mesh = free_port(), TALLY | {"expected_nodes": 3}
     lines = [{"id": "=x", "flow_mw": -5, "limit_mw": 9}]

@@ -47,6 +47,7 @@ def is_green(bar):
     return green > max(red, blue)
 
 
+@pytest.mark.system
 def test_the_page_says_in_words_whether_its_value_can_be_used(lab, pair, page):
     (port, own, peer), requested = pair, []
     page.on("request", lambda request: requested.append(request.url))
@@ -154,6 +155,7 @@ def test_a_station_with_buses_is_shown_by_name_and_with_a_range_while_it_is_sile
     expect(page.locator("#exact")).to_have_text(f"{whole:.6f}")
 
 
+@pytest.mark.system
 def test_after_a_trip_in_the_demo_a_nodes_page_names_the_most_loaded_line(lab, page):
     arguments = "--case", "ieee14", "--estimator", "tally", "--set", "round=900"
     lab.gridfly("demo", *arguments, "--set", "tick=0.2", "--dir", lab.folder)

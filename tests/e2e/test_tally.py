@@ -75,6 +75,7 @@ def test_a_daemon_loads_no_numpy_and_names_a_neighbour_with_another_estimator(la
         assert ["numpy" in each for each in loaded] == [False, True]
 
 
+@pytest.mark.system
 def test_a_source_that_falls_silent_is_dropped_within_seconds(lab):
     lab.config("a", free_port(), mesh=TALLY | {"expected_nodes": 1}, source={"kind": "push"})
     lab.node("a")
@@ -101,6 +102,7 @@ def test_simulate_runs_the_tally():
     assert start["r_cf"] == pytest.approx(start["exact"], rel=1e-9)
 
 
+@pytest.mark.system
 def test_news_reaches_a_watcher_of_another_node_long_before_the_next_tick(lab):
     mesh, ports = {"estimator": "tally", "tick": 4, "rest": 10}, (free_port(), free_port())
     lab.config("a", ports[0], ports[1:], mesh, source={"kind": "push", "max_age": 600})

@@ -93,6 +93,7 @@ def test_noise_moves_r_cf_but_no_label_and_a_floor_undoes_most_of_it():
     assert abs(with_floor - 1).mean() < abs(noisy / clean - 1).mean() / 3
 
 
+@pytest.mark.system
 def test_the_command_gives_json_a_plot_and_lines_to_paste(tmp_path):
     arguments = "calibrate", "ieee24", "--points", 80, "--jobs", 1, "--min-flow-fraction", 0.01
     arguments += ("--no-margin",)
@@ -125,6 +126,7 @@ def test_against_ac_cascades_the_margin_beats_the_sums_and_its_advice_helps():
     assert mesh.margin_threshold == found["indicators"]["margin"]["threshold"]
 
 
+@pytest.mark.system
 @pytest.mark.parametrize(
     ("options", "said"),
     [
@@ -137,6 +139,7 @@ def test_it_says_so_when_there_is_nothing_to_tell_apart(options, said):
     assert (done.returncode, said in done.stderr, "[mesh]" in done.stdout) == (0, True, False)
 
 
+@pytest.mark.system
 @pytest.mark.parametrize(
     "command", [("threshold", "--steps", 2), ("calibrate", "--points", 10, "--no-margin")]
 )
@@ -158,6 +161,7 @@ def test_a_few_points_of_one_kind_carry_no_threshold_and_more_points_are_asked_f
         assert (said in reason, advice) == (True, "raise --points to 1100")
 
 
+@pytest.mark.system
 def test_a_refused_threshold_is_not_in_the_json_either(tmp_path):
     options = "--points", 30, "--json", "--plot", tmp_path / "roc.png"
     found = json.loads(run("calibrate", COAST, *AS_IN_THE_GUIDE, *options).stdout)
@@ -178,6 +182,7 @@ def test_the_options_that_a_refusal_names_give_a_threshold(load, lost):
         assert "[mesh]" in run(*arguments, option, *values.split()).stdout
 
 
+@pytest.mark.system
 def test_it_warns_of_each_threshold_that_the_case_itself_crosses():
     done = run("calibrate", COAST, "--points", 120, "--seed", 1, *AS_IN_THE_GUIDE)
     assert re.findall(r"(\w+) would raise the alarm at once", done.stderr) == ["R_CF"]

@@ -53,12 +53,14 @@ def test_an_island_serves_what_its_own_generator_can():
     assert attacked(source + "mpc.branch(3, 6) = 25;", 1, 0) == (pytest.approx(40 / 90), 1)
 
 
+@pytest.mark.system
 def test_the_threshold_is_r_cf_at_the_tipping_point(tmp_path):
     found = threshold(tmp_path, CASE, "--plot", "plot.png")
     assert found["threshold"] == pytest.approx(0.466582 / (2 / 3), abs=1e-4)
     assert (tmp_path / "plot.png").stat().st_size
 
 
+@pytest.mark.system
 def test_the_worst_line_can_be_worse_than_the_targeted_one(tmp_path):
     source = CASE + "mpc.branch(:, 6) = [70; 200; 200];"  # only the loss of b overloads anything
     assert "no threshold: no loading" in threshold(tmp_path, source)["verdict"]

@@ -31,6 +31,7 @@ def plain_losses(situation, scale):
     return {x: cascade(grid, scaled, x, closed)[0] for x in closed.nonzero()[0].tolist()}
 
 
+@pytest.mark.system
 @pytest.mark.parametrize(("case", "seeds"), [("ieee24", 5), ("ieee30", 5)])
 def test_the_plain_cascade_turns_fatal_just_at_the_margin(case, seeds):
     signs = set()

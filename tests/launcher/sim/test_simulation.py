@@ -77,6 +77,7 @@ def test_waves_give_the_outcome_of_going_pair_by_pair():
     assert outcome(_waves(a, b, 50)) == outcome(zip(a, b, strict=True))
 
 
+@pytest.mark.system
 @pytest.mark.parametrize("diameter", [4, 12])
 def test_a_geometric_graph_has_its_diameter_and_partners_are_uniform_neighbours(diameter):
     rng = np.random.default_rng(3)
@@ -102,6 +103,7 @@ nodes = ["n1", "n2", "n3", "n4"]
 """
 
 
+@pytest.mark.system
 @pytest.mark.parametrize("method", ["--engine", "--batched"])
 def test_simulate_is_seeded_and_gives_a_table_json_and_a_plot(tmp_path, method):
     (tmp_path / "s.toml").write_text(SCENARIO)
@@ -140,6 +142,7 @@ def test_simulate_refuses_mistakes(tmp_path, fault, arguments, message):
     assert (done.returncode, message in done.stderr) == (1, True)
 
 
+@pytest.mark.system
 def test_a_scenario_moves_a_grid_and_the_published_value_follows(tmp_path):
     moving = (ROOT / "deploy/examples/moving.toml").read_text()
     (tmp_path / "s.toml").write_text(moving.replace("bus49", "bus12").replace("= 10\n", "= 2\n"))
@@ -152,6 +155,7 @@ def test_a_scenario_moves_a_grid_and_the_published_value_follows(tmp_path):
     assert (tmp_path / "s.png").read_bytes().startswith(PNG)
 
 
+@pytest.mark.system
 def test_the_cascade_study_draws_every_estimator(tmp_path):
     done = run("study", "cascade", "--quick", "--jobs", 1, "-o", tmp_path)
     assert done.returncode == 0, done.stderr

@@ -21,13 +21,16 @@ def states(network):
     return {each.state for each in network.engines()}
 
 
-@pytest.mark.parametrize("seed", [*range(6), 362, pytest.param(44, marks=pytest.mark.system)])
+@pytest.mark.parametrize(
+    "seed", [0, 1, *(pytest.param(n, marks=pytest.mark.system) for n in (2, 3, 4, 5, 44, 362))]
+)
 def test_a_fault_schedule_ends_right_with_no_false_settle(seed):
     verdict = run_trial(seed)
     assert verdict.passed, f"gridfly faults --schedules 1 --seed {seed}: {verdict}"
     assert verdict.results
 
 
+@pytest.mark.system
 def test_the_faults_command_reports_its_counts():
     done = run("faults", "--schedules", 2, "--topology", "star")
     assert done.returncode == 0
@@ -45,6 +48,7 @@ def test_the_audit_catches_a_mesh_that_settles_on_mere_quiet(monkeypatch):
     assert audit.false_settles
 
 
+@pytest.mark.system
 def test_a_trial_fails_if_a_result_is_outdated(monkeypatch):
     monkeypatch.setattr(Snapshot, "want", lambda *_: None)
     assert not (verdict := run_trial(5, "census", "ring")).passed
@@ -100,6 +104,7 @@ def test_a_paused_node_does_not_wake_up_settled():
     assert sleeper.engine.drops["stale"]
 
 
+@pytest.mark.system
 def test_a_short_ttl_is_named_and_nothing_is_published():
     network = loaded(path(12)).network(1, samples=50, ttl=8)
     results = record(network, Settled)

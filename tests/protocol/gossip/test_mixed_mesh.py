@@ -59,8 +59,9 @@ class Mixed(Network):
         return self.run_until(done, 1000)
 
 
+@pytest.mark.system
 @MIXES
-@pytest.mark.parametrize("estimator", [pytest.param("sums", marks=pytest.mark.system), "census"])
+@pytest.mark.parametrize("estimator", ["sums", "census"])
 def test_changes_and_crashes_are_published_no_later(released, old, estimator):
     def times(old):
         network, found = Mixed(released, old, estimator), []
@@ -74,11 +75,10 @@ def test_changes_and_crashes_are_published_no_later(released, old, estimator):
         assert mixed <= before + 5  # the dice differ
 
 
+@pytest.mark.system
 @MIXES
 @pytest.mark.parametrize("restarted", [7, 3], ids=["an old node", "a new node"])
-@pytest.mark.parametrize(
-    "at", [310, *(pytest.param(at, marks=pytest.mark.system) for at in (20, 400))]
-)
+@pytest.mark.parametrize("at", [20, 310, 400])
 def test_no_restart_is_counted_twice(released, old, restarted, at):
     network = Mixed(released, old | {7}, round=300)
     network.run(at)
@@ -131,6 +131,7 @@ def test_the_release_refuses_a_node_with_a_floor_that_it_does_not_know(released)
     assert {node for node, _, drop in drops if "min_flow_fraction 0.01" in drop.detail} == {6, 7}
 
 
+@pytest.mark.system
 def test_an_upgrade_shows_no_partial_result_and_skips_no_step(released):
     network = Mixed(released, ALL, round=5000)
     network.ticks_until_all_publish()

@@ -69,15 +69,10 @@ def check_bounds(case, looping, estimator, name, loss, **settings):
     assert not flaws(audit)
 
 
+@pytest.mark.system
 @ESTIMATORS
-@pytest.mark.parametrize("loss", [pytest.param(0, marks=pytest.mark.system), 0.3])
-@pytest.mark.parametrize(
-    "name",
-    [
-        pytest.param(name, marks=[pytest.mark.system] * ("trips" in name))
-        for name in list(MOVEMENTS)[1:]
-    ],
-)
+@pytest.mark.parametrize("loss", [0, 0.3])
+@pytest.mark.parametrize("name", list(MOVEMENTS)[1:])
 def test_results_keep_coming(estimator, name, loss):
     # Ten trips would black IEEE 14 out. Its bus 7 is all that joins bus 8 to the rest.
     check_bounds(
@@ -105,6 +100,7 @@ def test_the_audit_does_not_blame_a_result_for_an_offer_that_is_not_in_it():
     assert run_trial(146, "sums").passed
 
 
+@pytest.mark.system
 def test_a_mesh_that_takes_every_change_at_once_fails_those_bounds(monkeypatch):
     monkeypatch.setattr(Gossip, "_may_retract_for", lambda *_: True)
     monkeypatch.setattr(Snapshot, "want", lambda *_: None)
@@ -130,6 +126,7 @@ def test_healthy_goes_false_at_the_bound_and_the_audit_would_see_otherwise(monke
     assert bool(audit.staleness.outdated) != honest
 
 
+@pytest.mark.system
 @ESTIMATORS
 def test_a_grid_at_rest_stays_healthy_on_one_result(estimator):
     network = settled_network(meshes.ring(6), estimator=estimator, **TIMING)
@@ -316,6 +313,7 @@ def test_a_first_reading_that_comes_late_is_in_the_first_result():
     assert all(map(is_healthy, network.engines()))
 
 
+@pytest.mark.system
 def test_a_pulse_waits_for_the_pending_result_and_early_rounds_do_not_hurry_a_series():
     network = loaded(meshes.ring(6)).metered_network(1, samples=100, round=200, **TIMING)
     network.start_all()

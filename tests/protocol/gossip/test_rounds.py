@@ -32,9 +32,8 @@ def scattered_ieee_118(seed):
     return network
 
 
-@pytest.mark.parametrize(
-    "seed", [0, *(pytest.param(n, marks=pytest.mark.system) for n in range(1, 5))]
-)
+@pytest.mark.system
+@pytest.mark.parametrize("seed", range(5))
 def test_ieee_118_aligns_within_40_ticks_despite_drift_and_loss(seed):
     network = scattered_ieee_118(seed)
     assert spread(network) > PERIOD / 2

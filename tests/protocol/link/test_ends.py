@@ -161,6 +161,7 @@ def test_an_end_is_named_only_if_it_discloses():
     assert (dispute.line, *(each.node for each in dispute.ends)) == (None, None, None)
 
 
+@pytest.mark.system
 @RULE
 def test_sound_meters_that_are_read_apart_are_not_disputed(monkeypatch, kept):
     if not kept:
@@ -189,6 +190,7 @@ def test_losing_the_sound_end_does_not_make_the_wrong_one_good(monkeypatch, lose
     assert fleet.holds(fleet.nobody_healthy, 25) == kept
 
 
+@pytest.mark.system
 @pytest.mark.parametrize("seed", range(6))
 def test_a_restart_does_not_give_a_wrong_meter_another_10_s(seed):
     fleet = Fleet(seed=seed)

@@ -207,6 +207,7 @@ def test_the_start_moves_to_the_middle_of_a_long_mesh_and_loses_no_wave():
     assert not audit.false_settles
 
 
+@pytest.mark.system
 @pytest.mark.parametrize(("delay", "bandwidth"), [(0.3, np.inf), (0.05, 4000)])
 def test_on_slow_links_news_is_no_slower_and_hardly_dearer_than_none(monkeypatch, delay, bandwidth):
     def course():

@@ -175,6 +175,7 @@ def test_shares_give_the_stations_own_term_in_any_order(flows, dice):
     assert np.allclose(in_order.sums, wanted, rtol=1e-9, atol=1e-5)
 
 
+@pytest.mark.system
 @pytest.mark.parametrize("seed", [0, 2])
 def test_ieee_118_needs_at_most_750_bytes_a_node_and_snapshot(seed):
     assert paired_bytes(meshes.from_case("ieee118"), 8, seed) <= 750
