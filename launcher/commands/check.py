@@ -9,6 +9,7 @@ from launcher.console import terminal
 from launcher.fleet.pairs import mismatches
 from launcher.fleet.topology import MAX_TOPOLOGY_BYTES
 from launcher.sheets.applying import load_site
+from node.config.certificates import Certificates
 from node.config.node import NodeConfig, load_config
 from node.errors import UserError
 from node.network.keys import permission_warning
@@ -67,6 +68,10 @@ def _check_config(path: Path, files: bool) -> tuple[NodeConfig, str]:
         raise UserError("; ".join(problems))
     if warning := permission_warning(config.key_file):
         terminal.warn(warning)
+    for warning in Certificates(config).warnings():
+        terminal.warn(warning)
+    if config.iec104 and config.iec104.tls and not config.iec104.ca_file:
+        terminal.warn("iec104 has no ca_file, so a master need show no certificate")
     brokers = [part for part in config.parts if isinstance(part, MqttConfig)]
     if any(broker.password_file and not broker.tls for broker in brokers):
         terminal.warn("the MQTT password travels in the clear; set tls = true")

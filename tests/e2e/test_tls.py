@@ -49,6 +49,7 @@ def test_a_certificate_near_its_end_is_told_of_and_a_reload_replaces_it(lab):
         return ssl.get_server_certificate(("127.0.0.1", int(address.split(":")[1])), timeout=10)
 
     assert days_left() == 5
+    assert "server.pem expires" in " ".join(run("check", lab.folder / "a.toml").stderr.split())
     wait_for(lambda: "http.cert_file: a certificate in" in lab.output("a"))
     before = shown()
     (lab.folder / "server.key").write_text("half copied")

@@ -261,3 +261,12 @@ def test_the_audit_sees_a_range_that_lacks_the_truth(monkeypatch):
 def test_the_audit_sees_a_danger_without_an_alarm(monkeypatch):
     monkeypatch.setattr(alarm, "_PARTIAL_TICKS", 25)
     assert any(trials.run_fleet_trial(seed, "ring").unalarmed for seed in range(40))
+
+
+@pytest.mark.parametrize("key, level", [("threshold", 1e9), ("stress_threshold", 1e-9)])
+def test_a_new_threshold_is_held_against_the_result_that_stands(key, level):
+    fleet = Fleet()
+    watch = Watch(fleet.engine(0), Alarm(None, 0.05))
+    assert not watch.review(fleet.network.now)
+    setattr(watch.alarm, key, level)
+    assert watch.review(fleet.network.now) and watch.alarm.raised

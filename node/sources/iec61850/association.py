@@ -205,6 +205,8 @@ async def _connect(address: Address, called: dict[str, Any]) -> Any:
         # The device has let us in under another selector, so it has no need of this one.
         if "presentation selectors" in str(error) and called["p_selector"]:
             return await _connect(address, called | {"p_selector": ""})
+        if isinstance(error, UnicodeError):
+            raise UserError("that is no host name") from None
         was_hung_up_on = isinstance(error, ConnectionResetError | BrokenPipeError)
         if isinstance(error, OSError) and error.args and not was_hung_up_on:
             raise UserError(cause_of(error)) from None

@@ -261,3 +261,22 @@ def test_a_far_end_on_the_wrong_bus_is_refused(tmp_path):
     site.toml.write_text(site.toml.read_text().replace('their_bus = "bus5"', 'their_bus = "bus6"'))
     with pytest.raises(UserError, match="their_bus"):
         call("rcf", site.toml)
+
+
+def test_browsed_rows_and_tls_columns_reach_the_config(site):
+    listed = call("browse", ROOT / "tests/fixtures/station.scd").removeprefix("\ufeff")
+    found = list(csv.DictReader(io.StringIO(listed)))
+    meters = [row for row in found if row["address"]]
+    site.set(
+        "bus3", source="iec61850", device="", **{"http.tls": "true", "http.cert_file": "a.pem"}
+    )
+    for line, row in zip(("1-3", "2-3", "3-4"), meters, strict=True):
+        site.set("bus3", line, **{k: v for k, v in row.items() if k not in ("station", "line")})
+    site.save("points", [*site.rows("points"), found[1]])
+    config = site.deploy()["bus3"]
+    first, _, last = config.source.points
+    assert (first.host, first.breaker_reference) == ("192.0.2.31", "BAY1CTRL/XCBR1.Pos")
+    assert (last.reference, last.host) == ("Coupler/PriMMXU10.TotW", "192.0.2.32")
+    assert (last.p_selector, last.ap_title, last.ae_qualifier) == ("00 00 00 02", "1.3.9999.23", 23)
+    assert config.http.tls and config.http.cert_file.name == "a.pem"
+    assert '"iec61850"' in (site.folder / "hosts/inventory.yml").read_text()

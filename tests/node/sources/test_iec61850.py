@@ -112,6 +112,9 @@ async def test_an_old_stamp_counts_only_if_the_device_stamps_each_sample():
                 {"a": 50}, meanwhile=lambda: device("set", {f"{POWER}.t": time.time()})
             )
             await reader.becomes("older than max_age")
+            device("set", {f"{POWER}.t": time.time() + 3600})  # its clock is ahead, and stands
+            await reader.becomes({"a": 50})
+            await reader.becomes("older than max_age")
 
 
 async def test_a_frozen_device_gives_no_value_and_a_restarted_one_is_learnt_anew():

@@ -132,7 +132,7 @@ async def test_a_value_that_has_not_its_described_parts_is_not_guessed_at_502(de
 
     def quirk(service, request, response):
         if service == "read":
-            del results(response)[0][1][1][0]
+            results(response)[0][1][1].insert(0, ("structure", [("integer", 7)]))
 
     async with Quirky(device.port, quirk) as odd:
         assert "is not built as the device has described it" in await read_once(source(odd.port))

@@ -1,6 +1,6 @@
 """New flows in an old layout give just what reading the whole file would."""
 
-from hypothesis import given, settings
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
 from node.errors import UserError
@@ -28,7 +28,13 @@ def outcome(parse, text):
     return {name: (x.row.place, *x[1:]) for name, x in found.entries.items()}, str(found.failure)
 
 
-@settings(max_examples=500)
+@settings(max_examples=300)
+@example("line,limit,flow\na,{},{}\n", [("50", "50"), ("1", "50")], None)
+@example("line,limit,flow\na,{},{}\n", [("50", "50 MW"), ("1", "50 MW")], None)
+@example("line;flow;limit;note\na;{};90;x,{},y\n", [("50", "50"), ("50", "1")], None)
+@example(LAYOUTS[3], [("0", "1"), ("1", "1")], None)
+@example(LAYOUTS[2], [("0", "0"), ("1", "1")], None)
+@example(LAYOUTS[0], [("1", "1"), ("-1.234", "1")], ",")
 @given(
     st.sampled_from(LAYOUTS),
     st.lists(st.tuples(CELLS, CELLS), min_size=2, max_size=6),
