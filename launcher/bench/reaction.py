@@ -115,20 +115,26 @@ def _trip_times(daemons: Daemons, scada: _Scada, trips: int, rest: int) -> list[
 
 
 def _wandering_cost(daemons: Daemons, scada: _Scada, seconds: int) -> dict[str, float | None]:
-    def spent() -> np.ndarray:
+    def sent() -> np.ndarray:
         counters = [status["counters"] for status in daemons.statuses()]
-        sent = [x["sent_bytes"] + UDP_IPV4_HEADER_BYTES * x["sent_datagrams"] for x in counters]
-        return np.array([sent, [sum(each.cpu_times()[:2]) for each in daemons.processes]])
+        return np.array(
+            [x["sent_bytes"] + UDP_IPV4_HEADER_BYTES * x["sent_datagrams"] for x in counters]
+        )
+
+    def cpu_seconds() -> float:
+        return float(statistics.mean(sum(each.cpu_times()[:2]) for each in daemons.processes))
 
     scada.world.wander = _WANDER
-    before, began = spent(), time.monotonic()
+    # In this order, so that answering us is not counted as their work.
+    sent_before, cpu_before, began = sent(), cpu_seconds(), time.monotonic()
     for second in range(1, seconds + 1):
         scada.world.advance_to(second)
         scada.prepare()
         scada.publish()
         time.sleep(max(began + second - time.monotonic(), 0))
-    sent, cpu = (spent() - before) / (time.monotonic() - began)
-    return {"B/s": sent.mean(), "busiest": sent.max(), "CPU %": 100 * cpu.mean()}
+    cpu, elapsed = cpu_seconds() - cpu_before, time.monotonic() - began
+    rates = (sent() - sent_before) / elapsed
+    return {"B/s": rates.mean(), "busiest": rates.max(), "CPU %": 100 * cpu / elapsed}
 
 
 def _crash_times(daemons: Daemons, scada: _Scada, kills: int, rest: int) -> list[float]:

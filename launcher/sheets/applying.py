@@ -5,6 +5,7 @@ import difflib
 from collections import defaultdict
 from collections.abc import Collection, Iterator
 from dataclasses import dataclass, field
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -28,6 +29,7 @@ from launcher.sheets.sources import (
 from node.errors import UserError
 from node.network.addresses import ANY_HOST, format_address
 from node.schema.files import read_toml
+from node.schema.tls import TlsKeys
 
 _MESH_PORT = "4700"
 _FIXED = "fixed"  # as a source: the model's flows, for a trial
@@ -140,7 +142,24 @@ class _Filling:
         builder = SourceBuilder(source_kinds()[name], self._stations, self._points, self.mistakes)
         for line_id, (point, point_cells) in rows.items():
             builder.add_point(line_id, point, point_cells)
+        if name == "iec104" and self._has_mqtt:
+            cells = self._without_default_tls(cells)
         return builder.source(row, cells, shared)
+
+    @cached_property
+    def _has_mqtt(self) -> bool:
+        every, shared = self._rows.get(EVERY), self._defaults.get("source", {})
+        usual = (every["source"] if every else "") or shared.get("kind", "")
+        rows = (row for name, row in self._rows.items() if name != EVERY)
+        return any((row["source"] or usual).lower() == "mqtt" for row in rows)
+
+    def _without_default_tls(self, cells: dict[str, Cell]) -> dict[str, Cell]:
+        """Sheets from when only MQTT had these keys must still give the same configs."""
+        meant_for_mqtt = [x for x in TlsKeys.model_fields if x in cells and cells[x].is_default]
+        if "tls" in meant_for_mqtt:
+            problem = "tls: holds only for MQTT here; give an IEC 104 source its own in its row"
+            self.doubts.add(self._stations, cells["tls"].row, problem)
+        return {column: cell for column, cell in cells.items() if column not in meant_for_mqtt}
 
     def _check_headers(self, sheet: Sheet, known: Collection[str]) -> None:
         for column in sheet.headers.keys() - known:

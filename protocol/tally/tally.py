@@ -35,6 +35,8 @@ __all__ = ["LATE_TICKS", "Tally"]
 
 # Neighbours that have not answered this soon after our start are no longer expected to.
 _MEETING_TICKS = 3
+# At rest, a tick waits for up to this share of one, to be done along with a reading or a frame.
+_DOZING = 0.9
 _PROMPT_REPEATS = 2
 _LONGEST_DEFERENCE = 8
 # No honest mesh gets here, at 200 waves a second for a thousand years.
@@ -108,7 +110,7 @@ class Tally:
     def get_timer(self) -> float:
         if self._is_unweighed:
             return self._now
-        due = self._link.next_tick
+        due = self._link.next_tick + _DOZING * self._tick * self._is_resting()
         for peer in self._awaited():
             due = min(due, peer.due)
         return min(due, self._start_at) if self._may_start() else due
@@ -180,6 +182,15 @@ class Tally:
     def _slack(self) -> float:
         """For a wave that is due, before anything is thought of it."""
         return max(self._tick / 4, UNHURRIED)
+
+    def _is_resting(self) -> bool:
+        link, results = self._link, self._results
+        return (
+            link.settings.rest > 1
+            and results.wave == self.wave.id
+            and self._now - results.came_at < self._pace.rest
+            and all(each.answering for each in link.neighbours)
+        )
 
     def _awaited(self) -> list[Peer]:
         wave = self.wave

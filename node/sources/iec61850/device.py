@@ -12,6 +12,7 @@ from node.system import clock
 # In bytes: what a message has besides its variables, and a name besides its letters.
 _HEADER, _NAME_HEADER = 32, 16
 _USUAL_VALUE = 12
+CHANGED = "is not built as the device has described it"
 
 
 class Batching:
@@ -28,7 +29,7 @@ class Batching:
 class Answers(NamedTuple):
     asked_at: float
     data: dict[Variable, Any]  # text says why there is none
-    has_changed: bool  # some variable has not the shape that it had
+    changed: set[Variable]  # that have not the shape that they had
 
 
 class Device:
@@ -66,7 +67,7 @@ class Device:
         return shape
 
     async def read(self, shapes: Mapping[Variable, Shape]) -> Answers:
-        asked_at, left, has_changed = clock.now(), list(shapes), False
+        asked_at, left, changed = clock.now(), list(shapes), set[Variable]()
         data: dict[Variable, Any] = {}
         while left:
             batch = left[: self._fitting(left, shapes)]
@@ -76,8 +77,9 @@ class Device:
             try:
                 data[variable] = value if isinstance(value, str) else named(value, shapes[variable])
             except ValueError:
-                data[variable], has_changed = "is not built as the device has described it", True
-        return Answers(asked_at, data, has_changed)
+                data[variable] = CHANGED
+                changed.add(variable)
+        return Answers(asked_at, data, changed)
 
     def _fitting(self, variables: list[Variable], shapes: Mapping[Variable, Shape]) -> int:
         request = answer = _HEADER

@@ -152,9 +152,16 @@ class Meter(_DataObject):
         unit = next((name for name, x in _EXPONENTS.items() if x == exponent), f"1e{exponent} W")
         if not (note or self._path[0].startswith("inst")):
             note = f"{self.reference} moves only by steps of the device's deadband"
+        elif not (note or number) and self._has_only_a_deadbanded_value(values):
+            note = f"{self.reference}: instMag is 0 and mag is not; if that stays so, read .mag"
         stamp, to_mw = values.get("t"), 10.0 ** (exponent - 6)
         stamp = stamp if isinstance(stamp, Stamp) and stamp.seconds else None
         return Power(number * to_mw, f"{raw} {unit}", stamp, to_mw, note)
+
+    def _has_only_a_deadbanded_value(self, values: Mapping[str, Any]) -> bool:
+        """Just after a trip, or for good if the device does not fill instMag in."""
+        deadbanded = values.get("mag")
+        return isinstance(deadbanded, dict) and bool(deadbanded.get(self._path[-1]))
 
     def _exponent(self, units: Mapping[str, Any]) -> tuple[int, str | None]:
         """Of ten, to watts. And what was assumed."""

@@ -15,7 +15,7 @@ from node.sources.base.quality import BadValue
 from node.sources.base.values import Value
 from node.sources.iec61850.association import HungUp, associated
 from node.sources.iec61850.config import Iec61850Config, Iec61850Point
-from node.sources.iec61850.device import Answers, Batching, Device
+from node.sources.iec61850.device import CHANGED, Answers, Batching, Device
 from node.sources.iec61850.mms import Refused, Stamp
 from node.sources.iec61850.objects import Meter, Switch
 from node.sources.iec61850.references import measurement_reference, position_reference
@@ -64,13 +64,15 @@ class Iec61850Source(Polled):
     async def _poll(self, device: Device) -> None:
         if self._unknown and clock.now() >= self._learn_at:
             await self._learn(device)
-        known = (each for each in self._objects if each not in self._unknown)
+        known = [each for each in self._objects if each not in self._unknown]
         answers = await device.read({k: v for each in known for k, v in each.shapes.items()})
-        self.answered_at = clock.now()
+        if known:
+            self.answered_at = clock.now()
         for point in self._config.points:
             self.latest[point.id] = self._flow(point, answers)
-        if answers.has_changed:
-            self._unknown |= dict.fromkeys(self._objects, "is being described again")
+        for each in known:
+            if answers.changed & each.shapes.keys():
+                self._unknown[each] = f"{each.reference} {CHANGED}"
 
     async def _learn(self, device: Device) -> None:
         device.forget()

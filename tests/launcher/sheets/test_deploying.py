@@ -280,3 +280,12 @@ def test_browsed_rows_and_tls_columns_reach_the_config(site):
     assert (last.p_selector, last.ap_title, last.ae_qualifier) == ("00 00 00 02", "1.3.9999.23", 23)
     assert config.http.tls and config.http.cert_file.name == "a.pem"
     assert '"iec61850"' in (site.folder / "hosts/inventory.yml").read_text()
+
+
+def test_tls_for_every_station_reaches_iec_104_only_where_it_cannot_be_meant_for_mqtt(site):
+    site.set("*", tls="true", ca_file="ca.pem")
+    assert site.deploy()["bus1"].source.port == 19998
+    site.set("bus2", source="mqtt")
+    site.set("bus3", tls="true")
+    assert [each.source.tls for each in site.deploy().values()] == [False, True, True, False]
+    assert site.said.count("holds only for MQTT") == 1

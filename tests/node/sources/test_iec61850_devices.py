@@ -3,7 +3,7 @@
 import pytest
 
 from tests.support.mms import POSITION, POWER, Quirky, bay, names_in, source
-from tests.support.sources import read_once, reading
+from tests.support.sources import reading
 
 pytestmark = pytest.mark.system
 MANY = {f"l{n}": f"BAY1MEAS/MMXU{n}.TotW" for n in range(2, 14)}
@@ -131,11 +131,15 @@ async def test_a_value_that_has_not_its_described_parts_is_not_guessed_at_502(de
     monkeypatch.setattr("node.sources.iec61850.source._ASK_AGAIN_SECONDS", 3600)
 
     def quirk(service, request, response):
-        if service == "read":
+        if service == "read" and names_in(request)[0] == "MMXU1$MX$TotW":
             results(response)[0][1][1].insert(0, ("structure", [("integer", 7)]))
 
-    async with Quirky(device.port, quirk) as odd:
-        assert "is not built as the device has described it" in await read_once(source(odd.port))
+    points = {"a": POWER, "b": MANY["l3"]}
+    async with Quirky(device.port, quirk) as odd, reading(source(odd.port, points)) as reader:
+        await reader.becomes("MMXU1.TotW is not built as the device has described it")
+        with pytest.raises(Exception, match="is not built") as failure:
+            await reader.read()
+    assert [line.id for line in failure.value.rest.lines] == ["b"]
 
 
 async def test_reports_and_answers_that_nobody_asked_for_are_passed_over(device):
