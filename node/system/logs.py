@@ -38,6 +38,8 @@ class StateLog:
         self._credit_from = -math.inf
 
     def note(self, problem: str | None, now: float) -> None:
+        if not (problem or self._seen or self._told):
+            return
         # A problem that differs only in a measured figure is the same one.
         state = re.sub(r"-?\d[\d.e+-]* MW|0x\w+", "", problem or "")
         self._untold += state != self._seen

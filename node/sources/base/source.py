@@ -32,6 +32,11 @@ class Source(ABC):
     async def read(self, round_number: int) -> Reading:
         """The present reading, or a UserError that says why there is none. May be cancelled."""
 
+    @property
+    def is_at_hand(self) -> bool:
+        """The next read will wait for nothing, and so needs no deadline."""
+        return False
+
     def accept(self, table: str) -> tuple[Line, ...]:
         """Take lines that were pushed over the status socket."""
         return self.accept_file(table, "push", None)
@@ -115,6 +120,8 @@ def _expire(limit: asyncio.Timeout, turns: int, timers: list[asyncio.Handle]) ->
 
 
 async def _read_within(seconds: float, source: Source, round_number: int) -> Reading:
+    if source.is_at_hand:
+        return await source.read(round_number)
     timers: list[asyncio.Handle] = []
     async with asyncio.timeout(None) as limit:
         call_later = asyncio.get_running_loop().call_later

@@ -25,6 +25,10 @@ class FileSource(PointSource):
         self._file = WatchedFile(config, MAX_FILE_BYTES, Refilling(self._parse, config.decimal))
         self._replacements = Replacements(config.path, self._note_replaced)
 
+    @property
+    def is_at_hand(self) -> bool:
+        return self._file.is_at_hand
+
     async def close(self) -> None:
         self._replacements.close()
 
@@ -32,7 +36,7 @@ class FileSource(PointSource):
         return salvage_snapshot(text, str(self._config.path), self._config, self.serving)
 
     def _note_replaced(self) -> None:
-        self._file.was_replaced, self._file.is_local = True, self._replacements.is_local
+        self._file.note_replaced(self._replacements.is_local)
         self.changed.set()
 
     async def values(self, round_number: int) -> dict[str, Value]:

@@ -27,7 +27,7 @@ class WatchedFile(Generic[T]):
         self.modified_at = 0.0  # by the wall clock
         self.written_at = -math.inf  # by ours, which no step of the wall clock moves
         self.was_replaced = False  # by a rename, since the last read, so it is whole
-        self.is_local = False
+        self.is_at_hand = False  # in memory, so that a thread would cost more than the read
         self._looked_at = -math.inf
         self._config = config
         self._limit = limit
@@ -35,10 +35,15 @@ class WatchedFile(Generic[T]):
         self._calls = OneCallAtATime()
         self._last: tuple[object, str, T] | None = None
 
+    def note_replaced(self, is_local: bool) -> None:
+        self.was_replaced = True
+        self.is_at_hand = is_local and not self._calls.is_busy and self._is_small()
+
     async def content(self) -> T:
-        is_whole, self.was_replaced = self.was_replaced, False
-        if is_whole and self.is_local and not self._calls.is_busy and self._is_small():
-            return self._load(is_whole)  # it is in memory, and a thread would cost more
+        is_whole, is_at_hand = self.was_replaced, self.is_at_hand
+        self.was_replaced = self.is_at_hand = False
+        if is_at_hand:
+            return self._load(is_whole)
         return await self._calls.run(lambda: self._load(is_whole))
 
     def _is_small(self) -> bool:

@@ -246,3 +246,13 @@ def test_a_wish_that_is_lost_is_repeated(was_lossy, seconds):
 @pytest.mark.parametrize("seed", range(2))
 def test_fault_schedules_pass_at_rest(seed):
     assert run_trial(seed, "tally", rest=3).passed and run_fleet_trial(seed, rest=3).passed
+
+
+@pytest.mark.parametrize("rest", [1, 3])
+def test_only_a_resting_node_with_all_its_neighbours_lets_its_tick_wait(rest):
+    fleet = resting(rest=rest)
+    tally = fleet.engine(7).method
+    tally._start_at = tally.wave.parent.due = np.inf
+    assert tally.get_timer() - tally._link.next_tick == pytest.approx(0.9 * (rest > 1))
+    next(iter(tally._link.neighbours)).unanswered = 99
+    assert tally.get_timer() == tally._link.next_tick
