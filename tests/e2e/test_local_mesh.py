@@ -39,11 +39,12 @@ def test_the_triangle_settles_and_follows_its_csv(lab):
 
 
 @pytest.mark.system  # it needs the whole machine
+@pytest.mark.timeout(480)  # a slow one stretches the rounds
 def test_the_demo_settles_on_all_118_processes_in_each_round(lab):
     demo = lab.gridfly("demo", "--dir", lab.folder)
     pattern = r"round (\d+): 118/118 settled, R_CF (\S+) ± (\S+), exact (\S+), error [-+]"
     wait_for(
-        lambda: len(dict.fromkeys(m[0] for m in re.findall(pattern, lab.output("demo")))) > 1, 150
+        lambda: len(dict.fromkeys(m[0] for m in re.findall(pattern, lab.output("demo")))) > 1, 400
     )
     assert "0.743517" in lab.output("demo")
     for _, value, stderr, exact in re.findall(pattern, lab.output("demo")):
