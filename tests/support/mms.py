@@ -3,9 +3,11 @@
 import asyncio
 import contextlib
 import socket
+from dataclasses import dataclass, field
 from functools import partial
 
 from tests.support.equipment import is_listening
+from tests.support.mocks import Server
 from tests.support.peers import Peer
 from tests.support.processes import free_port, wait_for
 
@@ -38,27 +40,19 @@ def source(port, points=None, **keys):
     return {"kind": "iec61850", "host": "127.0.0.1", "port": port, "points": listed, **keys}
 
 
-class Recorder:
+@dataclass
+class Recorder(Server):
     """A TCP proxy that keeps what clients send, and takes it apart without hat-drivers."""
 
-    def __init__(self, target):
-        self._target, self.sent, self._tasks = target, [], []
+    target: int
+    sent: list = field(default_factory=list)
 
-    async def __aenter__(self):
-        self._server = await asyncio.start_server(self._serve, "127.0.0.1", 0)
-        self.port = self._server.sockets[0].getsockname()[1]
-        return self
-
-    async def __aexit__(self, *_):
-        self._server.close()
-        for task in self._tasks:
-            task.cancel()
-
-    async def _serve(self, reader, writer):
-        far_reader, far_writer = await asyncio.open_connection("127.0.0.1", self._target)
+    async def serve(self, reader, writer):
+        far_reader, far_writer = await asyncio.open_connection("127.0.0.1", self.target)
         self.sent.append(kept := bytearray())
-        for ends in ((reader, far_writer, kept), (far_reader, writer, bytearray())):
-            self._tasks.append(asyncio.create_task(self._copy(*ends)))
+        await asyncio.gather(
+            self._copy(reader, far_writer, kept), self._copy(far_reader, writer, bytearray())
+        )
 
     async def _copy(self, reader, writer, kept):
         with contextlib.closing(writer), contextlib.suppress(OSError):

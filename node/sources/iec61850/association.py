@@ -25,7 +25,7 @@ from protocol.events import Address
 logging.getLogger("hat").setLevel(logging.CRITICAL)
 
 _SYNTAX, _CONTEXT = (1, 0, 9506, 2, 1), (1, 0, 9506, 2, 3)
-_PARAMETERS = [bit in (0, 1, 2, 3, 7) for bit in range(11)]  # as IEC 61850-8-1 asks of a client
+_PARAMETERS = [bit in (0, 1, 2, 3, 7) for bit in range(11)]  # str1, str2, vnam, valt and vlis
 _SERVICES = [bit in (1, 4, 6, 83) for bit in range(85)]  # list, read, describe and conclude
 _NESTING = 10
 _VARIABLES, _DOMAINS = 0, 9
@@ -33,7 +33,7 @@ _ABSENT = {("access", 2), ("definition", 1)}
 _OURS, _CALLED_T_SELECTOR = b"\0\1", 0xC2
 _MAX_NAMES = 500_000
 _GOODBYE_SECONDS = 0.3
-# Some devices keep an invoke id in 16 bits, with a sign.
+# So that a device which keeps one in 16 signed bits can echo it.
 _INVOKE_IDS = 1 << 15
 
 

@@ -29,7 +29,6 @@ class Batching:
 class Answers(NamedTuple):
     asked_at: float
     data: dict[Variable, Any]  # text says why there is none
-    changed: set[Variable]  # that have not the shape that they had
 
 
 class Device:
@@ -67,7 +66,7 @@ class Device:
         return shape
 
     async def read(self, shapes: Mapping[Variable, Shape]) -> Answers:
-        asked_at, left, changed = clock.now(), list(shapes), set[Variable]()
+        asked_at, left = clock.now(), list(shapes)
         data: dict[Variable, Any] = {}
         while left:
             batch = left[: self._fitting(left, shapes)]
@@ -78,8 +77,7 @@ class Device:
                 data[variable] = value if isinstance(value, str) else named(value, shapes[variable])
             except ValueError:
                 data[variable] = CHANGED
-                changed.add(variable)
-        return Answers(asked_at, data, changed)
+        return Answers(asked_at, data)
 
     def _fitting(self, variables: list[Variable], shapes: Mapping[Variable, Shape]) -> int:
         request = answer = _HEADER

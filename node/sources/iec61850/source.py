@@ -71,7 +71,7 @@ class Iec61850Source(Polled):
         for point in self._config.points:
             self.latest[point.id] = self._flow(point, answers)
         for each in known:
-            if answers.changed & each.shapes.keys():
+            if any(answers.data[variable] == CHANGED for variable in each.shapes):
                 self._unknown[each] = f"{each.reference} {CHANGED}"
 
     async def _learn(self, device: Device) -> None:
