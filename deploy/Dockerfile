@@ -3,7 +3,7 @@ ARG BASE=python:3.12-slim
 
 FROM $BASE AS build
 ARG EXTRAS=modbus,mqtt,http
-COPY pyproject.toml README.md LICENSE /source/
+COPY pyproject.toml README.md LICENSE gridfly.py /source/
 COPY docs/alarm.md /source/docs/
 COPY protocol /source/protocol
 COPY node /source/node

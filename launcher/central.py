@@ -90,9 +90,9 @@ def case_as_topology(
     from launcher.grid.load import load_grid
 
     grid = load_grid(case, tolerance)
-    lines = grid.lines_by_bus(grid.base_flows)
-    named = {"name": Path(case).stem[:64]} | mesh
-    return topology_data(grid.names, grid.graph(), lines, named, grid.far_ends()), grid.notes
+    data = modelled_site(grid, case, mesh, None)
+    del data["model"]
+    return data, grid.notes
 
 
 def modelled_site(

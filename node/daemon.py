@@ -4,6 +4,7 @@ import asyncio
 import logging
 import math
 import os
+import random
 from collections.abc import Callable, Coroutine
 from contextlib import AsyncExitStack
 from pathlib import Path
@@ -13,23 +14,21 @@ from node.config.certificates import Certificates
 from node.config.node import NodeConfig
 from node.errors import UserError
 from node.network.addresses import format_address, parse_address
-from node.network.drop_log import DropLog
 from node.network.keys import key_id, permission_warning
 from node.network.resolver import Resolver
-from node.network.transport import Transport
+from node.network.transport import DropLog, Transport
 from node.outputs.lookahead import lookout_warnings
 from node.outputs.page.data import PageData
 from node.outputs.reporter import Reporter
+from node.outputs.requests import SurveyRequests, push_commands
 from node.outputs.status import snapshot
-from node.outputs.status_socket import Status, StatusSocket
-from node.outputs.survey_requests import SurveyRequests
+from node.outputs.status_keys import Status
+from node.outputs.status_socket import StatusSocket
 from node.outputs.systemd import Systemd
 from node.outputs.warnings import count_warnings, far_end_warnings, mesh_warnings
 from node.preflight import load_checked, refuse_if_restart_needed
-from node.readings.pushes import push_commands
 from node.readings.sampler import Sampler
 from node.system import clock, logs
-from node.system.dice import dice_for
 from node.system.text import write_atomically
 from protocol.engine import Engine
 from protocol.events import (
@@ -51,13 +50,18 @@ _TIMER_SLACK = 0.002
 _WARNING_SECONDS = 60
 
 
+class _SystemRandom(random.SystemRandom):
+    def bytes(self, length: int, /) -> bytes:
+        return os.urandom(length)
+
+
 class Daemon:
     def __init__(self, path: Path, phase: float) -> None:
         self.config, self.keys = load_checked(path)
         self.certificates = Certificates(self.config)
         self.stopping = asyncio.Event()
         settings = self.config.mesh.settings()
-        self.engine = Engine(settings, self.keys, dice_for(settings), clock.now(), phase)
+        self.engine = Engine(settings, self.keys, _SystemRandom(), clock.now(), phase)
         self._identify()
         self.reporter = Reporter(
             self.config, self.engine, path.absolute().parent, lambda: snapshot(self, clock.now())

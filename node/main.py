@@ -6,10 +6,8 @@ from collections.abc import Callable
 from pathlib import Path
 
 from node.daemon import Daemon
-from node.system.memory import shed_start_up
 
 LoopFactory = Callable[[], asyncio.AbstractEventLoop]
-_START_UP_SECONDS = 2
 
 
 def loop_factory() -> LoopFactory:
@@ -34,8 +32,6 @@ async def _serve(config: Path, phase: float, lifeline: int | None) -> None:
     loop.add_signal_handler(signal.SIGHUP, daemon.reload)
     if lifeline is None:
         loop.add_signal_handler(signal.SIGINT, daemon.stopping.set)
-        # Not in a local mesh, whose forked nodes would only lose the pages that they share.
-        loop.call_later(_START_UP_SECONDS, shed_start_up)
     else:
         loop.add_reader(lifeline, daemon.stopping.set)
     await daemon.run()

@@ -11,7 +11,7 @@ from node.errors import UserError, needs_extra
 from node.network.keys import read_keys
 from node.outputs.status_socket import check_socket_path
 from node.sources.registry import open_source
-from node.sources.tables.config import TableConfig
+from node.sources.tables.layout import TableConfig
 from node.system.text import opened
 
 _NEEDS_RESTART = ("name", "listen", "status_socket", "pid_file", "alarm_file")

@@ -2,29 +2,25 @@
 
 from collections.abc import Iterable, Sequence
 from enum import StrEnum
-from typing import TYPE_CHECKING, Any, cast
+from typing import TYPE_CHECKING, Any, Protocol
 
-from protocol.dice import Dice
 from protocol.errors import BadFrame, Drop
 from protocol.events import Address, Dropped, Event, Settled
+from protocol.link.fields import as_name
+from protocol.link.firefly import Firefly
 from protocol.link.frames import Kind
-from protocol.link.link import Link
+from protocol.link.link import Arrival, Link, RandomSource
 from protocol.link.neighbours import PATIENCE, Neighbour
-from protocol.methods import Method, traits_of
+from protocol.link.pairing import FarEnd, station_key
 from protocol.metric import Contribution
-from protocol.names import as_name
-from protocol.pairing import FarEnd, station_key
-from protocol.settings import Settings
+from protocol.settings import Settings, traits_of
 from protocol.survey.surveyor import Surveyor
 from protocol.tally.news import Deadband
 from protocol.tally.tally import Tally
 
 if TYPE_CHECKING:
-    import numpy as np
-
     from protocol.gossip.estimators.base import Estimator
-    from protocol.gossip.gossip import Gossip
-    from protocol.gossip.settle import ExpiryWatch, Settling
+    from protocol.gossip.settle import ExpiryWatch, TerminationDetector
 
 
 class State(StrEnum):
@@ -32,6 +28,57 @@ class State(StrEnum):
     CONVERGING = "converging"
     SETTLED = "settled"
     ISOLATED = "isolated"
+
+
+class Method(Protocol):
+    """A way to turn readings into results over a link: gossip, or the tally."""
+
+    awaiting_reading: bool
+
+    @property
+    def result(self) -> Settled | None: ...
+
+    @property
+    def firefly(self) -> Firefly: ...
+
+    @property
+    def settled(self) -> bool: ...
+
+    @property
+    def late(self) -> bool:
+        """The result may have been out of date for longer than the method explains."""
+
+    @property
+    def overdue(self) -> bool:
+        """No result has come for a long time."""
+
+    @property
+    def awaiting_round(self) -> bool: ...
+
+    @property
+    def ttl_too_short(self) -> bool: ...
+
+    @property
+    def revision(self) -> int:
+        """Grows whenever `live_r_cf` may have changed."""
+
+    def live_r_cf(self) -> float | None: ...
+
+    def digest(self) -> bytes:
+        """Equal at nodes that hold the same."""
+
+    def offer(self, contribution: Contribution | None, taken_at: float | None) -> None: ...
+
+    def leave(self, now: float) -> None: ...
+
+    def greet(self, peer: Neighbour, kind: Kind, now: float) -> None: ...
+
+    def get_timer(self) -> float: ...
+
+    def handle_timer(self, now: float) -> None: ...
+
+    def receive(self, arrival: Arrival, now: float) -> None:
+        """Raises BadFrame, before any change."""
 
 
 class Engine:
@@ -42,18 +89,22 @@ class Engine:
     """
 
     def __init__(
-        self, settings: Settings, keys: Sequence[bytes], rng: Dice, now: float, phase: float = 0.0
+        self,
+        settings: Settings,
+        keys: Sequence[bytes],
+        rng: RandomSource,
+        now: float,
+        phase: float = 0.0,
     ) -> None:
         self._link = link = Link(settings, keys, rng, now)
         self.method: Method
-        self.surveyor: Surveyor | None = None  # with the tally alone
-        if traits_of(settings).streams:
-            self.method = Tally(link, rng, now, phase)
-            self.surveyor = Surveyor(link, rng)
-        else:
-            from protocol.gossip.gossip import Gossip
+        self.surveyor = Surveyor(link, rng) if traits_of(settings).carries_lines else None
+        if traits_of(settings).gossips:
+            from protocol.gossip.gossip import Gossip  # numpy would be a third of a tally's memory
 
-            self.method = Gossip(link, cast("np.random.Generator", rng), now, phase)
+            self.method = self._gossip = Gossip(link, rng, now, phase)
+        else:
+            self.method = Tally(link, rng, now, phase)
         self.neighbours = link.neighbours
         self.drops = link.drops
         self.ends = link.station.ends
@@ -92,15 +143,15 @@ class Engine:
 
     @property
     def estimator(self) -> "Estimator[Any, Any]":
-        return cast("Gossip", self.method).estimator
+        return self._gossip.estimator
 
     @property
-    def settling(self) -> "Settling":
-        return cast("Gossip", self.method).settling
+    def settling(self) -> "TerminationDetector":
+        return self._gossip.settling
 
     @property
     def expiry_watch(self) -> "ExpiryWatch":
-        return cast("Gossip", self.method).expiry_watch
+        return self._gossip.expiry_watch
 
     def set_keys(self, keys: Sequence[bytes]) -> None:
         self._link.set_keys(keys)

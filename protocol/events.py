@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 from protocol.errors import Drop
-from protocol.estimate import Estimate
+from protocol.result.estimate import Estimate
 
 Address = tuple[str, int]
 

@@ -81,15 +81,24 @@ def contribution_of(
     min_flow_mw: float = DEFAULT_MIN_FLOW_MW,
     min_flow_fraction: float = 0.0,
 ) -> Contribution:
-    outgoing = counted_lines(lines, min_flow_mw, min_flow_fraction)
+    """Raises ValueError for a flow that is no number, or a limit that is not positive."""
+    outgoing = counted_lines(map(_checked, lines), min_flow_mw, min_flow_fraction)
     if not outgoing:
         return Contribution(strain=Strain())
     p_mw = math.fsum(line.flow_mw for line in outgoing)
     r_n = math.fsum(weights_of(outgoing)) / math.log(log_base) / p_mw
-    return Contribution(p_mw, r_n, _strain_of(outgoing))
+    return Contribution(p_mw, r_n, strain_of(outgoing))
 
 
-def _strain_of(outgoing: Sequence[Line]) -> Strain:
+def _checked(line: Line) -> Line:
+    if not math.isfinite(line.flow_mw):
+        raise ValueError(f"line {line.id!r}: flow_mw is {line.flow_mw}; it must be finite")
+    if not 0 < line.limit_mw < math.inf:
+        raise ValueError(f"line {line.id!r}: limit_mw is {line.limit_mw}; give a rating above 0")
+    return line
+
+
+def strain_of(outgoing: Sequence[Line]) -> Strain:
     loadings = [line.flow_mw / max(line.limit_mw, line.flow_mw / MAX_LOADING) for line in outgoing]
     pairs = list(zip(loadings, outgoing, strict=True))
     heaviest = sorted(((min(x, MAX_LOADING), line.id) for x, line in pairs), reverse=True)

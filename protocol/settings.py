@@ -18,6 +18,8 @@ MAX_SAMPLES = 30_000
 MAX_TTL = 30_000
 # A far end's word comes with each wave, and must be renewed within a source's usual max_age.
 MAX_REST = 10
+# How often gossip's sources are read, unless their configs say otherwise.
+POLL_TICKS = 5
 
 Agreed = dict[str, str | int | float]
 _MUST_AGREE = (
@@ -56,3 +58,23 @@ class Settings:
             floors = f"{float(self.min_flow_mw)} with min_flow_fraction {float(fraction)}"
             agreed["min_flow_mw"] = floors
         return agreed
+
+
+@dataclass(frozen=True, slots=True)
+class Traits:
+    """What a driver must know of an estimator."""
+
+    streams: bool  # it gives a result each tick from the latest readings, not one for each change
+    poll_ticks: int
+    needs_numpy: bool
+    gossips: bool = False  # in rounds that must settle; otherwise it runs waves, which can rest
+    carries_lines: bool = False  # stress, names, stand-ins, surveys and verdicts
+
+
+_GOSSIP = Traits(streams=False, poll_ticks=POLL_TICKS, needs_numpy=True, gossips=True)
+_TALLY = Traits(streams=True, poll_ticks=1, needs_numpy=False, carries_lines=True)
+TRAITS = {"sums": _GOSSIP, "census": _GOSSIP, "tally": _TALLY}
+
+
+def traits_of(settings: Settings) -> Traits:
+    return TRAITS[settings.estimator]

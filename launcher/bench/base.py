@@ -1,10 +1,18 @@
 """What each part of the benchmark is given, and what it gives back."""
 
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
+from typing import TypeVar
 
+import numpy as np
+
+from launcher.console.parallel import each_outcome
+
+T = TypeVar("T")
 # Figures by column, for each row's subject.
-Results = dict[str, dict[str, float | None]]
+Figures = dict[str, float | None]
+Results = dict[str, Figures]
 
 GRID = "ieee118"
 SAMPLES = 1000
@@ -27,3 +35,13 @@ class Plan:
     @property
     def grid(self) -> str:
         return "ieee9" if self.quick else GRID
+
+    def each(self, work: Callable[[T], Figures], tasks: Mapping[str, T], part: str) -> Results:
+        """One row for each task, side by side."""
+        return dict(zip(tasks, each_outcome(work, [*tasks.values()], self.jobs, part), strict=True))
+
+
+def distribution(median: str, values: Sequence[float], worst: str = "slowest") -> Figures:
+    """`worst` is that, or the 95th percentile. None stands for never."""
+    far = max(values) if worst == "slowest" else float(np.quantile(values, 0.95))
+    return {median: float(np.median(values)), worst: far if np.isfinite(far) else None}

@@ -1,21 +1,30 @@
-"""Two other ways to gossip R_CF, simulated on the same grid, one exchange per node per tick."""
+"""The batched simulator: two other ways to gossip R_CF, and its own cost on large meshes."""
 
 import math
+import resource
+import sys
+import time
 
 import numpy as np
 
-from launcher.bench.base import SAMPLES, Plan, Results
+from launcher.bench.base import SAMPLES, Figures, Plan, Results
 from launcher.bench.simulated import ROUND_TICKS, removable_node
 from launcher.fleet.graph import timing_for
 from launcher.sim.batch import AlongLinks, Batch
-from launcher.sim.meshes import Mesh, from_case
+from launcher.sim.geometric import geometric
+from launcher.sim.meshes import Mesh, from_case, random_contribution
 from launcher.sim.network import UDP_IPV4_HEADER_BYTES
+from launcher.sim.runners import BatchRunner
+from node.system.text import MIB
 from protocol.gossip.estimators.slots import samples_for
 from protocol.link.sealing import MAX_DATAGRAM
+from protocol.settings import Settings
 
 _WITHIN = 0.03
 _AVERAGING_TICKS = 3000
 _DOUBLE, _TTL = 8, 2
+_DIAMETER, _SAMPLES = 20, 64
+_MAXRSS_UNIT = 1 if sys.platform == "darwin" else 1024
 
 
 def _full_vectors(mesh: Mesh, rng: np.random.Generator) -> tuple[int, int]:
@@ -50,7 +59,7 @@ def averaging_ticks(mesh: Mesh, rng: np.random.Generator) -> int:
     return last_wrong + 1
 
 
-def _row(ticks: float, message_bytes: int, crash_ticks: float | None) -> dict[str, float | None]:
+def _row(ticks: float, message_bytes: int, crash_ticks: float | None) -> Figures:
     """Bytes are the bare numbers and UDP/IP headers, with no seal: a lower bound."""
     headers = UDP_IPV4_HEADER_BYTES * math.ceil(message_bytes / MAX_DATAGRAM)
     per_tick = 2 * (message_bytes + headers)  # one push, and one reply on average
@@ -62,7 +71,7 @@ def _row(ticks: float, message_bytes: int, crash_ticks: float | None) -> dict[st
     }
 
 
-def measure(plan: Plan) -> Results:
+def baselines(plan: Plan) -> Results:
     mesh = from_case(plan.grid)
     rngs = [np.random.default_rng(seed) for seed in range(2 if plan.quick else 20)]
     start, crash = np.median([_full_vectors(mesh, rng) for rng in rngs], axis=0)
@@ -71,3 +80,24 @@ def measure(plan: Plan) -> Results:
         "the paper's full vectors, m = 1000": _row(start, 2 * SAMPLES * (_DOUBLE + _TTL), crash),
         "pairwise averaging, to within 3%": _row(averaged, 2 * _DOUBLE, None),
     }
+
+
+def _converge(size: int) -> Figures:
+    rng, began = np.random.default_rng(0), time.monotonic()
+    graph, load = geometric(size, _DIAMETER, rng), [random_contribution(rng) for _ in range(size)]
+    runner = BatchRunner(graph, load, Settings(size, samples=_SAMPLES), seed=0)
+    stepping, steps = time.monotonic(), 1
+    while not runner.step().right:
+        steps += 1
+    return {
+        "steps": steps,
+        "s in all": time.monotonic() - began,
+        "ms a step": 1000 * (time.monotonic() - stepping) / steps,
+        "peak RSS MiB": resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * _MAXRSS_UNIT / MIB,
+    }
+
+
+def scale(plan: Plan) -> Results:
+    """How the batched simulator's cost grows with the mesh."""
+    sizes = (1000,) if plan.quick else (10_000, 30_000, 100_000)
+    return {f"{size} nodes": _converge(size) for size in sizes}

@@ -9,15 +9,14 @@ from typing import Any
 
 import psutil
 
-from launcher.bench.base import SAMPLES, VARIANTS, Plan, Results
-from launcher.bench.processes import cpu_percent_over, wait_until
-from launcher.bench.started import started
+from launcher.bench.base import SAMPLES, VARIANTS, Figures, Plan, Results
+from launcher.bench.processes import cpu_percent_over, memory_of, started, wait_until
 from launcher.central import case_or_topology
 from launcher.fleet.topology import build_topology
 from launcher.local.folder import page_addresses
 from launcher.sim.network import UDP_IPV4_HEADER_BYTES
 from node.system.text import MIB
-from protocol.methods import TRAITS
+from protocol.settings import TRAITS
 
 # Several cycles of letting TTLs run down and refreshing them.
 _QUIET_SECONDS = 120
@@ -25,7 +24,7 @@ _SOAK_TICKS = 100_000
 _SOAK_MESH = {"tick": 0.005, "round": 4.5}  # 900 ticks a round, as in production
 
 
-def _quiet_cost(plan: Plan, estimator: str, samples: int) -> dict[str, float | None]:
+def _quiet_cost(plan: Plan, estimator: str, samples: int) -> Figures:
     mesh: dict[str, Any] = {"estimator": estimator, "samples": samples}
     topology, _ = case_or_topology(plan.grid, mesh | ({"tick": 0.05} if plan.quick else {}))
     with started(topology) as daemons:
@@ -39,7 +38,7 @@ def _quiet_cost(plan: Plan, estimator: str, samples: int) -> dict[str, float | N
         return {
             "CPU %": statistics.mean(cpu),
             "busiest node's": max(cpu),
-            "largest RSS MiB": max(each.memory_info().rss for each in daemons.processes) / MIB,
+            **memory_of(daemons.processes),
             "quiet B/tick": (payload + UDP_IPV4_HEADER_BYTES * datagrams) / ticks,
         }
 
@@ -63,9 +62,9 @@ def extras(plan: Plan) -> Results:
     return results
 
 
-def _memory(process: psutil.Process) -> dict[str, float | None]:
+def _memory(process: psutil.Process) -> Figures:
     found = process.memory_info()
-    return {"RSS MiB": found.rss / MIB, "not from files": (found.rss - found.shared) / MIB}
+    return memory_of([process], "{} MiB") | {"not from files": (found.rss - found.shared) / MIB}
 
 
 def _extras(port: int) -> dict[str, tuple[str, dict[str, Any]]]:
@@ -101,6 +100,5 @@ def soak(plan: Plan) -> Results:
         for reached in (ticks // 10, ticks // 2, ticks):
             for kind, pair in pairs.items():
                 wait_until(lambda: pair.total("ticks") >= 2 * reached, 3600, "the ticks")  # noqa: B023
-                rss = max(each.memory_info().rss for each in pair.processes)
-                results[kind][f"RSS MiB at tick {reached}"] = rss / MIB
+                results[kind] |= memory_of(pair.processes, f"{{}} MiB at tick {reached}")
     return results

@@ -12,6 +12,7 @@ from functools import partial
 import numpy as np
 
 from launcher.bench.base import Plan, Results
+from launcher.bench.tally import tally_fleet
 from launcher.console.parallel import each_outcome
 from launcher.fleet.graph import Graph
 from launcher.sim import meshes
@@ -32,7 +33,7 @@ _MAX_MISSING = 2
 
 
 @dataclass(frozen=True)
-class _State:
+class _Outages:
     gateways: frozenset[int]  # that are down
     meters: frozenset[tuple[int, str]]
 
@@ -59,7 +60,7 @@ def _mesh(plan: Plan) -> Mesh:
     return meshes.braced(made_up_grid(30 if plan.quick else _STATIONS, np.random.default_rng(0)))
 
 
-def _sort_of(state: _State, mesh: Mesh) -> str:
+def _sort_of(state: _Outages, mesh: Mesh) -> str:
     assert mesh.stations
     if not (state.gateways or state.meters):
         return "whole"
@@ -74,19 +75,19 @@ def _sort_of(state: _State, mesh: Mesh) -> str:
     return "apart"
 
 
-def _drawn(mesh: Mesh, draws: int) -> dict[str, list[_State]]:
+def _drawn(mesh: Mesh, draws: int) -> dict[str, list[_Outages]]:
     assert mesh.stations
     rng, found = np.random.default_rng(1), defaultdict(list)
     meters = [(i, line.id) for i, lines in enumerate(mesh.stations.lines) for line in lines]
     for _ in range(draws):
         down = (rng.random(len(mesh.graph)) < _GATEWAY_DOWN).nonzero()[0].tolist()
         out = (rng.random(len(meters)) < _METER_DOWN).nonzero()[0].tolist()
-        state = _State(frozenset(down), frozenset(meters[i] for i in out))
+        state = _Outages(frozenset(down), frozenset(meters[i] for i in out))
         found[_sort_of(state, mesh)].append(state)
     return found
 
 
-def _enter(network: Network, state: _State) -> None:
+def _enter(network: Network, state: _Outages) -> None:
     assert network.meters
     network.meters.flaws = dict.fromkeys(state.meters, "meter_out")
     for host in network.hosts:
@@ -96,12 +97,11 @@ def _enter(network: Network, state: _State) -> None:
             network.start(host.index)
 
 
-def _visit(task: tuple[bool, list[_State]], mesh: Mesh) -> list[list[tuple[float, float]]]:
+def _visit(task: tuple[bool, list[_Outages]], mesh: Mesh) -> list[list[tuple[float, float]]]:
     """For each state and each `max_missing`: the share that ends healthy, and the worst error."""
     paired, states = task
-    network = mesh.fleet(len(states), paired, estimator="tally", min_flow_fraction=0.01)
+    network = tally_fleet(mesh, len(states), paired=paired, min_flow_fraction=0.01)
     assert network.meters and mesh.stations
-    network.links.delay, network.links.jitter = 0.005, 0.010
     network.meters.flow_error, network.meters.limit_error = 0.01, 0.003
     network.meters.losses, network.policy = 0.03, SourcePolicy(max_age=_MAX_AGE)
     truth = r_cf(map(network.settings.contribution, mesh.stations.lines)) or 0

@@ -2,32 +2,29 @@
 
 import asyncio
 import random
-import statistics
 import sys
 from collections.abc import Callable
-from contextlib import ExitStack, aclosing
+from contextlib import ExitStack
 from functools import partial
 from pathlib import Path
 
 import psutil
 import tomli_w
 
-from launcher.bench.base import Plan, Results
-from launcher.bench.processes import running, wait_until
+from launcher.bench.base import Plan, Results, distribution
+from launcher.bench.processes import first_to_show, running, wait_until
 from launcher.grid.load import load_grid
-from launcher.local.client import answers
 from launcher.local.folder import claimed
 from launcher.local.played_grid import PlayedGrid
 from launcher.lookahead.forecaster import Forecaster
 from launcher.lookahead.line_ends import ends_of
 from node.errors import UserError
-from node.outputs.status_socket import Status
+from node.outputs.status_keys import Status
 from node.system import clock
 from node.system.text import write_atomically
 
 _GRIDFLY = [sys.executable, "-P", "-m", "launcher"]
 _TRIPS = 8
-_PATIENCE_SECONDS = 90
 _PAGE_POLL_SECONDS = 0.4
 
 
@@ -41,12 +38,8 @@ class _Trial:
         place, names = self._place, self._grid.names
         data = self._played.topology_data({"estimator": "tally", "margin_threshold": 0.0})
         for node in data["node"]:
-            node["source"] = {
-                "kind": "file",
-                "path": node["source"]["path"],
-                "max_age": 3600,
-                "implausible_above": 0,
-            }
+            path = node["source"]["path"]
+            node["source"] = {"kind": "file", "path": path, "max_age": 3600, "implausible_above": 0}
         (place / "mesh.toml").write_text(tomli_w.dumps(data))
         lines, log = self._dangerous_lines(trips), place / "up.log"
         self._write(self._files(None))
@@ -68,11 +61,13 @@ class _Trial:
         def is_safe(status: Status) -> bool:
             """The alarm may still stand, as it does for a minute once it has flapped."""
             ahead = status["lookahead"]
-            return bool(status["healthy"] and ahead and ahead["margin"] > 0)
+            return bool(status["healthy"] and ahead and (ahead["margin"] or 0) > 0)
 
         def is_advised(status: Status) -> bool:
             ahead = status["lookahead"]
-            return bool(ahead and ahead["margin"] < 0 and ahead["relief"] and status["alarm"])
+            return bool(
+                ahead and (ahead["margin"] or 0) < 0 and ahead["relief"] and status["alarm"]
+            )
 
         def states(status: Status) -> list[str]:
             return sorted(each["state"] for each in status["lookouts"])
@@ -95,30 +90,17 @@ class _Trial:
             "a lookout's kill -9, to its warning": [lost],
         }
         return {
-            event: {"times": len(each), "median s": statistics.median(each), "slowest": max(each)}
+            event: {"times": len(each), **distribution("median s", each)}
             for event, each in times.items()
         }
 
     async def _seconds_until(
         self, shows: Callable[[Status], bool], act: Callable[[], object]
     ) -> float:
-        async def first_shown(name: str) -> float:
-            socket = self._place / "mesh" / f"{name}.sock"
-            async with aclosing(answers(socket, "watch", _PATIENCE_SECONDS)) as stream:
-                async for status in stream:
-                    if shows(status):
-                        break
-            return clock.now()
-
-        try:
-            async with asyncio.timeout(_PATIENCE_SECONDS):
-                watching = asyncio.gather(*map(first_shown, self._grid.names))
-                await asyncio.sleep(1 + 2 * random.random())  # to any point between two surveys
-                began = clock.now()
-                act()
-                return max(await watching) - began
-        except TimeoutError:
-            raise UserError("the nodes have not shown the change; is the machine busy?") from None
+        sockets = [self._place / "mesh" / f"{name}.sock" for name in self._grid.names]
+        pause = 1 + 2 * random.random()  # to any point between two surveys
+        began, _ = await first_to_show(sockets, shows, act, pause)
+        return clock.now() - began
 
     def _dangerous_lines(self, count: int) -> list[int]:
         """The heaviest whose trip makes another outage fatal, where redispatch helps."""

@@ -1,4 +1,4 @@
-"""How long one margin takes, and our screen of outages beside lightsim2grid's."""
+"""How long a margin and a calibration take, and our screen of outages beside lightsim2grid's."""
 
 import multiprocessing
 import resource
@@ -11,13 +11,14 @@ from pathlib import Path
 
 import numpy as np
 
-from launcher.bench.base import Plan, Results
-from launcher.calibration.samples import Experiment, bearable_point, metered
-from launcher.calibration.truths import truth_of
+from launcher.bench.base import Figures, Plan, Results
+from launcher.calibration.points import operating_point
+from launcher.calibration.samples import DEFAULT_LOAD, Experiment, bearable_point, metered, truth_of
 from launcher.console import terminal
+from launcher.grid.cascade import cascade
 from launcher.grid.flow import Grid
 from launcher.grid.load import load_grid
-from launcher.grid.outages import Switched, Wiring
+from launcher.grid.outages import BusBranchModel, DcPowerFlow
 from launcher.lookahead.forecaster import Forecaster
 from launcher.lookahead.line_ends import ends_of
 from launcher.lookahead.margin import BLACKOUT
@@ -27,6 +28,8 @@ from protocol.settings import Settings
 # Points: so many, but no more than make up that many buses in all.
 _POINTS, _BUSES = 20, 15_000
 _SCREENS = 3
+_CALIBRATION_POINTS = 400
+_COMPARED = 10
 
 
 def _seconds(work: Callable[[], object]) -> float:
@@ -35,7 +38,7 @@ def _seconds(work: Callable[[], object]) -> float:
     return time.perf_counter() - began
 
 
-def _margins(case: str, quick: bool) -> dict[str, float | None]:
+def _margins(case: str, quick: bool) -> Figures:
     """From noisy line ends, so with the fit, at the case's own flows and at points of calibrate."""
     grid = load_grid(case)
     forecaster, rng = Forecaster(grid), np.random.default_rng(0)
@@ -59,14 +62,14 @@ def _margins(case: str, quick: bool) -> dict[str, float | None]:
     }
 
 
-def _screens(case: str, quick: bool) -> dict[str, float | None]:
+def _screens(case: str, quick: bool) -> Figures:
     from launcher.bench.lightsim import Contingencies
 
     grid = load_grid(case)
-    wiring, theirs = Wiring(grid), Contingencies(grid)
+    wiring, theirs = BusBranchModel(grid), Contingencies(grid)
 
     def ours() -> None:
-        Switched(wiring, grid.all_lines()).screen(grid.base_flows, grid.limits)
+        DcPowerFlow(wiring, grid.all_lines()).screen(grid.base_flows, grid.limits)
 
     rounds = range(1 if quick else _SCREENS)
     times = [1000 * min(_seconds(each) for _ in rounds) for each in (ours, theirs.run)]
@@ -74,9 +77,11 @@ def _screens(case: str, quick: bool) -> dict[str, float | None]:
     return {"ours, ms": times[0], "lightsim2grid": times[1], "widest gap, kW": 1000 * gap}
 
 
-def _widest_gap(grid: Grid, wiring: Wiring, flows_after: Callable[[int], np.ndarray]) -> float:
+def _widest_gap(
+    grid: Grid, wiring: BusBranchModel, flows_after: Callable[[int], np.ndarray]
+) -> float:
     """In MW, over every flow after every outage that does not split the grid."""
-    switched, flows, gaps = Switched(wiring, grid.all_lines()), grid.base_flows, []
+    switched, flows, gaps = DcPowerFlow(wiring, grid.all_lines()), grid.base_flows, []
     for line in range(len(flows)):
         factors, elsewhere = switched.outage_factors(np.array([line]))
         if np.isfinite(elsewhere[0]):
@@ -86,7 +91,7 @@ def _widest_gap(grid: Grid, wiring: Wiring, flows_after: Callable[[int], np.ndar
     return float(max(gaps))
 
 
-def _each_alone(work: Callable[[str, bool], dict[str, float | None]], plan: Plan) -> Results:
+def _each_alone(work: Callable[[str, bool], Figures], plan: Plan) -> Results:
     """In a new process for each grid, so that its memory is its own."""
     spawning, cases = multiprocessing.get_context("spawn"), [plan.grid, *plan.grids]
     with ProcessPoolExecutor(1, spawning, max_tasks_per_child=1) as pool:
@@ -103,3 +108,25 @@ def screens(plan: Plan) -> Results:
         terminal.note("the screen is compared with lightsim2grid's; install gridfly[ac]")
         return {}
     return _each_alone(_screens, plan)
+
+
+def calibration(plan: Plan) -> Results:
+    """How long `gridfly calibrate` takes, and what its fast cascade saves."""
+    grid = load_grid(plan.grid)
+    points, compared = (10, 1) if plan.quick else (_CALIBRATION_POINTS, _COMPARED)
+    began = time.perf_counter()
+    Experiment(grid, Settings(1)).samples(points, plan.jobs)
+    whole = time.perf_counter() - began
+    wiring, rng, plain, fast = BusBranchModel(grid), np.random.default_rng(0), 0.0, 0.0
+    for _ in range(compared):
+        state, dispatch = operating_point(wiring, DEFAULT_LOAD, rng)
+        began = time.process_time()
+        for line in state.closed.nonzero()[0]:
+            cascade(grid, dispatch, int(line), state.closed)
+        halfway = time.process_time()
+        state.worst_loss(dispatch)
+        plain, fast = plain + halfway - began, fast + time.process_time() - halfway
+    figures: Figures = {f"s for {points} points": whole}
+    figures["every outage of a point, plain ms"] = 1000 * plain / compared
+    figures["fast ms"] = 1000 * fast / compared
+    return {plan.grid: figures}

@@ -4,11 +4,11 @@ from functools import partial
 
 import numpy as np
 
-from launcher.bench.base import Plan, Results
-from launcher.bench.tally import seconds_until
+from launcher.bench.base import Figures, Plan, Results, distribution
+from launcher.bench.tally import seconds_until, tally_fleet
 from launcher.console.parallel import each_outcome
 from launcher.sim import meshes, truth
-from launcher.sim.alarms import Alarms
+from launcher.sim.fleet_audit import Alarms
 from launcher.sim.meshes import Mesh
 from launcher.sim.network import Network
 from launcher.sim.stations import FLAWS, Flaw
@@ -22,18 +22,12 @@ _WRONG_METERS = 8
 _HEADROOM = 0.95
 
 
-def _fleet(mesh: Mesh, seed: int) -> Network:
-    network = mesh.fleet(seed, estimator="tally", min_flow_fraction=0.01)
-    network.links.delay, network.links.jitter = 0.005, 0.010
-    return network
-
-
 def _true_r_cf(network: Network) -> float:
     return r_cf(map(network.settings.contribution, truth.true_lines(network))) or 0
 
 
 def _restless(mesh: Mesh, seconds: int, trips: int) -> Network:
-    network = _fleet(mesh, 0)
+    network = tally_fleet(mesh, 0, min_flow_fraction=0.01)
     world, meters = network.world, network.meters
     assert world and meters
     world.wander = meters.flow_error = 0.01
@@ -44,7 +38,7 @@ def _restless(mesh: Mesh, seconds: int, trips: int) -> Network:
     return network
 
 
-def sound_meters(mesh: Mesh, seconds: int, trips: int) -> dict[str, float | None]:
+def sound_meters(mesh: Mesh, seconds: int, trips: int) -> Figures:
     """Noisy and lossy flows that move and trip, and that stations read up to 5 s apart."""
     rehearsal, lowest = _restless(mesh, seconds, trips), np.inf
     for _ in range(seconds):
@@ -68,7 +62,7 @@ def sound_meters(mesh: Mesh, seconds: int, trips: int) -> dict[str, float | None
 
 def seconds_to_name(mesh: Mesh, flaw: Flaw, seed: int) -> float:
     """Until every node names a line that is loaded over 5%, with the truth inside its range."""
-    network, rng = _fleet(mesh, seed), np.random.default_rng(seed)
+    network, rng = tally_fleet(mesh, seed, min_flow_fraction=0.01), np.random.default_rng(seed)
     assert network.world and network.meters
     network.start_all()
     network.run(5 + rng.random())
@@ -102,10 +96,7 @@ def wrong(plan: Plan) -> Results:
     tasks = [(flaw, seed) for flaw in flaws for seed in range(count)]
     times = list(each_outcome(partial(_naming_trial, grid=plan.grid), tasks, plan.jobs, "meters"))
     return {
-        flaw.replace("_", " "): {
-            "named everywhere, median s": float(np.median(row)),
-            "slowest": float(row.max()) if np.isfinite(row).all() else None,
-        }
+        flaw.replace("_", " "): distribution("named everywhere, median s", row.tolist())
         for flaw, row in zip(flaws, np.reshape(times, (len(flaws), count)), strict=True)
     }
 

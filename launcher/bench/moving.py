@@ -1,19 +1,19 @@
 """What every node publishes while the grid moves, on the virtual network."""
 
+import itertools
 from dataclasses import replace
 from functools import partial
 
 import numpy as np
 
-from launcher.bench.base import Plan, Results
+from launcher.bench.base import Figures, Plan, Results
 from launcher.bench.simulated import bytes_sent
-from launcher.console.parallel import each_outcome
 from launcher.sim.faults import Fault
 from launcher.sim.meshes import from_case
 from launcher.sim.network import Host, Network
-from launcher.sim.service import shown
+from launcher.sim.runners import shown
 from protocol.events import Event, Settled
-from protocol.methods import traits_of
+from protocol.settings import traits_of
 
 _ESTIMATORS = ("sums", "census", "tally")
 _LOSSES = (0.0, 0.3)
@@ -32,7 +32,7 @@ def all_have_published(network: Network) -> bool:
     return all(engine.result for engine in network.engines())
 
 
-def watch_movement(network: Network, movement: Fault, ticks: int) -> dict[str, float | None]:
+def watch_movement(network: Network, movement: Fault, ticks: int) -> Figures:
     """Sets a started mesh moving as soon as it has a result. A restarting node is not judged."""
     network.run_until(partial(all_have_published, network), _LIMIT)
     judged = [host.index for host in network.hosts if host.index not in movement.nodes]
@@ -61,7 +61,7 @@ def watch_movement(network: Network, movement: Fault, ticks: int) -> dict[str, f
     }
 
 
-def _moving_trial(task: tuple[str, float, str], plan: Plan) -> dict[str, float | None]:
+def _moving_trial(task: tuple[str, float, str], plan: Plan) -> Figures:
     estimator, loss, name = task
     mesh, movement = from_case(plan.grid), MOVEMENTS[name]
     if movement.kind == "crash_loop":
@@ -77,9 +77,6 @@ def _moving_trial(task: tuple[str, float, str], plan: Plan) -> dict[str, float |
 
 def measure(plan: Plan) -> Results:
     losses = _LOSSES[:1] if plan.quick else _LOSSES
-    tasks = [(kind, loss, name) for kind in _ESTIMATORS for loss in losses for name in MOVEMENTS]
-    outcomes = each_outcome(partial(_moving_trial, plan=plan), tasks, plan.jobs, "moving")
-    return {
-        f"{kind}, {loss:.0%} loss, {name}": outcome
-        for (kind, loss, name), outcome in zip(tasks, outcomes, strict=True)
-    }
+    tasks = itertools.product(_ESTIMATORS, losses, MOVEMENTS)
+    named = {"{}, {:.0%} loss, {}".format(*task): task for task in tasks}
+    return plan.each(partial(_moving_trial, plan=plan), named, "moving")

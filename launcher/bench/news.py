@@ -6,8 +6,9 @@ from functools import partial
 
 import numpy as np
 
-from launcher.bench.base import Plan, Results
+from launcher.bench.base import Plan, Results, distribution
 from launcher.bench.simulated import bytes_sent
+from launcher.bench.tally import tally_fleet
 from launcher.console.parallel import each_outcome
 from launcher.sim import truth
 from launcher.sim.meshes import Mesh, from_case
@@ -27,8 +28,7 @@ _SKEW = 0.02
 
 
 def running_fleet(mesh: Mesh, seed: int, rest: int = 1) -> Network:
-    network = mesh.fleet(seed, estimator="tally", rest=rest)
-    network.links.delay, network.links.jitter = 0.005, 0.010
+    network = tally_fleet(mesh, seed, rest=rest)
     network.start_all()
     if not network.run_until(lambda: all(map(is_healthy, network.engines())), _PATIENCE_SECONDS):
         raise UserError("the simulated mesh has not become healthy")
@@ -116,8 +116,7 @@ def measure(plan: Plan) -> Results:
         runs = list(each_outcome(partial(_trial, plan=plan), tasks, plan.jobs, "news"))
         found = {key: [each for run in runs for each in run[key]] for key in runs[0]}
         results[f"rest = {rest}"] = {
-            "a trip, median s": float(np.median(found["trips"])),
-            "95th percentile": float(np.quantile(found["trips"], 0.95)),
+            **distribution("a trip, median s", found["trips"], "95th percentile"),
             "wandering B/s": float(np.mean(found["mean"])),
             "busiest node": float(np.mean(found["busiest"])),
             "cascade, most times a node's bytes": max(found["ratio"]),

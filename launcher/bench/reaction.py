@@ -5,33 +5,26 @@ import math
 import random
 import statistics
 import time
-from collections.abc import Callable, Sequence
-from contextlib import aclosing
+from collections.abc import Callable
 from pathlib import Path
 
 import numpy as np
 
-from launcher.bench.base import Plan, Results
-from launcher.bench.processes import wait_until
+from launcher.bench.base import Figures, Plan, Results, distribution
+from launcher.bench.processes import Daemons, first_to_show, memory_of, started, wait_until
 from launcher.bench.simulated import removable_node
-from launcher.bench.started import Daemons, started
 from launcher.central import case_as_topology
 from launcher.fleet.topology import Topology, build_topology
-from launcher.local.client import answers
 from launcher.local.folder import claimed
 from launcher.sim.meshes import from_case
 from launcher.sim.network import UDP_IPV4_HEADER_BYTES
-from launcher.sim.world import World
-from node.errors import UserError
-from node.outputs.status_socket import Status
-from node.system import clock
-from node.system.text import MIB
+from launcher.sim.world import SimulatedGrid
+from node.outputs.status_keys import Status
 from protocol.metric import r_cf
 from protocol.settings import Settings
 
 _TRIPS, _KILLS = 20, 4
 _WANDERING_SECONDS, _WANDER = 60, 0.01
-_PATIENCE_SECONDS = 60
 
 
 class _Scada:
@@ -39,7 +32,7 @@ class _Scada:
 
     def __init__(self, grid: str, folder: Path) -> None:
         self.mesh, self._folder = from_case(grid), folder
-        self.world = World(self.mesh.contributions, Settings(1), grid, 0)
+        self.world = SimulatedGrid(self.mesh.contributions, Settings(1), grid, 0)
         self.world.stations = self.mesh.stations
 
     def file(self, station: int) -> Path:
@@ -70,30 +63,13 @@ def _topology(grid: str, scada: _Scada, rest: int | None) -> Topology:
     return build_topology(data, Path(grid))
 
 
-async def _seconds_until_all_show(
-    folder: Path,
-    names: Sequence[str],
-    act: Callable[[], object],
-    shows: Callable[[Status], bool],
-    rest: int,
+def _seconds_until(
+    shows: Callable[[Status], bool], sockets: list[Path], act: Callable[[], object], rest: int
 ) -> float:
-    """By when each result came, which the nodes tell. Asking often would slow them down."""
-
-    async def first_shown(name: str) -> float:
-        async with aclosing(answers(folder / f"{name}.sock", "watch", _PATIENCE_SECONDS)) as stream:
-            async for status in stream:
-                if shows(status):
-                    break
-        return float(status["clock_s"] - status["age_s"])
-
-    watching = asyncio.gather(*map(first_shown, names))
-    await asyncio.sleep(2 + rest * random.random())  # to any point between two waves
-    began = clock.now()
-    act()
-    try:
-        return max(await asyncio.wait_for(watching, _PATIENCE_SECONDS)) - began
-    except TimeoutError:
-        raise UserError(f"some node has not shown the change in {_PATIENCE_SECONDS} s") from None
+    """By when each result came, which the nodes tell."""
+    pause = 2 + rest * random.random()  # to any point between two waves
+    began, shown = asyncio.run(first_to_show(sockets, shows, act, pause))
+    return max(each["clock_s"] - (each["age_s"] or 0) for each in shown) - began
 
 
 def _trip_times(daemons: Daemons, scada: _Scada, trips: int, rest: int) -> list[float]:
@@ -101,20 +77,17 @@ def _trip_times(daemons: Daemons, scada: _Scada, trips: int, rest: int) -> list[
     seconds: list[float] = []
 
     def shows(status: Status) -> bool:
-        return bool(status["healthy"]) and math.isclose(status["r_cf"], exact, rel_tol=1e-9)
+        return status["healthy"] and math.isclose(status["r_cf"] or 0, exact, rel_tol=1e-9)
 
     while len(seconds) < trips:
         scada.world.open_only(rng.random())
         before, exact = exact, scada.prepare()
         if exact != before:
-            waiting = _seconds_until_all_show(
-                daemons.folder, daemons.names, scada.publish, shows, rest
-            )
-            seconds.append(asyncio.run(waiting))
+            seconds.append(_seconds_until(shows, daemons.sockets, scada.publish, rest))
     return seconds
 
 
-def _wandering_cost(daemons: Daemons, scada: _Scada, seconds: int) -> dict[str, float | None]:
+def _wandering_cost(daemons: Daemons, scada: _Scada, seconds: int) -> Figures:
     def sent() -> np.ndarray:
         counters = [status["counters"] for status in daemons.statuses()]
         return np.array(
@@ -141,20 +114,17 @@ def _crash_times(daemons: Daemons, scada: _Scada, kills: int, rest: int) -> list
     rng, gone, seconds = np.random.default_rng(0), set[int](), []
 
     def shows(status: Status) -> bool:
-        return bool(status["missing"] + status.get("stood_in", 0) == len(gone))
+        return (status["missing"] or 0) + status.get("stood_in", 0) == len(gone)
 
     for _ in range(kills):
         gone.add(victim := removable_node(scada.mesh, gone, rng))
-        alive = [name for index, name in enumerate(daemons.names) if index not in gone]
-        kill = daemons.processes[victim].kill
-        seconds.append(
-            asyncio.run(_seconds_until_all_show(daemons.folder, alive, kill, shows, rest))
-        )
+        alive = [socket for index, socket in enumerate(daemons.sockets) if index not in gone]
+        seconds.append(_seconds_until(shows, alive, daemons.processes[victim].kill, rest))
         time.sleep(3 * (rest - 1))  # after a crash, the mesh does not rest for a while
     return seconds
 
 
-def _measure(plan: Plan, rest: int | None) -> dict[str, float | None]:
+def _measure(plan: Plan, rest: int | None) -> Figures:
     with claimed(None) as folder:
         scada = _Scada(plan.grid, folder)
         scada.prepare()
@@ -164,16 +134,10 @@ def _measure(plan: Plan, rest: int | None) -> dict[str, float | None]:
             time.sleep(0 if plan.quick else 10)
             cost = _wandering_cost(daemons, scada, 1 if plan.quick else _WANDERING_SECONDS)
             trips = _trip_times(daemons, scada, 1 if plan.quick else _TRIPS, rest or 1)
-            rss = max(each.memory_info().rss for each in daemons.processes)
+            memory = memory_of(daemons.processes)
             crashes = _crash_times(daemons, scada, 1 if plan.quick else _KILLS, rest or 1)
-    return {
-        "a trip, median s": statistics.median(trips),
-        "95th percentile": float(np.quantile(trips, 0.95)),
-        "kill -9, median s": statistics.median(crashes),
-        "slowest": max(crashes),
-        **cost,
-        "largest RSS MiB": rss / MIB,
-    }
+    times = distribution("a trip, median s", trips, "95th percentile")
+    return times | distribution("kill -9, median s", crashes) | cost | memory
 
 
 def measure(plan: Plan) -> Results:

@@ -1,7 +1,6 @@
 """Real Serf agents on loopback: what plain gossip membership costs. Serf computes no R_CF."""
 
 import shutil
-import socket
 import statistics
 import subprocess
 import time
@@ -9,26 +8,19 @@ from collections.abc import Sequence
 from contextlib import ExitStack
 from pathlib import Path
 
-import numpy as np
 import psutil
 
-from launcher.bench.base import Plan, Results
-from launcher.bench.processes import cpu_percent_over, running, wait_until
+from launcher.bench.base import Plan, Results, distribution
+from launcher.bench.processes import cpu_percent_over, memory_of, running, wait_until
 from launcher.console import terminal
-from launcher.local.folder import claimed
+from launcher.local.folder import claimed, page_addresses
 from launcher.sim.meshes import from_case
 from node.network.keys import format_key, new_key
-from node.system.text import MIB
 
 # Time for the gossip about everyone's joining to die down.
 _CALMING_SECONDS = 60
 _QUIET_SECONDS = 60
 _EVENTS = 20
-
-
-def _free_address() -> str:
-    with socket.create_server(("127.0.0.1", 0)) as probe:
-        return f"127.0.0.1:{probe.getsockname()[1]}"
 
 
 def _loopback_bytes() -> int:
@@ -39,11 +31,8 @@ def _loopback_bytes() -> int:
 
 def _event_seconds(serf: str, rpc: str, logs: Sequence[Path], name: str) -> float:
     """From the first agent's word of a user event to the last's, by the times of their logs."""
-    subprocess.run(
-        [serf, "event", f"-rpc-addr={rpc}", "-coalesce=false", name],
-        check=True,
-        capture_output=True,
-    )
+    command = [serf, "event", f"-rpc-addr={rpc}", "-coalesce=false", name]
+    subprocess.run(command, check=True, capture_output=True)
     time.sleep(2)  # looking would slow the agents down
     wait_until(lambda: all(name in log.read_text() for log in logs), 120, "the event")
     times = [log.stat().st_mtime for log in logs]
@@ -58,18 +47,11 @@ def measure(plan: Plan) -> Results:
     seconds = 1 if plan.quick else _QUIET_SECONDS
     with claimed(None) as folder, ExitStack() as cleanup:
         logs, agents = [folder / f"{i}.log" for i in range(size)], []
-        rpcs = []
-        first, key = _free_address(), format_key(new_key())
+        addresses, key = page_addresses(2 * size), format_key(new_key())
+        rpcs, binds = addresses[:size], addresses[size:]
         for i, log in enumerate(logs):
-            rpcs.append(_free_address())
-            command = [
-                serf,
-                "agent",
-                f"-node=n{i}",
-                f"-encrypt={key}",
-                f"-rpc-addr={rpcs[-1]}",
-            ]
-            command += [f"-bind={_free_address()}", f"-join={first}"] if i else [f"-bind={first}"]
+            command = [serf, "agent", f"-node=n{i}", f"-encrypt={key}", f"-rpc-addr={rpcs[i]}"]
+            command += [f"-bind={binds[i]}", *[f"-join={binds[0]}"] * bool(i)]
             agents.append(cleanup.enter_context(running(command, log)))
             wait_until(lambda: "EventMemberJoin" in log.read_text(), 60, "serf", 0.02)  # noqa: B023
 
@@ -81,7 +63,7 @@ def measure(plan: Plan) -> Results:
         before = _loopback_bytes()
         cpu = cpu_percent_over(agents, seconds)
         sent = (_loopback_bytes() - before) / seconds / size
-        rss = max(agent.memory_info().rss for agent in agents)
+        memory = memory_of(agents)
         events = [
             _event_seconds(serf, rpcs[n * 7 % size], logs, f"trip-{n}-end")
             for n in range(1 if plan.quick else _EVENTS)
@@ -93,10 +75,9 @@ def measure(plan: Plan) -> Results:
     return {
         f"{size} Serf agents": {
             "CPU %": statistics.mean(cpu),
-            "largest RSS MiB": rss / MIB,
+            **memory,
             "quiet B/s": sent,
-            "a user event, median s": statistics.median(events),
-            "95th percentile": float(np.quantile(events, 0.95)),
+            **distribution("a user event, median s", events, "95th percentile"),
             "s to drop a crash": noticed,
         }
     }

@@ -1,18 +1,23 @@
-"""Recovery times and traffic of the real engine, on the virtual network without loss."""
+"""Gossip on the virtual network without loss: its recovery times, traffic and error."""
 
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from functools import partial
 
 import numpy as np
 
-from launcher.bench.base import SAMPLES, VARIANTS, Plan, Results
+from launcher.bench.base import SAMPLES, VARIANTS, Figures, Plan, Results
 from launcher.console.parallel import each_outcome
 from launcher.fleet.graph import Graph, timing_for
 from launcher.sim import truth
 from launcher.sim.meshes import Mesh, from_case
 from launcher.sim.network import UDP_IPV4_HEADER_BYTES, Network
-from protocol.metric import Contribution
+from node.errors import UserError
+from protocol.gossip.estimators import entries
+from protocol.gossip.estimators.entries import Entry
+from protocol.gossip.estimators.sums import VectorLayout
+from protocol.metric import Contribution, r_cf
+from protocol.result.estimate import Estimate
 from protocol.settings import Settings
 
 _TRIALS = 5
@@ -85,7 +90,7 @@ def recovery(plan: Plan) -> Results:
     return {name: _summary(*zip(*ticks, strict=True)) for name, ticks in taken.items()}
 
 
-def _summary(right: Sequence[int], published: Sequence[int]) -> dict[str, float | None]:
+def _summary(right: Sequence[int], published: Sequence[int]) -> Figures:
     return {
         "median ticks": float(np.median(right)),
         "95th percentile": float(np.quantile(right, 0.95, method="inverted_cdf")),
@@ -102,7 +107,7 @@ def bytes_sent(network: Network) -> np.typing.NDArray[np.int64]:
     )
 
 
-def _traffic_of(variant: tuple[str, int], grid: str) -> dict[str, float | None]:
+def _traffic_of(variant: tuple[str, int], grid: str) -> Figures:
     network = from_case(grid).network(0, estimator=variant[0], samples=variant[1], round=_ENDLESS)
     network.start_all()
     right = _ticks_to_right(network)
@@ -120,6 +125,39 @@ def _traffic_of(variant: tuple[str, int], grid: str) -> dict[str, float | None]:
 
 
 def traffic(plan: Plan) -> Results:
-    measure = partial(_traffic_of, grid=plan.grid)
-    outcomes = each_outcome(measure, list(VARIANTS.values()), plan.jobs, "traffic")
-    return dict(zip(VARIANTS, outcomes, strict=True))
+    return plan.each(partial(_traffic_of, grid=plan.grid), VARIANTS, "traffic")
+
+
+def estimates(
+    load: Sequence[Contribution], estimator: str, samples: int, draws: int
+) -> Iterator[Estimate]:
+    layout = VectorLayout(samples)
+    for seed in range(draws):
+        rng = np.random.default_rng(seed)
+        if estimator == "census":
+            drawn = enumerate(zip(rng.standard_exponential(len(load)).tolist(), load, strict=True))
+            offered = (Entry(tag, 0, draw, each.p_mw, each.r_n) for tag, (draw, each) in drawn)
+            yield entries.estimate(offered, samples)
+            continue
+        minima = layout.draw(load[0], rng)
+        for each in load[1:]:
+            np.minimum(minima, layout.draw(each, rng), out=minima)
+        yield layout.estimate(minima)
+
+
+def accuracy(plan: Plan) -> Results:
+    """The error of the state that gossip converges to, over seeded draws."""
+    load = from_case(plan.case).contributions
+    if not (exact := r_cf(load)):
+        raise UserError(f"{plan.case}: its R_CF is zero or undefined, so it has no relative error")
+    results: Results = {}
+    for name, variant in VARIANTS.items():
+        found = list(estimates(load, *variant, draws=5 if plan.quick else 200))
+        errors = abs(np.array([each.r_cf for each in found], float) / exact - 1)
+        stated = np.array([each.r_cf_stderr for each in found], float) / exact
+        results[name] = {
+            "mean error %": 100 * errors.mean(),
+            "largest error %": 100 * errors.max(),
+            "within 2 stderr %": 100 * (errors <= 2 * stated + 1e-12).mean(),
+        }
+    return results

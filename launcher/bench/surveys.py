@@ -6,31 +6,53 @@ from pathlib import Path
 
 import numpy as np
 
-from launcher.bench.base import Plan, Results
+from launcher.bench.base import Figures, Plan, Results, distribution
 from launcher.bench.simulated import bytes_sent, removable_node
-from launcher.bench.tally import seconds_until, snapshot_ages
-from launcher.console.parallel import each_outcome
+from launcher.bench.tally import seconds_until, snapshot_ages, tally_fleet
 from launcher.sim.meshes import Mesh, from_case
 from launcher.sim.network import Network
-from launcher.sim.surveys import await_survey, start_survey
 from launcher.sim.wave_audit import WaveAudit
 from protocol.health import is_healthy
+from protocol.survey.records import Survey
 
+_STEP = 0.01  # ticks
 _TRIALS, _LARGE_NODES = 10, 1000
 _SECONDS, _EVERY = 60, 2
 _THIN_BYTES_PER_SECOND = 32_000
 
 
+def start_survey(network: Network, root: int) -> None:
+    host = network.hosts[root]
+    assert host.engine and host.engine.surveyor
+    host.engine.surveyor.latest = None
+    host.engine.surveyor.request(network.clock(host))
+    network.flush(root)
+
+
+def await_survey(network: Network, root: int) -> Survey:
+    engine = network.hosts[root].engine
+    assert engine and engine.surveyor
+    while engine.surveyor.latest is None:
+        network.run(_STEP)
+    return engine.surveyor.latest
+
+
+def survey_from(network: Network, root: int) -> tuple[Survey, float]:
+    """With the ticks that it took."""
+    began = network.now
+    start_survey(network, root)
+    return await_survey(network, root), network.now - began
+
+
 def _running(mesh: Mesh, seed: int) -> tuple[Network, WaveAudit]:
-    network = mesh.fleet(seed, paired=False, estimator="tally")
-    network.links.delay, network.links.jitter = 0.005, 0.010
+    network = tally_fleet(mesh, seed, paired=False)
     audit = WaveAudit(network)
     network.start_all()
     seconds_until(network, lambda: all(map(is_healthy, network.engines())), looks=1)
     return network, audit
 
 
-def _timed(task: tuple[str, float, bool], quick: bool) -> dict[str, float | None]:
+def _timed(task: tuple[str, float, bool], quick: bool) -> Figures:
     case, loss, crash = task
     mesh, seconds, missing, sent = from_case(case), [], 0, []
     for seed in range(1 if quick or len(mesh.graph) > _LARGE_NODES else _TRIALS):
@@ -50,8 +72,7 @@ def _timed(task: tuple[str, float, bool], quick: bool) -> dict[str, float | None
         seconds.append(network.now - began)
         sent.append((bytes_sent(network) - before).mean())
     return {
-        "median s": float(np.median(seconds)),
-        "slowest": max(seconds),
+        **distribution("median s", seconds),
         "live nodes missed": missing,
         "B/node meanwhile": float(np.median(sent)),
     }
@@ -65,13 +86,10 @@ def speed(plan: Plan) -> Results:
         "both": (plan.grid, 0.3, True),
         **{Path(case).stem: (case, 0.0, False) for case in plan.grids[-1:]},
     }
-    work = partial(_timed, quick=plan.quick)
-    return dict(
-        zip(tasks, each_outcome(work, list(tasks.values()), plan.jobs, "surveys"), strict=True)
-    )
+    return plan.each(partial(_timed, quick=plan.quick), tasks, "surveys")
 
 
-def _beside_tally(task: tuple[float, bool], plan: Plan) -> dict[str, float | None]:
+def _beside_tally(task: tuple[float, bool], plan: Plan) -> Figures:
     (bandwidth, with_surveys), seconds = task, 2 * _EVERY if plan.quick else _SECONDS
     network, audit = _running(from_case(plan.grid), 0)
     network.links.bandwidth = bandwidth
@@ -95,7 +113,4 @@ def beside_tally(plan: Plan) -> Results:
         "256 kbit/s, alone": (_THIN_BYTES_PER_SECOND, False),
         "256 kbit/s, with surveys": (_THIN_BYTES_PER_SECOND, True),
     }
-    work = partial(_beside_tally, plan=plan)
-    return dict(
-        zip(tasks, each_outcome(work, list(tasks.values()), plan.jobs, "surveys"), strict=True)
-    )
+    return plan.each(partial(_beside_tally, plan=plan), tasks, "surveys")

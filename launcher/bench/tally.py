@@ -3,10 +3,11 @@
 import math
 from collections.abc import Callable
 from functools import partial
+from typing import Any
 
 import numpy as np
 
-from launcher.bench.base import Plan, Results
+from launcher.bench.base import Figures, Plan, Results, distribution
 from launcher.bench.simulated import bytes_sent, removable_node
 from launcher.console.parallel import each_outcome
 from launcher.sim import truth
@@ -21,6 +22,13 @@ _SECONDS = 40
 _LARGE_NODES, _LARGE_SECONDS = 1000, 6
 _TRIALS = 8
 _LIMIT = 60
+
+
+def tally_fleet(mesh: Mesh, seed: int, **settings: Any) -> Network:
+    """With each station's real lines. Its nodes are not yet started."""
+    network = mesh.fleet(seed, estimator="tally", **settings)
+    network.links.delay, network.links.jitter = 0.005, 0.010
+    return network
 
 
 def running_tally(
@@ -56,7 +64,7 @@ def snapshot_ages(network: Network, audit: WaveAudit, ticks: int) -> list[float]
     return ages
 
 
-def _steady(task: tuple[str, float, float, int], quick: bool) -> dict[str, float | None]:
+def _steady(task: tuple[str, float, float, int], quick: bool) -> Figures:
     case, tick, loss, loopers = task
     mesh, rng = from_case(case), np.random.default_rng(0)
     network, audit = running_tally(mesh, 0, tick, loss)
@@ -80,8 +88,7 @@ def _steady(task: tuple[str, float, float, int], quick: bool) -> dict[str, float
 
 def paired_bytes(mesh: Mesh, ticks: int, seed: int) -> float:
     """For each node and snapshot, with every line's far end known."""
-    network = mesh.fleet(seed, estimator="tally")
-    network.links.delay, network.links.jitter = 0.005, 0.010
+    network = tally_fleet(mesh, seed)
     network.start_all()
     network.run(10)
     method = network.engines()[0].method
@@ -120,10 +127,7 @@ def steady(plan: Plan) -> Results:
     }
     if plan.case != plan.grid and not plan.quick:
         tasks = {plan.case.rpartition("/")[2]: (plan.case, 1.0, 0.0, 0), **tasks}
-    outcomes = each_outcome(
-        partial(_steady, quick=plan.quick), list(tasks.values()), plan.jobs, "tally"
-    )
-    return dict(zip(tasks, outcomes, strict=True))
+    return plan.each(partial(_steady, quick=plan.quick), tasks, "tally")
 
 
 def fault_times(mesh: Mesh, seed: int, tick: float = 1.0) -> dict[str, float]:
@@ -156,8 +160,5 @@ def faults(plan: Plan) -> Results:
         runs = [run for task, run in zip(tasks, outcomes, strict=True) if task[0] == tick]
         for event in runs[0]:
             seconds = [run[event] for run in runs]
-            results[f"tick {tick:g} s, {event}"] = {
-                "median s": float(np.median(seconds)),
-                "slowest": max(seconds) if max(seconds) < math.inf else None,
-            }
+            results[f"tick {tick:g} s, {event}"] = distribution("median s", seconds)
     return results

@@ -6,7 +6,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from launcher.sheets.sheet import Row, Sheet
+from launcher.sheets.sheet import Sheet, SheetRow
 from node.sources.iec61850.config import Addressing
 
 POWER, BREAKER = "power", "breaker"
@@ -49,7 +49,7 @@ def sheet_of(found: Sequence[Found], station: str, decimal: str) -> Sheet:
             cells |= {key: _spelt(key, value) for key, value in each.addressing.items()}
             if counts[POWER, *bay] == counts[BREAKER, *bay] == 1:
                 cells["breaker_reference"] = breakers[bay]
-        rows.append(Row(0, cells))
+        rows.append(SheetRow(0, cells))
     unusual = [key for key in Addressing.model_fields if any(row[key] for row in rows)]
     headers = {each: each for each in (*_COLUMNS, *unusual, "note")}
     return Sheet(Path(), headers, rows, decimal, ";" if decimal == "," else ",")

@@ -6,8 +6,8 @@ from collections.abc import AsyncIterator
 from launcher.browsing.found import BREAKER, POWER, Found, is_breaker, is_generic
 from node.errors import UserError, cause_of
 from node.network.addresses import format_address
-from node.sources.base.breakers import Position
 from node.sources.base.quality import BadValue
+from node.sources.base.stations import Position
 from node.sources.iec61850.association import Association, associated
 from node.sources.iec61850.config import MMS_PORT, Addressing
 from node.sources.iec61850.device import Batching, Device

@@ -21,7 +21,7 @@ _WATTS = {"W", "Watts", *map(str, WATTS)}
 _MAX_FOUND = 100_000
 
 
-class Station:
+class SclStation:
     def __init__(self, path: Path) -> None:
         self.warnings: list[str] = []
         self._path, self._root = path, read_scl(path)

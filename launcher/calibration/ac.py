@@ -7,11 +7,10 @@ from lightsim2grid.algorithm import NR_KLU
 from numpy.typing import NDArray
 from scipy.sparse import csc_matrix
 
-from launcher.grid.admittance import COLLAPSE, Admittance, Phasors
-from launcher.grid.balance import shed
-from launcher.grid.case import Matrix
-from launcher.grid.flow import Dispatch, Mask
-from launcher.grid.outages import Switched, Wiring
+from launcher.grid.balance import Dispatch, shed
+from launcher.grid.case import Mask, Matrix
+from launcher.grid.newton import COLLAPSE, Admittance, Phasors
+from launcher.grid.outages import BusBranchModel, DcPowerFlow
 
 _ITERATIONS, _TOLERANCE = 15, 1e-6
 
@@ -24,10 +23,10 @@ class AcState(NamedTuple):
 
 
 class AcGrid:
-    def __init__(self, wiring: Wiring) -> None:
+    def __init__(self, wiring: BusBranchModel) -> None:
         self._wiring, self._grid, self._model = wiring, wiring.grid, Admittance(wiring.grid)
 
-    def steady(self, switched: Switched, dispatch: Dispatch) -> AcState | None:
+    def steady(self, switched: DcPowerFlow, dispatch: Dispatch) -> AcState | None:
         """None if some island has no solution."""
         start = np.exp(1j * switched.angles(dispatch))
         state = self._solve(switched.closed, dispatch, start)

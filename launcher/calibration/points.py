@@ -4,10 +4,9 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.optimize import linprog
 
-from launcher.grid.balance import follow_demand, shed
+from launcher.grid.balance import Dispatch, follow_demand, shed
 from launcher.grid.case import Matrix
-from launcher.grid.flow import Dispatch
-from launcher.grid.outages import Switched, Wiring
+from launcher.grid.outages import BusBranchModel, DcPowerFlow
 from node.errors import UserError
 
 # Standard deviations of the logarithm of each bus's demand, and of its generation.
@@ -21,11 +20,11 @@ _LIMITS_AT_ONCE = 100
 
 
 def operating_point(
-    wiring: Wiring,
+    wiring: BusBranchModel,
     load: tuple[float, float],
     rng: np.random.Generator,
     lines_out: int = MOST_LINES_OUT,
-) -> tuple[Switched, Dispatch]:
+) -> tuple[DcPowerFlow, Dispatch]:
     """`load` is the range of its total demand, as multiples of the case's."""
     grid = wiring.grid
     for _ in range(_ATTEMPTS):
@@ -45,20 +44,20 @@ def _uneven(spread: float, size: int, rng: np.random.Generator) -> Matrix:
     return rng.lognormal(-(spread**2) / 2, spread, size)
 
 
-def _with_lines_out(wiring: Wiring, count: int, rng: np.random.Generator) -> Switched:
-    state = Switched(wiring, wiring.grid.all_lines())
+def _with_lines_out(wiring: BusBranchModel, count: int, rng: np.random.Generator) -> DcPowerFlow:
+    state = DcPowerFlow(wiring, wiring.grid.all_lines())
     for _ in range(count):
         for line in rng.permutation(state.closed.nonzero()[0])[:_ATTEMPTS]:
             if not state.splits(line):
                 closed = state.closed.copy()
                 closed[line] = False
-                state = Switched(wiring, closed)
+                state = DcPowerFlow(wiring, closed)
                 break
     return state
 
 
 def _redispatch(
-    state: Switched, wanted: Dispatch, limits: Matrix, rng: np.random.Generator
+    state: DcPowerFlow, wanted: Dispatch, limits: Matrix, rng: np.random.Generator
 ) -> Dispatch | None:
     """Moves generators as little as keeps each line within `limits`, and sheds load only then.
 

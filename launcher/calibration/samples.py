@@ -2,25 +2,64 @@
 
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
 from launcher.calibration.points import MOST_LINES_OUT, operating_point
-from launcher.calibration.truths import Truth, truth_of
 from launcher.console.parallel import each_outcome
-from launcher.grid.balance import shed
+from launcher.grid.balance import Dispatch, shed
 from launcher.grid.case import Matrix
-from launcher.grid.flow import Dispatch, Grid
-from launcher.grid.outages import Switched, Wiring
+from launcher.grid.flow import Grid
+from launcher.grid.outages import BusBranchModel, DcPowerFlow
 from launcher.lookahead.forecaster import Forecaster
 from launcher.lookahead.line_ends import ends_of
-from node.errors import UserError
+from node.errors import UserError, needs_extra
 from protocol.metric import Line, r_cf, stress, total_mw
 from protocol.settings import Settings
 
+TRUTHS = ("dc", "ac")
 DEFAULT_LOAD = 0.4, 1.2
 _POINTS_PER_TASK = 10
 _DRAWS = 200
+
+
+class Truth(Protocol):
+    def flows(self, state: DcPowerFlow, dispatch: Dispatch) -> Matrix | None:
+        """MW into each line at its first bus, and at its second. None if it cannot be borne."""
+
+    def blacks_out(self, state: DcPowerFlow, dispatch: Dispatch) -> bool: ...
+
+
+class _Dc(NamedTuple):
+    blackout: float
+
+    def flows(self, state: DcPowerFlow, dispatch: Dispatch) -> Matrix | None:
+        return np.outer([1, -1], state.flows(dispatch))
+
+    def blacks_out(self, state: DcPowerFlow, dispatch: Dispatch) -> bool:
+        return state.worst_loss(dispatch, self.blackout) > self.blackout
+
+
+class _Ac:
+    def __init__(self, wiring: BusBranchModel, blackout: float) -> None:
+        with needs_extra("--truth ac"):
+            from launcher.calibration.ac import AcGrid
+        self._grid, self._blackout = AcGrid(wiring), blackout
+
+    def flows(self, state: DcPowerFlow, dispatch: Dispatch) -> Matrix | None:
+        steady = self._grid.steady(state, dispatch)
+        if steady is None or (self._grid.loadings(steady) > 1).any():
+            return None
+        return steady.flows.real
+
+    def blacks_out(self, state: DcPowerFlow, dispatch: Dispatch) -> bool:
+        steady = self._grid.steady(state, dispatch)
+        return steady is None or self._grid.blacks_out(steady, self._blackout)
+
+
+def truth_of(name: str, wiring: BusBranchModel, blackout: float) -> Truth:
+    return _Ac(wiring, blackout) if name == "ac" else _Dc(blackout)
 
 
 @dataclass(frozen=True)
@@ -105,8 +144,8 @@ def _sums(settings: Settings, by_bus: list[list[Line]]) -> dict[str, float]:
 
 
 def bearable_point(
-    experiment: Experiment, wiring: Wiring, truth: Truth, rng: np.random.Generator
-) -> tuple[Switched, Dispatch, Matrix]:
+    experiment: Experiment, wiring: BusBranchModel, truth: Truth, rng: np.random.Generator
+) -> tuple[DcPowerFlow, Dispatch, Matrix]:
     for _ in range(_DRAWS):
         state, dispatch = operating_point(wiring, experiment.load, rng, experiment.lines_out)
         if (flows := truth.flows(state, dispatch)) is not None:

@@ -9,8 +9,7 @@ import numpy as np
 from scipy.stats import binomtest, rankdata
 
 from launcher.calibration.samples import Sample
-from launcher.grid.case import Matrix
-from launcher.grid.flow import Mask
+from launcher.grid.case import Mask, Matrix
 
 # Which way is bad.
 DIRECTIONS = {"r_cf": -1, "stress": 1, "total_mw": 1, "margin": -1, "dc_margin": -1}

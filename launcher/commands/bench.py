@@ -4,9 +4,7 @@ from pathlib import Path
 import click
 
 from launcher.bench import (
-    accuracy,
     baselines,
-    calibration,
     daemons,
     fleet,
     lookouts,
@@ -15,7 +13,6 @@ from launcher.bench import (
     moving,
     news,
     reaction,
-    scale,
     serf,
     simulated,
     surveys,
@@ -26,7 +23,7 @@ from launcher.commands import options
 from launcher.console import terminal
 
 _PARTS = {
-    "accuracy": accuracy.measure,
+    "accuracy": simulated.accuracy,
     "moving": moving.measure,
     "recovery": simulated.recovery,
     "traffic": simulated.traffic,
@@ -37,13 +34,13 @@ _PARTS = {
     "fleet": fleet.measure,
     "wrong-meters": meters.wrong,
     "sound-meters": meters.sound,
-    "baselines": baselines.measure,
-    "scale": scale.measure,
+    "baselines": baselines.baselines,
+    "scale": baselines.scale,
     "daemons": daemons.quiet,
     "reaction": reaction.measure,
     "serf": serf.measure,
     "extras": daemons.extras,
-    "calibration": calibration.measure,
+    "calibration": margins.calibration,
     "margins": margins.margins,
     "screens": margins.screens,
     "surveys": surveys.speed,
@@ -98,13 +95,9 @@ def command(
 
 def _print(part: str, results: Results) -> None:
     def figure(value: float | None) -> str:
-        return (
-            "never"
-            if value is None
-            else f"{value:,.0f}"
-            if value >= 100
-            else f"{round(value, 2 if value >= 0.3 else 3):g}"
-        )
+        if value is None:
+            return "never"
+        return f"{value:,.0f}" if value >= 100 else f"{round(value, 2 if value >= 0.3 else 3):g}"
 
     rows = [[name, *map(figure, figures.values())] for name, figures in results.items()]
     terminal.out.print(terminal.table([part, *next(iter(results.values()))], rows), "")

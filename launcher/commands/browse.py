@@ -6,10 +6,10 @@ from typing import Any
 import click
 
 from launcher.browsing.found import POWER, Found, sheet_of
-from launcher.browsing.scl import Station
+from launcher.browsing.scl import SclStation
 from launcher.commands import options
 from launcher.console import terminal
-from launcher.sheets.sheet import Row, format_csv
+from launcher.sheets.sheet import SheetRow, format_csv
 from launcher.sheets.sources import split_port
 from node.errors import UserError, needs_extra, printable
 from node.schema.files import validate
@@ -40,7 +40,7 @@ def command(
     """
     path = Path(target)
     if path.is_file() or path.suffix.lower() in _SUFFIXES or path.name != target:
-        described = Station(path)
+        described = SclStation(path)
         found = described.browse()
         for warning in list(dict.fromkeys(described.warnings))[:10]:
             terminal.warn(warning)
@@ -53,7 +53,7 @@ def command(
         return
     sheet = sheet_of(found, station, decimal)
     # A device's or a file's words must not steer the terminal.
-    sheet.rows[:] = (Row(0, {k: printable(v) for k, v in x.cells.items()}) for x in sheet.rows)
+    sheet.rows[:] = (SheetRow(0, {k: printable(v) for k, v in x.cells.items()}) for x in sheet.rows)
     text = format_csv(sheet)
     # In UTF-8 whatever the locale, and with its mark only if a spreadsheet needs that.
     click.echo((text[1:] if text[1:].isascii() else text).encode(), nl=False)

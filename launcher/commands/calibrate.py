@@ -5,10 +5,9 @@ from pathlib import Path
 import click
 
 from launcher.calibration.points import MOST_LINES_OUT
-from launcher.calibration.samples import DEFAULT_LOAD, Experiment, Sample
+from launcher.calibration.samples import DEFAULT_LOAD, TRUTHS, Experiment, Sample
 from launcher.calibration.scoring import DIRECTIONS, LABELS, Score, halves, relief_scores, scores
 from launcher.calibration.shortage import DEFAULT_POINTS, refusal
-from launcher.calibration.truths import TRUTHS
 from launcher.commands import options
 from launcher.console import terminal
 from launcher.grid.cascade import base_overload, refuse_idle

@@ -6,8 +6,7 @@ import click
 
 from launcher.commands import options
 from launcher.console import terminal
-from launcher.fleet.pairs import mismatches
-from launcher.fleet.topology import MAX_TOPOLOGY_BYTES
+from launcher.fleet.topology import MAX_TOPOLOGY_BYTES, mismatches
 from launcher.sheets.applying import load_site
 from node.config.certificates import Certificates
 from node.config.node import NodeConfig, load_config

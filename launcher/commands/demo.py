@@ -12,22 +12,22 @@ from launcher.commands import options
 from launcher.console import terminal
 from launcher.fleet.topology import build_topology
 from launcher.grid.load import BUILT_IN, load_grid
-from launcher.local.capacity import shortest_tick
 from launcher.local.controls import Controls
 from launcher.local.folder import claimed, page_addresses
 from launcher.local.foreground import run_and_show
-from launcher.local.mesh import LocalMesh
+from launcher.local.mesh import LocalMesh, shortest_tick
 from launcher.local.played_grid import PlayedGrid
 from launcher.local.slow_cascade import play_cascade
 from launcher.local.supervision import run_until_stopped
-from protocol.methods import TRAITS
 from protocol.metric import r_cf
+from protocol.settings import TRAITS
 
 _TICK = 0.25
 _ROUND_TICKS = 144
 _PAPERS_THRESHOLD = 0.67
 _MARGIN_THRESHOLD = 0.05
 _NEED_NO_HURRY = [name for name, traits in TRAITS.items() if traits.streams]
+_CARRY_SURVEYS = [name for name, traits in TRAITS.items() if traits.carries_lines]
 # Enough to watch the phases draw together, while the first round still has time to settle.
 _PHASE_SCATTER = 0.15
 
@@ -58,7 +58,7 @@ def command(
     context = click.get_current_context(silent=True)
     if cascade and context and context.get_parameter_source("estimator") == ParameterSource.DEFAULT:
         estimator = "tally"
-    has_lookout = cascade and settings.get("estimator", estimator) in _NEED_NO_HURRY
+    has_lookout = cascade and settings.get("estimator", estimator) in _CARRY_SURVEYS
     if cascade and not has_lookout:
         terminal.note("there is no lookout, since that needs the tally")
     grid = load_grid(case)

@@ -1,3 +1,5 @@
+import json
+from collections.abc import Sequence
 from pathlib import Path
 
 import click
@@ -5,7 +7,7 @@ import tomli_w
 
 from launcher.commands import options
 from launcher.console import terminal
-from launcher.fleet.bracing import braced, report_cuts
+from launcher.fleet.cuts import braced, report_cuts
 from launcher.fleet.generated import (
     KEY_FILE,
     ensure_key,
@@ -13,8 +15,7 @@ from launcher.fleet.generated import (
     refuse_to_overwrite,
     write_generated,
 )
-from launcher.fleet.inventory import INVENTORY_FILE, format_inventory
-from launcher.fleet.topology import Topology
+from launcher.fleet.topology import Topology, TopologyNode
 from launcher.sheets.applying import load_site
 from launcher.sheets.prefill import STATIONS, sheet_path
 from node.config.node import NodeConfig
@@ -23,6 +24,8 @@ from node.network.addresses import ANY_HOST, ip_version, parse_address
 from node.schema.files import validate
 
 _HEADER = "# Written by `gridfly deploy`. Change the topology and deploy again, or this is lost.\n"
+INVENTORY_FILE = "inventory.yml"
+_SOURCES_WITH_EXTRAS = {"modbus", "mqtt", "iec104", "dnp3", "iec61850"}
 
 
 @click.command("deploy")
@@ -107,3 +110,28 @@ def _listen(addresses: list[str], index: int) -> str:
     if len(versions) == 1 and None not in versions:
         return addresses[index]
     return f"{ANY_HOST}:{parse_address(addresses[index])[1]}"
+
+
+def format_inventory(
+    nodes: Sequence[TopologyNode], addresses: Sequence[str], sockets: Sequence[str]
+) -> str:
+    """An Ansible inventory of a topology's hosts, for the role in deploy/ansible."""
+    lines = ["gridfly:", "  hosts:"]
+    for node, address, socket in zip(nodes, addresses, sockets, strict=True):
+        lines += [
+            f"    {_quoted(node.name)}:",
+            f"      ansible_host: {_quoted(parse_address(address)[0])}",
+            f"      gridfly_extras: {json.dumps(_extras(node))}",
+            # The tag keeps Ansible from taking braces in a path for a template.
+            f"      gridfly_socket: !unsafe {_quoted(socket)}",
+        ]
+    return "\n".join(lines) + "\n"
+
+
+def _quoted(text: str) -> str:
+    return json.dumps(text, ensure_ascii=False)
+
+
+def _extras(node: TopologyNode) -> list[str]:
+    outputs = {name for name in ("http", "iec104") if getattr(node, name)}
+    return sorted(outputs | ({part.kind for part in node.parts} & _SOURCES_WITH_EXTRAS))

@@ -7,12 +7,11 @@ import click
 from launcher.commands import options
 from launcher.console import terminal
 from launcher.console.parallel import each_outcome
-from launcher.sim.trials import TOPOLOGIES, Verdict, run_fleet_trial, run_trial
+from launcher.sim.trials import TOPOLOGIES, TrialResult, run_fleet_trial, run_trial
 from node.errors import UserError
-from protocol.methods import TRAITS
-from protocol.settings import MAX_REST
+from protocol.settings import MAX_REST, TRAITS
 
-_Columns = dict[str, Callable[[Verdict], int]]
+_Columns = dict[str, Callable[[TrialResult], int]]
 _ALWAYS: _Columns = {"schedules": lambda _: 1, "ended right": lambda each: each.recovered}
 _COLUMNS: dict[str, _Columns] = {
     "network": _ALWAYS
@@ -61,7 +60,7 @@ def command(
     A fleet's schedule has far ends, bad meters, twins and dying gateways. There, the truth must
     lie in every healthy result's range, and no danger may go 15 s without an alarm.
     """
-    has_fleet = TRAITS[estimator].streams
+    has_fleet = TRAITS[estimator].carries_lines
     if (only == "fleet" or rest > 1) and not has_fleet:
         raise UserError("a fleet's schedules and --rest need --estimator tally")
     trials = {"network": partial(run_trial, estimator=estimator, topology=topology, rest=rest)}
@@ -79,7 +78,7 @@ def command(
     sys.exit(not passed)
 
 
-def _print(verdicts: list[Verdict], columns: _Columns, estimator: str) -> None:
+def _print(verdicts: list[TrialResult], columns: _Columns, estimator: str) -> None:
     groups = {name: [each for each in verdicts if each.topology == name] for name in TOPOLOGIES}
     groups = {name: group for name, group in groups.items() if group}
     if estimator == "census":
@@ -91,7 +90,7 @@ def _print(verdicts: list[Verdict], columns: _Columns, estimator: str) -> None:
     terminal.out.print(terminal.table(["topology", *columns], rows))
 
 
-def _explain(verdict: Verdict, estimator: str) -> None:
+def _explain(verdict: TrialResult, estimator: str) -> None:
     problem = (*verdict.problems, "did not end in the right state")[0]
     terminal.say(f"FAILED seed {verdict.seed}: {problem}", "red")
     terminal.say(

@@ -6,13 +6,13 @@ import click
 
 from launcher.commands import options
 from launcher.console import terminal
-from launcher.console.outlooks import outlook_lines
 from launcher.grid.cascade import base_overload, refuse_idle
 from launcher.grid.load import load_grid
 from launcher.lookahead.forecaster import Forecaster, Outlook
 from launcher.lookahead.line_ends import MAX_SURVEY_BYTES, parse_ends
 from launcher.lookahead.situation import Situation
 from node.errors import UserError
+from node.outputs.sentences import outlook_lines
 from node.system.text import read_bytes, read_limited
 
 

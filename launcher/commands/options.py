@@ -8,9 +8,9 @@ from typing import Any
 import click
 
 from launcher.grid import DEFAULT_TOLERANCE
-from node.sources.tables.config import text_encoding
-from protocol.methods import TRAITS
+from node.sources.tables.layout import text_encoding
 from protocol.metric import DEFAULT_LOG_BASE, DEFAULT_MIN_FLOW_MW
+from protocol.settings import TRAITS
 
 
 class Finite(click.FloatRange):

@@ -9,9 +9,10 @@ from launcher.commands import options
 from launcher.console import terminal
 from launcher.local.client import ask
 from node.errors import UserError
-from node.outputs.status_socket import MAX_REQUEST_BYTES, Status
+from node.outputs.status_keys import Reply
+from node.outputs.status_socket import MAX_REQUEST_BYTES
 from node.sources.file.source import MAX_FILE_BYTES
-from node.sources.tables.lines import parse_lines
+from node.sources.tables.entries import parse_lines
 from node.system.text import decode, read_bytes, read_limited
 
 
@@ -34,7 +35,7 @@ def command(socket: Path, file: Path, encoding: str | None, decimal: str | None)
     )
 
 
-async def _push(socket: Path, text: str, file: Path, decimal: str | None) -> Status:
+async def _push(socket: Path, text: str, file: Path, decimal: str | None) -> Reply:
     """The node reads the file, since only its config knows the columns and limits."""
     request = "push-file " + json.dumps({"text": text, "name": str(file), "decimal": decimal})
     if len(request) < MAX_REQUEST_BYTES:

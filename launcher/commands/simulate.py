@@ -1,42 +1,14 @@
-from dataclasses import asdict, dataclass
+from dataclasses import asdict
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import click
-import numpy as np
 
-from launcher.central import case_or_topology, is_topology
 from launcher.commands import options
 from launcher.console import terminal
-from launcher.fleet.graph import Graph
-from launcher.fleet.topology import mesh_config
-from launcher.sim import meshes
-from launcher.sim.batch import AlongLinks, Contacts, Everyone
-from launcher.sim.faults import STATION_KINDS, Fault
-from launcher.sim.playback import Recovery, Service, play, recoveries, service
-from launcher.sim.runners import BatchRunner, EngineRunner, Runner
-from launcher.sim.scenario import load_scenario
-from launcher.sim.stations import Stations
-from node.errors import UserError
-from protocol.metric import Contribution
-from protocol.settings import Settings
-
-_GENERATED = ("complete", "geometric")
-_ENGINE_UP_TO = 500
-_MAX_ENGINE_NODES = 10_000
-_MAX_ENGINE_LINKS = 200_000
-_BATCHED_SAMPLES = 64
-
-
-@dataclass(frozen=True)
-class _Subject:
-    names: list[str]
-    load: list[Contribution]
-    diameter: int
-    settings: Settings
-    links: Graph | Contacts
-    case: str | None = None
-    stations: Stations | None = None
+from launcher.sim.playback import Recovery, Service
+from launcher.sim.simulation import ENGINE_UP_TO, simulation_of
 
 
 @click.command("simulate")
@@ -51,7 +23,7 @@ class _Subject:
 @click.option(
     "--batched/--engine",
     default=None,
-    help=f"[default: batched for sums above {_ENGINE_UP_TO} nodes]",
+    help=f"[default: batched for sums above {ENGINE_UP_TO} nodes]",
 )
 @options.mesh_settings
 @options.seed
@@ -71,30 +43,16 @@ def command(
     plot: Path | None,
 ) -> None:
     """Run a mesh on a virtual clock, and show how it recovers from each fault."""
-    if (nodes and target not in _GENERATED) or (diameter and target != "geometric"):
-        raise UserError("--nodes is for complete and geometric, and --diameter for geometric only")
-    if target in _GENERATED:
-        if batched is None:
-            batched = _is_batched(nodes or 100, settings.get("estimator", "sums"))
-        subject = _generated(target, nodes or 100, diameter or 10, batched, settings, seed)
-    else:
-        subject = _loaded(target, settings)
-        if batched is None:
-            batched = _is_batched(len(subject.names), subject.settings.estimator)
-    faults = [Fault(0, "loss", level=loss)] if loss else []
-    faults += load_scenario(scenario, subject.names, seed) if scenario else []
-    runner = _runner(subject, faults, batched, seed)
-    limit = (
-        ticks or int(max((each.over_at for each in faults), default=0)) + 3 * subject.settings.ttl
-    )
-    ends_early = not (ticks or any(each.goes_on for each in faults))
-    course = play(runner, faults, limit, ends_early)
-    timeline = list(terminal.tracked(course, None if ends_early else limit, "ticks"))
-    events, served = recoveries(faults, timeline), service(timeline)
+    subject = simulation_of(target, settings, seed, nodes, diameter, batched)
+    terminal.notes(subject.notes)
+    for warning in subject.warnings:
+        terminal.warn(warning)
+    subject.run(scenario, loss, ticks, partial(terminal.tracked, description="ticks"))
+    timeline, events, served = subject.timeline, subject.events, subject.service
     facts = {
         "nodes": len(subject.names),
         "diameter": subject.diameter,
-        "method": "batched" if batched else "engine",
+        "method": "batched" if subject.batched else "engine",
         "samples": subject.settings.samples,
         "ttl": subject.settings.ttl,
         "seed": seed,
@@ -115,74 +73,6 @@ def command(
         )
     else:
         _print(title, events, served)
-
-
-def _is_batched(size: int, estimator: str) -> bool:
-    return size > _ENGINE_UP_TO and estimator == "sums"
-
-
-def _loaded(target: str, settings: dict[str, Any]) -> _Subject:
-    topology, notes = case_or_topology(target, settings)
-    terminal.notes(notes)
-    for warning in topology.warnings():
-        terminal.warn(warning)
-    stations = meshes.stations_in(topology)
-    load = list(map(topology.mesh.settings().contribution, stations.lines))
-    return _Subject(
-        topology.names,
-        load,
-        topology.graph.diameter,
-        topology.mesh.settings(),
-        topology.graph,
-        None if is_topology(target) else target,
-        stations,
-    )
-
-
-def _generated(
-    kind: str, size: int, diameter: int, batched: bool, settings: dict[str, Any], seed: int
-) -> _Subject:
-    rng = np.random.default_rng(seed)
-    diameter = 1 if kind == "complete" else diameter
-    defaults = {"samples": _BATCHED_SAMPLES} if batched else {}
-    mesh = mesh_config(defaults | settings, size, diameter, Path("--set"))
-    # A geometric graph has about 3 (N / D)^2 links.
-    if not batched and min(size**2 / 2, 3 * (size / diameter) ** 2) > _MAX_ENGINE_LINKS:
-        raise UserError("this graph has too many links for separate engines; use --batched")
-    links: Graph | Contacts
-    if kind == "complete":
-        links = Everyone(size) if batched else meshes.complete(size)
-    else:
-        from launcher.sim.geometric import geometric
-
-        placed = geometric(size, diameter, rng)
-        links = placed if batched else placed.graph()
-    load = [meshes.random_contribution(rng) for _ in range(size)]
-    return _Subject([f"n{i}" for i in range(1, size + 1)], load, diameter, mesh.settings(), links)
-
-
-def _runner(subject: _Subject, faults: list[Fault], batched: bool, seed: int) -> Runner:
-    links = subject.links
-    if not batched and isinstance(links, Graph):
-        if subject.case is None and any(fault.kind == "cascade" for fault in faults):
-            raise UserError("a cascade needs power lines to trip; simulate a case, such as ieee118")
-        if len(links) > _MAX_ENGINE_NODES:
-            raise UserError(f"separate engines go up to {_MAX_ENGINE_NODES} nodes; use --batched")
-        stations, needs_lines = (
-            subject.stations,
-            [x.kind for x in faults if x.kind in STATION_KINDS],
-        )
-        if needs_lines and not stations:
-            raise UserError(f"{needs_lines[0]} needs power lines; simulate a case or a topology")
-        has_twins = any(fault.kind == "twin" for fault in faults)
-        if has_twins and not stations and subject.settings.estimator != "tally":
-            raise UserError("a twin needs named stations; simulate a case or a topology")
-        if stations and not (needs_lines or has_twins or any(stations.far_ends)):
-            stations = None
-        return EngineRunner(links, subject.load, subject.settings, seed, subject.case, stations)
-    BatchRunner.check(faults)
-    contacts = AlongLinks(links) if isinstance(links, Graph) else links
-    return BatchRunner(contacts, subject.load, subject.settings, seed)
 
 
 def _print(title: str, events: list[Recovery], served: Service | None) -> None:

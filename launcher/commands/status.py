@@ -10,11 +10,12 @@ from rich.text import Text
 
 from launcher.commands import options
 from launcher.console import terminal
-from launcher.local.client import DOWN, answers, ask, poll
+from launcher.local import client
+from launcher.local.client import StatusOrDown, poll, running
 from launcher.local.folder import node_names
 from launcher.local.report import mesh_table, node_lines, state_counts
 from node.errors import UserError, printable
-from node.outputs.status_socket import Status
+from node.outputs.status_keys import Status
 
 _POLL_SECONDS = 1.0
 
@@ -43,26 +44,26 @@ async def _show(target: Path, as_json: bool, watch: bool) -> None:
             terminal.out.print(_rendered(update))
 
 
-def _rendered(update: Status | list[Status]) -> RenderableType:
+def _rendered(update: Status | list[StatusOrDown]) -> RenderableType:
     if isinstance(update, list):
         return Group(Text(state_counts(update)), mesh_table(update))
     return Text("\n".join(map(printable, node_lines(update))))
 
 
-async def _node_updates(path: Path, watch: bool) -> AsyncIterator[Status | list[Status]]:
+async def _node_updates(path: Path, watch: bool) -> AsyncIterator[Status | list[StatusOrDown]]:
     if not watch:
-        yield await ask(path)
+        yield await client.status_at(path)
         return
-    async for status in answers(path, "watch"):
+    async for status in client.watch(path):
         yield status
 
 
-async def _mesh_updates(folder: Path, watch: bool) -> AsyncIterator[Status | list[Status]]:
+async def _mesh_updates(folder: Path, watch: bool) -> AsyncIterator[Status | list[StatusOrDown]]:
     if not (names := node_names(folder)):
         raise UserError(f"{folder}: no mesh here; give the --dir of `gridfly up`, or a socket")
     while True:
         statuses = await poll(folder, names)
-        if not watch and all(status["state"] == DOWN for status in statuses):
+        if not watch and not running(statuses):
             raise UserError(f"{folder}: none of its {len(names)} nodes is running")
         yield statuses
         if not watch:

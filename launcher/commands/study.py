@@ -6,11 +6,11 @@ import click
 from launcher.commands import options
 from launcher.console import terminal
 from launcher.grid.curves import load_curve, synthetic_curve
-from launcher.studies import cascade, daily, dynamics, roc, scaling
+from launcher.studies import daily, own, scaling
 from launcher.studies.base import Brief
 
 _STUDIES = {
-    "dynamics": dynamics.run,
+    "dynamics": scaling.dynamics,
     "convergence": scaling.convergence,
     "recovery": scaling.recovery,
     "ttl": scaling.ttl,
@@ -18,7 +18,7 @@ _STUDIES = {
     "day": daily.day,
 }
 _LETTERS = dict(zip("abcdef", _STUDIES, strict=True))
-_OUR_OWN = {"cascade": cascade.run, "roc": roc.run}
+_OUR_OWN = {"cascade": own.cascade, "roc": own.roc}
 
 
 @click.command("study")

@@ -6,7 +6,7 @@ import click
 
 from launcher.commands import options
 from launcher.console import terminal
-from launcher.local.surveys import gaps_of, take_survey
+from launcher.local.client import gaps_of, take_survey
 from launcher.lookahead.line_ends import format_ends
 from node.errors import UserError
 

@@ -9,7 +9,7 @@ from launcher.console import terminal
 from launcher.console.parallel import each_outcome
 from launcher.grid.cascade import (
     Attack,
-    Outcome,
+    AttackOutcome,
     base_overload,
     heaviest_loading,
     refuse_idle,
@@ -86,7 +86,7 @@ def command(
     terminal.say(verdict, "bold")
 
 
-def _verdict(sweep: list[Outcome], tipping: Outcome | None, acceptable: float) -> str:
+def _verdict(sweep: list[AttackOutcome], tipping: AttackOutcome | None, acceptable: float) -> str:
     limit = f"more than {acceptable * 100:g}% of demand"
     if tipping is None and sweep[0].lost > acceptable:
         return f"The data show no threshold: even the lightest loading loses {limit}."
@@ -101,7 +101,11 @@ def _verdict(sweep: list[Outcome], tipping: Outcome | None, acceptable: float) -
 
 
 def _plot(
-    path: Path, case: str, sweep: list[Outcome], tipping: Outcome | None, acceptable: float
+    path: Path,
+    case: str,
+    sweep: list[AttackOutcome],
+    tipping: AttackOutcome | None,
+    acceptable: float,
 ) -> None:
     from launcher.console.plotting import ORANGE, RED, plot
 

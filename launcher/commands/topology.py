@@ -8,7 +8,7 @@ from launcher.central import modelled_site
 from launcher.commands import options
 from launcher.console import terminal
 from launcher.fleet import updating
-from launcher.fleet.bracing import braced, report_cuts
+from launcher.fleet.cuts import braced, report_cuts
 from launcher.fleet.generated import is_edited, keep_copy, refuse_to_overwrite, sealed
 from launcher.fleet.topology import (
     MAX_TOPOLOGY_BYTES,
@@ -17,8 +17,8 @@ from launcher.fleet.topology import (
     build_topology,
     format_topology,
 )
-from launcher.sheets.buses import read_stations_of
 from launcher.sheets.prefill import POINTS, STATIONS, sheet_path
+from launcher.sheets.reading import read_stations_of
 from launcher.sheets.writing import Sheets
 from node.errors import UserError
 from node.schema.files import read_toml

@@ -1,18 +1,62 @@
 import sys
 import time
+from collections.abc import Mapping, Sequence
 from functools import partial
 from pathlib import Path
+from typing import NamedTuple
 
 import click
 
 from launcher.commands import options
 from launcher.console import terminal
+from launcher.fleet.topology import Topology
 from launcher.sheets.applying import Site, load_site
+from launcher.verification import against_model
 from launcher.verification.asking import ask_all, by_http, by_socket, by_ssh
-from launcher.verification.readings import End
-from launcher.verification.verdict import Verdict, verdict_on
+from launcher.verification.readings import MeteredEnd, MeterFinding, ends_in
+from launcher.verification.two_ends import disagreements
 from node.network.tls import client_context
+from node.outputs.status_keys import Status
 from node.schema.tls import TlsKeys
+
+
+class MeterReport(NamedTuple):
+    """All that a few looks at a fleet show, and what they could not."""
+
+    findings: list[MeterFinding]
+    confirmed: list[MeteredEnd]
+    idle: list[MeteredEnd]  # so that a wrong sign or scale would not show
+    lone: list[MeteredEnd]  # with no second meter to be held against
+
+
+def verdict_on(
+    topology: Topology, modelled: Topology, looks: Sequence[Mapping[str, Status | str]]
+) -> MeterReport:
+    ends, findings = ends_in(topology, modelled, looks)
+    findings += disagreements(ends)
+    findings += against_model.shared_mistakes(_clear_of(findings, ends))
+    clear = set(_clear_of(findings, ends))
+    balanced: set[MeteredEnd] = set()
+    for bus, senses in against_model.passive_buses(ends, topology).items():
+        if clear.issuperset(senses):
+            if found := against_model.imbalance(bus, senses):
+                findings.append(found)
+            else:
+                balanced |= senses.keys()
+    rest = _clear_of(findings, ends)
+    findings += against_model.wrong_limits(ends)
+    moving = [end for end in rest if not end.is_idle]
+    return MeterReport(
+        findings,
+        [end for end in moving if end.far or end in balanced],
+        [end for end in rest if end.is_idle],
+        [end for end in moving if not (end.far or end in balanced)],
+    )
+
+
+def _clear_of(findings: Sequence[MeterFinding], ends: Sequence[MeteredEnd]) -> list[MeteredEnd]:
+    named = {key for each in findings for key in each.ends}
+    return [x for x in ends if x.key not in named and not (x.far and x.far.key in named)]
 
 
 @click.command("verify")
@@ -66,7 +110,7 @@ def command(
     sys.exit(bool(verdict.findings))
 
 
-def _print(verdict: Verdict, site: Site) -> None:
+def _print(verdict: MeterReport, site: Site) -> None:
     for finding in verdict.findings:
         places = [site.places[key] for key in finding.ends if key in site.places]
         terminal.say(finding.words + f" ({'; '.join(places)})" * bool(places))
@@ -84,11 +128,11 @@ def _print(verdict: Verdict, site: Site) -> None:
     )
 
 
-def _print_json(verdict: Verdict, site: Site) -> None:
+def _print_json(verdict: MeterReport, site: Site) -> None:
     def end(station: str, line: str) -> dict[str, str | None]:
         return {"station": station, "line": line or None, "row": site.places.get((station, line))}
 
-    def listed(ends: list[End]) -> list[dict[str, str | None]]:
+    def listed(ends: list[MeteredEnd]) -> list[dict[str, str | None]]:
         return [end(*each.key) for each in ends]
 
     findings = [

@@ -9,9 +9,7 @@ from typing import Annotated, Any
 import tomli_w
 from pydantic import Field
 
-from launcher.fleet.defaults import with_defaults
 from launcher.fleet.graph import Graph, timing_for
-from launcher.fleet.pairs import mismatches, wrong_buses
 from node.config.mesh import MeshConfig
 from node.config.node import NEIGHBOURS, NodeOptions
 from node.errors import UserError
@@ -19,14 +17,43 @@ from node.schema.fields import ListenAddress, Model, Name, PeerAddress
 from node.schema.files import read_toml, validate
 from node.system.text import MIB
 from protocol.link.neighbours import MAX_CONFIGURED
-from protocol.methods import TRAITS
+from protocol.link.pairing import FarEnd
 from protocol.metric import Line
-from protocol.pairing import FarEnd
-from protocol.settings import Settings
+from protocol.settings import TRAITS, Settings
 
+_EACH_NODES_OWN = {"name", "address", "neighbours", "neighbors", "lines", "far_ends"}
 MAX_TOPOLOGY_BYTES = 64 * MIB
 MAX_NODES = 20_000
 _SHOWN = 5
+
+
+def with_defaults(data: dict[str, Any], path: Path) -> dict[str, Any]:
+    """What is malformed is left for the models to refuse."""
+    defaults, nodes = data.get("defaults"), data.get("node")
+    if not (isinstance(defaults, dict) and isinstance(nodes, list)):
+        return data
+    if own := _EACH_NODES_OWN & defaults.keys():
+        raise UserError(f"{path}: defaults.{min(own)}: no two nodes share that; move it to a node")
+    without_source = {key: value for key, value in defaults.items() if key != "source"}
+    return data | {
+        "node": [
+            laid_over(without_source if node.get("lines") else defaults, node)
+            if isinstance(node, dict)
+            else node
+            for node in nodes
+        ]
+    }
+
+
+def laid_over(under: Mapping[str, Any], over: Mapping[str, Any]) -> dict[str, Any]:
+    """Tables are merged key by key, unless they are sources of different kinds."""
+    found = {**under, **over}
+    for key, value in over.items():
+        lower = under.get(key)
+        if isinstance(value, dict) and isinstance(lower, dict):
+            kinds = {each["kind"] for each in (lower, value) if isinstance(each.get("kind"), str)}
+            found[key] = value if len(kinds) > 1 else laid_over(lower, value)
+    return found
 
 
 class TopologyNode(NodeOptions):
@@ -81,7 +108,7 @@ class Topology:
         yield from problems[:_SHOWN]
         if len(problems) > _SHOWN:
             yield f"and {len(problems) - _SHOWN} more in far_ends; `gridfly check` lists them all"
-        if TRAITS[mesh.estimator].streams:
+        if not TRAITS[mesh.estimator].gossips:
             return
         hops = f"{self.graph.diameter} hops"
         if mesh.ttl < suited["ttl"] / 2:
@@ -225,3 +252,42 @@ def format_topology(data: Mapping[str, Any]) -> str:
     if "model" in data:
         tables.append(tomli_w.dumps({"model": data["model"]}))
     return "\n".join(tables)
+
+
+def mismatches(node: NodeOptions, others: Mapping[str, NodeOptions]) -> Iterator[str]:
+    """Between one node and those of its far ends that are among `others`, by name."""
+    yield from wrong_buses(node, others)
+    for far in node.far_ends:
+        if (other := others.get(far.node)) is None:
+            continue
+        place, id_there = f"{node.name}: far_ends[{far.id!r}]", far.their_id or far.id
+        back = next((each for each in other.far_ends if each.id == id_there), None)
+        if back is None:
+            yield f"{place}: {other.name} has no far end for {id_there!r}; add it, or set their_id"
+        elif (back.node, back.their_id or back.id) != (node.name, far.id):
+            yield (
+                f"{place}: {other.name} says that its {id_there!r} leads to "
+                f"{back.their_id or back.id!r} of {back.node}"
+            )
+        if (
+            not far.their_bus
+            and len({b for x in other.described.values() for b in x.buses if b}) > 1
+        ):
+            yield f"{place}: {other.name} has several buses; add their_bus"
+        ids = other.line_ids
+        count = len(other.far_ends if ids is None else ids)
+        if far.their_lines < count or (ids is not None and far.their_lines != count):
+            has = f"at least {count}" if ids is None else count
+            yield f"{place}: their_lines is {far.their_lines}, but {other.name} has {has} lines"
+
+
+def wrong_buses(node: NodeOptions, others: Mapping[str, NodeOptions]) -> Iterator[str]:
+    for far in node.far_ends:
+        if far.their_bus and (other := others.get(far.node)):
+            line = other.described.get(id_there := far.their_id or far.id)
+            if not line or line.bus != far.their_bus:
+                has = f"the bus {line.bus!r}" if line and line.bus else "no bus"
+                yield (
+                    f"{node.name}: far_ends[{far.id!r}]: their_bus is {far.their_bus!r}, but "
+                    f"{other.name} gives {id_there!r} {has}; each of its lines or points needs one"
+                )

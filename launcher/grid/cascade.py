@@ -5,19 +5,17 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from launcher.grid.balance import shed
-from launcher.grid.case import Matrix
-from launcher.grid.flow import Dispatch, Grid, Mask
+from launcher.grid.balance import ROUNDING, Dispatch, shed
+from launcher.grid.case import Mask, Matrix
+from launcher.grid.flow import Grid
 from node.errors import UserError
 from protocol.metric import DEFAULT_LOG_BASE, DEFAULT_MIN_FLOW_MW, contribution_of, r_cf
 
-# A line exactly at its limit holds, whatever the rounding.
-ROUNDING = 1e-9
 _BISECTIONS = 16
 
 
 @dataclass(frozen=True)
-class Outcome:
+class AttackOutcome:
     loading: float  # times the base case
     r_cf: float | None  # before the attack
     line: str
@@ -77,7 +75,7 @@ class Attack:
     min_flow_mw: float = DEFAULT_MIN_FLOW_MW
     min_flow_fraction: float = 0.0
 
-    def __call__(self, loading: float) -> Outcome:
+    def __call__(self, loading: float) -> AttackOutcome:
         grid = self.grid
         dispatch = Dispatch(grid.base.generation * loading, grid.base.demand * loading)
         flows = grid.flows(dispatch, grid.all_lines())
@@ -87,12 +85,12 @@ class Attack:
             contribution_of(each, self.log_base, self.min_flow_mw, self.min_flow_fraction)
             for each in grid.lines_by_bus(flows)
         )
-        return Outcome(loading, value, grid.line_ids[line], tripped, lost)
+        return AttackOutcome(loading, value, grid.line_ids[line], tripped, lost)
 
 
 def tipping_point(
-    sweep: Sequence[Outcome], acceptable: float, attack: Callable[[float], Outcome]
-) -> Outcome | None:
+    sweep: Sequence[AttackOutcome], acceptable: float, attack: Callable[[float], AttackOutcome]
+) -> AttackOutcome | None:
     """The lightest loading that loses too much; None unless the sweep has both sides of it."""
     first = next((i for i, each in enumerate(sweep) if each.lost > acceptable), 0)
     if not first:

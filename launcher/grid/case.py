@@ -12,6 +12,8 @@ from node.errors import UserError
 from node.schema.fields import MAX_MW
 
 Matrix = NDArray[np.float64]
+Mask = NDArray[np.bool_]
+Indices = NDArray[np.intp]
 
 _NEEDED_COLUMNS = {
     "bus": (BUS_I, BUS_TYPE, PD, GS, VA),

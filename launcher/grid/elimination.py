@@ -8,12 +8,10 @@ from itertools import combinations
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 from scipy.sparse import csr_matrix
 
-from launcher.grid.case import Matrix
+from launcher.grid.case import Indices, Mask, Matrix
 
-Indices = NDArray[np.intp]
 # So that a series capacitor cannot cancel a line exactly, and pass for the end of an island.
 _DETUNING = 1 + 1e-10
 # A level takes buses with up to this many times the fewest links: fewer levels, a little more fill.
@@ -53,7 +51,7 @@ class _Level(NamedTuple):
     to_meshes: _Sum
 
 
-class Elimination:
+class KronReduction:
     def __init__(self, ends: Indices, size: int, susceptance: Matrix) -> None:
         stars = _stars_by_level(ends, size)
         self._order = np.array([bus for level in stars for bus in level], np.intp)
@@ -98,9 +96,7 @@ class Elimination:
         """As `settle` takes generation and demand."""
         return by_bus[self._order]
 
-    def settle(
-        self, closed: NDArray[np.bool_], generation: Matrix, demand: Matrix, offsets: Matrix
-    ) -> Matrix:
+    def settle(self, closed: Mask, generation: Matrix, demand: Matrix, offsets: Matrix) -> Matrix:
         """The flows, by line and state. Cuts each island's generation or demand back in place.
 
         `offsets` is what each line carries with no angle across it.

@@ -1,29 +1,22 @@
-"""A grid's DC power flow, and what each substation would measure of it."""
+"""A grid with its base case solved, and what each substation would measure of it."""
 
-import warnings
 from collections import Counter
-from dataclasses import dataclass
-from typing import Any
+from collections.abc import Iterable, Sequence
+from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 from pypower.idx_brch import BR_STATUS, BR_X, F_BUS, RATE_A, SHIFT, T_BUS, TAP
 from pypower.idx_bus import BUS_I, BUS_TYPE, GS, NONE, PD, PV, REF, VA
 from pypower.idx_gen import GEN_BUS, GEN_STATUS, PG, PMAX
-from pypower.makeBdc import makeBdc
-from scipy.sparse import coo_matrix
-from scipy.sparse.csgraph import connected_components
-from scipy.sparse.linalg import spsolve
 
 from launcher.fleet.graph import Graph
 from launcher.grid import DEFAULT_TOLERANCE
-from launcher.grid.case import Case, Matrix, is_placeholder
-from launcher.grid.slack import Slack, slack_notes
+from launcher.grid.balance import Dispatch
+from launcher.grid.case import Case, Indices, Mask, Matrix, is_placeholder
+from launcher.grid.outages import BusBranchModel, DcPowerFlow
 from node.errors import UserError
+from protocol.link.pairing import MAX_SHARED_LINES, FarEnd
 from protocol.metric import DEFAULT_MIN_FLOW_MW, Line
-from protocol.pairing import MAX_SHARED_LINES, FarEnd
-
-Mask = NDArray[np.bool_]
 
 # Small enough to move no flow by a millionth, and large enough for double precision.
 _NEXT_TO_NO_REACTANCE = 1e-7
@@ -32,14 +25,9 @@ _LEAST_REACTANCE = 1e-9
 _ROUNDING_SHARE = 1e-5
 # A generator of unknown size can give this many times what it does.
 _HEADROOM = 1.5
-
-
-@dataclass(frozen=True)
-class Dispatch:
-    """MW at each bus. Negative demand counts as generation, and the other way round."""
-
-    generation: Matrix
-    demand: Matrix
+# A dispatch that was solved with losses is off by a few percent in a DC flow.
+_NOTABLE_SHARE = 0.1
+_SHOWN = 3
 
 
 class Grid:
@@ -51,13 +39,11 @@ class Grid:
         numbers = [int(number) for number in case.bus[:, BUS_I]]
         row_of = {number: row for row, number in enumerate(numbers)}
         self.names = list(case.bus_names) or [f"bus{number}" for number in numbers]
-        self._bus = case.bus.copy()
-        self._bus[:, BUS_I] = range(len(numbers))
         connected = case.bus[:, BUS_TYPE] != NONE
 
         ends = np.array([[row_of[int(a)], row_of[int(b)]] for a, b in case.branch[:, :2]])
         kept = (case.branch[:, BR_STATUS] > 0) & connected[ends].all(axis=1)
-        self.ends: NDArray[np.intp] = ends[kept]
+        self.ends: Indices = ends[kept]
         named = list(zip(case.branch_names or _line_ids(case), kept, strict=True))
         self.line_ids = [name for name, keep in named if keep]
         self.lines_out = [name for name, keep in named if not keep] + list(case.open_branch_names)
@@ -88,6 +74,7 @@ class Grid:
         # As the case lists them, whatever the slack has to make up.
         self.demand: Matrix = np.maximum(demand, 0) + np.maximum(-generation, 0)
         listed = np.maximum(generation, 0) + np.maximum(-demand, 0)
+        self.wiring = BusBranchModel(self)
         self.base, self.base_flows = self._solve_base(generation, demand)
         self.capacity: Matrix = _HEADROOM * self.base.generation
         if online.shape[1] > PMAX and (largest := np.nan_to_num(online[:, PMAX])).any():
@@ -106,17 +93,13 @@ class Grid:
     def all_lines(self) -> Mask:
         return np.ones(len(self.ends), bool)
 
-    def islands(self, closed: Mask) -> NDArray[np.intp]:
+    def islands(self, closed: Mask) -> Indices:
         """Each bus's island, numbered from 0."""
-        a, b = self.ends[closed].T
-        size = len(self.names)
-        links = coo_matrix((np.ones(len(a)), (a, b)), (size, size))
-        return np.asarray(connected_components(links, directed=False)[1], np.intp)
+        return self.wiring.islands(closed)
 
     def flows(self, dispatch: Dispatch, closed: Mask) -> Matrix:
         """MW on each line, from its first bus to its second, for a dispatch that balances."""
-        references = np.unique(self.islands(closed), return_index=True)[1]
-        return self._solve(dispatch.generation - dispatch.demand, closed, references)
+        return DcPowerFlow(self.wiring, closed).flows(dispatch)
 
     def line_constants(self) -> tuple[Matrix, Matrix]:
         """MW for each radian between a line's ends, and those that its phase shift adds."""
@@ -138,20 +121,29 @@ class Grid:
                 lines[b].append(Line(line_id, back, limit))
         return lines
 
-    def far_ends(self) -> list[list[FarEnd]]:
-        """For each bus, who meters the other end of its lines."""
+    def far_ends(self, stations: Sequence[str] = ()) -> list[list[FarEnd]]:
+        """For each station, who meters the other end of its lines. `stations` is by bus."""
+        stations = stations or self.names
+        buses = self.buses_within(stations)
         circuits = [
             x for x in zip(self.line_ids, *self.ends.T.tolist(), strict=True) if x[1] != x[2]
         ]
-        lines = Counter(bus for _, *buses in circuits for bus in buses)
-        shared: Counter[frozenset[int]] = Counter()
-        found: list[list[FarEnd]] = [[] for _ in self.names]
+        lines = Counter(station for _, a, b in circuits for station in {stations[a], stations[b]})
+        shared: Counter[tuple[str, str]] = Counter()
+        found: dict[str, list[FarEnd]] = {station: [] for station in stations}
         for line_id, a, b in circuits:
-            shared[frozenset((a, b))] += 1
-            if shared[frozenset((a, b))] <= MAX_SHARED_LINES:
-                found[a].append(FarEnd(line_id, self.names[b], lines[b]))
-                found[b].append(FarEnd(line_id, self.names[a], lines[a]))
-        return found
+            for near, far in (a, b), (b, a):
+                here, there = pair = stations[near], stations[far]
+                shared[pair] += 1
+                if here != there and shared[pair] <= MAX_SHARED_LINES:
+                    end = FarEnd(line_id, there, lines[there], None, buses[far], buses[near])
+                    found[here].append(end)
+        return list(found.values())
+
+    def buses_within(self, stations: Sequence[str]) -> list[str]:
+        """Each bus's name, or none for the only bus of its station."""
+        sizes = Counter(stations)
+        return [bus * (sizes[at] > 1) for bus, at in zip(self.names, stations, strict=True)]
 
     def graph(self) -> Graph:
         """Who gossips with whom, if nodes talk along the power lines."""
@@ -163,7 +155,7 @@ class Grid:
         references: list[int] = []
         for number in range(island.max() + 1):
             members = island == number
-            kinds, sources = self._bus[:, BUS_TYPE], members & self._generating
+            kinds, sources = self.case.bus[:, BUS_TYPE], members & self._generating
             slack = (sources & (kinds == REF)).nonzero()[0]
             # Like MATPOWER, fall back on the first bus that regulates its voltage.
             others = next(
@@ -177,13 +169,11 @@ class Grid:
         if unserved := abs(demand[~energised]).sum():
             self.notes.append(f"their {unserved:g} MW of demand are left out")
         demand = demand * energised
-        flows = self._solve(
-            generation - demand,
-            energised[self.ends[:, 0]],
-            (~energised).nonzero()[0].tolist() + references,
-        )
-        size = len(self.names)
-        sent = np.bincount(self.ends[:, 0], flows, size) - np.bincount(self.ends[:, 1], flows, size)
+        held = (~energised).nonzero()[0].tolist() + references
+        angles = {bus: np.radians(self.case.bus[bus, VA]) for bus in held}
+        power_flow = DcPowerFlow(self.wiring, energised[self.ends[:, 0]], angles)
+        flows = power_flow.flows(Dispatch(generation, demand))
+        sent = self.wiring.leaving(flows)
         made_up = sent + demand - generation
         lost = np.delete(abs(made_up), references).max(initial=0)
         if lost > _ROUNDING_SHARE * (abs(generation).sum() + abs(demand).sum() + 1):
@@ -191,7 +181,7 @@ class Grid:
                 f"{self.case.origin}: the DC power flow loses {lost:g} MW to rounding; check the "
                 "largest and the smallest reactances"
             )
-        moved = self._bus[:, BUS_TYPE] != REF
+        moved = self.case.bus[:, BUS_TYPE] != REF
         slacks = [
             Slack(self.names[bus], moved[bus], made_up[bus], demand[island == island[bus]].sum())
             for bus in references
@@ -204,26 +194,6 @@ class Grid:
             np.maximum(demand, 0) + np.maximum(-generation, 0),
         ), flows
 
-    def _solve(self, injection_mw: Matrix, closed: Mask, references: Any) -> Matrix:
-        branch, base_mva = self.branches.copy(), self.case.base_mva
-        branch[:, BR_STATUS] = closed
-        free = np.ones(len(self.names), bool)
-        free[references] = False
-        angles = np.where(free, 0, np.radians(self._bus[:, VA]))
-        # A singular matrix is only a warning to scipy; the check for finite flows reports it.
-        with warnings.catch_warnings(action="ignore"):
-            b_bus, b_line, shift_at_bus, shift_on_line = makeBdc(base_mva, self._bus, branch)
-            b_bus = b_bus.tocsr()
-            wanted = injection_mw / base_mva - shift_at_bus - b_bus @ angles
-            if free.any():
-                angles[free] = spsolve(b_bus[free][:, free].tocsc(), wanted[free])
-            flows: Matrix = (b_line @ angles + shift_on_line) * base_mva
-        if not np.isfinite(flows).all():
-            raise UserError(
-                f"{self.case.origin}: the DC power flow has no solution; check the reactances"
-            )
-        return flows
-
 
 def _line_ids(case: Case) -> list[str]:
     """FROM-TO, with /2, /3 and so on for parallel circuits."""
@@ -234,3 +204,32 @@ def _line_ids(case: Case) -> list[str]:
         seen[name] += 1
         ids.append(name if seen[name] == 1 else f"{name}/{seen[name]}")
     return ids
+
+
+class Slack(NamedTuple):
+    name: str
+    has_moved: bool  # the case names no slack with a generator in this island
+    made_up_mw: float
+    demand_mw: float  # of its island
+
+
+def slack_notes(slacks: Iterable[Slack]) -> list[str]:
+    """Saying when a case's flows rest on its slack bus more than on its own dispatch."""
+    notable = [
+        s
+        for s in slacks
+        if s.has_moved or abs(s.made_up_mw) > _NOTABLE_SHARE * abs(s.demand_mw) + 1e-6
+    ]
+    notable.sort(key=lambda each: -abs(each.made_up_mw))
+    notes = [_note(each) for each in notable[:_SHOWN]]
+    if len(notable) > _SHOWN:
+        notes.append(f"and likewise the slacks of {len(notable) - _SHOWN} more islands")
+    return notes
+
+
+def _note(slack: Slack) -> str:
+    place = f"moved to {slack.name} and" if slack.has_moved else f"at {slack.name}"
+    mw, demand = (f"{round(abs(x), 0 if abs(x) >= 100 else 2):.10g}" for x in slack[2:])
+    if slack.made_up_mw < -1e-6:
+        return f"the slack {place} took back {mw} MW, beside {demand} MW of demand"
+    return f"the slack {place} made up {mw} of {demand} MW of demand"

@@ -6,11 +6,11 @@ from pathlib import Path
 from launcher.grid import DEFAULT_TOLERANCE
 from launcher.grid.case import Case
 from launcher.grid.flow import Grid
+from launcher.grid.readers.archives import MAX_CASE_BYTES as MAX_CASE_BYTES
+from launcher.grid.readers.archives import format_of_members, members_of
 from launcher.grid.readers.formats import MAT_FILE, MATPOWER, PSSE
-from launcher.grid.readers.matfile import read_mat
 from launcher.grid.readers.matpower import parse_case
-from launcher.grid.readers.packages import MAX_CASE_BYTES as MAX_CASE_BYTES
-from launcher.grid.readers.packages import format_of_members, members_of
+from launcher.grid.readers.matpower_fields import read_mat
 from launcher.grid.readers.psse.read import read_psse
 from node.errors import UserError, needs_extra
 from node.system.text import decode, read_bytes

@@ -6,10 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from launcher.grid.cascade import ROUNDING
-from launcher.grid.case import Matrix
-from launcher.grid.elimination import Elimination, Indices
-from launcher.grid.flow import Dispatch, Mask
+from launcher.grid.balance import ROUNDING, Dispatch
+from launcher.grid.case import Indices, Mask, Matrix
+from launcher.grid.elimination import KronReduction
 
 # Lines times cascades in one batch. More would fall out of the processor's cache.
 _CELLS_AT_ONCE = 300_000
@@ -27,7 +26,7 @@ class Ending(NamedTuple):
 
 @dataclass(frozen=True)
 class Cascades:
-    elimination: Elimination
+    elimination: KronReduction
     closed: Mask
     dispatch: Dispatch
     offsets: Matrix

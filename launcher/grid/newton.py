@@ -8,14 +8,21 @@ from copy import copy
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
+from pypower.idx_brch import BR_B, BR_R, BR_X, SHIFT, TAP
+from pypower.idx_bus import BS, BUS_I, QD
+from pypower.idx_gen import GEN_BUS, GEN_STATUS, VG
 from scipy.sparse import csc_matrix
 from scipy.sparse.linalg import SuperLU, splu
 
-from launcher.grid.admittance import COLLAPSE, Admittance, Phasors
-from launcher.grid.case import Matrix
-from launcher.grid.flow import Dispatch, Mask
-from launcher.grid.outages import Wiring
+from launcher.grid.balance import Dispatch
+from launcher.grid.case import Mask, Matrix
+from launcher.grid.flow import Grid
+from launcher.grid.outages import BusBranchModel
 
+Phasors = NDArray[np.complex128]
+# Under this, in p.u., protection has cut an island off, whatever the equations still allow.
+COLLAPSE = 0.7
 _ITERATIONS = 12
 _TOLERANCE = 1e-3  # p.u.
 # The longest step, in radians and in p.u., so that a poor start does not pass for a collapse.
@@ -23,6 +30,41 @@ _STEP = np.array([0.8, 0.2])
 # A voltage this low is on its way to no solution.
 _HOPELESS = 0.5
 _BUSES_AT_ONCE = 16
+
+
+class Admittance:
+    """A grid's AC constants. Generators hold their voltage, and loads keep their power factor."""
+
+    def __init__(self, grid: Grid) -> None:
+        self._grid, case, branch = grid, grid.case, grid.branches
+        series = 1 / (branch[:, BR_R] + 1j * branch[:, BR_X])
+        own = series + 0.5j * branch[:, BR_B]
+        tap = np.where(branch[:, TAP] == 0, 1, branch[:, TAP])
+        tap = tap * np.exp(1j * np.radians(branch[:, SHIFT]))
+        self._terms = np.array([own / abs(tap) ** 2, own, -series / tap.conj(), -series / tap])
+        self._shunts = 1j * case.bus[:, BS] / case.base_mva
+        online = case.gen[case.gen[:, GEN_STATUS] > 0]
+        by_number = np.argsort(case.bus[:, BUS_I])
+        sites = by_number[np.searchsorted(case.bus[by_number, BUS_I], online[:, GEN_BUS])]
+        self.set_points = np.zeros(len(grid.names))  # 0 where no generator is
+        self.set_points[sites] = np.where(online[:, VG] > 0, online[:, VG], 1)
+
+    def terms(self, closed: Mask) -> Phasors:
+        """In the order of `Wiring.assembled`."""
+        return np.concatenate([*(self._terms * closed), self._shunts])
+
+    def injections(self, dispatch: Dispatch) -> Phasors:
+        """In p.u."""
+        grid, ones = self._grid, np.ones(len(dispatch.demand))
+        served = np.divide(dispatch.demand, grid.demand, ones, where=grid.demand > 0)
+        mva = dispatch.generation - dispatch.demand - 1j * grid.case.bus[:, QD] * served
+        return np.asarray(mva / grid.case.base_mva)
+
+    def flows(self, voltages: Phasors, closed: Mask) -> Phasors:
+        """MVA into each line, at its first bus and at its second."""
+        terms, (at_a, at_b) = self._terms * closed, voltages[self._grid.ends.T]
+        currents = np.array([terms[0] * at_a + terms[2] * at_b, terms[1] * at_b + terms[3] * at_a])
+        return np.asarray(np.array([at_a, at_b]) * currents.conj() * self._grid.case.base_mva)
 
 
 class Voltages(NamedTuple):
@@ -35,7 +77,7 @@ class Voltages(NamedTuple):
 
 
 class Newton:
-    def __init__(self, wiring: Wiring) -> None:
+    def __init__(self, wiring: BusBranchModel) -> None:
         self.model, self._size = Admittance(wiring.grid), (size := wiring.size)
         (a, b), buses = wiring.grid.ends.T, np.arange(size)
         self._rows = np.concatenate([a, b, a, b, buses])

@@ -1,7 +1,8 @@
-"""DC flows for many outages of one grid, without building its matrices again for each."""
+"""The DC power flow, with its distribution factors (PTDF, LODF) for N-1 screening."""
 
+from collections.abc import Mapping
 from functools import cached_property
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -9,12 +10,14 @@ from scipy.sparse import csc_matrix
 from scipy.sparse.csgraph import connected_components
 from scipy.sparse.linalg import splu
 
-from launcher.grid.cascade import ROUNDING
-from launcher.grid.case import Matrix
-from launcher.grid.elimination import Elimination, Indices
-from launcher.grid.flow import Dispatch, Grid, Mask
+from launcher.grid.balance import ROUNDING, Dispatch
+from launcher.grid.case import Indices, Mask, Matrix
+from launcher.grid.elimination import KronReduction
 from launcher.grid.many_cascades import Cascades
 from node.errors import UserError
+
+if TYPE_CHECKING:
+    from launcher.grid.flow import Grid
 
 # A line that carries all but this share of a transfer between its ends is the only way there.
 _NO_OTHER_WAY = 1e-7
@@ -28,10 +31,10 @@ class Screen(NamedTuple):
     angles: Matrix  # between its ends
 
 
-class Wiring:
+class BusBranchModel:
     """Where each line stands in the grid's susceptance matrix."""
 
-    def __init__(self, grid: Grid) -> None:
+    def __init__(self, grid: "Grid") -> None:
         self.grid = grid
         self.size = size = len(grid.names)
         self.susceptance, self.shifted_mw = grid.line_constants()
@@ -43,8 +46,8 @@ class Wiring:
         self._starts = np.searchsorted(cells // size, np.arange(size + 1)).astype(np.int32)
 
     @cached_property
-    def elimination(self) -> Elimination:
-        return Elimination(self.grid.ends, self.size, self.susceptance)
+    def elimination(self) -> KronReduction:
+        return KronReduction(self.grid.ends, self.size, self.susceptance)
 
     def matrix(self, on_lines: Matrix, on_buses: Matrix) -> csc_matrix:
         return self.assembled(np.concatenate([on_lines, on_lines, -on_lines, -on_lines, on_buses]))
@@ -68,39 +71,45 @@ class Wiring:
         return np.asarray(np.bincount(a, flows, self.size) - np.bincount(b, flows, self.size))
 
 
-class Switched:
+class DcPowerFlow:
     """The grid with some lines open, factorised."""
 
-    def __init__(self, wiring: Wiring, closed: Mask) -> None:
+    def __init__(
+        self, wiring: BusBranchModel, closed: Mask, held: Mapping[int, float] | None = None
+    ) -> None:
+        """`held` has the slack buses' angles. By default, the first bus of each island is at 0."""
         self.wiring, self.closed = wiring, closed
         self._ends = wiring.grid.ends.T
         self._susceptance = wiring.susceptance * closed
         self._shifted_mw = wiring.shifted_mw * closed
-        earths = np.zeros(wiring.size)
         self.islands = wiring.islands(closed)
-        earths[np.unique(self.islands, return_index=True)[1]] = 1
+        held = held or dict.fromkeys(np.unique(self.islands, return_index=True)[1], 0.0)
+        self._held, self._is_free = np.zeros(wiring.size), np.ones(wiring.size, bool)
+        self._held[[*held]], self._is_free[[*held]] = [*held.values()], False
+        at_a, at_b = self._susceptance * self._is_free[self._ends]
+        between = -at_a * self._is_free[self._ends[1]]
+        terms = np.concatenate([at_a, at_b, between, between, ~self._is_free])
         try:
-            self._solve = splu(wiring.matrix(self._susceptance, earths)).solve
+            self._solve = splu(wiring.assembled(terms)).solve
         except RuntimeError:
-            origin = wiring.grid.case.origin
-            raise UserError(
-                f"{origin}: an outage leaves no DC flow; check the reactances"
-            ) from None
+            raise self._no_solution() from None
 
     def angles(self, dispatch: Dispatch) -> Matrix:
-        """Whatever does not balance leaves at the first bus of its island."""
-        injected = dispatch.generation - dispatch.demand - self.wiring.leaving(self._shifted_mw)
-        return np.asarray(self._solve(injected))
+        """Whatever does not balance leaves at the slack of its island."""
+        sent = self.wiring.leaving(self._flows_at(self._held))
+        injected = (dispatch.generation - dispatch.demand - sent) * self._is_free
+        if not np.isfinite(angles := self._solve(injected)).all():
+            raise self._no_solution()
+        return np.asarray(angles + self._held)
 
     def flows(self, dispatch: Dispatch) -> Matrix:
-        angles, (a, b) = self.angles(dispatch), self._ends
-        return np.asarray(self._susceptance * (angles[a] - angles[b]) + self._shifted_mw)
+        return self._flows_at(self.angles(dispatch))
 
     def overloaded(self, flows: Matrix) -> Mask:
         return np.asarray(abs(flows) > self.wiring.grid.limits * (1 + ROUNDING))
 
-    def shift_factors(self, lines: NDArray[np.intp]) -> Matrix:
-        """By line and bus: the flow for each MW that is injected there."""
+    def shift_factors(self, lines: Indices) -> Matrix:
+        """PTDFs. By line and bus: the flow for each MW that is injected there."""
         return np.asarray((self._transfer_angles(lines) * self._susceptance[lines]).T)
 
     def splits(self, line: int) -> bool:
@@ -135,8 +144,8 @@ class Switched:
         return found
 
     def outage_factors(self, outages: Indices) -> tuple[Matrix, Matrix]:
-        """By line and outage, the share of the lost flow that it takes on. And by outage, the
-        share of a transfer between its ends that goes elsewhere, or infinity if none can."""
+        """LODFs: by line and outage, the share of the lost flow that it takes on. And by outage,
+        the share of a transfer between its ends that goes elsewhere, or infinity if none can."""
         shares, own = self._transfer_flows(outages), (outages, np.arange(len(outages)))
         elsewhere = 1 - shares[own]
         elsewhere[abs(elsewhere) < _NO_OTHER_WAY] = np.inf
@@ -144,12 +153,20 @@ class Switched:
         shares[own] = -1
         return shares, elsewhere
 
-    def _transfer_angles(self, lines: NDArray[np.intp]) -> Matrix:
+    def _no_solution(self) -> UserError:
+        origin = self.wiring.grid.case.origin
+        return UserError(f"{origin}: the DC power flow has no solution; check the reactances")
+
+    def _flows_at(self, angles: Matrix) -> Matrix:
+        a, b = self._ends
+        return np.asarray(self._susceptance * (angles[a] - angles[b]) + self._shifted_mw)
+
+    def _transfer_angles(self, lines: Indices) -> Matrix:
         transfers, (a, b) = np.zeros((self.wiring.size, len(lines))), self._ends
         transfers[a[lines], np.arange(len(lines))] += 1
         transfers[b[lines], np.arange(len(lines))] -= 1
-        return np.asarray(self._solve(transfers))
+        return np.asarray(self._solve(transfers * self._is_free[:, None]))
 
-    def _transfer_flows(self, lines: NDArray[np.intp]) -> Matrix:
+    def _transfer_flows(self, lines: Indices) -> Matrix:
         angles, (a, b) = self._transfer_angles(lines), self._ends
         return np.asarray(self._susceptance[:, None] * (angles[a] - angles[b]))

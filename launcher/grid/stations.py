@@ -1,6 +1,6 @@
 """A grid's buses as substations, each with the lines that its one gateway reads."""
 
-from collections import Counter, defaultdict
+from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
@@ -11,8 +11,8 @@ from pypower.idx_gen import GEN_BUS
 
 from launcher.fleet.graph import Graph
 from launcher.grid.flow import Grid
+from protocol.link.pairing import FarEnd
 from protocol.metric import Line
-from protocol.pairing import MAX_SHARED_LINES, FarEnd
 
 
 class Gateways(NamedTuple):
@@ -39,46 +39,26 @@ def station_of_each_bus(grid: Grid, chosen: Mapping[str, str]) -> list[str]:
 def gateways_of(grid: Grid, stations: Sequence[str]) -> Gateways:
     """`stations` is by bus. A line within a station is read once, at its first bus."""
     index = {name: i for i, name in enumerate(dict.fromkeys(stations))}
-    sizes = Counter(stations)
-    buses = [bus * (sizes[station] > 1) for bus, station in zip(grid.names, stations, strict=True)]
+    buses, links = grid.buses_within(stations), []
     lines: list[list[Line]] = [[] for _ in index]
-    outer = []
-    for line_id, (a, b), flow, limit in zip(
-        grid.line_ids,
-        grid.ends.tolist(),
-        grid.base_flows.tolist(),
-        grid.limits.tolist(),
-        strict=True,
-    ):
+    columns = grid.ends.tolist(), grid.base_flows.tolist(), grid.limits.tolist()
+    for line_id, (a, b), flow, limit in zip(grid.line_ids, *columns, strict=True):
         here, there = index[stations[a]], index[stations[b]]
         if here != there:
             lines[here].append(Line(line_id, flow, limit, buses[a]))
             lines[there].append(Line(line_id, -flow, limit, buses[b]))
-            outer.append((line_id, a, b))
+            links.append((here, there))
         elif a != b:
             lines[here].append(Line(line_id, flow, limit, buses[a], buses[b]))
-    far_ends: list[list[FarEnd]] = [[] for _ in index]
-    shared: Counter[frozenset[str]] = Counter()
-    for line_id, a, b in outer:
-        shared[pair := frozenset((stations[a], stations[b]))] += 1
-        for near, far in ((a, b), (b, a)) if shared[pair] <= MAX_SHARED_LINES else ():
-            count = len(lines[index[stations[far]]])
-            far_ends[index[stations[near]]].append(
-                FarEnd(line_id, stations[far], count, None, buses[far], buses[near])
-            )
-    links = ((index[stations[a]], index[stations[b]]) for _, a, b in outer)
-    return Gateways(list(index), Graph.from_links(len(index), links), lines, far_ends)
+    graph = Graph.from_links(len(index), links)
+    return Gateways(list(index), graph, lines, grid.far_ends(stations))
 
 
 def passive_buses(grid: Grid, stations: Sequence[str]) -> list[str]:
     """STATION/BUS where the lines' flows must add up to nothing. A sole bus has no name."""
-    case, sizes = grid.case, Counter(stations)
+    case, buses = grid.case, grid.buses_within(stations)
     injects = np.isin(case.bus[:, BUS_I], case.gen[:, GEN_BUS]) | case.bus[:, [PD, GS]].any(axis=1)
-    return [
-        f"{station}/{bus * (sizes[station] > 1)}"
-        for bus, station, active in zip(grid.names, stations, injects, strict=True)
-        if not active
-    ]
+    return [f"{stations[bus]}/{buses[bus]}" for bus in (~injects).nonzero()[0].tolist()]
 
 
 def _joined_by_transformers(grid: Grid) -> list[str]:

@@ -2,24 +2,46 @@
 
 import asyncio
 import json
-from collections.abc import AsyncGenerator, Sequence
+from collections.abc import AsyncGenerator, Iterator, Sequence
 from contextlib import aclosing
 from pathlib import Path
+from typing import Final, Literal, TypedDict, cast
 
+from launcher.console.terminal import listed
+from launcher.lookahead.line_ends import LineEnd
 from node.errors import UserError
-from node.outputs.status_socket import Status
+from node.outputs.status_keys import Reply, Status
 from node.system.text import MIB
+from protocol.survey.surveyor import SURVEY_SECONDS
 
-DOWN = "down"
+DOWN: Final = "down"
 _ANSWER_SECONDS = 3.0
 _LONGEST_ANSWER = 64 * MIB  # the largest survey, with every character escaped
 # Keeps a poll of a large mesh under the usual limit of open files.
 _AT_ONCE = 64
+# One that is under way may have to end first, and either may be repeated.
+_PATIENCE_SECONDS = 4 * SURVEY_SECONDS + 5
+_NAMED = 10
+
+
+class Down(TypedDict):
+    """In place of the status of a node that does not answer."""
+
+    name: str
+    state: Literal["down"]
+    error: str
+
+
+StatusOrDown = Status | Down
+
+
+def running(statuses: Sequence[StatusOrDown]) -> list[Status]:
+    return [each for each in statuses if each["state"] != DOWN]
 
 
 async def answers(
     path: Path, request: str, seconds: float = _ANSWER_SECONDS
-) -> AsyncGenerator[Status, None]:
+) -> AsyncGenerator[Reply, None]:
     writer = None
     try:
         async with asyncio.timeout(seconds):
@@ -44,22 +66,57 @@ async def answers(
     raise UserError(f"{path}: the daemon has closed the connection")
 
 
-async def ask(path: Path, request: str = "status", seconds: float = _ANSWER_SECONDS) -> Status:
+async def ask(path: Path, request: str = "status", seconds: float = _ANSWER_SECONDS) -> Reply:
     async with aclosing(answers(path, request, seconds)) as stream:
         return await anext(stream)
 
 
+async def status_at(path: Path, seconds: float = _ANSWER_SECONDS) -> Status:
+    return cast(Status, await ask(path, "status", seconds))
+
+
+def watch(path: Path, seconds: float = _ANSWER_SECONDS) -> AsyncGenerator[Status, None]:
+    return cast(AsyncGenerator[Status, None], answers(path, "watch", seconds))
+
+
 async def poll(
     folder: Path, names: Sequence[str], seconds: float = _ANSWER_SECONDS
-) -> list[Status]:
-    """Each node's status. One that does not answer has only a name, a state and an error."""
+) -> list[StatusOrDown]:
     turn = asyncio.Semaphore(_AT_ONCE)
 
-    async def one(name: str) -> Status:
+    async def one(name: str) -> StatusOrDown:
         async with turn:
             try:
-                return await ask(folder / f"{name}.sock", seconds=seconds)
+                return await status_at(folder / f"{name}.sock", seconds)
             except UserError as error:
                 return {"name": name, "state": DOWN, "error": str(error)}
 
     return await asyncio.gather(*map(one, names))
+
+
+async def take_survey(socket: Path) -> tuple[list[LineEnd], Reply]:
+    """The line ends, and the rest of the answer."""
+    try:
+        answer = await ask(socket, "survey", _PATIENCE_SECONDS)
+    except UserError as error:
+        if str(error).startswith(f"{socket}: unknown request"):
+            raise UserError(f"{socket}: surveys need gridfly 0.3 or later there") from None
+        raise
+    buses = {(node, line): (bus, to) for node, line, bus, to in answer.pop("buses", ())}
+    ends = sorted(map(LineEnd._make, answer.pop("ends")))
+    return [end.between(*buses.get(end[:2], ("", ""))) for end in ends], answer
+
+
+def gaps_of(survey: Reply) -> Iterator[str]:
+    if (absent := survey["expected_nodes"] - survey["nodes"]) > 0:
+        known = (
+            f"; known to be silent: {listed(survey['silent'], _NAMED)}" if survey["silent"] else ""
+        )
+        yield f"{absent} of {survey['expected_nodes']} nodes did not answer{known}"
+    elif survey["torn"]:
+        yield "part of the survey may have been lost on the way"
+    if survey["withheld"]:
+        yield f"{survey['withheld']} node(s) share nothing, since share_flows is not set there"
+    if unread := survey["unread"]:
+        where = listed([f"{node} ({lines})" for node, lines in sorted(unread.items())], _NAMED)
+        yield f"{sum(unread.values())} line end(s) have no current reading, at {where}"

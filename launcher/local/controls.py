@@ -5,11 +5,13 @@ from contextlib import asynccontextmanager
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
+from launcher.local.client import StatusOrDown
 from launcher.local.folder import CONTROL_SOCKET
 from launcher.local.mesh import LocalMesh
 from launcher.local.observer import latest_step
 from node.errors import UserError
-from node.outputs.status_socket import Status, StatusSocket, is_served
+from node.outputs.status_keys import Reply
+from node.outputs.status_socket import StatusSocket, is_served
 
 if TYPE_CHECKING:
     from launcher.local.played_grid import PlayedGrid
@@ -31,7 +33,7 @@ class Controls:
         ends = grid.ends.tolist()
         return [{"id": line, "ends": pair} for line, pair in zip(grid.line_ids, ends, strict=True)]
 
-    def grid_state(self, statuses: Sequence[Status]) -> dict[str, Any]:
+    def grid_state(self, statuses: Sequence[StatusOrDown]) -> dict[str, Any]:
         step = latest_step(statuses)
         return {
             "tripped": self.grid.tripped(),
@@ -39,7 +41,7 @@ class Controls:
             "loadings": self.grid.loadings(step),
         }
 
-    def act(self, action: str, target: str) -> Status:
+    def act(self, action: str, target: str) -> Reply:
         if action not in self._actions:
             raise UserError(f"unknown action; use one of: {', '.join(self._actions)}")
         return {"done": self._actions[action](target)}

@@ -10,12 +10,12 @@ from rich.live import Live
 from rich.text import Text
 
 from launcher.console import terminal
-from launcher.local.client import DOWN
+from launcher.local.client import DOWN, StatusOrDown, running
 from launcher.local.controls import Controls
 from launcher.local.mesh import LocalMesh
 from launcher.local.observer import Observer
 from launcher.local.report import agreed_status, state_counts, value_of
-from node.outputs.status_socket import Status
+from node.outputs.status_keys import Status
 from protocol.metric import Line
 
 # A value that changes with every result is printed no more often than this.
@@ -68,10 +68,9 @@ async def run_and_show(
 
 
 def _result_line(observer: Observer, status: Status) -> str:
-    running = sum(each["state"] != DOWN for each in observer.statuses)
     parts = [
         f"{observer.elapsed:5.1f} s  round {status['result_round']}: "
-        f"{running}/{len(observer.statuses)} settled",
+        f"{len(running(observer.statuses))}/{len(observer.statuses)} settled",
         f"R_CF {value_of(status)}",
     ]
     if (exact := observer.history[-1]["exact"]) and status["r_cf"] is not None:
@@ -81,6 +80,6 @@ def _result_line(observer: Observer, status: Status) -> str:
     return ", ".join([*parts, *["partial"] * status["partial"], *["ALARM"] * status["alarm"]])
 
 
-def _picture(statuses: Sequence[Status]) -> Group:
+def _picture(statuses: Sequence[StatusOrDown]) -> Group:
     marks = Text.assemble(*(_MARKS[status["state"]] for status in statuses), overflow="fold")
     return Group(marks, Text(f"{state_counts(statuses)}    Ctrl-C stops"))

@@ -7,17 +7,16 @@ import logging
 import signal
 from pathlib import Path
 
-from launcher.console.outlooks import outage_in_words
 from launcher.grid import DEFAULT_TOLERANCE
 from launcher.grid.load import load_grid
-from launcher.local.client import ask
-from launcher.local.surveys import gaps_of, take_survey
+from launcher.local.client import ask, gaps_of, status_at, take_survey
 from launcher.lookahead.adviser import Adviser
 from launcher.lookahead.forecaster import Forecaster, Outlook
 from launcher.lookahead.margin import BLACKOUT
 from launcher.lookahead.verdicts import verdict_of
 from node.errors import UserError
-from node.outputs.status_socket import Status
+from node.outputs.sentences import outage_in_words
+from node.outputs.status_keys import Reply
 from node.outputs.systemd import Systemd
 from node.system import clock, logs
 from node.system.logs import StateLog
@@ -77,7 +76,7 @@ class Lookout:
         if not outlook.margin and self._had_margin:  # a trip may have come between two readings
             outlook, survey = await self._outlook()
         self._had_margin = outlook.margin is not None
-        status = await ask(self._socket, seconds=_BUSY_NODE_SECONDS)
+        status = await status_at(self._socket, _BUSY_NODE_SECONDS)
         ahead = status["lookahead"]
         shown = forecaster.changes_of(ahead["relief"] + ahead["last_resort"] if ahead else ())
         relief = forecaster.relief_for(outlook, status["margin_threshold"] or 0.0)
@@ -87,16 +86,16 @@ class Lookout:
         await self._publish(outlook, survey, clock.now() - began)
         return f"no margin: {'; '.join(outlook.problems)}" if outlook.problems else None
 
-    async def _outlook(self) -> tuple[Outlook, Status]:
+    async def _outlook(self) -> tuple[Outlook, Reply]:
         ends, survey = await take_survey(self._socket)
         return self._forecaster.of_ends(ends), survey
 
-    async def _publish(self, outlook: Outlook, survey: Status, took: float) -> None:
+    async def _publish(self, outlook: Outlook, survey: Reply, took: float) -> None:
         told = self._forecaster.told(outlook)
         # It has to last until the next one has come, even if that takes much longer.
         valid_s = min(max(_SHORTEST_VALIDITY, 2 * self._every + 4 * took), MAX_VALID_SECONDS)
         verdict = verdict_of(told, survey["lag_s"], round(valid_s, 1))
-        request = "verdict " + json.dumps(verdict | {"began_s": survey["began_s"]})
+        request = "verdict " + json.dumps({**verdict, "began_s": survey["began_s"]})
         await ask(self._socket, request, _BUSY_NODE_SECONDS)
         if outlook.margin:
             fatal = told["outages"] if outlook.margin.share < 0 else []

@@ -2,7 +2,9 @@
 
 import asyncio
 import contextlib
+import math
 import multiprocessing
+import os
 import random
 import shlex
 import time
@@ -14,10 +16,9 @@ from typing import Self
 from launcher.console import terminal
 from launcher.fleet.topology import Topology
 from launcher.local import child
-from launcher.local.client import DOWN, poll
+from launcher.local.client import DOWN, StatusOrDown, poll
 from launcher.local.folder import write_configs
 from node.errors import UserError
-from node.outputs.status_socket import Status
 
 # Each node takes about 15 MB of its own.
 MAX_LOCAL_NODES = 1000
@@ -26,6 +27,11 @@ _STOP_SECONDS = 10
 # On a crowded machine a node can be slow to answer without being down.
 _BUSY_NODE_SECONDS = 10
 _FORKING = multiprocessing.get_context("forkserver")
+_PROBE_ITERATIONS = 100_000
+_PROBES = 7
+# One gossiping node needs this much of a core for a tick, in units of the probe's duration.
+_PROBES_PER_NODE_TICK = 0.5
+_TICK_STEP = 0.05
 
 
 class LocalMesh:
@@ -46,7 +52,7 @@ class LocalMesh:
     def __enter__(self) -> Self:
         return self
 
-    async def statuses(self) -> list[Status]:
+    async def statuses(self) -> list[StatusOrDown]:
         return await poll(self.folder, self.topology.names, _BUSY_NODE_SECONDS)
 
     def is_running(self, name: str) -> bool:
@@ -130,3 +136,21 @@ class LocalMesh:
             f"to bring it back: gridfly node {shlex.quote(f'{self.folder / name}.toml')}"
         )
         process.close()
+
+
+def shortest_tick(nodes: int) -> float:
+    """At a shorter one, answers queue up faster than they are sent, and nothing settles."""
+    busy = nodes * _PROBES_PER_NODE_TICK * min(_probe() for _ in range(_PROBES)) / _cores()
+    return round(math.ceil(busy / _TICK_STEP) * _TICK_STEP, 2)
+
+
+def _probe() -> float:
+    began = time.process_time()
+    sum(i * i for i in range(_PROBE_ITERATIONS))
+    return time.process_time() - began
+
+
+def _cores() -> int:
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1

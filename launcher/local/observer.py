@@ -7,9 +7,9 @@ from collections import deque
 from collections.abc import Callable, Sequence
 from typing import Any
 
-from launcher.local.client import DOWN
+from launcher.local.client import DOWN, StatusOrDown, running
 from launcher.local.mesh import LocalMesh
-from node.outputs.status_socket import Status
+from node.outputs.status_keys import Status
 from protocol.metric import Contribution, Line, r_cf
 
 _POLL_SECONDS = 0.5
@@ -27,7 +27,7 @@ class Observer:
     ) -> None:
         """`lines_at` gives every node's lines at a step, if the launcher itself plays them."""
         self._lines_at = lines_at
-        self.statuses: list[Status] = []
+        self.statuses: list[StatusOrDown] = []
         self.history: deque[dict[str, Any]] = deque(maxlen=_HISTORY_POINTS)
         self._mesh = mesh
         self._launched_at = launched_at
@@ -40,10 +40,10 @@ class Observer:
         while True:
             before = time.process_time()
             self.statuses = await self._mesh.statuses()
-            running = [each for each in self.statuses if each["state"] != DOWN]
-            summary = _summary(running)
-            if any(each.get("stood_in") for each in running):
-                summary["exact"] = self._exact_with_stand_ins(running)
+            up = running(self.statuses)
+            summary = _summary(up)
+            if any(each.get("stood_in") for each in up):
+                summary["exact"] = self._exact_with_stand_ins(up)
             self.history.append({"t": round(self.elapsed, 2), **summary})
             on_poll()
             await asyncio.sleep(max(_POLL_SECONDS, (time.process_time() - before) / _POLLING_SHARE))
@@ -69,23 +69,23 @@ def exact_value(running: Sequence[Status], others: Sequence[Contribution] = ()) 
     """The central R_CF of the readings that the running nodes have given the mesh."""
     if any(each["state"] == "starting" for each in running):
         return None
-    readings = (each["local"] for each in running)
-    given = [Contribution(own["p_mw"], own["r_n"]) for own in readings if own["p_mw"] is not None]
+    readings = [(each["local"]["p_mw"], each["local"]["r_n"]) for each in running]
+    given = [Contribution(p_mw, r_n or 0) for p_mw, r_n in readings if p_mw is not None]
     return r_cf([*given, *others])
 
 
-def latest_step(statuses: Sequence[Status]) -> int:
-    return max(map(_step_of, statuses), default=0)
+def latest_step(statuses: Sequence[StatusOrDown]) -> int:
+    return max(map(_step_of, running(statuses)), default=0)
 
 
 def _step_of(status: Status) -> int:
-    """Nodes that have no `step` take their round for it. One that is down has neither."""
-    return int(status.get("step" if "step" in status else "round", 0))
+    """Nodes that have no `step` take their round for it."""
+    return status.get("step", status["round"])
 
 
 def _summary(running: Sequence[Status]) -> dict[str, Any]:
     def commonest(key: str) -> Any:
-        published = [each[key] for each in running if each.get(key) is not None]
+        published = [value for each in running if (value := each.get(key)) is not None]
         return statistics.mode(published) if published else None
 
     # On one machine the nodes share a clock, which takes the time of asking out of the phases.

@@ -11,9 +11,8 @@ from launcher.fleet.generated import refuse_to_overwrite
 from launcher.fleet.topology import topology_data
 from launcher.grid.case import Matrix
 from launcher.grid.curves import STEP_MINUTES, synthetic_curve
-from launcher.grid.day import Day
 from launcher.grid.flow import Grid
-from launcher.grid.moving import next_to_trip
+from launcher.grid.moving import Day, next_to_trip
 from launcher.lookahead.forecaster import Forecaster
 from launcher.lookahead.line_ends import ends_of
 from node.errors import UserError

@@ -5,14 +5,14 @@ from collections.abc import Sequence
 
 from rich.table import Table
 
-from launcher.console.outlooks import outlook_lines
 from launcher.console.terminal import number, table
-from launcher.local.client import DOWN
-from node.outputs.status_socket import Status
+from launcher.local.client import DOWN, StatusOrDown, running
+from node.outputs.sentences import end_in_words, outlook_lines
+from node.outputs.status_keys import Status
 
 
 def flags(status: Status) -> list[str]:
-    found = [name for name in ("partial", "exact") if status[name]]
+    found = [name for name in ("partial", "exact") if status.get(name)]
     if status["r_cf"] is not None and not status["healthy"]:
         found.insert(0, "NOT HEALTHY")
     found += ["disputed"] * bool(status.get("disputed"))
@@ -48,9 +48,11 @@ def node_lines(status: Status) -> list[str]:
         lines.append(
             f"  lookout     at {each['node']}, {each['state']}, {each['age_s']:.1f} s ago{why}"
         )
-    lines += [f"  disputed    {_dispute(each)}" for each in status.get("disputed", [])]
-    for each in status.get("most_loaded", []):
-        lines.append(f"  loaded      {each['loading']:.0%}, {each['line']} from {each['node']}")
+    for dispute in status.get("disputed", []):
+        ends = "; ".join(map(end_in_words, dispute["ends"]))
+        lines.append(f"  disputed    {dispute['line'] or 'a line'}: {ends}")
+    for line in status.get("most_loaded", []):
+        lines.append(f"  loaded      {line['loading']:.0%}, {line['line']} from {line['node']}")
     lines += [f"  absent      {x['node']}: {x['reason']}" for x in status.get("absent", [])]
     if status["age_s"] is not None:
         stood_in = f" ({status['stood_in']} stood in for)" if status.get("stood_in") else ""
@@ -80,17 +82,8 @@ def node_lines(status: Status) -> list[str]:
     return lines + [f"  warning     {warning}" for warning in status["warnings"]]
 
 
-def _dispute(dispute: Status) -> str:
-    ends = (
-        f"{end['node'] or 'one end'} {'takes in' if end['flow_mw'] < 0 else 'sends'} "
-        f"{abs(end['flow_mw']):g} MW (limit {end['limit_mw']:g})"
-        for end in dispute["ends"]
-    )
-    return f"{dispute['line'] or 'a line'}: {', '.join(ends)}"
-
-
-def mesh_table(statuses: Sequence[Status]) -> Table:
-    def row(status: Status) -> list[str]:
+def mesh_table(statuses: Sequence[StatusOrDown]) -> Table:
+    def row(status: StatusOrDown) -> list[str]:
         if status["state"] == DOWN:
             return [status["name"], DOWN]
         answering = sum(each["answering"] for each in status["neighbours"])
@@ -108,13 +101,13 @@ def mesh_table(statuses: Sequence[Status]) -> Table:
     return table(headers, map(row, statuses), text_columns=2)
 
 
-def state_counts(statuses: Sequence[Status]) -> str:
+def state_counts(statuses: Sequence[StatusOrDown]) -> str:
     counts = Counter(status["state"] for status in statuses)
     return ", ".join(f"{count} {state}" for state, count in counts.most_common())
 
 
-def agreed_status(statuses: Sequence[Status]) -> Status | None:
+def agreed_status(statuses: Sequence[StatusOrDown]) -> Status | None:
     """One node's status, if all that are running have settled on the same result."""
-    running = [status for status in statuses if status["state"] != DOWN]
-    results = {(each["state"], each["r_cf"], each["result_round"]) for each in running}
-    return running[0] if len(results) == 1 and running[0]["state"] == "settled" else None
+    up = running(statuses)
+    results = {(each["state"], each["r_cf"], each["result_round"]) for each in up}
+    return up[0] if len(results) == 1 and up[0]["state"] == "settled" else None

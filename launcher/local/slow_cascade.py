@@ -7,11 +7,12 @@ import asyncio
 from collections.abc import Callable
 
 from launcher.console import terminal
-from launcher.console.outlooks import outage_in_words
+from launcher.local.client import running
 from launcher.local.observer import Observer, latest_step
 from launcher.local.played_grid import PlayedGrid
 from launcher.lookahead.margin import BLACKOUT
-from node.outputs.status_socket import Status
+from node.outputs.sentences import outage_in_words
+from protocol.survey.verdict import Contingency
 
 _TRIPS = 10
 _SECONDS_APART = 10
@@ -24,7 +25,7 @@ async def play_cascade(grid: PlayedGrid, observer: Observer, has_lookout: bool =
         terminal.say(f"{observer.elapsed:5.1f} s  {news}", style)
 
     needed = "lookouts" if has_lookout else "healthy"
-    while not any(each.get("healthy") and each[needed] for each in observer.statuses):
+    while not any(each["healthy"] and each.get(needed) for each in running(observer.statuses)):
         await asyncio.sleep(_LOOK_SECONDS)
     for _ in range(_TRIPS):
         if threat := await _threat_within(_SECONDS_APART, observer):
@@ -38,19 +39,20 @@ async def play_cascade(grid: PlayedGrid, observer: Observer, has_lookout: bool =
     say("the cascade is over")
 
 
-async def _threat_within(seconds: float, observer: Observer) -> Status | None:
+async def _threat_within(seconds: float, observer: Observer) -> Contingency | None:
     end = observer.elapsed + seconds
     while not (threat := _threat(observer)) and observer.elapsed < end:
         await asyncio.sleep(_LOOK_SECONDS)
     return threat
 
 
-def _threat(observer: Observer) -> Status | None:
+def _threat(observer: Observer) -> Contingency | None:
     """Not a collapse of the voltage, which the played grid does not have."""
-    ahead = next(filter(None, (each.get("lookahead") for each in observer.statuses)), None)
-    for outage in ahead["outages"] if ahead else ():
-        if ahead and outage["lost_mw"] > BLACKOUT * ahead["demand_mw"] and not outage["collapse"]:
-            return dict(outage)
+    for ahead in filter(None, (each["lookahead"] for each in running(observer.statuses))):
+        fatal_mw = BLACKOUT * (ahead["demand_mw"] or 0)
+        return next(
+            (x for x in ahead["outages"] if x["lost_mw"] > fatal_mw and not x["collapse"]), None
+        )
     return None
 
 

@@ -2,11 +2,8 @@
 
 import numpy as np
 
-from launcher.grid.balance import shed
-from launcher.grid.cascade import ROUNDING
-from launcher.grid.case import Matrix
-from launcher.grid.elimination import Indices
-from launcher.grid.flow import Dispatch, Mask
+from launcher.grid.balance import ROUNDING, Dispatch, shed
+from launcher.grid.case import Indices, Mask, Matrix
 from launcher.grid.newton import Newton, Voltages
 from launcher.lookahead.margin import Margin, Outage, Threats
 from launcher.lookahead.situation import Situation

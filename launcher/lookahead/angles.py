@@ -5,10 +5,8 @@ from pypower.idx_brch import BR_R, BR_X, SHIFT
 from scipy.sparse import csr_matrix, diags
 from scipy.sparse.linalg import splu
 
-from launcher.grid.case import Matrix
-from launcher.grid.elimination import Indices
-from launcher.grid.flow import Mask
-from launcher.grid.outages import Wiring
+from launcher.grid.case import Indices, Mask, Matrix
+from launcher.grid.outages import BusBranchModel
 
 # How far a metered AC flow strays from a DC one: by its size, by its limit, by the reactive power
 # that resistance turns into active, and by what its neighbours' errors do to the angle across it.
@@ -20,7 +18,7 @@ _LEFT_OUT = 30
 _AT_ONCE = 64
 
 
-def errors_of(wiring: Wiring, flows: Matrix, limits: Matrix) -> Matrix:
+def errors_of(wiring: BusBranchModel, flows: Matrix, limits: Matrix) -> Matrix:
     """Each flow's standard error in the DC model."""
     branches = wiring.grid.branches
     lossy = abs(branches[:, BR_R] / branches[:, BR_X]).clip(0, 1)
@@ -38,7 +36,7 @@ def errors_of(wiring: Wiring, flows: Matrix, limits: Matrix) -> Matrix:
 class Angles:
     def __init__(
         self,
-        wiring: Wiring,
+        wiring: BusBranchModel,
         flows: Matrix,
         errors: Matrix,
         metered: Mask,

@@ -5,16 +5,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from launcher.grid.case import Matrix
-from launcher.grid.elimination import Indices
-from launcher.grid.outages import Switched, Wiring
+from launcher.grid.case import Indices, Matrix
+from launcher.grid.outages import BusBranchModel, DcPowerFlow
 from launcher.lookahead.angles import Angles, errors_of
 from launcher.lookahead.injections import dispatch_of, likely_injections, load_level
 from launcher.lookahead.line_ends import LineEnd
 from launcher.lookahead.placing import Placed, place
 from launcher.lookahead.situation import Situation
+from protocol.link.pairing import flows_part, limits_part
 from protocol.metric import Line
-from protocol.pairing import flows_part, limits_part
 
 # Shares of a line's limit. An idle line is open if the angles would have it carry this much.
 _IDLE, _WOULD_CARRY, _MISFIT = 0.02, 0.04, 0.1
@@ -39,12 +38,12 @@ class Fitted:
     stations: dict[int, str]  # by bus
 
 
-def fit(wiring: Wiring, ends: Iterable[LineEnd]) -> Fitted:
+def fit(wiring: BusBranchModel, ends: Iterable[LineEnd]) -> Fitted:
     return _Fitting(wiring, place(wiring.grid, ends)).result()
 
 
 class _Fitting:
-    def __init__(self, wiring: Wiring, placed: Placed) -> None:
+    def __init__(self, wiring: BusBranchModel, placed: Placed) -> None:
         self._wiring, self._grid, self._placed = wiring, (grid := wiring.grid), placed
         self._problems: list[str] = []
         self._notes: list[str] = []
@@ -232,7 +231,7 @@ class _Fitting:
             self._problems.append(f"too much power is not known, on {self._named(worst)}")
 
     def _situation(self) -> Situation:
-        switched, flows = Switched(self._wiring, ~self._open), self._flows
+        switched, flows = DcPowerFlow(self._wiring, ~self._open), self._flows
         # A dark bus would otherwise seem to serve its own demand.
         is_live = np.bincount(self._grid.ends[flows != 0].ravel(), minlength=self._wiring.size) > 0
         dispatch = dispatch_of(switched, self._wiring.leaving(flows), is_live)

@@ -2,23 +2,30 @@
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
-from typing import Any
 
 import numpy as np
 
 from launcher.grid.case import Matrix
 from launcher.grid.flow import Grid
 from launcher.grid.newton import Newton
-from launcher.grid.outages import Wiring
+from launcher.grid.outages import BusBranchModel
 from launcher.lookahead.ac_check import AcCheck
 from launcher.lookahead.fit import fit
 from launcher.lookahead.line_ends import LineEnd
 from launcher.lookahead.margin import BLACKOUT, Margin, Outage, Threats
 from launcher.lookahead.relief import Relief
 from launcher.lookahead.situation import Situation
-from protocol.names import as_name
+from protocol.link.fields import as_name
+from protocol.survey.verdict import Analysis, Contingency, Redispatch
 
 SHOWN = 5
+
+
+class SurveyAnalysis(Analysis):
+    """As `gridfly lookahead --json` prints it. With any `problems`, there is no margin."""
+
+    open_lines: list[str]
+    problems: list[str]
 
 
 @dataclass
@@ -35,7 +42,7 @@ class Outlook:
 
 class Forecaster:
     def __init__(self, grid: Grid, blackout: float = BLACKOUT) -> None:
-        self.grid, self.wiring, self._blackout = grid, Wiring(grid), blackout
+        self.grid, self.wiring, self._blackout = grid, BusBranchModel(grid), blackout
         self._newton = Newton(self.wiring)
 
     def of_ends(self, ends: Iterable[LineEnd]) -> Outlook:
@@ -67,34 +74,32 @@ class Forecaster:
             outlook.situation, self._blackout, 1 + wanted, self._ac_check(outlook.situation)
         )
 
-    def changes_of(self, moves: Iterable[Mapping[str, Any]]) -> Matrix:
+    def changes_of(self, moves: Iterable[Redispatch]) -> Matrix:
         """Advice, back from the names in which it was told."""
         by_bus = {(each["cuts_demand"], each["bus"]): each["change_mw"] for each in moves}
         buses = list(map(as_name, self.grid.names))
         return np.array([[by_bus.get((cuts, bus), 0.0) for bus in buses] for cuts in (False, True)])
 
-    def told(self, outlook: Outlook) -> dict[str, Any]:
+    def told(self, outlook: Outlook) -> SurveyAnalysis:
         """In names, as JSON has it."""
         margin, ids, moves = outlook.margin, self.grid.line_ids, self._moves(outlook)
         cuts_demand = any(each["cuts_demand"] for each in moves)
         return {
-            "margin": margin and _rounded(margin.share),
+            "margin": _rounded(margin.share) if margin else None,
             "outages": [self._outage(each) for each in margin.worst[:SHOWN]] if margin else [],
             "relief": [] if cuts_demand else moves,
             "last_resort": moves if cuts_demand else [],
             "nearest": self._outage(margin.nearest) if margin and margin.nearest else None,
-            "demand_mw": outlook.situation and round(outlook.situation.demand_mw, 1),
+            "demand_mw": round(outlook.situation.demand_mw, 1) if outlook.situation else None,
             "open_lines": [ids[line] for line in outlook.open_lines],
             "problems": outlook.problems,
             "notes": outlook.notes,
         }
 
-    def _moves(self, outlook: Outlook) -> list[dict[str, Any]]:
-        changes, names = (
-            np.zeros((2, 0)) if outlook.relief is None else outlook.relief,
-            self.grid.names,
-        )
-        moves = [
+    def _moves(self, outlook: Outlook) -> list[Redispatch]:
+        changes = np.zeros((2, 0)) if outlook.relief is None else outlook.relief
+        names = self.grid.names
+        moves: list[Redispatch] = [
             {
                 "node": outlook.stations.get(bus, names[bus]),
                 "bus": names[bus],
@@ -105,7 +110,7 @@ class Forecaster:
         ]
         return sorted(moves, key=lambda each: -abs(each["change_mw"]))
 
-    def _outage(self, outage: Outage) -> dict[str, Any]:
+    def _outage(self, outage: Outage) -> Contingency:
         return {
             "line": self.grid.line_ids[outage.line],
             "lost_mw": round(outage.lost_mw, 1),

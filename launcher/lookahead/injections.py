@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from launcher.grid.balance import shed
-from launcher.grid.case import Matrix
-from launcher.grid.flow import Dispatch, Grid, Mask
-from launcher.grid.outages import Switched
+from launcher.grid.balance import Dispatch, shed
+from launcher.grid.case import Mask, Matrix
+from launcher.grid.flow import Grid
+from launcher.grid.outages import DcPowerFlow
 
 # How far an unseen bus may be from its share: of its demand, and of its plant's size.
 _OF_DEMAND, _OF_CAPACITY = 0.3, 0.4
@@ -26,7 +26,7 @@ def likely_injections(grid: Grid, level: float) -> tuple[Matrix, Matrix]:
     return generation - demand, _OF_DEMAND * demand + _OF_CAPACITY * grid.capacity
 
 
-def dispatch_of(switched: Switched, injections: Matrix, is_live: Mask) -> Dispatch:
+def dispatch_of(switched: DcPowerFlow, injections: Matrix, is_live: Mask) -> Dispatch:
     grid = switched.wiring.grid
     demand = load_level(grid, injections, is_live) * grid.demand * is_live
     generation = np.maximum((injections + demand).clip(0, grid.capacity), injections)

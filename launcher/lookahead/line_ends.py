@@ -2,16 +2,18 @@
 
 import csv
 import io
-from collections.abc import Iterable
+import os
+from collections.abc import Iterable, Sequence
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+from launcher.sheets.cells import as_text, without_mark
 from node.errors import printable
 from node.schema.fields import MAX_MW
 from node.sources.tables.headers import Wanted
 from node.sources.tables.table import Row, Table, read_wanted
 from node.sources.tables.units import FLOW, LIMIT, units_of
-from node.system.text import MIB, decode
+from node.system.text import MIB, decode, read_bytes
 from protocol.metric import Line
 
 MAX_SURVEY_BYTES = 32 * MIB
@@ -21,8 +23,6 @@ _WANTED = Wanted(
     numeric=(FLOW, LIMIT),
     optional={LIMIT: ("limit", "rating"), **dict.fromkeys(_BUSES, ())},
 )
-# A spreadsheet takes a cell that starts with one of the first four for a formula.
-_NEEDS_A_MARK = ("=", "+", "-", "@", "'")
 
 
 class LineEnd(NamedTuple):
@@ -74,6 +74,14 @@ def parse_ends(
     return [_end(table, row) for row in table.rows if row.cells[FLOW]]
 
 
+def read_ends(survey: str | os.PathLike[str] | Iterable[Sequence[Any]]) -> list[LineEnd]:
+    """From a file, or from rows, which get the checks of a file's."""
+    if isinstance(survey, str | os.PathLike):
+        return parse_ends(read_bytes(Path(survey), MAX_SURVEY_BYTES), Path(survey))
+    ends = (LineEnd(*row[:4]).between(*row[4:] or ("", "")) for row in survey)
+    return parse_ends(format_ends(ends).encode(), "survey", decimal=".")
+
+
 def _end(table: Table, row: Row) -> LineEnd:
     has_limit = bool(row.cells.get(LIMIT))
     try:
@@ -88,16 +96,12 @@ def _end(table: Table, row: Row) -> LineEnd:
         raise table.error(row, f"{FLOW} is out of range")
     if limit is not None and not 0 < limit <= MAX_MW:
         raise table.error(row, f"{LIMIT} must be above 0; leave it empty to use the case's")
-    node, line = (_unmarked(row.cells[column]) for column in ("node", "line"))
+    names = (row.cells.get(column, "") for column in ("node", "line", *_BUSES))
+    node, line, *buses = (without_mark(each, only_formulas=True) for each in names)
     if not (node and line):
         raise table.error(row, f"{'line' if node else 'node'} is empty")
-    buses = (_unmarked(row.cells.get(column, "")) for column in _BUSES)
     return LineEnd(node, line, flow, limit).between(*buses)
 
 
 def _as_text(name: str) -> str:
-    return "'" * name.startswith(_NEEDS_A_MARK) + printable(name)
-
-
-def _unmarked(cell: str) -> str:
-    return cell[1:] if cell.startswith("'") and cell[1:].startswith(_NEEDS_A_MARK) else cell
+    return as_text(printable(name), may_be_number=False, only_formulas=True)

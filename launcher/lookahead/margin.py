@@ -5,9 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from launcher.grid.cascade import ROUNDING
-from launcher.grid.case import Matrix
-from launcher.grid.elimination import Indices
+from launcher.grid.balance import ROUNDING
+from launcher.grid.case import Indices, Matrix
 from launcher.grid.many_cascades import Ending
 from launcher.lookahead.situation import Situation
 

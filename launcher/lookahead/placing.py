@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 from launcher.grid.flow import Grid
 from launcher.lookahead.line_ends import LineEnd
-from protocol.names import as_name
+from protocol.link.fields import as_name
 
 # For each line that is read: its readings, by node.
 _Readers = dict[int, dict[str, LineEnd]]

@@ -6,10 +6,8 @@ import numpy as np
 from scipy.optimize import linprog
 from scipy.sparse import bmat, identity
 
-from launcher.grid.balance import shed
-from launcher.grid.cascade import ROUNDING
-from launcher.grid.case import Matrix
-from launcher.grid.elimination import Indices
+from launcher.grid.balance import ROUNDING, shed
+from launcher.grid.case import Indices, Matrix
 from launcher.lookahead.situation import Situation
 
 # Advice aims this far beyond what is asked for, since the model and the meters are both off.

@@ -5,7 +5,7 @@ from itertools import islice, product
 
 import numpy as np
 
-from launcher.grid.cascade import ROUNDING
+from launcher.grid.balance import ROUNDING
 from launcher.grid.case import Matrix
 from launcher.lookahead.ac_check import AcCheck
 from launcher.lookahead.margin import Outage, Threats

@@ -2,22 +2,22 @@
 
 from dataclasses import dataclass
 
+from launcher.grid.balance import Dispatch
 from launcher.grid.case import Matrix
-from launcher.grid.flow import Dispatch
-from launcher.grid.outages import Switched, Wiring
+from launcher.grid.outages import BusBranchModel, DcPowerFlow
 
 
 @dataclass(frozen=True)
 class Situation:
-    switched: Switched
+    switched: DcPowerFlow
     dispatch: Dispatch
     flows: Matrix
     limits: Matrix
 
     @classmethod
-    def of_case(cls, wiring: Wiring) -> "Situation":
+    def of_case(cls, wiring: BusBranchModel) -> "Situation":
         grid = wiring.grid
-        switched = Switched(wiring, grid.all_lines())
+        switched = DcPowerFlow(wiring, grid.all_lines())
         return cls(switched, grid.base, grid.base_flows, grid.limits)
 
     @property

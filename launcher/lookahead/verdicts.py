@@ -1,15 +1,16 @@
 """An outlook, cut down to what the mesh carries."""
 
+from collections.abc import Mapping
 from typing import Any
 
-from protocol.names import NAME_BYTES, as_name
+from protocol.link.fields import NAME_BYTES, as_name
 from protocol.survey.verdict import MAX_VERDICT_BYTES, Verdict, checked, encode
 
 _MOST_TRIPS, _MOST_REMARKS, _LONGEST_REMARK = 20, 4, 200
 _ROOM = MAX_VERDICT_BYTES - NAME_BYTES - 8  # the daemon adds its name
 
 
-def verdict_of(told: dict[str, Any], lag_s: float, valid_s: float) -> Verdict:
+def verdict_of(told: Mapping[str, Any], lag_s: float, valid_s: float) -> Verdict:
     """Trips are given up first. Relief goes whole or not at all, since part of it may do harm."""
     whole = {
         key: [x | {"node": as_name(x["node"]), "bus": as_name(x["bus"])} for x in told[key]]
@@ -25,7 +26,9 @@ def verdict_of(told: dict[str, Any], lag_s: float, valid_s: float) -> Verdict:
                 "problems": _remarks(told["problems"]),
                 "notes": _remarks(note + told["notes"]),
             }
-            verdict = checked(told | shorter | {"lookout": "", "lag_s": lag_s, "valid_s": valid_s})
+            verdict = checked(
+                {**told, **shorter, "lookout": "", "lag_s": lag_s, "valid_s": valid_s}
+            )
             if len(encode(verdict)) <= _ROOM:
                 return verdict
     return verdict

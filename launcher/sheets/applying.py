@@ -9,15 +9,19 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any
 
-from launcher.fleet.defaults import laid_over
-from launcher.fleet.topology import MAX_TOPOLOGY_BYTES, Topology, TopologyNode, build_topology
+from launcher.fleet.topology import (
+    MAX_TOPOLOGY_BYTES,
+    Topology,
+    TopologyNode,
+    build_topology,
+    laid_over,
+)
 from launcher.sheets.cells import number_in
-from launcher.sheets.finding import find_sheet
-from launcher.sheets.keys import Cell, Table, cells_of, keys_of
+from launcher.sheets.keys import Cell, KeyTable, cells_of, keys_of
 from launcher.sheets.line_rows import LineRows
 from launcher.sheets.mistakes import Mistakes, unknown_name
-from launcher.sheets.prefill import COLUMNS, POINTS, STATIONS, sheet_path
-from launcher.sheets.sheet import EVERY, GONE, Row, Sheet, station_key
+from launcher.sheets.prefill import COLUMNS, POINTS, STATIONS, find_sheet, sheet_path
+from launcher.sheets.sheet import EVERY, GONE, Sheet, SheetRow, station_key
 from launcher.sheets.sources import (
     SourceBuilder,
     host_problem,
@@ -78,7 +82,7 @@ class _Filling:
         for row in self._known_rows(points):
             by_station[row.key[0]].append(row)
         self.lines = LineRows(modelled, points, by_station, self.mistakes, self.doubts)
-        self._address_rows: dict[str, Row] = {}
+        self._address_rows: dict[str, SheetRow] = {}
 
     def nodes(self, written: list[dict[str, Any]]) -> list[dict[str, Any]]:
         found = list(map(self._node, self._modelled.nodes, written))
@@ -102,8 +106,8 @@ class _Filling:
             found["source"] = source
         return found
 
-    def _options(self, node: TopologyNode, row: Row, cells: dict[str, Cell]) -> dict[str, Any]:
-        table = Table(self._stations, row, self._node_keys, self.mistakes)
+    def _options(self, node: TopologyNode, row: SheetRow, cells: dict[str, Cell]) -> dict[str, Any]:
+        table = KeyTable(self._stations, row, self._node_keys, self.mistakes)
         for column, cell in cells.items():
             if column == "http":
                 table.put("http.listen", cell, _listen_address(cell.text))
@@ -117,7 +121,7 @@ class _Filling:
         table.check(TopologyNode, laid_over(shared, {"name": node.name} | table.data), {})
         return table.data
 
-    def _put_address(self, table: Table, cell: Cell, row: Row) -> None:
+    def _put_address(self, table: KeyTable, cell: Cell, row: SheetRow) -> None:
         host, port = split_port(cell.text)
         address = format_address((host, int(port or _MESH_PORT)))
         if problem := host_problem(host):
@@ -128,7 +132,7 @@ class _Filling:
             table.put("address", cell, address)
 
     def _source(
-        self, node: TopologyNode, row: Row, cells: dict[str, Cell]
+        self, node: TopologyNode, row: SheetRow, cells: dict[str, Cell]
     ) -> dict[str, Any] | None:
         shared, cell = self._defaults.get("source", {}), cells.get("source")
         name = cell.text.lower().replace(" ", "") if cell else shared.get("kind")
@@ -169,9 +173,9 @@ class _Filling:
             elif sheet.headers[column] and column not in ("note", "notes", "comment", "remark"):
                 self.doubts.add(sheet, None, f"the column {sheet.headers[column]!r} is not read")
 
-    def _known_rows(self, sheet: Sheet) -> Iterator[Row]:
+    def _known_rows(self, sheet: Sheet) -> Iterator[SheetRow]:
         names = {station_key(name): name for name in self._modelled.names}
-        first_with: dict[tuple[str, str], Row] = {}
+        first_with: dict[tuple[str, str], SheetRow] = {}
         for row in sheet.rows:
             key = row.key if sheet is self._points else (row.key[0], "")
             is_known = key[0] in names or key[0] == EVERY

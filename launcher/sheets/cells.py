@@ -16,18 +16,26 @@ _YES = {"true", "yes", "1", "wahr", "vrai", "verdadero", "vero", "waar"}
 _NO = {"false", "no", "0", "falsch", "faux", "falso", "onwaar"}
 # A spreadsheet takes these for a formula, a number, a date or a truth value.
 _CONVERTED = re.compile(rf"[^*/{{\w]|\d|(?:{_MONTHS})\w*\.?[ ./-]?\d", re.IGNORECASE)
+_FORMULA_OR_MARK = ("=", "+", "-", "@", "'")
 _PLAIN_NUMBER = re.compile(r"-?(?:0|[1-9]\d{0,9})(?:[.,]\d+)?(?:[eE][-+]?\d+)?")
 
 
-def as_text(text: str, may_be_number: bool) -> str:
-    """Spreadsheets show the apostrophe and keep it. `without_mark` takes it off again."""
+def as_text(text: str, may_be_number: bool, only_formulas: bool = False) -> str:
+    """Spreadsheets show the apostrophe and keep it. `without_mark` takes it off again.
+
+    Programs read a survey, so there `only_formulas` are marked, and a line such as 1-2 is not.
+    """
+    if only_formulas:
+        return "'" * text.startswith(_FORMULA_OR_MARK) + text
     if may_be_number and _PLAIN_NUMBER.fullmatch(text):
         return text
     is_truth = not may_be_number and text.lower() in _YES | _NO
     return f"'{text}" if is_truth or _CONVERTED.match(text) else text
 
 
-def without_mark(cell: str) -> str:
+def without_mark(cell: str, only_formulas: bool = False) -> str:
+    if only_formulas:
+        return cell.removeprefix("'") if cell[1:].startswith(_FORMULA_OR_MARK) else cell
     return unicodedata.normalize("NFC", cell).strip().removeprefix("'")
 
 

@@ -7,21 +7,21 @@ from pydantic import BaseModel, ValidationError
 
 from launcher.sheets.cells import typed
 from launcher.sheets.mistakes import Mistakes
-from launcher.sheets.sheet import EVERY, Row, Sheet
+from launcher.sheets.sheet import EVERY, Sheet, SheetRow
 from node.schema.files import problem_of
 
 
 class Cell(NamedTuple):
     column: str
     text: str
-    row: Row
+    row: SheetRow
 
     @property
     def is_default(self) -> bool:
         return EVERY in self.row.key
 
 
-def cells_of(*rows: Row | None) -> dict[str, Cell]:
+def cells_of(*rows: SheetRow | None) -> dict[str, Cell]:
     """The last row is the one in question, and those before it give defaults."""
     own, found = rows[-1], {}
     assert own
@@ -48,11 +48,11 @@ def keys_of(model: type[BaseModel], without: Collection[str] = ()) -> dict[str, 
     return found
 
 
-class Table:
+class KeyTable:
     """One table of a config as it is filled in from a row, with its mistakes put down there."""
 
     def __init__(
-        self, sheet: Sheet, row: Row, types: Mapping[str, Any], mistakes: Mistakes
+        self, sheet: Sheet, row: SheetRow, types: Mapping[str, Any], mistakes: Mistakes
     ) -> None:
         self.data: dict[str, Any] = {}
         self.types = types

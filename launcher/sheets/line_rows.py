@@ -7,11 +7,11 @@ from launcher.fleet.topology import Topology, TopologyNode
 from launcher.sheets.cells import number_in
 from launcher.sheets.keys import Cell, cells_of
 from launcher.sheets.mistakes import Mistakes, unknown_name
-from launcher.sheets.sheet import EVERY, GONE, Row, Sheet, line_key, station_key
+from launcher.sheets.sheet import EVERY, GONE, Sheet, SheetRow, line_key, station_key
+from protocol.link.pairing import limits_part
 from protocol.metric import Line
-from protocol.pairing import limits_part
 
-_Rows = dict[str, tuple[Row, dict[str, Cell]]]  # by line id, with the defaults laid under
+_Rows = dict[str, tuple[SheetRow, dict[str, Cell]]]  # by line id, with the defaults laid under
 
 
 class LineRows:
@@ -19,7 +19,7 @@ class LineRows:
         self,
         modelled: Topology,
         sheet: Sheet,
-        by_station: Mapping[str, Sequence[Row]],
+        by_station: Mapping[str, Sequence[SheetRow]],
         mistakes: Mistakes,
         doubts: Mistakes,
     ) -> None:

@@ -5,7 +5,7 @@ from collections.abc import Collection
 from dataclasses import replace
 
 from launcher.sheets.cells import number_in
-from launcher.sheets.sheet import EVERY, GONE, NEW, OPEN, Row, Sheet, line_key
+from launcher.sheets.sheet import EVERY, GONE, NEW, OPEN, Sheet, SheetRow, line_key
 
 
 class Merge:
@@ -30,14 +30,14 @@ class Merge:
         placed = list(enumerate(rows))
         for key, row in self._now.items():
             if key not in present and row.key[0] != EVERY:
-                added = Row(0, row.cells | {"state": NEW})
+                added = SheetRow(0, row.cells | {"state": NEW})
                 placed.append((last_of.get(key[0], len(rows)), added))
         rows = [row for _, row in sorted(placed, key=lambda each: each[0])]
         used = {column for row in rows for column in row.cells}
         more = {x: x for x in self._after.headers if x in used and x not in self._mine.headers}
         return replace(self._mine, headers=self._mine.headers | more, rows=rows)
 
-    def _updated(self, row: Row) -> Row | None:
+    def _updated(self, row: SheetRow) -> SheetRow | None:
         was, now, edits = self._was.get(row.key), self._now.get(row.key), self._edits(row)
         if now is None:
             if was is None and row["state"].lower() != OPEN:
@@ -57,13 +57,13 @@ class Merge:
         cells = {column: now[column] for column in changed - edits}
         return _with(row, cells | ({"state": ""} if row["state"] == NEW else {}))
 
-    def _edits(self, row: Row) -> set[str]:
-        was = self._was.get(row.key, Row(0, {}))
+    def _edits(self, row: SheetRow) -> set[str]:
+        was = self._was.get(row.key, SheetRow(0, {}))
         columns = (row.cells.keys() | was.cells.keys()) - {"station", "line"}
         columns -= {"state"} if row["state"] == NEW else set()
         return {column for column in columns if self._differ(column, was, row)}
 
-    def _differ(self, column: str, model: Row, other: Row) -> bool:
+    def _differ(self, column: str, model: SheetRow, other: SheetRow) -> bool:
         if column in ("limit_mw", "scale", "sign") and model[column] and other[column]:
             try:
                 numbers = (number_in(x[column], self._mine.decimal) for x in (model, other))
@@ -72,7 +72,7 @@ class Merge:
                 pass
         return line_key(model[column]) != line_key(other[column])
 
-    def _note_clashes(self, row: Row, now: Row, columns: set[str]) -> None:
+    def _note_clashes(self, row: SheetRow, now: SheetRow, columns: set[str]) -> None:
         self.clashes += [
             f"line {row['line']} at {row['station']}: your {column} of {row[column] or 'none'} "
             f"stays, though the model now has {now[column] or 'none'}"
@@ -85,5 +85,5 @@ def is_filled_in(before: Sheet, mine: Sheet) -> bool:
     return Merge(before, mine, before, ()).has_edits()
 
 
-def _with(row: Row, cells: dict[str, str]) -> Row:
-    return Row(row.number, {x: cell for x, cell in (row.cells | cells).items() if cell})
+def _with(row: SheetRow, cells: dict[str, str]) -> SheetRow:
+    return SheetRow(row.number, {x: cell for x, cell in (row.cells | cells).items() if cell})

@@ -5,7 +5,7 @@ import re
 from collections import defaultdict
 from collections.abc import Collection
 
-from launcher.sheets.sheet import Row, Sheet
+from launcher.sheets.sheet import Sheet, SheetRow
 from node.errors import UserError, printable
 
 _LIKE_A_DATE = re.compile(r"\d+[-./ ][^\W\d]{3}|[^\W\d]{3}-\d\d$|\d+[-./]\d+[-./]\d+$|\d{5}$")
@@ -15,7 +15,7 @@ class Mistakes:
     def __init__(self) -> None:
         self._rows: dict[tuple[str, str], set[int]] = defaultdict(set)
 
-    def add(self, sheet: Sheet, row: Row | None, problem: str) -> None:
+    def add(self, sheet: Sheet, row: SheetRow | None, problem: str) -> None:
         self._rows[sheet.path.name, problem] |= {row.number} if row else set()
 
     def lines(self) -> list[str]:

@@ -1,10 +1,15 @@
-"""The rows that a topology gives, before the user has written anything."""
+"""A topology's sheets: the rows that it gives, and which files hold them by now."""
 
+import glob
+from collections.abc import Collection
 from pathlib import Path
 
+from launcher.fleet.generated import checksum
 from launcher.fleet.topology import Topology, TopologyNode
 from launcher.sheets.cells import spelt
-from launcher.sheets.sheet import EVERY, Row, Sheet
+from launcher.sheets.reading import SUFFIXES, read_sheet
+from launcher.sheets.sheet import EVERY, Sheet, SheetRow
+from node.errors import UserError
 
 STATIONS, POINTS = "stations", "points"
 KEY_COLUMNS = {STATIONS: ("station",), POINTS: ("station", "line")}
@@ -31,7 +36,7 @@ def prefilled(topology: Topology, kind: str, decimal: str = ".") -> Sheet:
     has_buses = any("bus" in row for row in rows)
     headers = {each: each for each in COLUMNS[kind] if has_buses or not each.endswith("bus")}
     path, separator = sheet_path(topology.path, kind), ";" if decimal == "," else ","
-    return Sheet(path, headers, [Row(0, each) for each in rows], decimal, separator)
+    return Sheet(path, headers, [SheetRow(0, each) for each in rows], decimal, separator)
 
 
 def _points(node: TopologyNode, unrated: set[str], decimal: str) -> list[dict[str, str]]:
@@ -45,3 +50,21 @@ def _points(node: TopologyNode, unrated: set[str], decimal: str) -> list[dict[st
         cells = {"bus": line.bus, "to_bus": line.to_bus, "limit_mw": limit}
         rows[line_id] |= {column: cell for column, cell in cells.items() if cell}
     return list(rows.values())
+
+
+def files_of(topology: Path, kind: str) -> list[Path]:
+    stem = sheet_path(topology, kind).stem
+    found = topology.parent.glob(glob.escape(stem) + ".*")
+    return sorted(x for x in found if x.stem == stem and x.suffix.lower() in SUFFIXES)
+
+
+def find_sheet(topology: Path, kind: str, unedited: Collection[str]) -> Sheet | None:
+    """A file that is as `topology` wrote it, by its checksum, gives way to one saved beside it."""
+    files = files_of(topology, kind)
+    saved = [file for file in files if checksum(file.read_bytes()) not in unedited]
+    if len(saved) > 1:
+        raise UserError(
+            f"{saved[0]} and {saved[1].name} have both been edited, and only one can be the "
+            f"sheet of {kind}; move the other away"
+        )
+    return read_sheet((saved or files)[0], KEY_COLUMNS[kind]) if files else None

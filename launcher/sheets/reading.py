@@ -1,6 +1,5 @@
 """Sheets in the forms that spreadsheets save: delimited text, and workbooks."""
 
-import csv
 import datetime
 import io
 import re
@@ -8,17 +7,22 @@ import zipfile
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 
+from pydantic import TypeAdapter, ValidationError
+
 from launcher.sheets.cells import spelt, without_mark
-from launcher.sheets.sheet import DECIMAL_COLUMNS, Row, Sheet, column_of
+from launcher.sheets.mistakes import Mistakes, unknown_name
+from launcher.sheets.sheet import DECIMAL_COLUMNS, Sheet, SheetRow, column_of, station_key
 from node.errors import UserError, needs_extra
+from node.schema.fields import Name
+from node.schema.files import problem_of
 from node.sources.tables.numbers import decimal_mark
+from node.sources.tables.rows import TITLE_ROWS, splittings
 from node.system.text import MIB, decode, read_bytes
 
 SUFFIXES = (".csv", ".tsv", ".txt", ".xlsx", ".xlsm", ".xlsb", ".xls", ".ods")
 _MAX_BYTES, _MAX_UNPACKED = 64 * MIB, 256 * MIB
 _MAX_CELLS = 20_000_000
 _ZIP, _OLD_EXCEL = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
-_TITLE_ROWS = 50
 
 _Cells = list[list[str]]
 
@@ -28,7 +32,7 @@ def read_sheet(path: Path, required: Sequence[str]) -> Sheet:
     data = read_bytes(path, _MAX_BYTES)
     is_workbook = data.startswith((_ZIP, _OLD_EXCEL))
     for delimiter, records in _tabs(data, path) if is_workbook else _splits(data, path):
-        for index, cells in enumerate(records[:_TITLE_ROWS]):
+        for index, cells in enumerate(records[:TITLE_ROWS]):
             if set(required) <= set(map(column_of, cells)):
                 return _sheet(path, records, index, delimiter)
     raise UserError(f"{path}: no row of headers has {' and '.join(required)}")
@@ -45,7 +49,9 @@ def _sheet(path: Path, records: _Cells, start: int, delimiter: str) -> Sheet:
             raise UserError(f"{path}: row {start + 1}: two columns are headed {header!r}")
         headers[column] = header
     rows = [
-        Row(number, {column: cell for column, cell in zip(headers, cells, strict=False) if cell})
+        SheetRow(
+            number, {column: cell for column, cell in zip(headers, cells, strict=False) if cell}
+        )
         for number, cells in enumerate(records[start + 1 :], start + 2)
         if any(cells) and cells != written
     ]
@@ -64,15 +70,8 @@ def _tidy(cells: Sequence[str]) -> list[str]:
 def _splits(data: bytes, path: Path) -> Iterator[tuple[str, _Cells]]:
     text = decode(data, path, fallback=True).rstrip("\x1a")
     text = re.sub(r'^"?sep=."?[,;\t]*\n', "", text)  # Excel does not count this line as a row
-    for delimiter in ",;\t|":
-        reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
-        try:
-            records = list(map(_tidy, reader))
-        except csv.Error as error:
-            raise UserError(
-                f"{path}: line {reader.line_num}: {error}; is a quote left open?"
-            ) from None
-        yield delimiter, records
+    for delimiter, records in splittings(text, path):
+        yield delimiter, [_tidy(cells) for _, cells in records]
 
 
 def _tabs(data: bytes, path: Path) -> Iterator[tuple[str, _Cells]]:
@@ -102,3 +101,28 @@ def _text(value: object) -> str:
     if isinstance(value, float):
         return spelt(value, digits=15)
     return value.isoformat() if isinstance(value, datetime.date) else str(value)
+
+
+def read_stations_of(path: Path, buses: Sequence[str]) -> dict[str, str]:
+    """By bus. One that the model knows only by number can be given as that."""
+    sheet, mistakes = read_sheet(path, ("bus", "station")), Mistakes()
+    known = {station_key(name): name for name in buses}
+    names: TypeAdapter[str] = TypeAdapter(Name)
+    spelling: dict[str, str] = {}
+    first_with: dict[str, SheetRow] = {}
+    found = {}
+    for row in (row for row in sheet.rows if row["station"]):
+        bus = known.get(station_key(row["bus"])) or known.get(f"bus{row['bus']}")
+        if bus is None:
+            mistakes.add(sheet, row, unknown_name("bus", row["bus"], buses))
+            continue
+        if (first := first_with.setdefault(bus, row)).key != row.key:
+            mistakes.add(sheet, row, f"row {first.number} puts {bus} in another station")
+        try:
+            name = names.validate_python(row["station"])
+        except ValidationError as error:
+            mistakes.add(sheet, row, f"station: {problem_of(error.errors()[0])}")
+        else:
+            found[bus] = spelling.setdefault(station_key(name), name)
+    mistakes.refuse()
+    return found

@@ -17,7 +17,7 @@ _SPELLINGS = {"name": "station", "far_end": "far_station", "kind": "source", "li
 
 
 @dataclass(frozen=True)
-class Row:
+class SheetRow:
     number: int  # as the spreadsheet counts; 0 if it is in no file yet
     cells: dict[str, str]
 
@@ -37,12 +37,12 @@ class Row:
 class Sheet:
     path: Path
     headers: dict[str, str]  # as written, by column
-    rows: list[Row]
+    rows: list[SheetRow]
     decimal: str | None = "."  # None if it has to be seen from each cell
     separator: str = ","  # empty for a workbook
     title: Sequence[Sequence[str]] = ()  # the rows above the headers
 
-    def place(self, row: Row) -> str:
+    def place(self, row: SheetRow) -> str:
         return f"{self.path.name}: row {row.number}"
 
 

@@ -5,13 +5,13 @@ from collections.abc import Iterable, Mapping
 from functools import cache
 from typing import Any, NamedTuple, get_args
 
-from launcher.fleet.defaults import laid_over
-from launcher.sheets.keys import Cell, Table, keys_of
+from launcher.fleet.topology import laid_over
+from launcher.sheets.keys import Cell, KeyTable, keys_of
 from launcher.sheets.mistakes import Mistakes
-from launcher.sheets.sheet import Row, Sheet
+from launcher.sheets.sheet import Sheet, SheetRow
 from node.network.addresses import ip_version
 from node.sources.base.points import Point, serving_ids
-from node.sources.base.source import Kind
+from node.sources.base.source import SourceModel
 from node.sources.registry import kinds_in
 
 # The key that the column `address` fills, for each kind that has it.
@@ -23,7 +23,7 @@ _NOT_KEYS = {"station", "line", "far_station", "state"}
 
 class SourceKind(NamedTuple):
     name: str
-    config: type[Kind]
+    config: type[SourceModel]
     point: type[Point]
     keys: dict[str, Any]
     point_keys: dict[str, Any]
@@ -54,11 +54,11 @@ def point_columns() -> set[str]:
 class SourceBuilder:
     def __init__(self, kind: SourceKind, stations: Sheet, points: Sheet, mistakes: Mistakes):
         self._kind, self._stations, self._points, self._mistakes = kind, stations, points, mistakes
-        self._sound: list[tuple[Row, dict[str, Any]]] = []
+        self._sound: list[tuple[SheetRow, dict[str, Any]]] = []
 
-    def add_point(self, line_id: str, row: Row, cells: Mapping[str, Cell]) -> None:
+    def add_point(self, line_id: str, row: SheetRow, cells: Mapping[str, Cell]) -> None:
         kind = self._kind
-        table = Table(self._points, row, kind.point_keys, self._mistakes)
+        table = KeyTable(self._points, row, kind.point_keys, self._mistakes)
         if address := cells.get("address"):
             table.put(kind.address_key, address)
         self._fill(table, (cells[x] for x in cells.keys() & point_columns() - {"address"}))
@@ -67,11 +67,11 @@ class SourceBuilder:
             self._sound.append((row, data))
 
     def source(
-        self, row: Row, cells: Mapping[str, Cell], shared: Mapping[str, Any]
+        self, row: SheetRow, cells: Mapping[str, Cell], shared: Mapping[str, Any]
     ) -> dict[str, Any]:
         """`shared` is the source in the topology's [defaults]."""
         kind = self._kind
-        table = Table(self._stations, row, kind.keys, self._mistakes)
+        table = KeyTable(self._stations, row, kind.keys, self._mistakes)
         self._fill(table, (cells[x] for x in sorted(cells.keys() & source_columns())))
         own = {"kind": kind.name} | table.data
         data = laid_over(shared, own) if shared.get("kind", kind.name) == kind.name else own
@@ -85,7 +85,7 @@ class SourceBuilder:
         table.check(kind.config, data, {"path": "device", "host": "device"})
         return data
 
-    def _fill(self, table: Table, cells: Iterable[Cell]) -> None:
+    def _fill(self, table: KeyTable, cells: Iterable[Cell]) -> None:
         for cell in cells:
             if cell.column == "device" and "host" in table.types:
                 _put_host(table, cell)
@@ -96,7 +96,7 @@ class SourceBuilder:
 
     def _distinct_points(self, source: Mapping[str, Any]) -> list[dict[str, Any]]:
         kind = self._kind
-        first_at: dict[tuple[Any, ...], tuple[Row, dict[str, Any]]] = {}
+        first_at: dict[tuple[Any, ...], tuple[SheetRow, dict[str, Any]]] = {}
         serving = serving_ids([kind.point.model_validate(point) for _, point in self._sound])
         for row, point in self._sound:
             place = tuple(point.get(key, source.get(key)) for key in _PLACE_KEYS)
@@ -126,7 +126,7 @@ def host_problem(host: str) -> str | None:
     return None
 
 
-def _put_host(table: Table, cell: Cell) -> None:
+def _put_host(table: KeyTable, cell: Cell) -> None:
     host, port = split_port(cell.text)
     if problem := host_problem(host):
         table.refuse(cell, problem)

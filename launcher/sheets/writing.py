@@ -9,10 +9,9 @@ from pathlib import Path
 from launcher.fleet.generated import checksum, keep_copy
 from launcher.fleet.topology import Topology
 from launcher.sheets.cells import number_in, spelt
-from launcher.sheets.finding import files_of, find_sheet
 from launcher.sheets.merging import Merge, is_filled_in
-from launcher.sheets.prefill import POINTS, STATIONS, prefilled, sheet_path
-from launcher.sheets.sheet import DECIMAL_COLUMNS, NAME_COLUMNS, Row, Sheet, format_csv
+from launcher.sheets.prefill import POINTS, STATIONS, files_of, find_sheet, prefilled, sheet_path
+from launcher.sheets.sheet import DECIMAL_COLUMNS, NAME_COLUMNS, Sheet, SheetRow, format_csv
 from node.system.text import write_atomically
 
 
@@ -99,5 +98,7 @@ def _as_text_file(workbook: Sheet, decimal: str | None) -> Sheet:
             return text.replace(".", ",")
         return text
 
-    rows = [Row(0, {x: cell(x, text) for x, text in row.cells.items()}) for row in workbook.rows]
+    rows = [
+        SheetRow(0, {x: cell(x, text) for x, text in row.cells.items()}) for row in workbook.rows
+    ]
     return replace(workbook, rows=rows, separator=";" if decimal == "," else ",")

@@ -9,9 +9,8 @@ import math
 from collections import defaultdict
 
 from launcher.fleet.graph import Graph
-from launcher.sim.contents import content_of
+from launcher.sim.contents import Offer, content_of, offer_in
 from launcher.sim.network import Host, Network
-from launcher.sim.offers import Offer, offer_in
 from launcher.sim.staleness import Basis, StalenessAudit
 from launcher.sim.truth import working_links
 from protocol.engine import Engine

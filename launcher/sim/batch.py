@@ -21,7 +21,7 @@ _CHUNK_SLOTS = 1 << 16
 _PICKS = 4
 
 
-class Contacts(Protocol):
+class PartnerChoice(Protocol):
     def __len__(self) -> int: ...
 
     def partners(self, rng: np.random.Generator) -> Nodes:
@@ -56,7 +56,9 @@ class AlongLinks:
 
 
 class Batch:
-    def __init__(self, contacts: Contacts, own: Floats, ttl: int, rng: np.random.Generator) -> None:
+    def __init__(
+        self, contacts: PartnerChoice, own: Floats, ttl: int, rng: np.random.Generator
+    ) -> None:
         """`own` has one row of samples for each node."""
         self.alive = np.ones(len(contacts), bool)
         self.loss = 0.0

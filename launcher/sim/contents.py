@@ -1,6 +1,8 @@
 """An estimator's state, compared with single nodes' samples without using its merge rules."""
 
+import math
 from bisect import bisect_left
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, Protocol
 
@@ -12,6 +14,7 @@ from protocol.gossip.estimators.census import Census
 from protocol.gossip.estimators.entries import Entry, Rank, by_draw, by_power, counting_size
 from protocol.gossip.estimators.slots import EMPTY, Floats
 from protocol.gossip.estimators.sums import Sums
+from protocol.metric import Contribution
 
 Mask = NDArray[np.bool_]
 
@@ -89,3 +92,21 @@ def content_of(estimator: Estimator[Any, Any]) -> Content:
         return _CensusContent(estimator)
     assert isinstance(estimator, Sums)
     return _SumsContent(estimator)
+
+
+@dataclass
+class Offer:
+    round: int
+    samples: Any
+    contribution: Contribution | None
+    at: float
+    until: float = math.inf
+    orphaned: bool = False  # it ended because its daemon did
+
+
+def offer_in(content: Content, candidates: list[Offer]) -> Offer | None:
+    """The one that a state holds whole. Where samples that lost leave a choice, the latest."""
+    covered = [offer for offer in reversed(candidates) if content.covers(offer.samples)]
+    if len(covered) < 2:
+        return covered[0] if covered else None
+    return max(covered, key=lambda offer: np.count_nonzero(content.taken_from(offer.samples)))

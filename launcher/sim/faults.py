@@ -10,18 +10,20 @@ import numpy as np
 from launcher.sim.meshes import random_contribution
 from launcher.sim.network import Network
 from launcher.sim.stations import FLAWS, Flaw, Meters
-from launcher.sim.world import World
+from launcher.sim.world import SimulatedGrid
 
 Kind = Literal[
     "crash", "restart", "leave", "join", "change", "blind", "pause", "resume",
     "partition", "one_way", "heal", "loss", "duplication", "delay", "jitter",
-    "wander", "noise", "ramp", "cascade", "crash_loop",
+    "wander", "noise", "ramp", "cascade", "trip", "crash_loop",
     "twin", "surge", "cut_lines", "mend", Flaw,
 ]  # fmt: skip
 GRID_KINDS = ("wander", "noise", "ramp", "cascade")
 # These need stations with real lines.
 STATION_KINDS = ("surge", "cut_lines", "mend", *FLAWS)
 LINK_KINDS = ("loss", "duplication", "delay", "jitter")
+_FIRST, _LAST = 5, 25  # ticks between which an episode begins
+_LASTING = 20, 32
 
 
 @dataclass(frozen=True)
@@ -32,6 +34,7 @@ class Fault:
     level: float = 0.0  # for the kinds that set a property of every link or load
     ticks: int = 0  # that a ramp takes, or between the strikes of a cascade or crash loop
     count: int | None = 1  # of those strikes; None for no end
+    line: str = ""  # that trips
 
     @property
     def over_at(self) -> float:
@@ -42,6 +45,10 @@ class Fault:
     def goes_on(self) -> bool:
         """It keeps the mesh busy after its tick, so there is no recovery to wait for."""
         return self.kind in GRID_KINDS or self.count != 1
+
+    def known_at(self, poll_ticks: float) -> float:
+        """By when it is over, and every node that it shows at has read its meters."""
+        return self.over_at + poll_ticks * (self.kind in (*GRID_KINDS, *STATION_KINDS, "trip"))
 
     def apply(self, network: Network, rng: np.random.Generator) -> None:
         self._strike(network, rng)
@@ -54,7 +61,7 @@ class Fault:
         match self.kind:
             case kind if kind in LINK_KINDS:
                 setattr(network.links, self.kind, float(self.level))  # numpy's are slow
-            case kind if kind in GRID_KINDS:
+            case kind if kind in (*GRID_KINDS, "trip"):
                 assert network.world
                 network.world.advance_to(network.now)
                 self._move(network.world)
@@ -76,7 +83,7 @@ class Fault:
                 for node in self.nodes:
                     self._apply_to(node, network, rng)
 
-    def _strike_stations(self, network: Network, world: World, meters: Meters) -> None:
+    def _strike_stations(self, network: Network, world: SimulatedGrid, meters: Meters) -> None:
         if self.kind == "surge":
             world.surge(self.nodes, self.level)
             return
@@ -91,12 +98,12 @@ class Fault:
                 worst = max(lines, key=lambda line: abs(line.flow_mw) / line.limit_mw)
                 meters.spoil(node, worst, cast(Flaw, self.kind))
 
-    def _move(self, world: World) -> None:
+    def _move(self, world: SimulatedGrid) -> None:
         match self.kind:
             case "ramp":
                 world.ramp(self.level, self.ticks)
-            case "cascade":
-                world.trip()
+            case "cascade" | "trip":
+                world.trip(self.line)
             case _:
                 setattr(world, self.kind, self.level)
 
@@ -192,3 +199,61 @@ def random_movement(
     # A third of the grids stay at rest, where no new round sweeps up after the other faults.
     chosen = rng.choice(len(choices), rng.integers(3), replace=False)
     return [fault for index in chosen for fault in choices[index]]
+
+
+def fleet_schedule(network: Network, rng: np.random.Generator) -> list[Fault]:
+    """The grid is in danger for a part of it. Some of the damage is left."""
+    graph = network.graph
+    size = len(graph)
+
+    def one() -> tuple[int, ...]:
+        return (int(rng.integers(size)),)
+
+    def nearby(count: int) -> tuple[int, ...]:
+        return tuple(graph.hops_from(one()[0]))[:count]
+
+    def episode(begin: Kind, end: Kind, nodes: tuple[int, ...], delay: float = 0) -> list[Fault]:
+        return [Fault(at + delay, begin, nodes), Fault(at + delay + lasting, end, nodes)]
+
+    def restarting(nodes: tuple[int, ...]) -> list[Fault]:
+        every = int(rng.integers(2, 4))
+        return [Fault(at, "crash_loop", nodes, ticks=every, count=int(lasting / every))]
+
+    at, lasting = rng.uniform(_FIRST, _LAST), rng.uniform(*_LASTING)
+    # Everywhere, or only around a few stations, whose gateways may well be among the victims.
+    hot = tuple(range(size)) if rng.random() < 0.6 else nearby(1 + size // 4)
+    faults = [
+        Fault(0, "loss", level=rng.choice([0, 0, 0.1, 0.2, 0.3])),
+        Fault(0, "duplication", level=rng.choice([0, 0.1])),
+        Fault(0, "jitter", level=rng.choice([0, 0.01, 0.04])),
+        Fault(at, "surge", hot, level=0.7),
+        Fault(at + lasting, "surge", hot),
+    ]
+    if rng.random() < 0.3:
+        faults += [Fault(0, "wander", level=0.02), Fault(_LAST + _LASTING[1], "wander")]
+    for _ in range(rng.integers(2, 5)):
+        at, lasting, victim = rng.uniform(_FIRST, _LAST), rng.uniform(*_LASTING), one()
+        flaw = FLAWS[rng.integers(len(FLAWS))]
+        beside = (int(rng.choice(graph.neighbours[victim[0]])),)
+        falling = rng.permutation(size)[: min(size // 4, 12)].tolist()
+        choices = [
+            [Fault(at, flaw, victim)],
+            episode(flaw, "mend", victim),
+            [Fault(at, flaw, victim), *episode("crash", "restart", beside, 18)],
+            [Fault(at, flaw, victim), Fault(at + 18, "restart", victim)],
+            episode("meter_out", "mend", nearby(3)),
+            [Fault(at, "twin", victim)],
+            [Fault(at, "twin", victim), Fault(at + lasting / 3, "crash", victim)],
+            [Fault(at, "twin", victim), Fault(at + rng.uniform(-1, 1), "crash", one())],
+            [Fault(at, "crash", victim)],
+            episode("crash", "restart", nearby(int(rng.integers(1, 4)))),
+            episode("leave", "restart", victim),
+            episode("pause", "resume", victim),
+            restarting(victim),
+            [Fault(at + i, "crash", (node,)) for i, node in enumerate(falling)],
+            episode("partition", "heal", nearby(int(rng.integers(1, size // 2)))),
+            episode("one_way", "heal", victim),
+            episode("cut_lines", "heal", victim),
+        ]
+        faults += choices[rng.integers(len(choices))]
+    return sorted(faults, key=lambda fault: fault.at)

@@ -13,7 +13,7 @@ from launcher.fleet.graph import Graph, timing_for
 from launcher.fleet.topology import Topology
 from launcher.sim.network import Network
 from launcher.sim.stations import Meters, Stations
-from launcher.sim.world import World
+from launcher.sim.world import SimulatedGrid
 from protocol.metric import Contribution, contribution_of
 from protocol.settings import Settings
 
@@ -34,7 +34,7 @@ class Mesh:
     def metered_network(self, seed: int, **settings: Any) -> Network:
         """The same, with nodes that poll a grid which faults can set moving."""
         network = self.network(seed, **settings)
-        network.world = World(self.contributions, network.settings, self.case, seed)
+        network.world = SimulatedGrid(self.contributions, network.settings, self.case, seed)
         return network
 
     def fleet(self, seed: int, paired: bool = True, **settings: Any) -> Network:

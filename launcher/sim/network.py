@@ -12,16 +12,15 @@ import numpy as np
 
 from launcher.fleet.graph import Graph
 from launcher.sim.stations import Meters
-from launcher.sim.world import World
+from launcher.sim.world import SimulatedGrid
 from node.readings.sampling_policy import SamplingPolicy
 from node.sources.base.policy import SourcePolicy
 from protocol.engine import Engine
 from protocol.events import Address, Event, RoundStarted
-from protocol.link.ends import View
+from protocol.link.ends import StationReading
 from protocol.link.sealing import KEY_BYTES
-from protocol.methods import traits_of
 from protocol.metric import Contribution, Line
-from protocol.settings import Settings
+from protocol.settings import Settings, traits_of
 
 UDP_IPV4_HEADER_BYTES = 28
 # What a paused process finds in its socket when it wakes.
@@ -89,7 +88,7 @@ class Network:
         self.on_send: Callable[[int, int, bytes], None] = lambda sender, receiver, data: None
         self.on_fault: Callable[[], None] = lambda: None
         # With a world, nodes poll their meters through the daemon's sampling policy.
-        self.world: World | None = None
+        self.world: SimulatedGrid | None = None
         # With a world that has stations, these stand between its lines and the nodes.
         self.meters: Meters | None = None
         self.policy = SourcePolicy()
@@ -221,7 +220,7 @@ class Network:
             name = meters.stations.names[host.station]
             engine.identify(name, meters.stations.far_ends[host.station] if meters.paired else ())
             engine.ends.follow(self.policy.max_age_in(self.settings), host.sampling.poll)
-        elif meters or traits_of(self.settings).streams:
+        elif meters or traits_of(self.settings).carries_lines:
             engine.identify(name)
         else:
             return
@@ -243,7 +242,7 @@ class Network:
             host.wakes_at = due
             self.at(due, partial(self._wake, host, engine))
 
-    def _lines(self, host: Host, world: World) -> Sequence[Line] | None:
+    def _lines(self, host: Host, world: SimulatedGrid) -> Sequence[Line] | None:
         world.advance_to(self.now)
         if host.contribution is None:
             return None
@@ -275,7 +274,7 @@ class Network:
 
     def _through_meters(
         self, host: Host, engine: Engine, lines: Sequence[Line] | None, meters: Meters
-    ) -> View | None:
+    ) -> StationReading | None:
         read, now = meters.read(host.station, lines or ()), self.clock(host)
         whole = lines is not None and len(read) == len(lines)
         if not (whole or meters.paired):  # without far ends, a reading is whole or it is none

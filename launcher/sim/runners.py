@@ -1,7 +1,7 @@
 """The two ways to simulate a mesh, behind one interface."""
 
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import asdict, dataclass
 from typing import Protocol
 
@@ -9,16 +9,16 @@ import numpy as np
 
 from launcher.fleet.graph import Graph
 from launcher.sim import truth
-from launcher.sim.batch import Batch, Contacts
+from launcher.sim.batch import Batch, PartnerChoice
 from launcher.sim.faults import Fault
 from launcher.sim.meshes import random_contribution, with_stations
 from launcher.sim.network import Network
-from launcher.sim.service import shown
 from launcher.sim.stations import Stations
-from launcher.sim.world import World
+from launcher.sim.world import SimulatedGrid
 from node.errors import UserError
 from protocol.engine import State
-from protocol.gossip.estimators.sums import Layout
+from protocol.gossip.estimators.sums import VectorLayout
+from protocol.health import is_healthy
 from protocol.metric import Contribution, r_cf
 from protocol.settings import Settings
 
@@ -30,7 +30,33 @@ _BATCH_FAULTS = ("crash", "change", "loss")
 
 
 @dataclass(frozen=True)
-class Moment:
+class Shown:
+    """The worst that any node shows at one moment. Ages are in ticks, and None with no result."""
+
+    result_age: float | None
+    reading_age: float | None
+    healthy: float  # the share of the nodes
+
+
+def shown(network: Network, ignoring: Collection[int] = ()) -> Shown:
+    result_ages, reading_ages, healthy = [], [], []
+    for host in network.hosts:
+        if host.engine and host.running and host.index not in ignoring:
+            healthy.append(is_healthy(host.engine))
+            if (result := host.engine.result) and result.readings_from is not None:
+                result_ages.append((network.clock(host) - result.at) / network.settings.tick)
+                reading_ages.append(
+                    (network.clock(host) - result.readings_from) / network.settings.tick
+                )
+    return Shown(
+        max(result_ages, default=None),
+        max(reading_ages, default=None),
+        sum(healthy) / (len(healthy) or 1),
+    )
+
+
+@dataclass(frozen=True)
+class TickState:
     running: int
     right: bool
     agreeing: float  # the share of running nodes that hold the commonest, or the right, state
@@ -48,7 +74,7 @@ class Moment:
 class Runner(Protocol):
     def apply(self, fault: Fault) -> None: ...
 
-    def step(self) -> Moment: ...
+    def step(self) -> TickState: ...
 
 
 def _range(estimates: Sequence[float | None]) -> tuple[float, float, float] | None:
@@ -67,7 +93,7 @@ class EngineRunner:
         stations: Stations | None = None,
     ) -> None:
         self._network = Network(graph, load, settings, seed)
-        self._network.world = World(load, settings, case, seed)
+        self._network.world = SimulatedGrid(load, settings, case, seed)
         if stations:
             with_stations(self._network, stations, seed)
         self._looping: set[int] = set()
@@ -79,14 +105,14 @@ class EngineRunner:
             self._looping.update(fault.nodes)
         fault.apply(self._network, self._rng)
 
-    def step(self) -> Moment:
+    def step(self) -> TickState:
         network = self._network
         network.run(1)
         engines = network.engines()
         states = Counter(engine.method.digest() for engine in engines)
         published = _range([engine.result.estimate.r_cf for engine in engines if engine.result])
         probed = engines[:: len(engines) // _PROBED_NODES + 1]
-        return Moment(
+        return TickState(
             running=len(engines),
             right=truth.is_right(network),
             agreeing=max(states.values(), default=0) / (len(engines) or 1),
@@ -101,9 +127,9 @@ class EngineRunner:
 
 class BatchRunner:
     def __init__(
-        self, contacts: Contacts, load: Sequence[Contribution], settings: Settings, seed: int
+        self, contacts: PartnerChoice, load: Sequence[Contribution], settings: Settings, seed: int
     ) -> None:
-        self._layout = Layout(settings.samples)
+        self._layout = VectorLayout(settings.samples)
         if settings.estimator != "sums":
             raise UserError("the batched path has only the sums; add --engine")
         if len(load) * self._layout.size > _MAX_BATCH_SLOTS:
@@ -142,10 +168,10 @@ class BatchRunner:
             batch.change(own)
         self._exact = r_cf(self._load[node] for node in batch.alive.nonzero()[0])
 
-    def step(self) -> Moment:
+    def step(self) -> TickState:
         batch = self._batch
         batch.step()
         running, share = batch.alive.nonzero()[0], batch.share_right()
         probed = batch.slots.values[running[:: len(running) // _PROBED_NODES + 1]]
         raw = _range([self._layout.estimate(vector).r_cf for vector in probed])
-        return Moment(len(running), share == 1, share, None, None, self._exact, None, raw)
+        return TickState(len(running), share == 1, share, None, None, self._exact, None, raw)

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Annotated, Self
+from typing import Annotated, Any, Self
 
 import numpy as np
 from pydantic import Field, model_validator
@@ -32,6 +32,7 @@ _TAKES: dict[str, _Takes] = {
         "takes either nodes or fraction, and a level, the share by which their lines' flows rise",
     ),
     "cascade": ([{"every", "count"}], "takes every, in ticks, and a count of trips"),
+    "trip": ([{"line"}], "takes a line, by the name that the case gives it"),
     "crash_loop": (
         [who | {"every"} | count for who in _TAKES_NODES[0] for count in (set(), {"count"})],
         "takes either nodes or fraction, and every, in ticks; a count would end it",
@@ -43,11 +44,12 @@ _SHARES = {
 }
 
 
-class _Entry(Model):
+class _FaultTable(Model):
     at: Annotated[int, Field(ge=0, le=1_000_000)]
     kind: Kind
     nodes: Annotated[list[str], Field(min_length=1)] | None = None
     fraction: Annotated[float, Field(gt=0, le=1)] | None = None
+    line: Annotated[str, Field(min_length=1)] | None = None
     level: Annotated[float, Field(ge=0, le=100)] | None = None
     over: _Ticks | None = None
     every: _Ticks | None = None
@@ -66,19 +68,25 @@ class _Entry(Model):
     def fault(self, nodes: Sequence[int]) -> Fault:
         count = self.count if self.every else 1
         ticks = self.every or self.over or 0
-        return Fault(self.at, self.kind, tuple(nodes), self.level or 0.0, ticks, count)
+        return Fault(
+            self.at, self.kind, tuple(nodes), self.level or 0.0, ticks, count, self.line or ""
+        )
 
 
 class _Scenario(Model):
-    fault: Annotated[list[_Entry], Field(min_length=1)]
+    fault: Annotated[list[_FaultTable], Field(min_length=1)]
 
 
 def load_scenario(path: Path, names: Sequence[str], seed: int) -> list[Fault]:
+    return faults_of(read_toml(path, MIB), path, names, seed)
+
+
+def faults_of(scenario: dict[str, Any], path: Path, names: Sequence[str], seed: int) -> list[Fault]:
     index_of = {name: index for index, name in enumerate(names)}
     # One order for all entries, so that a restart of 0.3 brings back the 0.3 that crashed.
     shuffled = np.random.default_rng([seed, 1]).permutation(len(names)).tolist()
     faults = []
-    for number, entry in enumerate(validate(_Scenario, read_toml(path, MIB), path).fault, 1):
+    for number, entry in enumerate(validate(_Scenario, scenario, path).fault, 1):
         for name in entry.nodes or []:
             if name not in index_of:
                 raise UserError(

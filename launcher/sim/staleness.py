@@ -11,9 +11,8 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 
 from launcher.fleet.graph import Graph
-from launcher.sim.contents import Content
+from launcher.sim.contents import Content, Offer, offer_in
 from launcher.sim.network import Host, Network
-from launcher.sim.offers import Offer, offer_in
 from launcher.sim.truth import working_links
 from node.sources.base.policy import SourcePolicy
 from protocol.gossip.timing import late_after

@@ -9,8 +9,8 @@ from typing import Literal, get_args
 import numpy as np
 
 from launcher.fleet.graph import Graph
+from protocol.link.pairing import FarEnd
 from protocol.metric import Line
-from protocol.pairing import FarEnd
 
 Flaw = Literal["wrong_sign", "wrong_unit", "frozen", "wrong_limit", "meter_out"]
 FLAWS: tuple[Flaw, ...] = get_args(Flaw)

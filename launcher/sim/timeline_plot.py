@@ -7,11 +7,11 @@ import numpy as np
 
 from launcher.console.plotting import BLUE, GREEN, ORANGE, RED, plot
 from launcher.sim.playback import Recovery
-from launcher.sim.runners import Moment
+from launcher.sim.runners import TickState
 
 
 def plot_timeline(
-    path: Path, title: str, timeline: Sequence[Moment], events: Sequence[Recovery]
+    path: Path, title: str, timeline: Sequence[TickState], events: Sequence[Recovery]
 ) -> None:
     def series(name: str) -> np.typing.NDArray[np.float64]:
         return np.array([getattr(moment, name) for moment in timeline], float)

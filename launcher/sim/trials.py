@@ -8,17 +8,16 @@ import numpy as np
 from launcher.fleet.graph import timing_for
 from launcher.sim import meshes, truth
 from launcher.sim.audit import Audit
-from launcher.sim.faults import Fault, random_movement, random_schedule
+from launcher.sim.faults import Fault, fleet_schedule, random_movement, random_schedule
 from launcher.sim.fleet_audit import FleetAudit
-from launcher.sim.fleet_faults import fleet_schedule
 from launcher.sim.geometric import geometric
 from launcher.sim.meshes import Mesh
 from launcher.sim.network import Network
 from launcher.sim.stations import along_links
 from launcher.sim.wave_audit import WaveAudit
 from protocol.gossip.timing import late_after
-from protocol.methods import traits_of
 from protocol.metric import r_cf
+from protocol.settings import traits_of
 
 _SMALL = ("ring", "star", "complete", "geometric")
 TOPOLOGIES = (*_SMALL, "ieee118", "ieee300")
@@ -34,7 +33,7 @@ _THRESHOLD = 0.8
 
 
 @dataclass(frozen=True)
-class Verdict:
+class TrialResult:
     seed: int
     topology: str
     over_k: bool  # a census with more nodes than places
@@ -60,7 +59,7 @@ class Verdict:
 
 def run_trial(
     seed: int, estimator: str = "sums", topology: str | None = None, rest: int = 1
-) -> Verdict:
+) -> TrialResult:
     rng = np.random.default_rng(seed)
     mesh = _mesh(topology or _CYCLE[seed % len(_CYCLE)], rng)
     network = _network(mesh, seed, estimator, rest, rng)
@@ -82,7 +81,7 @@ def run_trial(
     network.run(max(fault.over_at for fault in faults))
     recovered = _recovers(network)
     over_k = estimator == "census" and len(mesh.graph) > network.settings.samples
-    return Verdict(
+    return TrialResult(
         seed,
         mesh.name,
         over_k,
@@ -95,7 +94,7 @@ def run_trial(
     )
 
 
-def run_fleet_trial(seed: int, topology: str | None = None, rest: int = 1) -> Verdict:
+def run_fleet_trial(seed: int, topology: str | None = None, rest: int = 1) -> TrialResult:
     """The tally with far ends, under bad meters, twins and dying gateways."""
     rng = np.random.default_rng([seed, 6])
     mesh = _mesh(topology or _CYCLE[seed % len(_CYCLE)], rng)
@@ -113,7 +112,7 @@ def run_fleet_trial(seed: int, topology: str | None = None, rest: int = 1) -> Ve
         network.at(fault.at, partial(fault.apply, network, rng))
     network.run(max(fault.over_at for fault in faults))
     recovered = _recovers(network)
-    return Verdict(
+    return TrialResult(
         seed,
         mesh.name,
         over_k=False,

@@ -7,8 +7,8 @@ from launcher.fleet.graph import Graph
 from launcher.sim.contents import content_of
 from launcher.sim.network import Host, Network
 from protocol.engine import Engine, State
-from protocol.methods import traits_of
 from protocol.metric import Line, r_cf
+from protocol.settings import traits_of
 
 
 def working_links(network: Network) -> list[tuple[int, int]]:
@@ -59,7 +59,7 @@ def exact_r_cf(network: Network) -> float | None:
 
 def is_right(network: Network) -> bool:
     """Every node holds exactly what the live nodes that it can reach have offered."""
-    if traits_of(network.settings).streams:
+    if not traits_of(network.settings).gossips:
         return all(_shows_the_latest(network, group) for group in host_groups(network))
     return all(_group_is_right(group) for group in groups(network))
 
@@ -101,7 +101,7 @@ def _in_charge(group: list[Host]) -> dict[int, Engine]:
 def _stood_in(network: Network, group: list[Host]) -> dict[int, list[Line]]:
     """The stations outside the group whose every line is metered within it, with those lines."""
     meters, engines = network.meters, _in_charge(group)
-    if not (meters and meters.paired and traits_of(network.settings).streams):
+    if not (meters and meters.paired and traits_of(network.settings).carries_lines):
         return {}
     found = {}
     for station, across in enumerate(meters.stations.across):

@@ -10,12 +10,12 @@ from dataclasses import dataclass, replace
 
 from launcher.fleet.graph import Graph
 from launcher.sim.network import Host, Network
-from protocol.estimate import Estimate
 from protocol.events import Event, NeighbourChanged, Settled
 from protocol.health import is_healthy
 from protocol.link.frames import NONCE_BYTES
 from protocol.link.freshness import run_of
 from protocol.metric import Contribution, r_cf, total_mw
+from protocol.result.estimate import Estimate
 from protocol.tally.messages import WaveId
 from protocol.tally.results import LATE_TICKS
 from protocol.tally.tally import Tally

@@ -16,9 +16,10 @@ if TYPE_CHECKING:
 
 # Ticks in which a wandering load forgets where it was.
 _MEMORY = 120
+_NEXT_TO_NOTHING = 1e-300  # a limit that gives an R_n of 0
 
 
-class World:
+class SimulatedGrid:
     """With a case, loads move and the DC flow follows. Without, each node's own lines move."""
 
     def __init__(
@@ -66,10 +67,10 @@ class World:
         """Every load grows by the share `rise`."""
         self._ramps = [(1 + rise) ** (1 / ticks)] * ticks
 
-    def trip(self) -> None:
-        """The next line of a slow cascade. Only a case has lines to trip."""
+    def trip(self, line: str = "") -> None:
+        """That line, or else the next of a slow cascade. Only a case has lines to trip."""
         if self._solve() and self._grid:
-            self._grid.trip_next()
+            self._grid.trip_next(line)
             self._solve()
             self._metered.clear()
 
@@ -139,5 +140,5 @@ class World:
 
 def _lines_giving(at_rest: Contribution, log_base: float, factor: float) -> list[Line]:
     """Two equal lines add 2 C log 2 to R_n P, so their limit can give any R_n."""
-    limit_mw = at_rest.weighted / (2 * math.log(2, log_base))
+    limit_mw = max(at_rest.weighted / (2 * math.log(2, log_base)), _NEXT_TO_NOTHING)
     return [Line(name, factor * at_rest.p_mw / 2, limit_mw) for name in "ab"]

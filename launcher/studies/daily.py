@@ -6,11 +6,11 @@ from launcher.console import terminal
 from launcher.console.plotting import RED, plot
 from launcher.fleet.graph import Graph, timing_for
 from launcher.grid.curves import STEP_MINUTES
-from launcher.grid.day import Day, profiles
 from launcher.grid.load import load_grid
+from launcher.grid.moving import Day, profiles
 from launcher.sim.batch import AlongLinks, Batch
 from launcher.studies.base import Brief, Findings
-from protocol.gossip.estimators.sums import Layout
+from protocol.gossip.estimators.sums import VectorLayout
 from protocol.metric import Contribution, contribution_of, r_cf
 
 PAPER_THRESHOLD = 0.67
@@ -37,7 +37,7 @@ def _by_gossip(
     graph: Graph, load: list[Contribution], samples: int, rng: np.random.Generator
 ) -> float | None:
     """What one node holds once gossip along the power lines has made all nodes agree."""
-    layout = Layout(samples)
+    layout = VectorLayout(samples)
     own = np.array([layout.draw(each, rng) for each in load])
     batch = Batch(AlongLinks(graph), own, timing_for(graph.diameter)["ttl"], rng)
     while (batch.slots.values != batch.slots.values[0]).any():

@@ -1,4 +1,4 @@
-"""(b), (c), (d): steps until every node is right, against size, diameter and T."""
+"""(a) to (d): one sum on generated graphs, while nodes change, against size, diameter and T."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import astuple, dataclass, fields
@@ -7,15 +7,48 @@ from functools import partial
 import numpy as np
 from matplotlib.axes import Axes
 
+from launcher.console import terminal
 from launcher.console.parallel import each_outcome
-from launcher.console.plotting import plot
+from launcher.console.plotting import BLUE, ORANGE, plot
+from launcher.sim.batch import Batch, Everyone, Nodes
+from launcher.sim.geometric import geometric
 from launcher.studies.base import Brief, Findings
-from launcher.studies.one_sum import OneSum
+from protocol.gossip.estimators.slots import Floats, estimate_sum, samples_for
 
 _SAMPLES = 64
 _TTL = 1000
 _SIZES = (100, 1000, 10_000, 100_000)
 _DIAMETERS = (1, 5, 10, 14, 20)
+_NODES, _DIAMETER, _SHORT_TTL = 1000, 14, 50
+_REMOVAL, _CHANGE, _END = 50, 200, 300
+_EVENTS = {0: "the start", _REMOVAL: "half are removed", _CHANGE: "half change"}
+
+
+class OneSum:
+    """A single sum of random values on a generated graph, as in the paper's scaling experiments."""
+
+    def __init__(self, size: int, diameter: int, samples: int, ttl: int, seed: list[int]) -> None:
+        """A diameter of 1 is the complete graph."""
+        self._rng = rng = np.random.default_rng(seed)
+        self._samples = samples
+        contacts = Everyone(size) if diameter == 1 else geometric(size, diameter, rng)
+        self.values = np.empty(size)
+        self.batch = Batch(contacts, self._draw(np.arange(size)), ttl, rng)
+
+    def random_half(self) -> Nodes:
+        alive = self.batch.alive.nonzero()[0]
+        return self._rng.choice(alive, len(alive) // 2, replace=False)
+
+    def with_half_changed(self, highest: float = 1.0) -> Floats:
+        """Everyone's samples after a random half of the live nodes have taken new values."""
+        own, changed = self.batch.slots.own.copy(), self.random_half()
+        own[changed] = self._draw(changed, highest)
+        return own
+
+    def _draw(self, nodes: Nodes, highest: float = 1.0) -> Floats:
+        self.values[nodes] = self._rng.uniform(0, highest, len(nodes))
+        draws = self._rng.standard_exponential((len(nodes), self._samples))
+        return samples_for(draws, self.values[nodes, None])
 
 
 @dataclass(frozen=True)
@@ -122,3 +155,38 @@ def ttl(brief: Brief) -> Findings:
         axes.set_ylabel("steps until every node is right")
     summary = [", ".join(f"{_mean(steps, 1, ttl=each):.1f} steps at T = {each}" for each in ttls)]
     return _findings(steps, ["clean_start", "retraction"], summary)
+
+
+def dynamics(brief: Brief) -> Findings:
+    """(a) One sum while half the nodes fail, and later half of the rest change their values."""
+    samples = 32 if brief.quick else 1000
+    mesh = OneSum(_NODES, _DIAMETER, samples, _SHORT_TTL, [brief.seed])
+    batch, rows = mesh.batch, []
+    for step in terminal.tracked(range(_END), _END, "steps"):
+        if step == _REMOVAL:
+            batch.crash(mesh.random_half())
+        elif step == _CHANGE:
+            batch.change(mesh.with_half_changed(highest=2))  # so that the sum visibly moves
+        batch.step()
+        estimates = [estimate_sum(vector) for vector in batch.slots.values[batch.alive][::10]]
+        spread = np.quantile(estimates, [0, 0.5, 1]).tolist()
+        rows.append([step + 1, mesh.values[batch.alive].sum(), *spread, batch.share_right()])
+    steps, true_sum, lowest, median, highest, right = np.array(rows).T
+    title = f"A sum on {_NODES:,} nodes, {_DIAMETER} hops across (m = {samples}, T = {_SHORT_TTL})"
+    with plot(brief.plot, title) as (axes,):
+        axes.fill_between(steps, lowest, highest, color=BLUE, alpha=0.2, linewidth=0)
+        axes.plot(steps, median, label="raw estimate (median, range)")
+        axes.plot(steps, true_sum, "k--", linewidth=1, label="true sum")
+        for at in (_REMOVAL, _CHANGE):
+            axes.axvline(at, color=ORANGE, linewidth=1)
+            axes.annotate(_EVENTS[at], (at + 2, 1.05 * true_sum.max()))
+        axes.set(xlabel="step", ylabel="sum", ylim=(0, 1.3 * true_sum.max()))
+    summary = [
+        f"after {event}, every node is right in {int((right[at:] == 1).argmax()) + 1} steps"
+        if (right[at:] == 1).any()
+        else f"after {event}, some nodes are never right"
+        for at, event in _EVENTS.items()
+    ]
+    return Findings(
+        ["step", "true_sum", "lowest", "median", "highest", "share_right"], rows, summary
+    )

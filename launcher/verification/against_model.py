@@ -5,9 +5,9 @@ from collections import defaultdict
 from collections.abc import Collection, Iterator, Sequence
 
 from launcher.fleet.topology import Topology
-from launcher.verification.readings import IDLE, End, Finding
+from launcher.verification.readings import IDLE, MeteredEnd, MeterFinding
+from protocol.link.pairing import limits_part
 from protocol.metric import Line
-from protocol.pairing import limits_part
 
 _IMPOSSIBLE_LOADING = 2
 # No change of dispatch shrinks a flow this much and leaves it above nothing, on line after line.
@@ -17,17 +17,17 @@ _FEWEST_LINES, _MOST = 3, 0.8
 _IMBALANCE = 0.1  # of what passes through a bus
 
 
-def wrong_limits(ends: Sequence[End]) -> Iterator[Finding]:
+def wrong_limits(ends: Sequence[MeteredEnd]) -> Iterator[MeterFinding]:
     for end in ends:
         if end.modelled and end.is_rated and limits_part(end.modelled, Line("", 0, end.limit_mw)):
             words = (
                 f"{end.station}: {end.line} has a limit of {end.limit_mw:.6g} MW, but "
                 f"{end.rating:.6g} in the model; is it in amperes or kW, or another line's?"
             )
-            yield Finding("limit", words, (end.key,))
+            yield MeterFinding("limit", words, (end.key,))
 
 
-def shared_mistakes(ends: Sequence[End]) -> Iterator[Finding]:
+def shared_mistakes(ends: Sequence[MeteredEnd]) -> Iterator[MeterFinding]:
     """Of the ends that no other finding is about."""
     seen = set()
     for end in ends:
@@ -38,7 +38,7 @@ def shared_mistakes(ends: Sequence[End]) -> Iterator[Finding]:
                 f"{abs(end.flow_mw) / end.rating:.3g} times its limit; check scale and limit"
                 + (f", here and at {end.far.station}" if end.far else "")
             )
-            yield Finding("scale", words, tuple(x.key for x in (end, end.far) if x))
+            yield MeterFinding("scale", words, tuple(x.key for x in (end, end.far) if x))
     expected = {
         end: end.modelled.flow_mw
         for end in ends
@@ -50,7 +50,7 @@ def shared_mistakes(ends: Sequence[End]) -> Iterator[Finding]:
             f"{len(tiny)} of {len(expected)} loaded line ends read under 1/{_FAR_TOO_SMALL} of the "
             "model's flow; the scale that they share is likely too small"
         )
-        yield Finding("scale", words, ())
+        yield MeterFinding("scale", words, ())
     moving = [end for end in expected if not end.is_idle]
     against = [end for end in moving if end.flow_mw * expected[end] < 0]
     if _are_most(against, moving):
@@ -58,17 +58,19 @@ def shared_mistakes(ends: Sequence[End]) -> Iterator[Finding]:
             f"{len(against)} of {len(moving)} loaded line ends flow against the model; the sign "
             "that they share is likely wrong, since a flow is positive where it leaves its bus"
         )
-        yield Finding("sign", words, ())
+        yield MeterFinding("sign", words, ())
 
 
-def _are_most(some: Collection[End], among: Collection[End]) -> bool:
+def _are_most(some: Collection[MeteredEnd], among: Collection[MeteredEnd]) -> bool:
     return len(some) >= max(_FEWEST_LINES, _MOST * len(among))
 
 
-def passive_buses(ends: Sequence[End], topology: Topology) -> dict[str, dict[End, int]]:
+def passive_buses(
+    ends: Sequence[MeteredEnd], topology: Topology
+) -> dict[str, dict[MeteredEnd, int]]:
     """Those that have no load or generator and whose every line was read, with each one's sense."""
     lines = {node.name: set(node.described) for node in topology.nodes}
-    found: dict[str, dict[End, int]] = defaultdict(dict)
+    found: dict[str, dict[MeteredEnd, int]] = defaultdict(dict)
     for end in ends:
         lines[end.station].discard(end.line)
         found[f"{end.station}/{end.buses[0]}"][end] = 1
@@ -78,8 +80,8 @@ def passive_buses(ends: Sequence[End], topology: Topology) -> dict[str, dict[End
     return {x: at for x, at in found.items() if x in passive and not lines[x.partition("/")[0]]}
 
 
-def imbalance(bus: str, senses: dict[End, int]) -> Finding | None:
-    def is_balanced(turned: End | None = None) -> bool:
+def imbalance(bus: str, senses: dict[MeteredEnd, int]) -> MeterFinding | None:
+    def is_balanced(turned: MeteredEnd | None = None) -> bool:
         scaled = [[s * (-1 if x is turned else 1) * f for f in x.flows] for x, s in senses.items()]
         slack = IDLE * min(end.rating for end in senses)
         return any(
@@ -98,4 +100,6 @@ def imbalance(bus: str, senses: dict[End, int]) -> Finding | None:
         f"{'leave' if excess > 0 else 'arrive'} than {'arrive' if excess > 0 else 'leave'}; "
         + (f"{lines} likely has the wrong sign" if turned else f"check the point of {lines}")
     )
-    return Finding("sign" if turned else "balance", words, tuple(x.key for x in turned or lone))
+    return MeterFinding(
+        "sign" if turned else "balance", words, tuple(x.key for x in turned or lone)
+    )

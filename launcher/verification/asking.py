@@ -9,12 +9,13 @@ import subprocess
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path, PurePosixPath
+from typing import cast
 
 from launcher.fleet.topology import TopologyNode
-from launcher.local.client import ask
+from launcher.local.client import status_at
 from node.errors import UserError, cause_of
 from node.network.addresses import ANY_HOST, parse_address
-from node.outputs.status_socket import Status
+from node.outputs.status_keys import Status
 from node.system.text import MIB
 
 Way = Callable[[TopologyNode], Status]
@@ -38,7 +39,7 @@ def ask_all(nodes: Sequence[TopologyNode], way: Way) -> dict[str, Status | str]:
 
 
 def by_socket(folder: Path) -> Way:
-    return lambda node: asyncio.run(ask(folder / f"{node.name}.sock"))
+    return lambda node: asyncio.run(status_at(folder / f"{node.name}.sock"))
 
 
 def by_http(node: TopologyNode, tls: ssl.SSLContext | None = None) -> Status:
@@ -105,4 +106,4 @@ def _status_in(data: bytes) -> Status:
         status = None
     if not (isinstance(status, dict) and {"name", "local"} <= status.keys()):
         raise UserError("the answer is not gridfly's")
-    return status
+    return cast(Status, status)

@@ -7,15 +7,15 @@ from typing import NamedTuple
 from pydantic import TypeAdapter, ValidationError
 
 from launcher.fleet.topology import Topology, TopologyNode
-from node.outputs.status_socket import Status
+from node.outputs.status_keys import Status
+from protocol.link.pairing import flows_part
 from protocol.metric import Line
-from protocol.pairing import flows_part
 
 # Under this share of its limit, a line's two ends agree whatever their signs.
 IDLE = 0.02
 
 
-class Finding(NamedTuple):
+class MeterFinding(NamedTuple):
     kind: str
     words: str
     ends: tuple[tuple[str, str], ...]  # station and line, of those to look at
@@ -31,7 +31,7 @@ _SHOWN = TypeAdapter(list[_Shown])
 
 
 @dataclass(eq=False)
-class End:
+class MeteredEnd:
     station: str
     line: str
     flows: list[float]  # one for each look
@@ -39,7 +39,7 @@ class End:
     buses: tuple[str, str]
     modelled: Line | None
     is_rated: bool  # in the model
-    far: "End | None" = field(default=None, repr=False)
+    far: "MeteredEnd | None" = field(default=None, repr=False)
 
     @property
     def key(self) -> tuple[str, str]:
@@ -58,7 +58,7 @@ class End:
     def is_idle(self) -> bool:
         return max(map(abs, self.flows)) <= IDLE * self.rating
 
-    def agrees(self, other: "End", factor: float = 1) -> bool:
+    def agrees(self, other: "MeteredEnd", factor: float = 1) -> bool:
         """With `other` as its far end, in some look: flows move between two readings."""
         rating = other.rating
         return not all(
@@ -69,22 +69,24 @@ class End:
 
 def ends_in(
     topology: Topology, modelled: Topology, looks: Sequence[Mapping[str, Status | str]]
-) -> tuple[list[End], list[Finding]]:
+) -> tuple[list[MeteredEnd], list[MeterFinding]]:
     """The ends that were read in every look, and why the others were not."""
-    ends: dict[tuple[str, str], End] = {}
+    ends: dict[tuple[str, str], MeteredEnd] = {}
     gaps, unrated = [], set(modelled.model.unrated)
     for node, model in zip(topology.nodes, modelled.nodes, strict=True):
         answers = [look[node.name] for look in looks]
         shown = [_lines_in(answer, node) for answer in answers]
         if failures := [each for each in shown if isinstance(each, str)]:
-            gaps.append(Finding("unreached", f"{node.name}: {failures[-1]}", ((node.name, ""),)))
+            gaps.append(
+                MeterFinding("unreached", f"{node.name}: {failures[-1]}", ((node.name, ""),))
+            )
             continue
         lines = [each for each in shown if not isinstance(each, str)]
         expected = {line.id: line.line() for line in model.lines}
         described = node.described
         wanted = dict.fromkeys([*described, *(each.id for each in node.far_ends), *lines[-1]])
         for line_id in (each for each in wanted if all(each in look for look in lines)):
-            ends[node.name, line_id] = End(
+            ends[node.name, line_id] = MeteredEnd(
                 node.name,
                 line_id,
                 [look[line_id].flow_mw for look in lines],
@@ -97,7 +99,7 @@ def ends_in(
             errors = (x["local"].get("source", {}).get("error") for x in answers if type(x) is dict)
             cause = next(filter(None, errors), "is its config as deployed from these sheets?")
             words = f"{node.name} has no reading of {', '.join(unread)}: {cause}"
-            gaps.append(Finding("unread", words, tuple((node.name, each) for each in unread)))
+            gaps.append(MeterFinding("unread", words, tuple((node.name, each) for each in unread)))
     for node in topology.nodes:
         for far in (each.far_end() for each in node.far_ends):
             if end := ends.get((node.name, far.id)):
@@ -111,7 +113,7 @@ def _lines_in(answer: Status | str, node: TopologyNode) -> dict[str, _Shown] | s
     if answer["name"] != node.name:
         return f"the daemon there is named {answer['name']!r}; are two addresses swapped?"
     try:
-        rows = [[row[key] for key in _Shown._fields] for row in answer["local"]["lines"]]
+        rows = [[dict(row)[key] for key in _Shown._fields] for row in answer["local"]["lines"]]
         return {each.id: each for each in _SHOWN.validate_python(rows)}
     except (KeyError, TypeError, ValidationError):
         return "its status has no lines; upgrade it"

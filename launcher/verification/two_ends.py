@@ -5,7 +5,7 @@ import statistics
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 
-from launcher.verification.readings import End, Finding
+from launcher.verification.readings import MeteredEnd, MeterFinding
 
 _KNOWN_FACTORS = {
     1000: "kW for MW",
@@ -18,7 +18,7 @@ _KNOWN_FACTORS = {
 _OVERLOAD = 1.5
 
 
-def disagreements(ends: Sequence[End]) -> Iterator[Finding]:
+def disagreements(ends: Sequence[MeteredEnd]) -> Iterator[MeterFinding]:
     at_station = defaultdict(list)
     for end in ends:
         at_station[end.station].append(end)
@@ -37,7 +37,7 @@ def disagreements(ends: Sequence[End]) -> Iterator[Finding]:
         yield _one_line(end, far, at_station)
 
 
-def _mixed_up(disputed: Sequence[End]) -> list[End]:
+def _mixed_up(disputed: Sequence[MeteredEnd]) -> list[MeteredEnd]:
     """Points of one station of which each reads the next one's line. Pairs are found first."""
     fits = {x: [y for y in disputed if y is not x and y.far and x.agrees(y.far)] for x in disputed}
     pairs = ([a, b] for a in disputed for b in fits[a] if a in fits[b])
@@ -45,7 +45,7 @@ def _mixed_up(disputed: Sequence[End]) -> list[End]:
     return next(pairs, None) or next(triples, [])
 
 
-def _swap(cycle: Sequence[End]) -> Finding:
+def _swap(cycle: Sequence[MeteredEnd]) -> MeterFinding:
     first, second = cycle[:2]
     assert first.far and second.far
     words = (
@@ -59,10 +59,12 @@ def _swap(cycle: Sequence[End]) -> Finding:
         suspects += [x.far for x in cycle if x.far]
     if all(x.far and x.agrees(x.far, -1) for x in cycle):
         words += "; or both have the wrong sign"
-    return Finding("swapped", words, tuple(x.key for x in suspects))
+    return MeterFinding("swapped", words, tuple(x.key for x in suspects))
 
 
-def _one_line(one: End, other: End, at_station: dict[str, list[End]]) -> Finding:
+def _one_line(
+    one: MeteredEnd, other: MeteredEnd, at_station: dict[str, list[MeteredEnd]]
+) -> MeterFinding:
     wrong, sound = sorted((one, other), key=lambda x: -_suspicion(x, at_station[x.station]))
     seen = (
         f"it reads {wrong.flow_mw:.4g} MW leaving, and {sound.station} reads "
@@ -88,7 +90,7 @@ def _one_line(one: End, other: End, at_station: dict[str, list[End]]) -> Finding
         )
     # The model's flows are not today's, so the other end is named too.
     words = f"{wrong.station}: {wrong.line} {what}: {seen}; if it is right, correct that end"
-    return Finding(kind, words, (wrong.key, sound.key))
+    return MeterFinding(kind, words, (wrong.key, sound.key))
 
 
 def _is_near(ratio: float, factor: float) -> bool:
@@ -96,8 +98,8 @@ def _is_near(ratio: float, factor: float) -> bool:
 
 
 def _swapped_with_unpaired(
-    one: End, other: End, at_station: dict[str, list[End]]
-) -> Finding | None:
+    one: MeteredEnd, other: MeteredEnd, at_station: dict[str, list[MeteredEnd]]
+) -> MeterFinding | None:
     for end, far in ((one, other), (other, one)):
         for lone in at_station[end.station]:
             if lone.far is None and not far.is_idle and lone.agrees(far):
@@ -106,11 +108,11 @@ def _swapped_with_unpaired(
                     f"{lone.line} reads {lone.flow_mw:.4g} MW, which is what {far.station} sees "
                     f"on {end.line}"
                 )
-                return Finding("swapped", words, (end.key, lone.key))
+                return MeterFinding("swapped", words, (end.key, lone.key))
     return None
 
 
-def _suspicion(end: End, beside: Sequence[End]) -> float:
+def _suspicion(end: MeteredEnd, beside: Sequence[MeteredEnd]) -> float:
     """An impossible flow counts most, then its station's other lines, then the model's flow."""
     others = [x for x in beside if x is not end and x.far and not x.is_idle]
     share = sum(not x.agrees(x.far) for x in others if x.far) / (len(others) + 1)

@@ -1,23 +1,49 @@
 """The live page's server, on loopback only."""
 
 import socket
-from collections.abc import AsyncIterator, Awaitable, Callable
+from collections.abc import AsyncIterator, Awaitable, Callable, Iterable, Sequence
 from contextlib import asynccontextmanager
-from typing import Any
+from typing import Any, Protocol
 
+import numpy as np
 from aiohttp import web
 
-from launcher.web.layout import positions
-from launcher.web.subject import Controls, Mesh, Observations
+from launcher.fleet.graph import Graph
+from launcher.fleet.topology import Topology
+from launcher.local.client import StatusOrDown, running
 from node.errors import UserError
 from node.outputs.page.assets import HEADERS, asset
+from node.outputs.sentences import for_a_page
+from node.outputs.status_keys import Reply
 
 Handler = Callable[[web.Request], Awaitable[web.StreamResponse]]
+_ITERATIONS = 150
+
+
+class ShownMesh(Protocol):
+    topology: Topology
+
+
+class Observations(Protocol):
+    statuses: list[StatusOrDown]
+
+    @property
+    def history(self) -> Iterable[dict[str, Any]]: ...
+
+
+class PageControls(Protocol):
+    def lines(self) -> list[dict[str, Any]]:
+        """Each power line's `id` and `ends`."""
+
+    def grid_state(self, statuses: Sequence[StatusOrDown]) -> dict[str, Any]: ...
+
+    def act(self, action: str, target: str) -> Reply:
+        """Raises UserError."""
 
 
 @asynccontextmanager
 async def serving(
-    port: int, mesh: Mesh, observer: Observations, controls: Controls | None
+    port: int, mesh: ShownMesh, observer: Observations, controls: PageControls | None
 ) -> AsyncIterator[str]:
     """Yields the page's URL. Port 0 picks a free one."""
     try:
@@ -59,7 +85,9 @@ def _same_origin_only(port: int) -> Any:
 
 
 class _Pages:
-    def __init__(self, mesh: Mesh, observer: Observations, controls: Controls | None) -> None:
+    def __init__(
+        self, mesh: ShownMesh, observer: Observations, controls: PageControls | None
+    ) -> None:
         self._observer = observer
         self._controls = controls
         topology = mesh.topology
@@ -87,6 +115,9 @@ class _Pages:
     async def state(self, request: web.Request) -> web.Response:
         statuses = self._observer.statuses
         state: dict[str, Any] = {"nodes": statuses, "history": list(self._observer.history)}
+        verdicts = filter(None, (each.get("lookahead") for each in running(statuses)))
+        if ahead := min(verdicts, key=lambda each: each["age_s"], default=None):
+            state |= {"lookahead": ahead, "words": for_a_page(ahead)}
         if self._controls:
             state |= self._controls.grid_state(statuses)
         return web.json_response(state)
@@ -103,3 +134,28 @@ class _Pages:
             return web.json_response(self._controls.act(action, target))
         except UserError as error:
             return web.json_response({"error": str(error)}, status=400)
+
+
+def positions(graph: Graph) -> list[list[float]]:
+    """Points in the unit square, by stress majorisation from a classical-scaling start."""
+    size = len(graph)
+    if size < 3:
+        return [[0.5, 0.5]] if size == 1 else [[0.2, 0.5], [0.8, 0.5]]
+    hops = np.full((size, size), graph.diameter + 1.0)  # separate parts sit apart
+    for node in range(size):
+        reached = graph.hops_from(node)
+        hops[node, list(reached)] = list(reached.values())
+    centring = np.eye(size) - 1 / size
+    strengths, directions = np.linalg.eigh(-centring @ hops**2 @ centring / 2)
+    points = directions[:, [-1, -2]] * np.sqrt(abs(strengths[[-1, -2]]))
+    points += np.random.default_rng(0).normal(0, 0.05, points.shape)  # parts twin leaves
+    apart = 1 - np.eye(size)
+    weights = apart / np.maximum(hops, 1) ** 2
+    inverse = np.linalg.pinv(np.diag(weights.sum(axis=1)) - weights, hermitian=True)
+    for _ in range(_ITERATIONS):
+        gaps = np.hypot(*(axis[:, None] - axis for axis in points.T))
+        pulls = weights * hops / np.maximum(gaps, 1e-9)
+        points = inverse @ (pulls.sum(axis=1)[:, None] * points - pulls @ points)
+    points -= points.min(axis=0)
+    scaled: list[list[float]] = (points / np.maximum(points.max(axis=0), 1)).round(4).tolist()
+    return scaled

@@ -14,7 +14,7 @@ NEAR_ITS_END = timedelta(days=30)
 _MOST_OWN_AUTHORITIES = 20
 
 
-class End(NamedTuple):
+class CertificateExpiry(NamedTuple):
     key: str  # of the config, such as http.cert_file
     file: Path
     at: datetime
@@ -48,9 +48,9 @@ class Certificates:
                 )
 
 
-def _ends_of(name: str, keys: TlsKeys) -> Iterator[End]:
+def _ends_of(name: str, keys: TlsKeys) -> Iterator[CertificateExpiry]:
     if keys.cert_file and (ends := ends_in(keys.cert_file)):
-        yield End(f"{name}.cert_file", keys.cert_file, min(ends))
+        yield CertificateExpiry(f"{name}.cert_file", keys.cert_file, min(ends))
     if keys.ca_file and (ends := ends_in(keys.ca_file)):
         end = max(ends) if len(ends) > _MOST_OWN_AUTHORITIES else min(ends)
-        yield End(f"{name}.ca_file", keys.ca_file, end)
+        yield CertificateExpiry(f"{name}.ca_file", keys.ca_file, end)

@@ -7,12 +7,12 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import Field, model_validator
 
 from node.schema.fields import Model, Seconds
-from protocol.methods import TRAITS
-from protocol.settings import MAX_REST, MAX_SAMPLES, MAX_TTL, Settings
+from protocol.settings import MAX_REST, MAX_SAMPLES, MAX_TTL, TRAITS, Settings
 
 _DEFAULT = Settings(expected_nodes=1)
 
 MAX_MARGIN_THRESHOLD = 5
+_CARRIED = {"stress_threshold": "stress", "margin_threshold": "lookout's verdict"}
 
 
 class MeshConfig(Model):
@@ -37,7 +37,7 @@ class MeshConfig(Model):
 
     @model_validator(mode="after")
     def _round_can_settle(self) -> Self:
-        if self.round <= self.settle * self.tick and not TRAITS[self.estimator].streams:
+        if self.round <= self.settle * self.tick and TRAITS[self.estimator].gossips:
             raise ValueError(
                 f"a round of {self.round:g} s ends before a result can settle ({self.settle} "
                 f"ticks of {self.tick:g} s); make round longer or tick shorter"
@@ -54,29 +54,14 @@ class MeshConfig(Model):
         return self
 
     @model_validator(mode="after")
-    def _stress_is_known(self) -> Self:
-        if self.stress_threshold and not TRAITS[self.estimator].streams:
-            raise ValueError(
-                f"stress_threshold could never raise the alarm, since {self.estimator} carries no "
-                'stress; set estimator = "tally", or remove it'
-            )
-        return self
-
-    @model_validator(mode="after")
-    def _margin_is_known(self) -> Self:
-        if self.margin_threshold is not None and not TRAITS[self.estimator].streams:
-            raise ValueError(
-                f"margin_threshold could never raise the alarm, since {self.estimator} carries no "
-                'lookout\'s verdict; set estimator = "tally", or remove it'
-            )
-        return self
-
-    @model_validator(mode="after")
-    def _there_are_waves(self) -> Self:
-        if self.rest > 1 and not TRAITS[self.estimator].streams:
-            raise ValueError(
-                f'rest has no effect on {self.estimator}; set estimator = "tally", or remove it'
-            )
+    def _each_key_has_an_effect(self) -> Self:
+        traits, advice = TRAITS[self.estimator], 'set estimator = "tally", or remove it'
+        for key, needed in _CARRIED.items():
+            if getattr(self, key) is not None and not traits.carries_lines:
+                cause = f"{self.estimator} carries no {needed}"
+                raise ValueError(f"{key} could never raise the alarm, since {cause}; {advice}")
+        if self.rest > 1 and traits.gossips:
+            raise ValueError(f"rest has no effect on {self.estimator}; {advice}")
         return self
 
     def as_table(self, exclude: Collection[str] = ()) -> dict[str, Any]:

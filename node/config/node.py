@@ -1,24 +1,123 @@
 """One daemon's config file."""
 
+from collections import Counter
+from collections.abc import Sequence
+from ipaddress import ip_address, ip_network
 from pathlib import Path
-from typing import Annotated, Literal, Self
+from typing import Annotated, Any, Literal, Self
 
-from pydantic import AliasChoices, Field, model_validator
+from pydantic import AfterValidator, AliasChoices, Field, model_validator
 
-from node.config.far_ends import FarEnds, check_against
 from node.config.mesh import MeshConfig
-from node.config.outstation import OutstationConfig
 from node.network.addresses import ip_version, parse_address
-from node.schema.fields import Argument, FilePath, ListenAddress, Model, Name, PeerAddress, Seconds
+from node.schema.fields import (
+    MAX_LINES,
+    Argument,
+    BusName,
+    FilePath,
+    LineId,
+    ListenAddress,
+    Model,
+    Name,
+    PeerAddress,
+    Seconds,
+    distinct_ids,
+)
 from node.schema.files import read_toml, validate
 from node.schema.tls import ServerTlsKeys
+from node.sources.iec104.config import TLS_PORT, CommonAddress
 from node.sources.registry import Measured
 from node.system.text import MIB
 from protocol.link.neighbours import MAX_CONFIGURED
-from protocol.pairing import FarEnd
+from protocol.link.pairing import MAX_SHARED_LINES, FarEnd
 
 MAX_CONFIG_BYTES = MIB
 NEIGHBOURS = AliasChoices("neighbours", "neighbors")
+
+
+def _network(text: str) -> str:
+    try:
+        ip_network(text)
+    except ValueError:
+        raise ValueError(f"{text!r} is not like 192.0.2.7 or 192.0.2.0/24") from None
+    return text
+
+
+class OutstationConfig(ServerTlsKeys):
+    """The [iec104] table: serving results to a control room."""
+
+    listen: ListenAddress = "127.0.0.1:2404"
+    masters: Annotated[list[Annotated[str, AfterValidator(_network)]], Field(min_length=1)] = Field(
+        default_factory=lambda: ["127.0.0.0/8", "::1"]
+    )
+    common_address: CommonAddress = 1
+    first_ioa: Annotated[int, Field(ge=1, le=(1 << 24) - 100)] = 1
+
+    def allows(self, host: str) -> bool:
+        address = ip_address(host.partition("%")[0])
+        return any(address in ip_network(each) for each in self.masters)
+
+    @model_validator(mode="before")
+    @classmethod
+    def _tls_has_its_own_port(cls, data: Any) -> Any:
+        has_tls = isinstance(data, dict) and data.get("tls")
+        return {"listen": f"127.0.0.1:{TLS_PORT}"} | data if has_tls else data
+
+    @model_validator(mode="after")
+    def _masters_are_named_beyond_loopback(self) -> Self:
+        host = parse_address(self.listen)[0]
+        is_loopback = ip_address(host).is_loopback if ip_version(host) else host == "localhost"
+        if not (is_loopback or "masters" in self.model_fields_set):
+            raise ValueError("listen is not on loopback, so list the addresses of the masters")
+        return self
+
+
+class FarEndConfig(Model):
+    id: LineId
+    node: Name
+    their_lines: Annotated[int, Field(ge=1, le=MAX_LINES)]
+    their_id: LineId | None = None
+    their_bus: BusName | None = None
+
+    def far_end(self, bus: str = "") -> FarEnd:
+        return FarEnd(
+            self.id, self.node, self.their_lines, self.their_id, self.their_bus or "", bus
+        )
+
+
+def _consistent(far_ends: list[FarEndConfig]) -> list[FarEndConfig]:
+    distinct_ids(far_ends)
+    shared = Counter(each.node for each in far_ends)
+    lines_of = {each.node: each.their_lines for each in far_ends}
+    there = Counter((each.node, each.their_id or each.id) for each in far_ends)
+    for each in far_ends:
+        node, count = each.node, shared[each.node]
+        if each.their_lines != lines_of[node]:
+            raise ValueError(
+                f"{node!r} has both {each.their_lines} and {lines_of[node]} as their_lines; "
+                "give the number of all its lines"
+            )
+        if count > each.their_lines:
+            raise ValueError(
+                f"{count} lines lead to {node!r}, but their_lines is {each.their_lines}"
+            )
+        if count > MAX_SHARED_LINES:
+            raise ValueError(f"{count} lines lead to {node!r}; the limit is {MAX_SHARED_LINES}")
+        if there[node, each.their_id or each.id] > 1:
+            raise ValueError(f"two lines end at {each.their_id or each.id!r} of {node!r}")
+    return far_ends
+
+
+FarEnds = Annotated[list[FarEndConfig], Field(max_length=MAX_LINES), AfterValidator(_consistent)]
+
+
+def check_against(name: str, far_ends: Sequence[FarEndConfig], ids: Sequence[str] | None) -> None:
+    """`ids` are those of the node's lines, if its config lists them all."""
+    for each in far_ends:
+        if each.node == name:
+            raise ValueError(f"far_ends: {each.id!r} leads to this node itself; remove it")
+        if ids is not None and each.id not in ids:
+            raise ValueError(f"far_ends: this node has no line {each.id!r}; correct or remove it")
 
 
 class HttpConfig(ServerTlsKeys):

@@ -45,7 +45,7 @@ class Cause(IntEnum):
     UNKNOWN_OBJECT = 47
 
 
-class Header(NamedTuple):
+class AsduHeader(NamedTuple):
     type: int
     cause: int
     is_negative: bool
@@ -75,11 +75,11 @@ class Report(NamedTuple):
     tag: float | None  # in seconds, by the outstation's clock. NaN if it is there but invalid.
 
 
-def header_of(asdu: bytes) -> Header | None:
+def header_of(asdu: bytes) -> AsduHeader | None:
     if len(asdu) < HEADER_BYTES:
         return None
     flags = bool(asdu[2] & _NEGATIVE_BIT), bool(asdu[2] & _TEST_BIT)
-    return Header(asdu[0], asdu[2] & 0x3F, *flags, asdu[3], int.from_bytes(asdu[4:6], "little"))
+    return AsduHeader(asdu[0], asdu[2] & 0x3F, *flags, asdu[3], int.from_bytes(asdu[4:6], "little"))
 
 
 def items_of(asdu: bytes) -> list[tuple[int, Item]]:

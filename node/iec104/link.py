@@ -9,8 +9,7 @@ from contextlib import asynccontextmanager
 from hat.drivers.iec60870 import apci
 
 from node.errors import UserError, cause_of
-from node.iec104.stream import Stream
-from node.iec104.transport import MasterSide, OutstationSide, Watched
+from node.iec104.transport import MasterSide, OutstationSide, Stream, Watched
 from node.network.listener import Listener
 from node.network.tls import ServerTls
 from node.system import clock
@@ -45,7 +44,7 @@ class Lost(UserError):
         super().__init__(message)
 
 
-class Link:
+class Iec104Link:
     def __init__(self, transport: Watched, is_master: bool, t1: float, t3: float) -> None:
         self._transport, self._t1 = transport, t1
         # An outstation with a small k sends nothing more until it is acknowledged.
@@ -76,7 +75,7 @@ class Link:
         return Lost(self._transport, clock.now() - self.heard_at >= self._t1)
 
 
-class MasterLink(Link):
+class MasterLink(Iec104Link):
     def __init__(self, transport: MasterSide, t1: float, t3: float) -> None:
         super().__init__(transport, True, t1, t3)
         self.sent_after = clock.now()  # the latest ASDU left the outstation no sooner
@@ -139,7 +138,7 @@ async def listening(
     host: str | None,
     port: int,
     admits: Callable[[str], bool],
-    serve: Callable[[Link], Awaitable[None]],
+    serve: Callable[[Iec104Link], Awaitable[None]],
     tls: ServerTls | None = None,
 ) -> AsyncIterator[None]:
     """As an outstation. A host that is not admitted is hung up on before a byte is read."""
@@ -149,7 +148,7 @@ async def listening(
         try:
             # Others may have taken the last places during its handshake.
             if admits(stream.info.remote_addr.host):
-                await serve(Link(OutstationSide(stream), False, _STANDARD_T1, _STANDARD_T3))
+                await serve(Iec104Link(OutstationSide(stream), False, _STANDARD_T1, _STANDARD_T3))
         finally:
             stream.async_group.close()
 

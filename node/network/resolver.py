@@ -9,7 +9,7 @@ from collections.abc import Callable, Collection, Sequence
 
 from node.network.addresses import ip_version, parse_address
 from node.network.transport import address_from
-from node.system.threads import OneCallAtATime
+from node.system.tasks import OneCallAtATime
 from protocol.events import Address
 
 log = logging.getLogger(__name__)

@@ -9,16 +9,23 @@ import contextlib
 import errno
 import logging
 import socket
+import sys
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 from node.errors import UserError
 from node.network.addresses import ANY_HOST, format_address
-from node.network.reply_addresses import ANCILLARY_BYTES, ReplyAddresses, ask_for_destinations
-from protocol.events import Address
+from protocol.errors import Drop
+from protocol.events import Address, Dropped
 from protocol.link.sealing import MAX_DATAGRAM
 
+Ancillary = Sequence[tuple[int, int, bytes]]
+
+ANCILLARY_BYTES = 64
+_IP_PKTINFO = getattr(socket, "IP_PKTINFO", 8)  # Linux's, which Python names from 3.12
+_MAX_PEERS = 1024
+_ANY_INTERFACE = bytes(4)
 log = logging.getLogger(__name__)
 
 _BUFFER_BYTES = 1 << 20  # asked for; the kernel may grant less
@@ -27,6 +34,55 @@ _READS_PER_WAKE = 128
 _REBIND_SECONDS = 1.0
 _SOCKET_LOST = {errno.EBADF, errno.ENOTSOCK, errno.ECONNABORTED, errno.EPIPE, errno.ENODEV}
 _MAPPED = "::ffff:"
+_DROP_REPORT_SECONDS = 60.0
+_DETAIL_CHARACTERS = 400
+# Restarts and busy links cause these in a healthy mesh.
+_ROUTINE_DROPS = {Drop.STALE, Drop.GREETING_LIMIT}
+
+
+def ask_for_destinations(udp: socket.socket) -> None:
+    if udp.family == socket.AF_INET6:
+        udp.setsockopt(socket.IPPROTO_IPV6, socket.IPV6_RECVPKTINFO, 1)
+    elif sys.platform == "linux":
+        udp.setsockopt(socket.IPPROTO_IP, _IP_PKTINFO, 1)
+
+
+class ReplyAddresses:
+    """Which of our addresses each peer asks at. A firewall lets in only replies from that one."""
+
+    def __init__(self) -> None:
+        self._sources: dict[Address, Ancillary] = {}
+        self._unproved: tuple[Address, Ancillary] | None = None
+
+    def of(self, peer: Address) -> Ancillary:
+        """For `sendmsg`. Empty if the kernel is to choose."""
+        if self._unproved and self._unproved[0] == peer:
+            return self._unproved[1]
+        return self._sources.get(peer, ())
+
+    def begin(self, peer: Address, received: Ancillary) -> None:
+        """Holds for the replies to this one datagram."""
+        self._unproved = peer, [(level, kind, _source(level, d)) for level, kind, d in received]
+
+    def end(self, authentic: bool) -> None:
+        """A stranger must not be able to move a neighbour's link to another address."""
+        if authentic and self._unproved:
+            peer, source = self._unproved
+            self._sources.pop(peer, None)
+            self._sources[peer] = source
+            if len(self._sources) > _MAX_PEERS:
+                del self._sources[next(iter(self._sources))]
+        self._unproved = None
+
+    def forget(self, peer: Address) -> None:
+        self._sources.pop(peer, None)
+
+
+def _source(level: int, destination: bytes) -> bytes:
+    """The same address on no set interface, so that routing still picks the way out."""
+    if level == socket.IPPROTO_IPV6:
+        return destination[:16] + _ANY_INTERFACE
+    return _ANY_INTERFACE + destination[4:]
 
 
 def address_from(socket_address: Any) -> Address:
@@ -166,3 +222,26 @@ def _local_address(listen: Address) -> tuple[socket.AddressFamily, Any]:
         host = "::" if socket.has_dualstack_ipv6() else "0.0.0.0"
     family, _, _, _, local = socket.getaddrinfo(host, port, type=socket.SOCK_DGRAM)[0]
     return family, local
+
+
+class DropLog:
+    """Reports the first drop of each reason at once, then a count once a minute."""
+
+    def __init__(self) -> None:
+        self._reported_at: dict[Drop, float] = {}
+        self._unreported: Counter[Drop] = Counter()
+
+    def note(self, drop: Dropped, now: float) -> None:
+        self._unreported[drop.reason] += 1
+        last = self._reported_at.get(drop.reason)
+        if last is not None and now - last < _DROP_REPORT_SECONDS:
+            return
+        self._reported_at[drop.reason] = now
+        log.log(
+            logging.INFO if drop.reason in _ROUTINE_DROPS else logging.WARNING,
+            "dropped %d datagram(s) as %s, the latest from %s%s",
+            self._unreported.pop(drop.reason),
+            drop.reason,
+            format_address(drop.address),
+            drop.detail and f": {drop.detail[:_DETAIL_CHARACTERS]}",
+        )

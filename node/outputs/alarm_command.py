@@ -13,10 +13,9 @@ from pathlib import Path
 from node.config.node import NodeConfig
 from node.errors import UserError
 from node.outputs.alarm_record import AlarmRecord, read_record, record_path, write_record
-from node.outputs.backlog import Backlog
-from node.outputs.status_socket import Status
-from node.system.threads import OneCallAtATime
-from protocol.watch import Coverage
+from node.outputs.status_keys import Reply
+from node.system.tasks import Backlog, OneCallAtATime
+from protocol.alarm.watch import Coverage
 
 log = logging.getLogger(__name__)
 
@@ -32,7 +31,7 @@ class AlarmCommand:
         self.problem: str | None = None
         self.record_problem: str | None = None
         self._folder = folder
-        self._backlog: Backlog[tuple[NodeConfig, Status, AlarmRecord]] = Backlog(_WAITING_RUNS)
+        self._backlog: Backlog[tuple[NodeConfig, Reply, AlarmRecord]] = Backlog(_WAITING_RUNS)
         self._writes = OneCallAtATime()
 
     def resume(self, config: NodeConfig) -> bool:
@@ -54,7 +53,7 @@ class AlarmCommand:
     def fire(
         self,
         config: NodeConfig,
-        status: Status,
+        status: Reply,
         seen_bad: Coverage | None = None,
         parts: tuple[str, ...] | None = None,
     ) -> None:
@@ -81,7 +80,7 @@ class AlarmCommand:
             cause = str(error)
         self.record_problem = cause and f"the alarm would not survive a restart: {cause}"
 
-    async def _execute(self, config: NodeConfig, status: Status) -> str | None:
+    async def _execute(self, config: NodeConfig, status: Reply) -> str | None:
         message = {"event": "raised" if status["alarm"] else "cleared", **status}
         try:
             process = await asyncio.create_subprocess_exec(

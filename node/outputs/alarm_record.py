@@ -9,9 +9,9 @@ from pathlib import Path
 from node.config.node import NodeConfig
 from node.errors import UserError
 from node.outputs.history import last_record
-from node.outputs.status_socket import Status
+from node.outputs.status_keys import Reply
 from node.system.text import MIB, read_text, write_atomically
-from protocol.watch import Coverage
+from protocol.alarm.watch import Coverage
 
 _FORMAT = 1
 SUMS, MARGIN = "sums", "margin"
@@ -20,7 +20,7 @@ SUMS, MARGIN = "sums", "margin"
 @dataclass(frozen=True)
 class AlarmRecord:
     raised: bool
-    untold: Status | None = None  # what on_alarm has yet to be run with
+    untold: Reply | None = None  # what on_alarm has yet to be run with
     since: str | None = None
     seen_bad: Coverage | None = None
     parts: tuple[str, ...] | None = None  # which of SUMS and MARGIN are raised; None if not known

@@ -3,15 +3,16 @@
 import contextlib
 import json
 import os
+from collections.abc import Mapping
 from datetime import UTC, datetime
 from functools import partial
+from typing import Any
 
 from node.config.node import HistoryConfig
 from node.errors import UserError
-from node.outputs.backlog import Backlog
-from node.outputs.status_socket import Status
+from node.outputs.status_keys import Reply, Status
+from node.system.tasks import Backlog, OneCallAtATime
 from node.system.text import opened
-from node.system.threads import OneCallAtATime
 
 _FORMAT = 1
 _KEYS = (
@@ -20,9 +21,8 @@ _KEYS = (
     "alarm_since",
 )  # fmt: skip
 _RECORD_START = b'{"format"'
-_LONGEST_RECORD = (
-    49152  # with ten disputes and the largest verdict, all of whose names need escapes
-)
+# With ten disputes and the largest verdict, all of whose names need escapes.
+_LONGEST_RECORD = 49152
 _WAITING_RECORDS = 100
 
 
@@ -55,10 +55,10 @@ class History:
                 self.problem = f"history: cannot write {config.path}: {error.strerror}"
 
 
-def _shortened(ahead: Status | None) -> Status | None:
+def _shortened(ahead: Mapping[str, Any] | None) -> Reply | None:
     """The worst outage alone, and the advice."""
     kept = ("margin", "relief", "last_resort", "age_s", "lookout")
-    return ahead and {key: ahead[key] for key in kept} | {"outages": ahead["outages"][:1]}
+    return {key: ahead[key] for key in kept} | {"outages": ahead["outages"][:1]} if ahead else None
 
 
 def append_record(config: HistoryConfig, line: bytes) -> None:
@@ -76,7 +76,7 @@ def append_record(config: HistoryConfig, line: bytes) -> None:
         os.fsync(file.fileno())
 
 
-def last_record(config: HistoryConfig) -> Status:
+def last_record(config: HistoryConfig) -> Reply:
     """The latest whole record. Empty if there is none, or it cannot be read."""
     with contextlib.suppress(UserError), opened(config.path) as file:
         file.seek(max(file.seek(0, os.SEEK_END) - 2 * _LONGEST_RECORD, 0))

@@ -16,7 +16,7 @@ from node.network.tls import ServerTls
 from node.outputs.metrics import render_metrics
 from node.outputs.page.assets import HEADERS, asset
 from node.outputs.page.data import PageData
-from node.outputs.status_socket import Status
+from node.outputs.status_keys import Status
 
 # It logs a traceback for each malformed request, which anyone who can connect could repeat.
 logging.getLogger("aiohttp.server").setLevel(logging.CRITICAL)
@@ -78,6 +78,6 @@ def _response(path: str, status: Status) -> web.Response:
         case "/status":
             return web.json_response(status)
         case "/healthz":
-            summary = {key: status[key] for key in ("healthy", "state", "warnings")}
+            summary = {key: status.get(key) for key in ("healthy", "state", "warnings")}
             return web.json_response(summary, status=200 if status["healthy"] else 503)
     return web.Response(status=404, text="try /, /metrics, /healthz or /status\n")

@@ -6,24 +6,24 @@ import logging
 from collections.abc import AsyncIterator, Callable
 from contextlib import asynccontextmanager
 
-from node.config.outstation import OutstationConfig
+from node.config.node import OutstationConfig
 from node.errors import UserError, cause_of
 from node.iec104 import asdus
-from node.iec104.asdus import Cause, Header
-from node.iec104.link import Link, listening
+from node.iec104.asdus import AsduHeader, Cause
+from node.iec104.link import Iec104Link, listening
 from node.network.addresses import ANY_HOST, parse_address
 from node.network.tls import ServerTls
 from node.outputs.lookahead import moved_mw, worst_loss_mw
-from node.outputs.status_socket import Status
+from node.outputs.status_keys import Status
 from node.system import clock
 from node.system.logs import StateLog
 from node.system.tasks import until_one_ends
 from protocol.health import Doubt
+from protocol.survey.verdict import Analysis
 
 log = logging.getLogger(__name__)
 
 MAX_MASTERS = 8
-_MEASUREMENTS = ("r_cf", "stress", "total_mw", "nodes")
 _LARGEST_FLOAT = 3e38
 # Controls, set points, clock synchronisation and reset. Other types are answered as unknown.
 _COMMANDS = {*range(45, 52), *range(58, 65), 103, 105}
@@ -36,10 +36,8 @@ def points_of(status: Status, first_ioa: int) -> list[Served]:
     is_wrong = status["partial"] or status.get("doubt") in (Doubt.DISPUTED, Doubt.OVERCOUNTED)
     doubt = () if status["healthy"] else ("invalid",) if is_wrong else ("not topical",)
     points: list[tuple[float | bool, tuple[str, ...]]] = [
-        (0.0, ("invalid",))
-        if status[key] is None
-        else (min(float(status[key]), _LARGEST_FLOAT), doubt)
-        for key in _MEASUREMENTS
+        (0.0, ("invalid",)) if value is None else (min(float(value), _LARGEST_FLOAT), doubt)
+        for value in (status["r_cf"], status["stress"], status["total_mw"], status["nodes"])
     ]
     # Control rooms hide invalid alarms, and one that a fragment has raised should be seen.
     alarm_doubt = ("not topical",) if doubt and status["alarm"] else doubt
@@ -59,8 +57,8 @@ def points_of(status: Status, first_ioa: int) -> list[Served]:
     return [(first_ioa + i, *point) for i, point in enumerate(points)]
 
 
-def _looking_ahead(ahead: Status | None) -> list[tuple[float | bool, tuple[str, ...]]]:
-    if ahead is None:
+def _looking_ahead(ahead: Analysis | None) -> list[tuple[float | bool, tuple[str, ...]]]:
+    if ahead is None or ahead["margin"] is None:
         return [*[(0.0, ("invalid",))] * 3, (False, ())]
     values = ahead["margin"], worst_loss_mw(ahead), moved_mw(ahead)
     return [*((float(each), ()) for each in values), (True, ())]
@@ -70,7 +68,7 @@ class Outstation:
     def __init__(self, config: OutstationConfig, status: Callable[[], Status]) -> None:
         self._config = config
         self._status = status
-        self._news: dict[Link, asyncio.Event] = {}
+        self._news: dict[Iec104Link, asyncio.Event] = {}
         self._refusals = StateLog(log, "")
 
     def tell_masters(self) -> None:
@@ -102,7 +100,7 @@ class Outstation:
         self._refusals.note(f"refused an IEC 104 master at {host}: {reason}", clock.now())
         return False
 
-    async def _serve(self, link: Link) -> None:
+    async def _serve(self, link: Iec104Link) -> None:
         self._news[link] = asyncio.Event()
         # So that an answer that waits for room cannot follow a newer spontaneous value.
         turn = asyncio.Lock()
@@ -115,7 +113,7 @@ class Outstation:
     def _points(self) -> list[Served]:
         return points_of(self._status(), self._config.first_ioa)
 
-    async def _report_changes(self, link: Link, turn: asyncio.Lock) -> None:
+    async def _report_changes(self, link: Iec104Link, turn: asyncio.Lock) -> None:
         """A slow master gets the latest values, not a queue of old ones."""
         sent: list[Served] = []
         while await self._news[link].wait():
@@ -126,7 +124,7 @@ class Outstation:
                 for asdu in asdus.data(changed, Cause.SPONTANEOUS, self._config.common_address):
                     await link.send(asdu)
 
-    async def _answer(self, link: Link, turn: asyncio.Lock) -> None:
+    async def _answer(self, link: Iec104Link, turn: asyncio.Lock) -> None:
         while True:
             request = await link.receive()
             if (header := asdus.header_of(request)) and link.is_started:
@@ -135,7 +133,7 @@ class Outstation:
                         await link.send(asdu)
             await asyncio.sleep(0)  # a flood must not hold up the mesh
 
-    def _answers(self, header: Header, request: bytes) -> list[bytes]:
+    def _answers(self, header: AsduHeader, request: bytes) -> list[bytes]:
         ours, body = self._config.common_address, request[asdus.HEADER_BYTES :]
 
         def refusal(cause: Cause) -> list[bytes]:

@@ -2,44 +2,37 @@
 
 import math
 from collections.abc import Iterator
+from typing import Literal, cast
 
-from node.outputs.status_socket import Status
+from node.outputs.status_keys import LookaheadStatus, LookoutStatus, Reply
 from protocol.engine import Engine
-from protocol.survey.board import Notice
+from protocol.survey.board import DatedVerdict
+from protocol.survey.verdict import Analysis
 
-_SHOWN_KEYS = (
-    "margin",
-    "outages",
-    "relief",
-    "last_resort",
-    "nearest",
-    "demand_mw",
-    "notes",
-    "lookout",
-)
 # Time for a lookout to be heard after our start: in ticks, or seconds if that is longer.
 _PATIENCE = 15
 
 
-def lookahead_of(engine: Engine, now: float) -> Status | None:
+def lookahead_of(engine: Engine, now: float) -> LookaheadStatus | None:
     if not (notice := engine.surveyor and engine.surveyor.board.current(now)):
         return None
-    return {key: notice.verdict[key] for key in _SHOWN_KEYS} | {
+    told: Reply = {
+        **notice.verdict,
         "age_s": _age(notice.began, now),
         "reading_age_s": _age(notice.began - notice.verdict["lag_s"], now),
-        "valid_s": notice.verdict["valid_s"],
     }
+    return cast(LookaheadStatus, {key: told[key] for key in LookaheadStatus.__annotations__})
 
 
-def worst_loss_mw(ahead: Status) -> float:
+def worst_loss_mw(ahead: Analysis) -> float:
     return float(max((each["lost_mw"] for each in ahead["outages"]), default=0))
 
 
-def moved_mw(ahead: Status) -> float:
+def moved_mw(ahead: Analysis) -> float:
     return float(sum(max(each["change_mw"], 0) for each in ahead["relief"]))
 
 
-def lookouts_of(engine: Engine, now: float) -> list[Status]:
+def lookouts_of(engine: Engine, now: float) -> list[LookoutStatus]:
     notices = engine.surveyor.board.lookouts() if engine.surveyor else []
     return [
         {
@@ -48,7 +41,7 @@ def lookouts_of(engine: Engine, now: float) -> list[Status]:
             "age_s": _age(each.began, now),
             "problems": each.verdict["problems"],
         }
-        for each in sorted(notices, key=lambda each: str(each.verdict["lookout"]))
+        for each in sorted(notices, key=lambda each: each.verdict["lookout"])
     ]
 
 
@@ -66,7 +59,7 @@ def lookout_warnings(engine: Engine, threshold: float | None, now: float) -> Ite
         yield "margin_threshold is set, but no lookout is heard; run `gridfly lookout` at some node"
 
 
-def _state(notice: Notice, now: float) -> str:
+def _state(notice: DatedVerdict, now: float) -> Literal["working", "unsure", "lost"]:
     if now > notice.expires:
         return "lost"
     return "unsure" if notice.verdict["margin"] is None else "working"

@@ -1,15 +1,16 @@
 """A status as Prometheus metrics."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from datetime import datetime
+from typing import Any
 
 from prometheus_client import generate_latest
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
 from prometheus_client.registry import Collector
 
 from node.outputs.lookahead import moved_mw, worst_loss_mw
-from node.outputs.status_socket import Status
+from node.outputs.status_keys import DisputeStatus, Status
 from protocol.engine import State
 from protocol.health import Doubt
 
@@ -28,10 +29,10 @@ class _Snapshot(Collector):
         answering = sum(each["answering"] for each in status["neighbours"])
         r_cf_low, r_cf_high = status.get("r_cf_range") or (None, None)
         stress_low, stress_high = status.get("stress_range") or (None, None)
-        ahead = status.get("lookahead") or {}
+        ahead, disputed = status.get("lookahead"), status.get("disputed", [])
+        margin, margin_age = (ahead["margin"], ahead["age_s"]) if ahead else (None, None)
+        borrowed, carried_watts = local.get("borrowed", []), _watts(status["total_mw"])
         worst, relief = (worst_loss_mw(ahead), moved_mw(ahead)) if ahead else (None, None)
-        since = status.get("alarm_since")
-        began = datetime.fromisoformat(since).timestamp() if since else None
         for name, meaning, value in (
             ("r_cf", "The last settled R_CF.", status["r_cf"]),
             ("r_cf_stderr", "Its standard error.", status["r_cf_stderr"]),
@@ -40,35 +41,19 @@ class _Snapshot(Collector):
             ("r_cf_high", "The high end of R_CF's range.", r_cf_high),
             ("stress_low", "The low end of the stress's range.", stress_low),
             ("stress_high", "The high end of the stress's range.", stress_high),
-            (
-                "disputed_lines",
-                "Lines whose ends disagree, up to 10.",
-                len(status.get("disputed", [])),
-            ),
+            ("disputed_lines", "Lines whose ends disagree, up to 10.", len(disputed)),
             ("stood_in_nodes", "Silent stations that are stood in for.", status.get("stood_in")),
-            (
-                "borrowed_lines",
-                "Own lines that count by their far end.",
-                len(local.get("borrowed", [])),
-            ),
+            ("borrowed_lines", "Own lines that count by their far end.", len(borrowed)),
             ("spare", "1 if this node's twin counts instead.", local.get("spare")),
             ("max_loading", "The highest flow as a share of its limit.", status["max_loading"]),
-            (
-                "margin",
-                "The share by which flows could grow until an outage is fatal.",
-                ahead.get("margin"),
-            ),
+            ("margin", "The share by which flows could grow until an outage is fatal.", margin),
             ("margin_threshold", "The alarm's threshold on it.", status.get("margin_threshold")),
-            ("margin_age_seconds", "The age of its survey.", ahead.get("age_s")),
+            ("margin_age_seconds", "The age of its survey.", margin_age),
             ("worst_outage_watts", "What the worst outage would lose.", _watts(worst)),
             ("relief_watts", "The generation that advice would move.", _watts(relief)),
             ("result_age_seconds", "The result's age.", status["age_s"]),
             ("reading_age_seconds", "At most the age of its readings.", status["reading_age_s"]),
-            (
-                "distributed_watts",
-                "Its lines' flows, summed; not demand.",
-                _watts(status["total_mw"]),
-            ),
+            ("distributed_watts", "Its lines' flows, summed; not demand.", carried_watts),
             ("nodes", "The nodes that it covers.", status["nodes"]),
             ("expected_nodes", "The nodes that the mesh should have.", status["expected_nodes"]),
             ("missing_nodes", "Expected nodes that it leaves out.", status["missing"]),
@@ -77,7 +62,7 @@ class _Snapshot(Collector):
             ("healthy", "1 if it is whole and current.", status["healthy"]),
             ("alarm", "1 while the threshold alarm is raised.", status["alarm"]),
             ("alarm_held", "1 while it could not clear.", bool(status.get("alarm_held_by"))),
-            ("alarm_start_time_seconds", "When it began.", began),
+            ("alarm_start_time_seconds", "When it began.", _seconds(status.get("alarm_since"))),
             ("threshold", "The alarm's threshold.", status["threshold"]),
             ("stress_threshold", "Its threshold on stress.", status["stress_threshold"]),
             ("warnings", "The number of warnings in status.", len(status["warnings"])),
@@ -90,14 +75,7 @@ class _Snapshot(Collector):
         ):
             if value is not None:  # an absent series is honest where a zero would not be
                 yield GaugeMetricFamily(f"gridfly_{name}", meaning, float(value))
-        yield _one_of("state", list(State), status["state"])
-        yield _one_of("quality", ["good", "held", "none"], source["quality"], "source_")
-        yield from _where_to_look(status)
-        yield from _looking_ahead(ahead, status.get("lookouts", []))
-        yield _certificate_ends(status.get("certificates", []))
-        info = GaugeMetricFamily("gridfly_node_info", "Always 1.", labels=["node", "mesh"])
-        info.add_metric([status["name"], status["mesh"]], 1)
-        yield info
+        yield from _labelled(status)
         for key in ("ticks", "sent_bytes", "sent_datagrams", "received_datagrams"):
             meaning = f"{key.replace('_', ' ').capitalize()} since the start."
             yield CounterMetricFamily(f"gridfly_{key}", meaning, counters[key])
@@ -107,72 +85,51 @@ class _Snapshot(Collector):
         yield drops
 
 
-def _where_to_look(status: Status) -> Iterator[Metric]:
-    causes = GaugeMetricFamily(
-        "gridfly_alarm_cause", "1 if this indicator holds the alarm up.", labels=["indicator"]
-    )
-    for indicator in ("r_cf", "stress", "margin"):
-        causes.add_metric([indicator], float(indicator in status["alarm_causes"]))
-    lines = GaugeMetricFamily(
-        "gridfly_line_loading", "Of the most loaded lines.", labels=["rank", "at", "line"]
-    )
-    for rank, each in enumerate(status["most_loaded"], 1):
-        lines.add_metric([str(rank), each["node"], each["line"]], each["loading"])
-    absent = GaugeMetricFamily(
-        "gridfly_absent", "1 for a node that is silent or unread.", labels=["at", "reason"]
-    )
-    for each in status["absent"]:
-        absent.add_metric([each["node"], each["reason"]], 1)
-    disputed = GaugeMetricFamily(
-        "gridfly_disputed", "1 for a line whose ends disagree.", labels=["line", "at", "and_at"]
-    )
-    for labels in dict.fromkeys(map(_labels_of, status.get("disputed", []))):
-        disputed.add_metric(labels, 1)
-    doubt = GaugeMetricFamily("gridfly_doubt", "1 for why it is not healthy.", labels=["reason"])
-    for reason in Doubt:
-        doubt.add_metric([reason], float(reason == status.get("doubt")))
-    yield from (causes, lines, absent, disputed, doubt)
+def _labelled(status: Status) -> Iterator[Metric]:
+    quality, ahead = status["local"]["source"]["quality"], status.get("lookahead")
+    rows: Iterable[Sequence[Any]]
+    rows = ((each, each == status["state"]) for each in State)
+    yield _gauge("state", "1 for the present state.", ["state"], rows)
+    rows = ((each, each == quality) for each in ("good", "held", "none"))
+    yield _gauge("source_quality", "1 for the present quality.", ["quality"], rows)
+    rows = ((each, each in status["alarm_causes"]) for each in ("r_cf", "stress", "margin"))
+    yield _gauge("alarm_cause", "1 if this indicator holds the alarm up.", ["indicator"], rows)
+    ranked = enumerate(status["most_loaded"], 1)
+    rows = ((str(rank), x["node"], x["line"], x["loading"]) for rank, x in ranked)
+    yield _gauge("line_loading", "Of the most loaded lines.", ["rank", "at", "line"], rows)
+    rows = ((each["node"], each["reason"], 1) for each in status["absent"])
+    yield _gauge("absent", "1 for a node that is silent or unread.", ["at", "reason"], rows)
+    rows = dict.fromkeys((*_labels_of(each), 1) for each in status.get("disputed", []))
+    yield _gauge("disputed", "1 for a line whose ends disagree.", ["line", "at", "and_at"], rows)
+    rows = ((each, each == status.get("doubt")) for each in Doubt)
+    yield _gauge("doubt", "1 for why it is not healthy.", ["reason"], rows)
+    outages = enumerate(ahead["outages"] if ahead else (), 1)
+    rows = ((str(rank), x["line"], _watts(x["lost_mw"])) for rank, x in outages)
+    yield _gauge("outage_watts", "What the worst outages would lose.", ["rank", "line"], rows)
+    rows = ((each["node"], each["state"] == "working") for each in status.get("lookouts", []))
+    yield _gauge("lookout_working", "0 for a lookout that is lost, or unsure.", ["at"], rows)
+    rows = ((x["key"], x["file"], _seconds(x["expires"])) for x in status.get("certificates", []))
+    meaning = "When a certificate in this file ends."
+    yield _gauge("certificate_expiry_time_seconds", meaning, ["key", "file"], rows)
+    yield _gauge("node_info", "Always 1.", ["node", "mesh"], [(status["name"], status["mesh"], 1)])
 
 
-def _looking_ahead(ahead: Status, lookouts: list[Status]) -> Iterator[Metric]:
-    outages = GaugeMetricFamily(
-        "gridfly_outage_watts", "What the worst outages would lose.", labels=["rank", "line"]
-    )
-    for rank, each in enumerate(ahead.get("outages", []), 1):
-        outages.add_metric([str(rank), each["line"]], each["lost_mw"] * 1e6)
-    working = GaugeMetricFamily(
-        "gridfly_lookout_working", "0 for a lookout that is lost, or unsure.", labels=["at"]
-    )
-    for each in lookouts:
-        working.add_metric([each["node"]], float(each["state"] == "working"))
-    yield from (outages, working)
+def _gauge(name: str, meaning: str, labels: list[str], rows: Iterable[Sequence[Any]]) -> Metric:
+    """Each row has a text for each label, and then the value."""
+    family = GaugeMetricFamily(f"gridfly_{name}", meaning, labels=labels)
+    for *texts, value in rows:
+        family.add_metric(texts, float(value))
+    return family
 
 
-def _certificate_ends(certificates: list[Status]) -> Metric:
-    ends = GaugeMetricFamily(
-        "gridfly_certificate_expiry_time_seconds",
-        "When a certificate in this file ends.",
-        labels=["key", "file"],
-    )
-    for each in certificates:
-        at = datetime.fromisoformat(each["expires"])
-        ends.add_metric([each["key"], each["file"]], at.timestamp())
-    return ends
-
-
-def _labels_of(dispute: Status) -> tuple[str, ...]:
+def _labels_of(dispute: DisputeStatus) -> tuple[str, ...]:
     """Empty for what is not disclosed, so several lines can have the same."""
     return dispute["line"] or "", *(end["node"] or "" for end in dispute["ends"])
 
 
+def _seconds(time: str | None) -> float | None:
+    return datetime.fromisoformat(time).timestamp() if time else None
+
+
 def _watts(megawatts: float | None) -> float | None:
     return None if megawatts is None else megawatts * 1e6
-
-
-def _one_of(label: str, choices: list[str], current: str, prefix: str = "") -> Metric:
-    family = GaugeMetricFamily(
-        f"gridfly_{prefix}{label}", f"1 for the present {label}.", labels=[label]
-    )
-    for choice in choices:
-        family.add_metric([choice], float(choice == current))
-    return family

@@ -1,6 +1,7 @@
 """What follows from a result: the alarm, and lines in the log and the history."""
 
 import logging
+import math
 from collections.abc import Callable
 from datetime import UTC, datetime
 from pathlib import Path
@@ -10,20 +11,47 @@ from node.outputs.alarm_command import AlarmCommand
 from node.outputs.alarm_record import MARGIN, SUMS
 from node.outputs.history import History
 from node.outputs.lookahead import lookahead_of
-from node.outputs.status_socket import Status
-from node.outputs.thinning import Thinning
-from protocol.alarm import Alarm
+from node.outputs.status_keys import Status
+from protocol.alarm.states import Alarm
+from protocol.alarm.watch import MarginWatch, Watch
 from protocol.engine import Engine
 from protocol.events import Settled
-from protocol.margin_watch import MarginWatch
-from protocol.methods import traits_of
-from protocol.watch import Watch
+from protocol.settings import traits_of
 
+# A move of R_CF, stress or 1 + margin by less than this share is no news.
+_NOTABLE = 0.01
 log = logging.getLogger(__name__)
 
 # In ticks: the least time between lines that bring news, and the most between any two.
 _LOG_SPACING = 30, 900
 _HISTORY_SPACING = 10, 60
+
+
+class Thinning:
+    """Passes news, but no closer together than `spacing`, and anything after `heartbeat`."""
+
+    def __init__(self, spacing: float, heartbeat: float) -> None:
+        self._spacing = spacing
+        self._heartbeat = heartbeat
+        self._passed_at = -math.inf
+        self._values = 0.0, 0.0, 0.0
+        self._coverage: object = None
+
+    def passes(
+        self, result: Settled, now: float, urgent: bool = False, margin: float | None = None
+    ) -> bool:
+        found, waited = result.estimate, now - self._passed_at
+        coverage: tuple[object, ...]
+        coverage = result.round, found.nodes, found.readings_missing, found.stood_in
+        coverage += (frozenset(each.key for each in found.doubts.disputed),)
+        values = found.r_cf or 0.0, found.stress or 0.0, 0.0 if margin is None else 1 + margin
+        pairs = zip(values, self._values, strict=True)
+        moved = not all(math.isclose(new, old, rel_tol=_NOTABLE) for new, old in pairs)
+        is_news = moved or coverage != self._coverage
+        if not (urgent or waited >= (self._spacing if is_news else self._heartbeat)):
+            return False
+        self._passed_at, self._values, self._coverage = now, values, coverage
+        return True
 
 
 class Reporter:
@@ -114,7 +142,7 @@ class Reporter:
             began = datetime.now(UTC).isoformat(timespec="seconds")
             self.alarm_since = began if self.raised else None
         news = f"ALARM raised {'again ' * again}by {self._causes_in_words()}"
-        status, result = self._status() | {"again": again}, self._engine.result
+        status, result = {**self._status(), "again": again}, self._engine.result
         figures = [_describe(result)] if result else []
         if ahead := lookahead_of(self._engine, now):
             figures.append(f"margin {ahead['margin']:.1%}")

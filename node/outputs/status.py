@@ -12,16 +12,24 @@ from node.network.resolver import Resolver
 from node.network.transport import Transport
 from node.outputs.lookahead import lookahead_of, lookouts_of
 from node.outputs.reporter import Reporter
-from node.outputs.status_socket import Status
+from node.outputs.status_keys import (
+    Counters,
+    DisputeStatus,
+    EndStatus,
+    LineStatus,
+    LocalStatus,
+    NeighbourStatus,
+    Status,
+)
 from node.readings.sampler import Sampler
-from protocol.alarm import Alarm
-from protocol.doubts import Dispute
+from protocol.alarm.states import Alarm
 from protocol.engine import Engine
 from protocol.errors import Drop
 from protocol.events import Settled
 from protocol.health import doubt_of, is_partial, missing_nodes
 from protocol.link.freshness import run_of
 from protocol.link.neighbours import PATIENCE, Neighbour
+from protocol.result.uncertainty import Dispute
 
 
 class Parts(Protocol):
@@ -43,6 +51,7 @@ class Parts(Protocol):
 def snapshot(daemon: Parts, now: float) -> Status:
     engine, result = daemon.engine, daemon.engine.result
     settled = result.estimate if result else None
+    loaded, absent = (settled.most_loaded, settled.absent) if settled else ((), ())
     periods, doubt = engine.firefly.phase(now), doubt_of(engine)
     ranges = settled.ranges() if settled else (None, None)
     # A dispute whose lines we are not told of could move the value any distance.
@@ -51,25 +60,25 @@ def snapshot(daemon: Parts, now: float) -> Status:
     return {
         "name": daemon.config.name,
         "mesh": engine.settings.name,
-        "state": str(engine.state),
-        "r_cf": settled and settled.r_cf,
-        "r_cf_stderr": settled and settled.r_cf_stderr,
-        "stress": settled and settled.stress,
-        "max_loading": settled and settled.max_loading,
+        "state": engine.state.value,
+        "r_cf": settled.r_cf if settled else None,
+        "r_cf_stderr": settled.r_cf_stderr if settled else None,
+        "stress": settled.stress if settled else None,
+        "max_loading": settled.max_loading if settled else None,
         "r_cf_range": r_cf_range,
         "stress_range": stress_range,
         "disputed": [_dispute(each) for each in settled.doubts.disputed] if settled else [],
         "stood_in": settled.stood_in if settled else 0,
-        "most_loaded": [each._asdict() for each in settled.most_loaded] if settled else [],
-        "absent": [each._asdict() for each in settled.absent] if settled else [],
-        "total_mw": settled and settled.total_mw,
-        "nodes": settled and round(settled.nodes),
+        "most_loaded": [{"node": x.node, "line": x.line, "loading": x.loading} for x in loaded],
+        "absent": [{"node": each.node, "reason": each.reason} for each in absent],
+        "total_mw": settled.total_mw if settled else None,
+        "nodes": round(settled.nodes) if settled else None,
         "expected_nodes": engine.settings.expected_nodes,
         "missing": missing_nodes(engine),
         "exact": bool(settled and settled.exact),
-        "age_s": result and round(now - result.at, 3),
+        "age_s": round(now - result.at, 3) if result else None,
         "reading_age_s": _reading_age(result, now),
-        "result_round": result and result.round,
+        "result_round": result.round if result else None,
         "live_r_cf": engine.method.live_r_cf(),
         "lookahead": lookahead_of(engine, now),
         "lookouts": lookouts_of(engine, now),
@@ -82,7 +91,7 @@ def snapshot(daemon: Parts, now: float) -> Status:
         "margin_threshold": daemon.config.mesh.margin_threshold,
         "partial": is_partial(engine),
         "healthy": doubt is None,
-        "doubt": doubt and str(doubt),
+        "doubt": str(doubt) if doubt else None,
         "warnings": daemon.warnings(),
         "round": engine.firefly.round,
         "step": engine.firefly.step + int(periods),
@@ -100,8 +109,9 @@ def snapshot(daemon: Parts, now: float) -> Status:
     }
 
 
-def _dispute(dispute: Dispute) -> Status:
-    return {"line": dispute.line, "ends": [end._asdict() for end in dispute.ends]}
+def _dispute(dispute: Dispute) -> DisputeStatus:
+    ends = [EndStatus(node=x.node, flow_mw=x.flow_mw, limit_mw=x.limit_mw) for x in dispute.ends]
+    return {"line": dispute.line, "ends": ends}
 
 
 def _reading_age(result: Settled | None, now: float) -> float | None:
@@ -110,12 +120,12 @@ def _reading_age(result: Settled | None, now: float) -> float | None:
     return math.ceil(1000 * (now - result.readings_from)) / 1000
 
 
-def _local(daemon: Parts, now: float) -> Status:
+def _local(daemon: Parts, now: float) -> LocalStatus:
     sampler, result = daemon.sampler, daemon.engine.result
     own, total_mw = sampler.offered, result.estimate.total_mw if result else 0
     return {
-        "p_mw": own and own.p_mw,
-        "r_n": own and own.r_n,
+        "p_mw": own.p_mw if own else None,
+        "r_n": own.r_n if own else None,
         # The total is an estimate, which can fall under a dominant node's own power.
         "significance": min(own.p_mw / total_mw, 1.0) if own and total_mw else None,
         "lines": _own_lines(daemon, now),
@@ -131,7 +141,7 @@ def _local(daemon: Parts, now: float) -> Status:
     }
 
 
-def _own_lines(daemon: Parts, now: float) -> list[Status]:
+def _own_lines(daemon: Parts, now: float) -> list[LineStatus]:
     """What its own meters show, with the values that were refused as implausible."""
     lines = [(each.line, True) for each in daemon.engine.ends.current(now)[0]]
     lines += [
@@ -154,7 +164,7 @@ def _name_of(daemon: Parts, group: list[Neighbour]) -> str | None:
     return next(filter(None, names), None)
 
 
-def _neighbours(daemon: Parts, now: float) -> Iterator[Status]:
+def _neighbours(daemon: Parts, now: float) -> Iterator[NeighbourStatus]:
     for group in _peers(daemon):
         heard = [each.heard_at for each in group if each.heard_at is not None]
         # The tally uses one address of a peer at a time, so a spare one can die unnoticed.
@@ -169,11 +179,15 @@ def _neighbours(daemon: Parts, now: float) -> Iterator[Status]:
             "answering": first.answering,
             "last_answer_s": round(now - max(heard), 3) if heard else None,
         }
-    for name, addresses in daemon.resolver.addresses.items():
-        if not addresses:
-            unheard = {"configured": True, "answering": False, "last_answer_s": None}
-            known = daemon.config.neighbour_names.get(name)
-            yield {"name": known, "address": name, "also_at": [], **unheard}
+    for name in (name for name, addresses in daemon.resolver.addresses.items() if not addresses):
+        yield {
+            "name": daemon.config.neighbour_names.get(name),
+            "address": name,
+            "also_at": [],
+            "configured": True,
+            "answering": False,
+            "last_answer_s": None,
+        }
 
 
 def _peers(daemon: Parts) -> Iterable[list[Neighbour]]:
@@ -186,7 +200,7 @@ def _peers(daemon: Parts) -> Iterable[list[Neighbour]]:
     return groups.values()
 
 
-def _counters(daemon: Parts) -> Status:
+def _counters(daemon: Parts) -> Counters:
     engine, transport = daemon.engine, daemon.transport
     return {
         "ticks": engine.ticks,

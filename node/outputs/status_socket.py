@@ -8,12 +8,11 @@ import select
 import socket
 from collections.abc import Awaitable, Callable, Mapping
 from pathlib import Path
-from typing import Any
 
 from node.errors import UserError
+from node.outputs.status_keys import Reply, Status
 
-Status = dict[str, Any]
-Command = Callable[[str], Status | Awaitable[Status]]
+Command = Callable[[str], Reply | Awaitable[Reply]]
 
 MAX_CLIENTS = 64
 # Fewer than MAX_CLIENTS, so that watchers cannot lock out a plain `status`.
@@ -51,7 +50,7 @@ class StatusSocket:
     def __init__(
         self,
         path: Path,
-        status: Callable[[], Status],
+        status: Callable[[], Status | Reply],
         commands: Mapping[str, Command],
     ) -> None:
         self._path = path
@@ -146,7 +145,7 @@ def _has_hung_up(writer: asyncio.StreamWriter) -> bool:
     return bool(poller.poll(0))
 
 
-def _line(status: Status) -> bytes:
+def _line(status: Status | Reply) -> bytes:
     return json.dumps(status, allow_nan=False).encode() + b"\n"
 
 

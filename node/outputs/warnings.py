@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 from node.network.addresses import format_address
 from protocol.engine import Engine, State
 from protocol.health import is_cut_off
-from protocol.link.asides import HAS_BUSES, KNOWS_YOU, SPARE
+from protocol.link.piggyback import HAS_BUSES, KNOWS_YOU, SPARE
 
 _SHOWN = 3
 

@@ -14,7 +14,7 @@ from node.sources.base.values import Reading, SomeLines, refuse_if_short
 from node.sources.registry import Measured, open_source
 from node.system import clock
 from node.system.logs import StateLog
-from protocol.link.ends import Ends, View
+from protocol.link.ends import LineEnds, StationReading
 from protocol.metric import Contribution, Line
 from protocol.settings import Settings
 
@@ -34,7 +34,7 @@ class Sampler:
         measured: Measured,
         settings: Settings,
         offer: Callable[[Contribution | None], None],
-        ends: Ends | None = None,
+        ends: LineEnds | None = None,
     ) -> None:
         self.source = open_source(measured)
         self.kind = measured.source.kind if measured.source else "inline"
@@ -49,9 +49,9 @@ class Sampler:
         is_polled = any(part.asks_a_device for part in self.source.parts())
         self._spacing = min(_SPACING_WITH_DEVICES if is_polled else _SPACING, self._sampling.poll)
         self._offer = offer
-        self._ends = ends or Ends(settings.tick)
+        self._ends = ends or LineEnds(settings.tick)
         self._ends.follow(self._max_age, 0 if self._fixed else self._sampling.poll)
-        self._view: View | None = None
+        self._view: StationReading | None = None
         self._round = self._step = 0
         self._source_log = StateLog(log, "the source is giving readings again")
         self._offer_log = StateLog(log, "our lines count again")
@@ -141,12 +141,14 @@ class Sampler:
         times = {} if self._fixed else got.taken_by_line()
         self._ends.measure(got.lines, times, not error, clock.now())
 
-    def _present(self) -> View | None:
+    def _present(self) -> StationReading | None:
         if self._ends.pairs:
             return self._ends.view(clock.now())
         if self.reading is None or self.quality == "none":
             return None
-        return View(self.reading.lines, None if self._fixed else self.reading.taken_at, ())
+        return StationReading(
+            self.reading.lines, None if self._fixed else self.reading.taken_at, ()
+        )
 
     def _tell_mesh(self) -> None:
         self._view = self._present()

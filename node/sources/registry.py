@@ -1,5 +1,6 @@
 """The kinds of source, and which of them a node's measurements come from."""
 
+from collections.abc import Iterable
 from typing import Annotated, Any, Literal, Self, get_args
 
 from pydantic import AfterValidator, Field, GetPydanticSchema, ValidationInfo, model_validator
@@ -7,23 +8,27 @@ from pydantic_core import core_schema
 
 from node.schema.fields import (
     MAX_LINES,
+    MAX_MW,
+    Limit,
+    LineId,
     Model,
+    OnBus,
     distinct_ids,
 )
-from node.sources.base.combined import CombinedSource
 from node.sources.base.points import Point, check_references, serving_ids
 from node.sources.base.policy import SourcePolicy
-from node.sources.base.source import Kind, PointSource, Source
+from node.sources.base.source import CombinedSource, PointSource, Source, SourceModel
+from node.sources.base.values import Reading
 from node.sources.dnp3.config import Dnp3Config
 from node.sources.file.config import FileConfig
 from node.sources.iec104.config import Iec104Config
 from node.sources.iec61850.config import Iec61850Config
-from node.sources.inline import InlineLine, InlineSource
 from node.sources.modbus.config import ModbusConfig
 from node.sources.mqtt.config import MqttConfig
 from node.sources.push.config import PushConfig
 from node.sources.series.config import SeriesConfig
 from node.sources.tables.layout import Layout
+from protocol.metric import Line
 
 # A new kind goes here, and nowhere else.
 _Part = (
@@ -39,7 +44,27 @@ _Part = (
 _MAX_PARTS = 64
 
 
-def kinds_in(union: Any = _Part) -> dict[str, type[Kind]]:
+class InlineLine(OnBus):
+    id: LineId
+    flow_mw: Annotated[float, Field(ge=-MAX_MW, le=MAX_MW)]
+    limit_mw: Limit
+
+    def line(self) -> Line:
+        return Line(self.id, self.flow_mw, self.limit_mw, *self.buses)
+
+
+class InlineSource(Source):
+    """Lines written into the config."""
+
+    def __init__(self, lines: Iterable[InlineLine]) -> None:
+        super().__init__()
+        self._lines = tuple(each.line() for each in lines)
+
+    async def read(self, round_number: int) -> Reading:
+        return Reading(self._lines)
+
+
+def kinds_in(union: Any = _Part) -> dict[str, type[SourceModel]]:
     """Each source's config by the name of its kind."""
     return {get_args(model.model_fields["kind"].annotation)[0]: model for model in get_args(union)}
 
@@ -61,7 +86,7 @@ def _by_kind(union: Any, _: object) -> core_schema.CoreSchema:
     return core_schema.with_info_plain_validator_function(validate)
 
 
-class CombinedConfig(Kind):
+class CombinedConfig(SourceModel):
     kind: Literal["combined"]
     parts: Annotated[
         list[Annotated[_Part, GetPydanticSchema(_by_kind)]],

@@ -6,11 +6,10 @@ from typing import Any, cast
 
 from protocol.gossip.estimators import lifetimes
 from protocol.gossip.estimators.base import Estimator
-from protocol.gossip.notes import Notes
-from protocol.gossip.partners import Partner, Partners
-from protocol.gossip.reconciler import MAX_BURST, Reconciler
+from protocol.gossip.partners import MAX_BURST, Partner, Partners, Reconciler
 from protocol.gossip.rounds import Rounds
-from protocol.gossip.settle import Settling
+from protocol.gossip.settle import TerminationDetector
+from protocol.gossip.snapshot import Notes
 from protocol.link import frames
 from protocol.link.frames import ACK_BYTES, GOODBYES, Frame, Kind, phase_steps
 from protocol.link.link import Arrival, Link
@@ -26,7 +25,7 @@ class Exchange:
         self,
         link: Link,
         estimator: Estimator[Any, Any],
-        settling: Settling,
+        settling: TerminationDetector,
         rounds: Rounds,
         notes: Callable[[float], Notes],
     ) -> None:

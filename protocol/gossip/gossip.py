@@ -10,7 +10,11 @@ from protocol.gossip.estimators.base import Estimator
 from protocol.gossip.estimators.census import Census
 from protocol.gossip.estimators.sums import Sums
 from protocol.gossip.exchange import Exchange
-from protocol.gossip.notes import (
+from protocol.gossip.partners import Partner, Partners
+from protocol.gossip.publisher import Publisher
+from protocol.gossip.rounds import Rounds
+from protocol.gossip.settle import HOP_CREDIT, ExpiryWatch, TerminationDetector
+from protocol.gossip.snapshot import (
     DOUBTED,
     LACKING,
     NEWCOMER,
@@ -21,14 +25,10 @@ from protocol.gossip.notes import (
     Notes,
     parse_notes,
 )
-from protocol.gossip.partners import Partner, Partners
-from protocol.gossip.publisher import Publisher
-from protocol.gossip.rounds import Rounds
-from protocol.gossip.settle import HOP_CREDIT, ExpiryWatch, Settling
 from protocol.gossip.timing import Timing
 from protocol.link.frames import Frame, Kind, check_round
 from protocol.link.freshness import run_of
-from protocol.link.link import Arrival, Heard, Link
+from protocol.link.link import Admission, Arrival, Link, RandomSource
 from protocol.link.neighbours import PATIENCE, Neighbour
 from protocol.metric import Contribution
 
@@ -39,7 +39,9 @@ ESTIMATORS: dict[str, type[Sums | Census]] = {"sums": Sums, "census": Census}
 
 
 class Gossip:
-    def __init__(self, link: Link, rng: np.random.Generator, now: float, phase: float) -> None:
+    def __init__(self, link: Link, rng: RandomSource, now: float, phase: float) -> None:
+        if not isinstance(rng, np.random.Generator):
+            rng = np.random.default_rng(int.from_bytes(rng.bytes(16)))
         settings = link.settings
         self.estimator: Estimator[Any, Any] = ESTIMATORS[settings.estimator](
             settings.samples, settings.ttl, rng
@@ -49,7 +51,7 @@ class Gossip:
         link.keep_neighbours_in(self._partners)
         self.rounds = Rounds(Timing.of(settings), now, phase)
         self.firefly = self.rounds.firefly
-        self.settling = Settling(link.settings)
+        self.settling = TerminationDetector(link.settings)
         self._exchange = Exchange(link, self.estimator, self.settling, self.rounds, self._notes)
         self.expiry_watch = ExpiryWatch(link.settings.ttl)
         self._publisher = Publisher(
@@ -248,7 +250,7 @@ class Gossip:
         run = run_of(neighbour.echo)
         return any(each.answering and run_of(each.echo) == run for each in self._partners)
 
-    def _note_sender(self, heard: Heard, frame: Frame, notes: Notes | None, now: float) -> None:
+    def _note_sender(self, heard: Admission, frame: Frame, notes: Notes | None, now: float) -> None:
         neighbour = cast(Partner, heard.neighbour)
         self._has_company = True
         if frame.values and self.estimator.divisible:

@@ -2,15 +2,75 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from protocol.events import Address
-from protocol.gossip.reconciler import Reconciler
+from protocol.gossip.estimators.base import Estimator
 from protocol.link.neighbours import Neighbour, Neighbours
 
+# Datagrams of values in one message; more would overrun a default receive buffer.
+MAX_BURST = 80
+# Messages after which two unchanged, unequal digests mean that our record is wrong.
+_STALEMATE = 4
 # A node with more neighbours than this contacts several a tick, so no link waits longer.
 LONGEST_WALK = 10
+
+
+class Reconciler:
+    """What one neighbour holds, as far as we know, and so what it still has to be sent."""
+
+    def __init__(self, estimator: Estimator[Any, Any]) -> None:
+        self._estimator = estimator
+        self._view = estimator.blank_view()
+        self._in_flight: dict[int, bytes] = {}
+        self._sent_at = 0.0
+        self._next_piece = 0
+        self._digests = (b"", b"")
+        self._unchanged = 0
+        self._view_digest = b""  # while the view is known to be a copy of our own content
+
+    def owed(self, sent_before: float) -> list[bytes]:
+        """The next burst. None follows an unacknowledged one that may still be on its way."""
+        if self._in_flight and self._sent_at > sent_before:
+            return []
+        self._in_flight.clear()
+        if self._view_digest and self._view_digest == self._estimator.digest():
+            return []
+        pieces = self._estimator.differences(self._view)
+        if len(pieces) <= MAX_BURST:
+            return pieces
+        start = self._next_piece % len(pieces)
+        self._next_piece += MAX_BURST
+        return (pieces[start:] + pieces[:start])[:MAX_BURST]
+
+    def note_sent(self, nonce: int, piece: bytes, now: float) -> None:
+        self._in_flight[nonce] = piece
+        self._sent_at = now
+
+    def note_acks(self, echo: int, acks: int) -> None:
+        """Bit i of `acks` says that nonce `echo - i` arrived. Earlier ones without it are lost."""
+        for nonce in [nonce for nonce in self._in_flight if nonce <= echo]:
+            piece = self._in_flight.pop(nonce)
+            if acks >> (echo - nonce) & 1:
+                self._view_digest = b""
+                self._estimator.delivered(piece, self._view)
+
+    def merge(self, values: Any, transit: int) -> None:
+        self._view_digest = b""
+        self._estimator.merge(values, self._view, transit)
+
+    def compare(self, theirs: bytes) -> None:
+        digests = (self._estimator.digest(), theirs)
+        self._unchanged = self._unchanged + 1 if digests == self._digests else 0
+        self._digests = digests
+        if digests[0] == theirs:
+            if self._view_digest != theirs:
+                self._view, self._view_digest = self._estimator.matching_view(), theirs
+            self._in_flight.clear()
+        elif self._unchanged >= _STALEMATE:
+            self._view, self._view_digest, self._unchanged = self._estimator.blank_view(), b"", 0
 
 
 @dataclass(slots=True, eq=False)

@@ -4,17 +4,17 @@ import math
 from dataclasses import replace
 from typing import Any
 
-from protocol.doubts import NO_DOUBTS, Doubts
 from protocol.events import Settled
 from protocol.gossip.estimators.base import Estimator
 from protocol.gossip.exchange import Exchange
-from protocol.gossip.notes import DOUBTED, LACKING
 from protocol.gossip.partners import Partners
 from protocol.gossip.rounds import Rounds
-from protocol.gossip.settle import Settling
+from protocol.gossip.settle import TerminationDetector
+from protocol.gossip.snapshot import DOUBTED, LACKING
 from protocol.gossip.timing import Timing
 from protocol.link.frames import Kind
 from protocol.link.link import Link
+from protocol.result.uncertainty import NO_DOUBTS, Uncertainty
 
 
 class Publisher:
@@ -23,7 +23,7 @@ class Publisher:
         link: Link,
         partners: Partners,
         estimator: Estimator[Any, Any],
-        settling: Settling,
+        settling: TerminationDetector,
         rounds: Rounds,
         exchange: Exchange,
     ) -> None:
@@ -77,7 +77,7 @@ class Publisher:
             self.result = replace(self.result, estimate=replace(found, doubts=doubts))
         return is_grave
 
-    def _doubts(self) -> Doubts:
+    def _doubts(self) -> Uncertainty:
         return self._own_doubts._replace(unbounded=True) if self._is_doubted else self._own_doubts
 
     def take_over(self, now: float) -> None:

@@ -20,7 +20,7 @@ _VOUCHING_MARGIN = 6
 _EXPIRY_GAP = 20
 
 
-class Settling:
+class TerminationDetector:
     def __init__(self, settings: Settings) -> None:
         self._settings = settings
         self._revision = -1

@@ -5,8 +5,7 @@ from dataclasses import dataclass
 from protocol.gossip.partners import LONGEST_WALK
 from protocol.gossip.settle import HOP_CREDIT
 from protocol.link.neighbours import PATIENCE
-from protocol.methods import POLL_TICKS
-from protocol.settings import Settings
+from protocol.settings import POLL_TICKS, Settings
 
 _SHORTEST_HOLD = 5
 

@@ -4,27 +4,33 @@ import math
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import NamedTuple
 
-from protocol.doubts import MAX_DISPUTED, NO_DOUBTS, Dispute, Doubts, End
-from protocol.link.asides import DISCLOSES, Swapped
+from protocol.link.fields import as_name
 from protocol.link.neighbours import Neighbour
-from protocol.link.pair import DISPUTE_SECONDS, Pair, Word
+from protocol.link.pair import DISPUTE_SECONDS, FarEndReading, PairedLine
+from protocol.link.pairing import FarEnd, line_key, station_key, stories_of
+from protocol.link.piggyback import DISCLOSES, SharedReading
 from protocol.metric import Line
-from protocol.names import as_name
-from protocol.pairing import FarEnd, line_key, station_key, stories_of
+from protocol.result.uncertainty import (
+    MAX_DISPUTED,
+    NO_DOUBTS,
+    Dispute,
+    DisputedEnd,
+    Uncertainty,
+    spread_of,
+)
 from protocol.settings import Settings
-from protocol.spread import spread_of
 
 # Over twice the longest that gossip lets a link wait, and over the tally's bound for lateness.
 _WORD_TICKS = 30
 
 
-class Metered(NamedTuple):
+class MeterReading(NamedTuple):
     line: Line
     taken_at: float | None  # None for a fixed line, which does not age
     held: bool = False  # the latest read of it has failed
 
 
-class View(NamedTuple):
+class StationReading(NamedTuple):
     """All of a station's lines, from whichever end has them."""
 
     lines: tuple[Line, ...]
@@ -32,10 +38,10 @@ class View(NamedTuple):
     borrowed: tuple[str, ...]
 
 
-class Ends:
+class LineEnds:
     def __init__(self, tick: float) -> None:
-        self.pairs: dict[str, Pair] = {}  # by our name for the line
-        self.shared_with: dict[int, list[Pair]] = {}  # by station
+        self.pairs: dict[str, PairedLine] = {}  # by our name for the line
+        self.shared_with: dict[int, list[PairedLine]] = {}  # by station
         self.lines_by_others = 0  # how many lines our neighbours say that we have
         self.lines_read = 0  # in the latest whole reading
         self.has_buses = False  # several, by the latest whole reading
@@ -44,7 +50,7 @@ class Ends:
         self._tick = tick
         self._max_age = math.inf
         self._patience = DISPUTE_SECONDS
-        self._own: dict[str, Metered] = {}
+        self._own: dict[str, MeterReading] = {}
         self._has_had_all = False
 
     def pair(self, name: str, far_ends: Iterable[FarEnd]) -> None:
@@ -53,7 +59,7 @@ class Ends:
         self._station, self.pairs, self.shared_with = station_key(name), {}, {}
         for far_end in far_ends:
             key = line_key(name, far_end)
-            pair = known.get((far_end, key)) or Pair(far_end, station_key(far_end.node), key)
+            pair = known.get((far_end, key)) or PairedLine(far_end, station_key(far_end.node), key)
             self.pairs[far_end.id] = pair
             self.shared_with.setdefault(pair.station, []).append(pair)
 
@@ -66,20 +72,20 @@ class Ends:
     ) -> None:
         """After each read, with the lines that it gave. One without a time does not age."""
         self._own = {} if whole else {k: v._replace(held=True) for k, v in self._own.items()}
-        self._own |= {line.id: Metered(line, taken_at.get(line.id)) for line in lines}
+        self._own |= {line.id: MeterReading(line, taken_at.get(line.id)) for line in lines}
         self.has_failed = not whole
         if whole:
             self._has_had_all, self.lines_read = True, len(lines)
             self.has_buses = len({line.bus for line in lines}) > 1 or any(x.to_bus for x in lines)
         self._compare(self.pairs.values(), now)
 
-    def own(self, line_id: str, now: float) -> Metered | None:
+    def own(self, line_id: str, now: float) -> MeterReading | None:
         """Unless it is too old."""
         own = self._own.get(line_id)
         is_old = own and own.taken_at is not None and now - own.taken_at > self._max_age
         return None if is_old else own
 
-    def current(self, now: float) -> tuple[list[Metered], int]:
+    def current(self, now: float) -> tuple[list[MeterReading], int]:
         """What our own meters show now, and how many lines they do not show."""
         found = [own for each in self._own if (own := self.own(each, now)) and not own.held]
         known = max(len(self._own), self.lines_by_others, self.has_failed + len(found))
@@ -92,17 +98,24 @@ class Ends:
     def disputed(self) -> set[str]:
         return {line_id for line_id, pair in self.pairs.items() if pair.disputed}
 
-    def swap_for(self, station: int, now: float) -> Iterator[Swapped]:
+    def swap_for(self, station: int, now: float) -> Iterator[SharedReading]:
         """Only what our own meters show now, so that nobody borrows its own value back."""
         for pair in self.shared_with[station]:
             if own := self._current(pair, now):
                 age = 0.0 if own.taken_at is None else max(now - own.taken_at, 0)
-                yield Swapped(pair.key, own.line.flow_mw, own.line.limit_mw, age, pair.disputed)
+                yield SharedReading(
+                    pair.key, own.line.flow_mw, own.line.limit_mw, age, pair.disputed
+                )
             else:
-                yield Swapped(pair.key, 0.0, 0.0, None, pair.disputed)
+                yield SharedReading(pair.key, 0.0, 0.0, None, pair.disputed)
 
     def hear(
-        self, sender: Neighbour, station: int, swap: Sequence[Swapped], transit: float, now: float
+        self,
+        sender: Neighbour,
+        station: int,
+        swap: Sequence[SharedReading],
+        transit: float,
+        now: float,
     ) -> None:
         by_key, pairs = {each.key: each for each in swap}, self.shared_with.get(station, [])
         for pair in pairs:
@@ -110,10 +123,12 @@ class Ends:
             if said := by_key.get(pair.key):
                 line = None if said.age is None else Line("", said.flow_mw, said.limit_mw)
                 taken_at = now - transit - (said.age or 0)
-                pair.word = Word(line, taken_at, said.disputed, now, sender, sender.acquaintance)
+                pair.word = FarEndReading(
+                    line, taken_at, said.disputed, now, sender, sender.acquaintance
+                )
         self._compare(pairs, now)
 
-    def view(self, now: float) -> View | None:
+    def view(self, now: float) -> StationReading | None:
         """None unless every line has a value, since a missing one would skew R_n."""
         chosen, borrowed = [], []
         for line_id in (*self._own, *self._absent()):
@@ -132,9 +147,13 @@ class Ends:
         times += [
             w.taken_at for x in self.pairs.values() if x.disputed and (w := self._word(x, now))
         ]
-        return View(tuple(each.line for each in chosen), min(times, default=None), tuple(borrowed))
+        return StationReading(
+            tuple(each.line for each in chosen), min(times, default=None), tuple(borrowed)
+        )
 
-    def doubts(self, view: View | None, settings: Settings, name: str, now: float) -> Doubts:
+    def doubts(
+        self, view: StationReading | None, settings: Settings, name: str, now: float
+    ) -> Uncertainty:
         """On a contribution made from `view`. `name` is empty unless we disclose it."""
         doubted = [pair for pair in self.pairs.values() if pair.parted or pair.disputed]
         if not doubted:
@@ -152,7 +171,7 @@ class Ends:
             if pair.disputed and line_id in suspected:
                 disputed[line_id] = suspected[line_id]
         named = [self._dispute(x, x.parted, name) for x in doubted if x.disputed and x.parted]
-        return Doubts(
+        return Uncertainty(
             spread_of(list(disputed.values()), settings),
             spread_of(list(suspected.values()), settings),
             tuple(sorted(named, key=lambda each: -each.gap_mw)[:MAX_DISPUTED]),
@@ -177,30 +196,30 @@ class Ends:
         absent = [line_id for line_id in self.pairs if line_id not in self._own]
         return absent if len(self._own) + len(absent) <= self.lines_by_others else []
 
-    def _current(self, pair: Pair, now: float) -> Metered | None:
+    def _current(self, pair: PairedLine, now: float) -> MeterReading | None:
         own = self.own(pair.far_end.id, now)
         return None if own is None or own.held else own
 
-    def _word(self, pair: Pair, now: float) -> Word | None:
+    def _word(self, pair: PairedLine, now: float) -> FarEndReading | None:
         word = pair.word
         if word is None or not word.stands or now - word.heard_at > _WORD_TICKS * self._tick:
             return None
         return word
 
-    def _borrow(self, line_id: str, now: float) -> Metered | None:
+    def _borrow(self, line_id: str, now: float) -> MeterReading | None:
         pair = self.pairs.get(line_id)
         word = self._word(pair, now) if pair and not pair.disputed else None
         if not (pair and word and word.line) or now - word.taken_at > self._max_age:
             return None
         line = Line(line_id, -word.line.flow_mw, word.line.limit_mw, pair.far_end.bus)
-        return Metered(line, word.taken_at)
+        return MeterReading(line, word.taken_at)
 
-    def _compare(self, pairs: Iterable[Pair], now: float) -> None:
+    def _compare(self, pairs: Iterable[PairedLine], now: float) -> None:
         for pair in pairs:
             own = self._current(pair, now)
             pair.compare(own.line if own else None, self._word(pair, now), self._patience, now)
 
-    def _dispute(self, pair: Pair, parted: tuple[Line, Line], name: str) -> Dispute:
+    def _dispute(self, pair: PairedLine, parted: tuple[Line, Line], name: str) -> Dispute:
         """Both ends list the stations in one order, and so name the line alike."""
         heard = pair.word.run.heard if pair.word else None
         theirs = as_name(pair.far_end.node) if heard and heard.flags & DISCLOSES else ""
@@ -208,7 +227,7 @@ class Ends:
         if pair.station < self._station:
             sides.reverse()
         one, other = (
-            End(node or None, round(line.flow_mw, 3), round(line.limit_mw, 3))
+            DisputedEnd(node or None, round(line.flow_mw, 3), round(line.limit_mw, 3))
             for node, _, line in sides
         )
         line_name = next((as_name(line_id) for node, line_id, _ in sides if node), None)

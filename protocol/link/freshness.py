@@ -35,7 +35,7 @@ class _Seen:
     nonces: list[int] = field(default_factory=list)
 
 
-class Freshness:
+class ReplayGuard:
     def __init__(self, run: int, tick: float) -> None:
         self._nonce = run << 32
         self._window = FRESH_TICKS * tick

@@ -3,17 +3,16 @@
 from collections import Counter, deque
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Protocol
 
-from protocol.dice import Dice
 from protocol.errors import BadFrame, Drop
 from protocol.events import Address, Event, NeighbourChanged
-from protocol.link import asides, frames
+from protocol.link import frames, piggyback
 from protocol.link.frames import DIGEST_BYTES, HELD_STEPS_PER_TICK, NONCE_BYTES, Frame, Kind
-from protocol.link.freshness import FRESH_TICKS, Freshness, run_of
+from protocol.link.freshness import FRESH_TICKS, ReplayGuard, run_of
 from protocol.link.neighbours import PATIENCE, Neighbour, Neighbours
 from protocol.link.sealing import MAX_PLAINTEXT, KeyRing
-from protocol.link.station import Station
+from protocol.link.station import LocalStation
 from protocol.settings import Agreed, Settings
 
 # A greeting cannot be told from its recording, so the answers to them are rationed.
@@ -21,6 +20,14 @@ _WELCOMES_TO_STRANGERS_PER_TICK = 16
 
 # Sends one frame of the given kind, with our greeting, to a peer that is no neighbour yet.
 Greet = Callable[[Neighbour, Kind, float], None]
+
+
+class RandomSource(Protocol):
+    """The engine's only randomness. numpy's Generator is one."""
+
+    def random(self) -> float: ...
+
+    def bytes(self, length: int, /) -> bytes: ...
 
 
 @dataclass(slots=True)
@@ -32,12 +39,12 @@ class Arrival:
     address: Address
     nonce: int
     round_trip: float  # in ticks
-    aside: asides.Aside | None = None
+    aside: piggyback.Piggyback | None = None
     echo_age: float = 0.0  # seconds since we sent the nonce that it echoes, at most
 
 
 @dataclass(slots=True)
-class Heard:
+class Admission:
     neighbour: Neighbour
     in_order: bool  # False if a later frame has overtaken this one
     restarted: bool
@@ -45,7 +52,9 @@ class Heard:
 
 
 class Link:
-    def __init__(self, settings: Settings, keys: Sequence[bytes], rng: Dice, now: float) -> None:
+    def __init__(
+        self, settings: Settings, keys: Sequence[bytes], rng: RandomSource, now: float
+    ) -> None:
         self.settings = settings
         self.greeting = settings.agreed()
         self.neighbours: Neighbours[Neighbour] = Neighbours(Neighbour)
@@ -56,8 +65,8 @@ class Link:
         self.name = ""  # empty unless this node discloses it
         self._ring = KeyRing(keys, settings.name)
         self.run = run = int.from_bytes(rng.bytes(8))
-        self._freshness = Freshness(run, settings.tick)
-        self.station = Station(run, settings.tick)
+        self._freshness = ReplayGuard(run, settings.tick)
+        self.station = LocalStation(run, settings.tick)
         self.next_tick = now + rng.random() * settings.tick
         self._welcomed: set[Address] = set()
 
@@ -108,9 +117,11 @@ class Link:
                 greet(self._stranger(address, nonce, now), Kind.TELL, now)
             raise BadFrame(Drop.MISMATCH, "; ".join(differing))
         round_trip = max(echo_age / self.settings.tick - frame.held / HELD_STEPS_PER_TICK, 0)
-        return Arrival(frame, appended, address, nonce, round_trip, asides.parse(aside), echo_age)
+        return Arrival(
+            frame, appended, address, nonce, round_trip, piggyback.parse(aside), echo_age
+        )
 
-    def admit(self, arrival: Arrival, now: float, revives: bool = True) -> Heard:
+    def admit(self, arrival: Arrival, now: float, revives: bool = True) -> Admission:
         """Take the sender as a neighbour that answers, unless it is silent and `revives` is not
         set. Raises BadFrame if there is no room."""
         neighbour = self.neighbours.admit(arrival.address)
@@ -129,7 +140,7 @@ class Link:
         if in_order and arrival.aside:
             transit = arrival.round_trip * self.settings.tick
             self.station.hear(neighbour, arrival.aside, self.neighbours, transit, now)
-        return Heard(neighbour, in_order, restarted, before)
+        return Admission(neighbour, in_order, restarted, before)
 
     def echo_for(self, neighbour: Neighbour, now: float) -> tuple[bytes, int]:
         """A frame's `echo` and `held`."""
@@ -160,7 +171,7 @@ class Link:
         if self.neighbours.get(neighbour.address) is neighbour:
             expected, discloses = self.settings.expected_nodes, bool(self.name)
             for aside in self.station.asides_for(neighbour, expected, discloses, now):
-                plaintext = frames.encode(frame, appended, asides.pack(*aside))
+                plaintext = frames.encode(frame, appended, piggyback.pack(*aside))
                 if len(plaintext) <= MAX_PLAINTEXT:
                     return plaintext, aside
         return frames.encode(frame, appended), None

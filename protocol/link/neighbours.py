@@ -7,9 +7,9 @@ from typing import Any, Generic, TypeVar
 
 from protocol.errors import BadFrame, Drop
 from protocol.events import Address
-from protocol.link.asides import Introduction
 from protocol.link.frames import ACK_BYTES
 from protocol.link.freshness import run_of
+from protocol.link.piggyback import Introduction
 
 MAX_CONFIGURED = 256
 MAX_LEARNED = 256
@@ -20,12 +20,18 @@ PATIENCE = 20
 LEARNED_EXPIRY = 300
 _PROBE_SILENT_EVERY = 5
 _SLOWEST_PACE = 8
-_SMOOTHING = 16
+_SAMPLE_WEIGHT = 1 / 16
 _ACK_BITS = 8 * ACK_BYTES
 
 
+def smoothed_round_trip(estimate: float, sample: float, weight: float, peak: bool = True) -> float:
+    """A moving average (RFC 6298). With `peak`, a slower sample is believed at once."""
+    average = estimate + (sample - estimate) * weight
+    return max(sample, average) if peak or not estimate else average
+
+
 @dataclass(slots=True, eq=False)
-class Acquaintance:
+class NeighbourSession:
     """What one run of a neighbour and we have told each other about ourselves."""
 
     heard: Introduction | None = None
@@ -52,7 +58,7 @@ class Neighbour:
     echo: int = 0
     echo_at: float = 0.0
     acks: int = 0
-    acquaintance: Acquaintance = field(default_factory=Acquaintance, kw_only=True)
+    acquaintance: NeighbourSession = field(default_factory=NeighbourSession, kw_only=True)
 
     @property
     def silent(self) -> bool:
@@ -74,7 +80,7 @@ class Neighbour:
         """Returns False for a frame that a later one has overtaken."""
         if run_of(nonce) != run_of(self.echo):  # it has restarted
             self.forget_state()
-            self.acquaintance = Acquaintance()
+            self.acquaintance = NeighbourSession()
         elif nonce < self.echo:
             return False
         shift = min(abs(nonce - self.echo), _ACK_BITS)
@@ -83,8 +89,7 @@ class Neighbour:
         return True
 
     def note_round_trip(self, ticks: float) -> None:
-        """Quick to believe that the path is slow, slow to believe that it is fast again."""
-        self.round_trip = max(ticks, self.round_trip + (ticks - self.round_trip) / _SMOOTHING)
+        self.round_trip = smoothed_round_trip(self.round_trip, ticks, _SAMPLE_WEIGHT)
 
 
 N = TypeVar("N", bound=Neighbour)

@@ -5,10 +5,10 @@ from collections import deque
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from protocol.link.asides import SPARE
-from protocol.link.neighbours import Acquaintance, Neighbour
+from protocol.link.neighbours import Neighbour, NeighbourSession
+from protocol.link.pairing import FarEnd, flows_part, limits_part
+from protocol.link.piggyback import SPARE
 from protocol.metric import Line
-from protocol.pairing import FarEnd, flows_part, limits_part
 
 # In seconds, since they answer to how far apart stations read their meters.
 DISPUTE_SECONDS = 10.0
@@ -20,7 +20,7 @@ _REMEMBERED = 64
 _HEARD_AFTER = 0.7
 
 
-class Word(NamedTuple):
+class FarEndReading(NamedTuple):
     """What the far end last said."""
 
     line: Line | None  # as its meter shows it
@@ -28,7 +28,7 @@ class Word(NamedTuple):
     disputed: bool
     heard_at: float
     neighbour: Neighbour
-    run: Acquaintance
+    run: NeighbourSession
 
     @property
     def stands(self) -> bool:
@@ -39,20 +39,20 @@ class Word(NamedTuple):
 
 
 @dataclass(slots=True, eq=False)
-class Pair:
+class PairedLine:
     far_end: FarEnd
     station: int
     key: int
-    word: Word | None = None
+    word: FarEndReading | None = None
     unknown_there: bool = False  # the far end tells of other lines, and not of this one
     # It stays while the ends cannot be compared: losing one does not prove the other right.
     disputed: bool = False
     parted: tuple[Line, Line] | None = None  # our end and theirs, when they last differed
     # Since when the far end knows of the dispute. A restart makes it forget.
     shared_since: float = -math.inf
-    _shared_with: Acquaintance | None = None
+    _shared_with: NeighbourSession | None = None
     _parted_since: float | None = None
-    _parted_with: Acquaintance | None = None
+    _parted_with: NeighbourSession | None = None
     _agreed_since: float | None = None
     _recent: deque[tuple[float, Line, Line]] | None = None  # while parted: when, and both ends
 
@@ -62,7 +62,9 @@ class Pair:
             return False
         return self.word is not None and self.word.neighbour.acquaintance is not self._parted_with
 
-    def compare(self, own: Line | None, word: Word | None, patience: float, now: float) -> None:
+    def compare(
+        self, own: Line | None, word: FarEndReading | None, patience: float, now: float
+    ) -> None:
         if own is None or word is None or word.line is None:
             self.disputed |= word is not None and word.disputed
             self._agreed_since = None

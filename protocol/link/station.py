@@ -3,32 +3,119 @@
 import math
 from typing import Any
 
-from protocol.doubts import NO_DOUBTS, Doubts
-from protocol.link.asides import (
+from protocol.link.ends import LineEnds
+from protocol.link.neighbours import Neighbour, Neighbours
+from protocol.link.pairing import station_key
+from protocol.link.piggyback import (
     DISCLOSES,
     HAS_BUSES,
     KNOWS_YOU,
+    MAX_INNER_LINES,
     RUNS_ERRANDS,
     SPARE,
-    Aside,
+    InnerLine,
     Introduction,
+    Piggyback,
+    pack_inner,
     pack_swap,
 )
-from protocol.link.ends import Ends
-from protocol.link.inner_lines import InnerLines
-from protocol.link.neighbours import Neighbour, Neighbours
-from protocol.link.twins import Twins
+from protocol.result.uncertainty import NO_DOUBTS, Uncertainty
 from protocol.settings import Settings
 
+_UNFIT, _JUNIOR = 1 << 63, 1 << 62
+_RUN_BITS = _JUNIOR - 1
+# After this long in charge, a twin is not displaced by one that is merely as good.
+_SENIOR_TICKS = 5
+# Each telling costs an introduction to every neighbour, and the range covers any flow anyway.
+_SPACING_TICKS = 5
+_SHARE_OF_LIMIT = 0.05
 # In ticks. A little under one, so that a wave which comes early still carries a swap.
 _SWAP_SPACING = 0.7
 
 
-class Station:
+class TwinElection:
+    """Which of several daemons of one station counts for it.
+
+    Twins need not know each other. They greet the same neighbours, and those tell each the rank of
+    the other. Ranks are in one order for all, so exactly one twin finds none lower than its own.
+    """
+
+    def __init__(self, run: int) -> None:
+        self.station = 0
+        self.fit = False  # its own meters give a whole reading
+        self.spare = False
+        self.has_twin = False
+        self._run = run & _RUN_BITS
+        self._ticks_in_charge = 0
+        self._ranks: dict[int, list[int]] = {}  # of each station with several runs in earshot
+
+    @property
+    def rank(self) -> int:
+        is_junior = self._ticks_in_charge < _SENIOR_TICKS
+        return _UNFIT * (not self.fit) | _JUNIOR * is_junior | self._run
+
+    @property
+    def around(self) -> list[int]:
+        """The other stations that we hear twice."""
+        return [station for station in self._ranks if station != self.station]
+
+    def tick(self) -> None:
+        self._ticks_in_charge = 0 if self.spare else self._ticks_in_charge + 1
+
+    def review(self, neighbours: Neighbours[Neighbour]) -> None:
+        """After a neighbour has introduced itself, or may have fallen silent."""
+        own = self.rank
+        runs, rivals = {self.station: {self._run: own}}, []
+        for each in neighbours:
+            if (heard := each.acquaintance.heard) and heard.station and each.answering:
+                runs.setdefault(heard.station, {})[heard.rank & _RUN_BITS] = heard.rank
+                if heard.rival is not None:
+                    rivals.append(heard.rival)
+        self._ranks = {key: sorted(ranks.values()) for key, ranks in runs.items() if len(ranks) > 1}
+        self.has_twin, self.spare = bool(rivals), any(rank < own for rank in rivals)
+
+    def rival_of(self, neighbour: Neighbour) -> int | None:
+        if not (self._ranks and (heard := neighbour.acquaintance.heard)):
+            return None
+        ranks = self._ranks.get(heard.station, [])
+        return next((rank for rank in ranks if (rank ^ heard.rank) & _RUN_BITS), None)
+
+
+class InnerLineReport:
+    """What a station tells its neighbours of the lines within it, in case it falls silent."""
+
+    def __init__(self, ends: LineEnds, tick: float) -> None:
+        self.are_shared = False
+        self._ends, self._spacing = ends, _SPACING_TICKS * tick
+        self._told: list[InnerLine] = []
+        self._looked_at = -math.inf
+
+    def packed(self, now: float) -> bytes:
+        """The same bytes until some flow has moved. Empty if there is nothing to tell."""
+        if not (self.are_shared and self._ends.has_buses):
+            return b""
+        if now - self._looked_at >= self._spacing and not self._ends.has_failed:
+            self._looked_at = now
+            lines = [each.line for each in self._ends.current(now)[0] if each.line.to_bus]
+            inner = sorted(
+                InnerLine(station_key(x.bus), station_key(x.to_bus), x.flow_mw, x.limit_mw)
+                for x in lines
+            )
+            if len(inner) != len(self._told) or any(map(_has_moved, self._told, inner)):
+                self._told = inner
+        return pack_inner(self._told) if len(self._told) <= MAX_INNER_LINES else b""
+
+
+def _has_moved(told: InnerLine, now: InnerLine) -> bool:
+    moved = max(abs(told.flow_mw - now.flow_mw), abs(told.limit_mw - now.limit_mw))
+    return told[:2] != now[:2] or moved > _SHARE_OF_LIMIT * now.limit_mw
+
+
+class LocalStation:
     def __init__(self, run: int, tick: float) -> None:
-        self.ends = Ends(tick)
-        self.inner = InnerLines(self.ends, tick)
-        self.twins = Twins(run)
+        self.ends = LineEnds(tick)
+        self.inner = InnerLineReport(self.ends, tick)
+        self.twins = TwinElection(run)
         self._tick = tick
         self._expected: set[int] = set()  # by the neighbours that answer
 
@@ -39,12 +126,12 @@ class Station:
         if lines := max((each.your_lines for each in heard), default=0):
             self.ends.lines_by_others = lines
 
-    def doubts(self, settings: Settings, name: str) -> Doubts:
+    def doubts(self, settings: Settings, name: str) -> Uncertainty:
         """Those that are not about lines. `name` is empty unless we disclose it."""
         expected = self._expected | {settings.expected_nodes}
         if len(expected) == 1 and not self.twins.has_twin:
             return NO_DOUBTS
-        return Doubts(
+        return Uncertainty(
             twins=(name,) * self.twins.has_twin,
             expected=(min(expected), max(expected)) if len(expected) > 1 else None,
         )
@@ -94,7 +181,7 @@ class Station:
     def hear(
         self,
         sender: Neighbour,
-        aside: Aside,
+        aside: Piggyback,
         neighbours: Neighbours[Neighbour],
         transit: float,
         now: float,

@@ -5,8 +5,8 @@ from collections.abc import Iterable
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
-from protocol.survey.courier import Courier
-from protocol.survey.letters import PIECE_BYTES, Part
+from protocol.survey.channel import ReliableChannel
+from protocol.survey.messages import PIECE_BYTES, VerdictChunk
 from protocol.survey.verdict import MAX_VERDICT_BYTES, Verdict, decode, encode
 
 MAX_LOOKOUTS = 8
@@ -14,21 +14,21 @@ MAX_LOOKOUTS = 8
 _REMEMBERED_SECONDS = 3600.0
 
 
-class Notice(NamedTuple):
+class DatedVerdict(NamedTuple):
     verdict: Verdict
     began: float  # its survey did, or earlier
 
     @property
     def expires(self) -> float:
-        return self.began + float(self.verdict["valid_s"])
+        return self.began + self.verdict["valid_s"]
 
 
 @dataclass
 class _Origin:
-    notice: Notice | None = None
-    parts: list[Part] = field(default_factory=list)  # of the notice
+    notice: DatedVerdict | None = None
+    parts: list[VerdictChunk] = field(default_factory=list)  # of the notice
     holders: set[int] = field(default_factory=set)  # neighbours that have it, or will
-    coming: dict[int, Part] = field(default_factory=dict)  # of a later one
+    coming: dict[int, VerdictChunk] = field(default_factory=dict)  # of a later one
     coming_began: float = math.inf
 
     @property
@@ -36,21 +36,21 @@ class _Origin:
         return self.parts[0].serial if self.parts else 0
 
 
-class Board:
-    def __init__(self, run: int, courier: Courier) -> None:
+class VerdictBoard:
+    def __init__(self, run: int, courier: ReliableChannel) -> None:
         self._run, self._courier = run, courier
         self._origins: dict[int, _Origin] = {}
         self._serial = 0
 
-    def lookouts(self) -> list[Notice]:
+    def lookouts(self) -> list[DatedVerdict]:
         """The latest of each, expired or not, the youngest first. A restart makes no new one."""
         notices = [each.notice for each in self._origins.values() if each.notice]
-        by_name: dict[str, Notice] = {}
+        by_name: dict[str, DatedVerdict] = {}
         for notice in sorted(notices, key=lambda each: -each.began):
             by_name.setdefault(notice.verdict["lookout"], notice)
         return list(by_name.values())
 
-    def current(self, now: float) -> Notice | None:
+    def current(self, now: float) -> DatedVerdict | None:
         """The youngest that has a margin, and is not too old."""
         valid = (each for each in self.lookouts() if now <= each.expires)
         return next((each for each in valid if each.verdict["margin"] is not None), None)
@@ -65,10 +65,12 @@ class Board:
             return
         self._serial += 1
         pieces = [data[at : at + PIECE_BYTES] for at in range(0, len(data), PIECE_BYTES)]
-        parts = [Part(self._run, self._serial, n, len(pieces), x) for n, x in enumerate(pieces)]
-        self._pin(origin, Notice(verdict, began), parts, (), now)
+        parts = [
+            VerdictChunk(self._run, self._serial, n, len(pieces), x) for n, x in enumerate(pieces)
+        ]
+        self._pin(origin, DatedVerdict(verdict, began), parts, (), now)
 
-    def hear(self, sender: int, part: Part, began: float, now: float) -> bool:
+    def hear(self, sender: int, part: VerdictChunk, began: float, now: float) -> bool:
         """True if it completes a new verdict."""
         origin = None if part.origin == self._run else self._origin(part.origin, now)
         if origin is None or part.serial <= origin.serial:
@@ -84,7 +86,7 @@ class Board:
             return False
         parts, origin.coming = sorted(origin.coming.values()), {}
         if verdict := decode(b"".join(each.data for each in parts)):
-            self._pin(origin, Notice(verdict, origin.coming_began), parts, [sender], now)
+            self._pin(origin, DatedVerdict(verdict, origin.coming_began), parts, [sender], now)
         return verdict is not None
 
     def tick(self, now: float) -> None:
@@ -104,10 +106,17 @@ class Board:
         return origins.setdefault(run, _Origin())
 
     def _pin(
-        self, origin: _Origin, notice: Notice, parts: list[Part], has_it: Iterable[int], now: float
+        self,
+        origin: _Origin,
+        notice: DatedVerdict,
+        parts: list[VerdictChunk],
+        has_it: Iterable[int],
+        now: float,
     ) -> None:
         run = parts[0].origin
-        self._courier.withdraw(lambda x: isinstance(x.letter, Part) and x.letter.origin == run)
+        self._courier.withdraw(
+            lambda x: isinstance(x.letter, VerdictChunk) and x.letter.origin == run
+        )
         origin.notice, origin.parts, origin.holders = notice, parts, set(has_it)
         self._pass_on(origin, now)
 

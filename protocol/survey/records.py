@@ -8,10 +8,10 @@ from typing import Any
 import msgpack
 
 from protocol.errors import BadFrame
-from protocol.link.asides import MAX_MW
-from protocol.link.ends import Ends
+from protocol.link.ends import LineEnds
+from protocol.link.fields import as_name, check_name
+from protocol.link.piggyback import MAX_MW
 from protocol.metric import Line
-from protocol.names import as_name, check_name
 
 MAX_SURVEY_BYTES = 4 << 20
 # With the longest names, so many fit a piece.
@@ -19,7 +19,7 @@ _LINES_PER_RECORD, _WITH_BUSES = 10, 4
 WITHHELD: bytes = msgpack.packb(())
 
 
-def records_of(name: str, ends: Ends, now: float) -> Iterator[bytes]:
+def records_of(name: str, ends: LineEnds, now: float) -> Iterator[bytes]:
     """Only what its own meters show now. The far end speaks for itself, and is not borrowed."""
     current, unread = ends.current(now)
     oldest = min((each.taken_at for each in current if each.taken_at is not None), default=now)

@@ -1,18 +1,21 @@
 """Starting and joining surveys, within bounds."""
 
 import math
+from collections.abc import Iterable
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
-from protocol.dice import Dice
 from protocol.events import SurveyEnded, VerdictCame
-from protocol.link.link import Arrival, Link
-from protocol.survey.board import Board
-from protocol.survey.courier import MAX_QUEUED_BYTES, Courier
-from protocol.survey.gathering import SURVEY_SECONDS, Gathering
-from protocol.survey.letters import Decline, Invite, Part
-from protocol.survey.records import WITHHELD, Survey, records_of
+from protocol.link.link import Arrival, Link, RandomSource
+from protocol.survey.board import VerdictBoard
+from protocol.survey.channel import MAX_QUEUED_BYTES, ReliableChannel
+from protocol.survey.messages import PIECE_BYTES, Decline, Invite, RecordChunk, VerdictChunk
+from protocol.survey.records import MAX_SURVEY_BYTES, WITHHELD, Survey, records_of
 from protocol.survey.verdict import Verdict
 
+SURVEY_SECONDS = 30.0
+# Two pieces in a row hold more than one could.
+_MAX_PIECES = 2 * MAX_SURVEY_BYTES // PIECE_BYTES
 # Of surveys that a node relays: at once, and within SURVEY_SECONDS.
 MAX_OPEN, MAX_RECENT = 8, 256
 # In seconds, between those that it starts.
@@ -21,19 +24,89 @@ SPACING = 0.5
 _ATTEMPTS = 3
 
 
+@dataclass(slots=True)
+class _Awaited:
+    pieces: set[int] = field(default_factory=set)
+    total: int = 0  # known from its last piece
+
+
+class Convergecast:
+    """Its records go to a parent's run, or at the root into a survey."""
+
+    def __init__(
+        self, number: int, began: float, to: int | Survey, courier: ReliableChannel
+    ) -> None:
+        self.expires = began + SURVEY_SECONDS
+        self.torn = False
+        self._number, self._began, self._to, self._courier = number, began, to, courier
+        self._awaited = {run: _Awaited() for run in courier.reachable() if run != to}
+        self._buffer = b""
+        self._pieces = 0
+        for run in self._awaited:
+            courier.post(run, Invite(number), began, self.expires)
+
+    @property
+    def complete(self) -> bool:
+        return not self._awaited
+
+    def add(self, records: bytes) -> None:
+        if isinstance(self._to, Survey):
+            self.torn |= not self._to.add(records)
+        elif len(self._buffer) + len(records) <= PIECE_BYTES:
+            self._buffer += records
+        elif self._pieces + 1 < _MAX_PIECES and self._courier.queued_bytes < MAX_QUEUED_BYTES:
+            self._pass_up(self._to, is_last=False)
+            self._buffer = records
+        else:
+            self.torn = True
+
+    def hear(self, sender: int, letter: Invite | Decline | RecordChunk) -> None:
+        if (awaited := self._awaited.get(sender)) is None:
+            return
+        if not isinstance(letter, RecordChunk):  # one that invites us has a parent already
+            self.torn |= isinstance(letter, Decline) and bool(letter.refused)
+            del self._awaited[sender]
+        elif letter.number not in awaited.pieces and letter.number < _MAX_PIECES:
+            awaited.pieces.add(letter.number)
+            awaited.total = letter.total or awaited.total
+            self.torn |= bool(letter.torn)
+            self.add(letter.records)
+            if len(awaited.pieces) == awaited.total:
+                del self._awaited[sender]
+
+    def wait_only_for(self, runs: Iterable[int]) -> None:
+        for run in self._awaited.keys() - runs:
+            del self._awaited[run]
+            self.torn = True
+
+    def close(self) -> None:
+        self.wait_only_for(())
+        if isinstance(self._to, Survey):
+            self._to.torn = self.torn
+        else:
+            self._pass_up(self._to, is_last=True)
+
+    def _pass_up(self, parent: int, is_last: bool) -> None:
+        number, self._pieces = self._pieces, self._pieces + 1
+        piece = RecordChunk(
+            self._number, number, self._pieces * is_last, int(self.torn), self._buffer
+        )
+        self._courier.post(parent, piece, self._began, self.expires)
+
+
 class _Joined(NamedTuple):
     parent: int | None
     at: float
 
 
 class Surveyor:
-    def __init__(self, link: Link, dice: Dice) -> None:
+    def __init__(self, link: Link, dice: RandomSource) -> None:
         self.name = ""  # empty unless this node shares its flows
         self.latest: Survey | None = None  # of our own, until it is taken
-        self.courier = Courier(link)
-        self.board = Board(link.run, self.courier)
+        self.courier = ReliableChannel(link)
+        self.board = VerdictBoard(link.run, self.courier)
         self._link, self._dice = link, dice
-        self._open: dict[int, Gathering] = {}
+        self._open: dict[int, Convergecast] = {}
         self._joined: dict[int, _Joined] = {}
         self._own: tuple[int, Survey] | None = None
         self._attempts: list[Survey] = []
@@ -71,7 +144,7 @@ class Surveyor:
         """Raises BadFrame, before any change."""
         if delivery := self.courier.receive(arrival, now):
             sender, letter, began = delivery
-            if isinstance(letter, Part):
+            if isinstance(letter, VerdictChunk):
                 if self.board.hear(sender, letter, began, now):
                     self._link.events.append(VerdictCame())
             else:
@@ -94,7 +167,7 @@ class Surveyor:
 
     def _join(self, number: int, began: float, to: int | Survey, now: float) -> None:
         self._joined[number] = _Joined(to if isinstance(to, int) else None, now)
-        gathering = self._open[number] = Gathering(number, began, to, self.courier)
+        gathering = self._open[number] = Convergecast(number, began, to, self.courier)
         station = self._link.station
         if not station.twins.spare:
             for record in records_of(self.name, station.ends, now) if self.name else [WITHHELD]:

@@ -1,98 +1,96 @@
 """What a lookout tells the mesh. It comes from another process, so every node checks all of it."""
 
-from collections.abc import Callable, Mapping
-from typing import Any
+from types import UnionType
+from typing import Annotated, Any, NotRequired, TypedDict, Union, get_args, get_origin
 
 import msgpack
 
-from protocol.link.asides import MAX_MW
-from protocol.names import without_controls
-from protocol.survey.letters import MAX_PARTS, PIECE_BYTES
+from protocol.link.fields import without_controls
+from protocol.link.piggyback import MAX_MW
+from protocol.survey.messages import MAX_PARTS, PIECE_BYTES
 
 MAX_VERDICT_BYTES = MAX_PARTS * PIECE_BYTES
 MAX_VALID_SECONDS = 600.0
 
-# As JSON has it, with every key of `_VERDICT`, and no other.
-Verdict = dict[str, Any]
-_Check = Callable[[Any], Any]
+_Amount = Annotated[float, 0, MAX_MW]  # with the lowest and the highest that it can be
 
 
-def _number(low: float, high: float = MAX_MW) -> _Check:
-    def check(value: Any) -> Any:
-        if type(value) not in (int, float) or not low <= value <= high:
-            raise ValueError(f"must be a number from {low:g} to {high:g}")
-        return value
+class Contingency(TypedDict):
+    """One outage, and the cascade that follows it."""
 
-    return check
-
-
-def _text(value: Any) -> str:
-    if type(value) is not str:
-        raise ValueError("must be text")
-    return without_controls(value).encode(errors="replace").decode()
+    line: str
+    lost_mw: _Amount
+    trips: list[str]
+    more_trips: NotRequired[_Amount]
+    collapse: bool
 
 
-def _optional(check: _Check, default: Any = None) -> _Check:
-    return lambda value: default if value is None else check(value)
+class Redispatch(TypedDict):
+    node: str
+    bus: str | None
+    change_mw: Annotated[float, -MAX_MW, MAX_MW]
+    cuts_demand: bool
 
 
-def _list(check: _Check) -> _Check:
-    def each(values: Any) -> list[Any]:
-        if values is not None and type(values) is not list:
-            raise ValueError("must be a list")
-        return list(map(check, values or ()))
+class Analysis(TypedDict):
+    """What an N-1 contingency analysis has found."""
 
-    return each
-
-
-def _table(checks: Mapping[str, _Check]) -> _Check:
-    def each(table: Any) -> dict[str, Any]:
-        if type(table) is not dict:
-            raise ValueError("must be a table")
-        found = {}
-        for key, check in checks.items():
-            try:
-                found[key] = check(table.get(key))
-            except ValueError as error:
-                raise ValueError(f"{key}: {error}") from None
-        return found
-
-    return each
+    margin: Annotated[float, -1, MAX_MW] | None
+    outages: list[Contingency]
+    relief: list[Redispatch]
+    last_resort: list[Redispatch]
+    nearest: Contingency | None
+    demand_mw: _Amount | None
+    notes: list[str]
 
 
-_OUTAGE = _table(
-    {
-        "line": _text,
-        "lost_mw": _number(0),
-        "trips": _list(_text),
-        "more_trips": _optional(_number(0), 0),
-        "collapse": bool,
-    }
-)
-_MOVE = _table(
-    {"node": _text, "bus": _optional(_text), "change_mw": _number(-MAX_MW), "cuts_demand": bool}
-)
-_VERDICT = _table(
-    {
-        "margin": _optional(_number(-1)),
-        "outages": _list(_OUTAGE),
-        "relief": _list(_MOVE),
-        "last_resort": _list(_MOVE),
-        "nearest": _optional(_OUTAGE),
-        "demand_mw": _optional(_number(0)),
-        "problems": _list(_text),
-        "notes": _list(_text),
-        "lookout": _text,
-        "lag_s": _number(0),  # no reading is from earlier than this before the survey began
-        "valid_s": _number(0, MAX_VALID_SECONDS),  # from when it began
-    }
-)
+class Verdict(Analysis):
+    problems: list[str]
+    lookout: str
+    lag_s: _Amount  # no reading is from earlier than this before the survey began
+    valid_s: Annotated[float, 0, MAX_VALID_SECONDS]  # from when it began
 
 
 def checked(told: Any) -> Verdict:
-    """Raises ValueError."""
-    verdict: Verdict = _VERDICT(told)
+    """With every key, and no other. Raises ValueError."""
+    verdict: Verdict = _as(Verdict, told)
     return verdict
+
+
+def _as(kind: Any, value: Any) -> Any:
+    origin, inner = get_origin(kind), get_args(kind)
+    if origin in (Union, UnionType):
+        return None if value is None else _as(inner[0], value)
+    if origin is NotRequired:
+        return _as(inner[0], 0 if value is None else value)
+    if origin is list:
+        _expect(value is None or type(value) is list, "a list")
+        return [_as(inner[0], each) for each in value or ()]
+    if origin is Annotated:
+        _, low, high = inner
+        is_in_range = type(value) in (int, float) and low <= value <= high
+        _expect(is_in_range, f"a number from {low:g} to {high:g}")
+        return value
+    if kind is str:
+        _expect(type(value) is str, "text")
+        return without_controls(value).encode(errors="replace").decode()
+    return bool(value) if kind is bool else _as_table(kind, value)
+
+
+def _as_table(kind: Any, table: Any) -> dict[str, Any]:
+    _expect(type(table) is dict, "a table")
+    found = {}
+    for key, its_kind in kind.__annotations__.items():
+        try:
+            found[key] = _as(its_kind, table.get(key))
+        except ValueError as error:
+            raise ValueError(f"{key}: {error}") from None
+    return found
+
+
+def _expect(holds: bool, what: str) -> None:
+    if not holds:
+        raise ValueError(f"must be {what}")
 
 
 def encode(verdict: Verdict) -> bytes:

@@ -2,22 +2,21 @@
 
 from collections.abc import Mapping
 
-from protocol.doubts import Doubts
-from protocol.link.asides import HAS_BUSES, SPARE
 from protocol.link.link import Link
 from protocol.link.neighbours import Neighbour
-from protocol.metric import Line
-from protocol.spread import ANY_SPREAD
+from protocol.link.piggyback import HAS_BUSES, SPARE
+from protocol.metric import Line, strain_of
+from protocol.result.uncertainty import ANY_SPREAD, Uncertainty
 from protocol.tally.bus_shares import BusShare
 from protocol.tally.messages import COUNTED, VOUCHING
-from protocol.tally.pointers import Pointers
+from protocol.tally.pointers import NamedPlaces
 from protocol.tally.standing_in import NOBODY, Share, StandIns
 from protocol.tally.totals import TORN, Totals, milliseconds_over
 
 _NOTHING = Totals()
 
 
-class Attendance:
+class OwnShare:
     def __init__(self, link: Link) -> None:
         self._link = link
         self._counted = self._was_spare = self._is_vouched_for = False
@@ -69,9 +68,11 @@ class Attendance:
             totals = totals.plus(TORN)
         unbounded = self._counted and station.ends.has_lone_dispute(began, now)
         if unbounded or self._doubled:
-            totals = totals.plus(Totals(doubts=Doubts(unbounded=unbounded, doubled=self._doubled)))
+            totals = totals.plus(
+                Totals(doubts=Uncertainty(unbounded=unbounded, doubled=self._doubled))
+            )
         if self._counted and station.ends.has_lone_suspicion(now):
-            totals = totals.plus(Totals(doubts=Doubts(suspected=ANY_SPREAD)))
+            totals = totals.plus(Totals(doubts=Uncertainty(suspected=ANY_SPREAD)))
         is_paired = station.ends.pairs or station.ends.lines_by_others
         if self._counted and is_paired and not self._is_vouched_for:
             present = StandIns(present=frozenset([station.twins.station]))
@@ -96,13 +97,11 @@ class Attendance:
             return _NOTHING
         # It may have had more lines than our config knows of.
         total = max([pairs[0].far_end.their_lines, *(each.lines for each in said)])
-        strain, share = (
-            link.settings.contribution(lines).strain,
-            Share.of(silent, total, lines, link.settings),
-        )
+        heaviest = strain_of(link.settings.counted(lines)).heaviest
+        share = Share.of(silent, total, lines, link.settings)
         found = Totals(
             lag_ms=milliseconds_over(age),
-            pointers=Pointers.of(name, strain.heaviest if strain else (), (), is_doubted=False),
+            pointers=NamedPlaces.of(name, heaviest, (), is_doubted=False),
         )
         if not by_bus:
             return found._replace(stand_ins=NOBODY.plus(StandIns((share,))))

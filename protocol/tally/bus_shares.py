@@ -8,17 +8,17 @@ import math
 from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
-from protocol.link.asides import Inner
-from protocol.metric import Line
-from protocol.pairing import station_key
+from protocol.link.pairing import station_key
+from protocol.link.piggyback import InnerLine
+from protocol.metric import Line, strain_of
+from protocol.result.uncertainty import GridSums, SumBounds
 from protocol.settings import Settings
-from protocol.spread import Spread, Sums
 from protocol.tally.standing_in import Share
 
 MAX_BUS_SHARES, MAX_BUSES = 8, 12
 
 
-class Bus(NamedTuple):
+class BusSums(NamedTuple):
     """The outer lines that leave one bus."""
 
     key: int
@@ -28,18 +28,18 @@ class Bus(NamedTuple):
 
 class BusShare(NamedTuple):
     outer: Share  # as if all left one bus
-    buses: tuple[Bus, ...]
-    inner: tuple[Inner, ...]
+    buses: tuple[BusSums, ...]
+    inner: tuple[InnerLine, ...]
 
     @classmethod
     def of(
-        cls, outer: Share, lines: Sequence[Line], inner: tuple[Inner, ...], settings: Settings
+        cls, outer: Share, lines: Sequence[Line], inner: tuple[InnerLine, ...], settings: Settings
     ) -> "BusShare":
         by_bus = (
             Share.of(station_key(bus), 0, [x for x in lines if x.bus == bus], settings)
             for bus in {line.bus for line in lines}
         )
-        return cls(outer, _summed(Bus(x.station, x.power, x.capacity) for x in by_bus), inner)
+        return cls(outer, _summed(BusSums(x.station, x.power, x.capacity) for x in by_bus), inner)
 
     def plus(self, other: "BusShare") -> "BusShare":
         inner = max(self.inner, other.inner, key=lambda each: (len(each), each))
@@ -49,22 +49,20 @@ class BusShare(NamedTuple):
     def is_complete(self) -> bool:
         return self.outer.seen + len(self.inner) == self.outer.lines
 
-    def term(self, settings: Settings) -> tuple[Sums, Spread]:
+    def term(self, settings: Settings) -> tuple[GridSums, SumBounds]:
         lines = [Line("", x.flow_mw, x.limit_mw, str(x.bus), str(x.to_bus)) for x in self.inner]
         counted = settings.counted(lines)
-        strain = settings.contribution(lines).strain
-        assert strain
         power = {str(bus.key): bus.power for bus in self.buses}
-        least = Sums(self.outer.power, self._outer_weight(power), self.outer.stressed)
+        least = GridSums(self.outer.power, self._outer_weight(power), self.outer.stressed)
 
         sent = _with(power, ((line.bus, line.flow_mw) for line in counted))
         weighted = self._outer_weight(sent) + math.fsum(
             x.limit_mw * math.log(sent[x.bus] / x.flow_mw, settings.log_base) for x in counted
         )
-        told = Sums(
+        told = GridSums(
             least.power + math.fsum(line.flow_mw for line in counted),
             weighted,
-            least.stressed + strain.stressed_mw,
+            least.stressed + strain_of(counted).stressed_mw,
         )
 
         # An inner line adds the most to the others at its limit, and itself at its floor.
@@ -74,9 +72,11 @@ class BusShare(NamedTuple):
         weighted = self._outer_weight(fullest) + math.fsum(
             _most_weight(line, max(fullest[bus] for bus in _ends(line)), settings) for line in lines
         )
-        most = Sums(least.power + math.fsum(rooms), weighted, least.stressed + math.fsum(rooms))
-        low, high = (Sums(*(a - b for a, b in zip(x, told, strict=True))) for x in (least, most))
-        return told, Spread((), low, high)
+        most = GridSums(least.power + math.fsum(rooms), weighted, least.stressed + math.fsum(rooms))
+        low, high = (
+            GridSums(*(a - b for a, b in zip(x, told, strict=True))) for x in (least, most)
+        )
+        return told, SumBounds((), low, high)
 
     @property
     def max_loading(self) -> float:
@@ -97,11 +97,11 @@ def merged(shares: Iterable[BusShare]) -> tuple[BusShare, ...]:
     return tuple(x for x in by_station.values() if len(x.buses) <= MAX_BUSES)[:MAX_BUS_SHARES]
 
 
-def _summed(buses: Iterable[Bus]) -> tuple[Bus, ...]:
-    found: dict[int, Bus] = {}
+def _summed(buses: Iterable[BusSums]) -> tuple[BusSums, ...]:
+    found: dict[int, BusSums] = {}
     for key, power, capacity in sorted(bus for bus in buses if bus.power > 0):
-        earlier = found.get(key, Bus(key, 0.0, 0.0))
-        found[key] = Bus(key, earlier.power + power, earlier.capacity + capacity)
+        earlier = found.get(key, BusSums(key, 0.0, 0.0))
+        found[key] = BusSums(key, earlier.power + power, earlier.capacity + capacity)
     return tuple(found.values())
 
 

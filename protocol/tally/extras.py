@@ -1,29 +1,35 @@
 """Stand-ins and doubts on the wire. Most totals have neither, and then this is one nil."""
 
-import math
 import struct
 from collections.abc import Iterable
 from typing import Any
 
-from protocol.doubts import MAX_DISPUTED, MAX_TWINS, NO_DOUBTS, Dispute, Doubts, End
 from protocol.errors import BadFrame, Drop
-from protocol.link.asides import pack_inner, parse_inner
+from protocol.link.fields import LARGEST, array, check_counts, check_name, fields, records, require
+from protocol.link.piggyback import pack_inner, parse_inner
 from protocol.metric import MAX_LOADING
-from protocol.names import check_name
-from protocol.spread import MAX_SHIFTS, NO_SPREAD, Spread, Sums
-from protocol.tally.bus_shares import MAX_BUS_SHARES, MAX_BUSES, Bus, BusShare
+from protocol.result.uncertainty import (
+    MAX_DISPUTED,
+    MAX_SHIFTS,
+    MAX_TWINS,
+    NO_DOUBTS,
+    NO_SPREAD,
+    Dispute,
+    DisputedEnd,
+    GridSums,
+    SumBounds,
+    Uncertainty,
+)
+from protocol.tally.bus_shares import MAX_BUS_SHARES, MAX_BUSES, BusShare, BusSums
 from protocol.tally.standing_in import MAX_FOLDED, MAX_PRESENT, MAX_SHARES, NOBODY, Share, StandIns
 
 _UNBOUNDED, _DOUBLED, _BARRED, _UNSURE = 1, 2, 4, 8
 _SHARE, _SUMS, _FOLDED, _KEY = map(struct.Struct, (">IHH5d?", ">3d", ">4d", ">I"))
 _BUS = struct.Struct(">I2d")
 _KW_PER_MW = 1000
-_MAX_COUNT = (1 << 32) - 1
-# What we send is capped at this, so that a key holder cannot make us send what we would refuse.
-_LARGEST = 1e30
 
 
-def pack(stood_in: int, stand_ins: StandIns, doubts: Doubts) -> tuple[Any, ...] | None:
+def pack(stood_in: int, stand_ins: StandIns, doubts: Uncertainty) -> tuple[Any, ...] | None:
     if not stood_in and stand_ins == NOBODY and doubts == NO_DOUBTS:
         return None
     folded = _FOLDED.pack(*_capped(stand_ins.sums), stand_ins.max_loading)
@@ -42,28 +48,29 @@ def pack(stood_in: int, stand_ins: StandIns, doubts: Doubts) -> tuple[Any, ...] 
     )
 
 
-def parse(packed: Any) -> tuple[int, StandIns, Doubts]:
+def parse(packed: Any) -> tuple[int, StandIns, Uncertainty]:
     if packed is None:
         return 0, NOBODY, NO_DOUBTS
-    flags, stood_in, shares, present, folded, spread, suspected, disputed, twins, expected = _array(
-        packed, 10
-    )[:10]
-    for name in _array(twins, most=MAX_TWINS):
+    flags, stood_in, shares, present, folded, *doubted = fields(packed, 10)
+    spread, suspected, disputed, twins, expected = doubted
+    expected = None if expected is None else fields(expected, 2)
+    check_counts(flags, stood_in, *(expected or ()))
+    for name in array(twins, most=MAX_TWINS):
         check_name(name)
-    doubts = Doubts(
+    doubts = Uncertainty(
         _parse_spread(spread),
         _parse_spread(spread if suspected is None else suspected),
-        tuple(map(_parse_dispute, _array(disputed, most=MAX_DISPUTED))),
-        bool(_count(flags) & _UNBOUNDED),
+        tuple(map(_parse_dispute, array(disputed, most=MAX_DISPUTED))),
+        bool(flags & _UNBOUNDED),
         bool(flags & _DOUBLED),
         twins,
-        None if expected is None else (_count(_array(expected, 2)[0]), _count(expected[1])),
+        expected,
     )
     stand_ins = _parse_stand_ins(shares, present, folded)._replace(
         barred=bool(flags & _BARRED), unsure=bool(flags & _UNSURE)
     )
     return (
-        _count(stood_in),
+        stood_in,
         NOBODY if stand_ins == NOBODY else stand_ins,
         NO_DOUBTS if doubts == NO_DOUBTS else doubts,
     )
@@ -82,12 +89,12 @@ def pack_bus_shares(shares: Iterable[BusShare]) -> tuple[Any, ...]:
 
 def parse_bus_shares(packed: Any) -> tuple[BusShare, ...]:
     found = []
-    for each in _array(packed, most=MAX_BUS_SHARES):
-        outer, buses, inner = _array(each, 3)[:3]
+    for each in array(packed, most=MAX_BUS_SHARES):
+        outer, buses, inner = fields(each, 3)
         shares = _parse_stand_ins(outer, b"", b"").shares
-        by_bus = tuple(map(Bus._make, _records(buses, _BUS, MAX_BUSES)))
-        if len(shares) != 1 or not all(bus.power > 0 and bus.capacity >= 0 for bus in by_bus):
-            raise BadFrame(Drop.BAD_VALUE)
+        by_bus = tuple(map(BusSums._make, _records(buses, _BUS, MAX_BUSES)))
+        is_possible = all(bus.power > 0 and bus.capacity >= 0 for bus in by_bus)
+        require(len(shares) == 1 and is_possible, Drop.BAD_VALUE)
         found.append(BusShare(shares[0], by_bus, parse_inner(inner)))
     return tuple(found)
 
@@ -97,19 +104,19 @@ def _pack_share(share: Share) -> bytes:
 
 
 def _capped(numbers: Iterable[float]) -> list[float]:
-    return [min(max(each, -_LARGEST), _LARGEST) for each in numbers]
+    return [min(max(each, -LARGEST), LARGEST) for each in numbers]
 
 
 def _pack_keys(keys: frozenset[int]) -> bytes:
     return b"".join(map(_KEY.pack, sorted(keys)))
 
 
-def _pack_spread(spread: Spread) -> bytes:
+def _pack_spread(spread: SumBounds) -> bytes:
     rows = () if spread == NO_SPREAD else (spread.low, spread.high, *spread.shifts)
     return b"".join(_SUMS.pack(*_capped(each)) for each in rows)
 
 
-def _pack_end(end: End) -> tuple[Any, ...]:
+def _pack_end(end: DisputedEnd) -> tuple[Any, ...]:
     return end.node, round(end.flow_mw * _KW_PER_MW), round(end.limit_mw * _KW_PER_MW)
 
 
@@ -118,41 +125,37 @@ def _parse_stand_ins(shares: Any, present: Any, folded: Any) -> StandIns:
         tuple(map(Share._make, _records(shares, _SHARE, MAX_SHARES))), _keys(present, MAX_PRESENT)
     )
     if folded != b"":
-        if type(folded) is not bytes:
-            raise BadFrame(Drop.MALFORMED, "tally")
+        require(type(folded) is bytes)
         ((*sums, loading),) = _records(folded[: _FOLDED.size], _FOLDED, 1)
         stations = _keys(folded[_FOLDED.size :], MAX_FOLDED)
-        if not stations:
-            raise BadFrame(Drop.MALFORMED, "tally")
-        found = found._replace(folded=stations, sums=Sums(*sums), max_loading=loading)
+        require(stations)
+        found = found._replace(folded=stations, sums=GridSums(*sums), max_loading=loading)
     loadings = [found.max_loading, *(each.max_loading for each in found.shares)]
     amounts = [*found.sums, *(x for s in found.shares for x in (s.power, s.capacity, s.stressed))]
-    if min(amounts + loadings) < 0 or max(loadings) > MAX_LOADING:
-        raise BadFrame(Drop.BAD_VALUE)
+    require(min(amounts + loadings) >= 0 and max(loadings) <= MAX_LOADING, Drop.BAD_VALUE)
     return found
 
 
-def _parse_spread(packed: Any) -> Spread:
-    match [Sums(*each) for each in _records(packed, _SUMS, 2 + MAX_SHIFTS)]:
+def _parse_spread(packed: Any) -> SumBounds:
+    match [GridSums(*each) for each in _records(packed, _SUMS, 2 + MAX_SHIFTS)]:
         case []:
             return NO_SPREAD
         case [low, high, *shifts]:
-            return Spread(tuple(shifts), low, high)
-    raise BadFrame(Drop.MALFORMED, "tally")
+            return SumBounds(tuple(shifts), low, high)
+    raise BadFrame(Drop.MALFORMED)
 
 
 def _parse_dispute(packed: Any) -> Dispute:
-    key, line, one, other = _array(packed, 4)[:4]
-    return Dispute(_count(key), _name(line), (_parse_end(one), _parse_end(other)))
+    key, line, one, other = fields(packed, 4)
+    check_counts(key)
+    return Dispute(key, _name(line), (_parse_end(one), _parse_end(other)))
 
 
-def _parse_end(packed: Any) -> End:
-    node, flow_kw, limit_kw = _array(packed, 3)[:3]
-    if not (type(flow_kw) is type(limit_kw) is int):
-        raise BadFrame(Drop.MALFORMED, "tally")
-    if max(abs(flow_kw), abs(limit_kw)) > 1 << 50:
-        raise BadFrame(Drop.BAD_VALUE)
-    return End(_name(node), flow_kw / _KW_PER_MW, limit_kw / _KW_PER_MW)
+def _parse_end(packed: Any) -> DisputedEnd:
+    node, flow_kw, limit_kw = fields(packed, 3)
+    require(type(flow_kw) is type(limit_kw) is int)
+    require(max(abs(flow_kw), abs(limit_kw)) <= 1 << 50, Drop.BAD_VALUE)
+    return DisputedEnd(_name(node), flow_kw / _KW_PER_MW, limit_kw / _KW_PER_MW)
 
 
 def _name(packed: Any) -> str | None:
@@ -162,28 +165,11 @@ def _name(packed: Any) -> str | None:
     return str(packed)
 
 
-def _count(packed: Any) -> int:
-    if type(packed) is not int:
-        raise BadFrame(Drop.MALFORMED, "tally")
-    if not 0 <= packed <= _MAX_COUNT:
-        raise BadFrame(Drop.BAD_VALUE)
-    return packed
-
-
-def _array(packed: Any, least: int = 0, most: float = math.inf) -> tuple[Any, ...]:
-    if type(packed) is not tuple or not least <= len(packed) <= most:
-        raise BadFrame(Drop.MALFORMED, "tally")
-    return packed
-
-
 def _keys(packed: Any, most: int) -> frozenset[int]:
     return frozenset(key for (key,) in _records(packed, _KEY, most))
 
 
 def _records(packed: Any, layout: struct.Struct, most: int) -> list[tuple[Any, ...]]:
-    if type(packed) is not bytes or len(packed) % layout.size or len(packed) > most * layout.size:
-        raise BadFrame(Drop.MALFORMED, "tally")
-    records = list(layout.iter_unpack(packed))
-    if not all(abs(number) <= _LARGEST for record in records for number in record):
-        raise BadFrame(Drop.BAD_VALUE)
-    return records
+    found = records(packed, layout, most)
+    require(all(abs(number) <= LARGEST for each in found for number in each), Drop.BAD_VALUE)
+    return found

@@ -4,15 +4,21 @@ from typing import Any, NamedTuple
 
 import msgpack
 
-from protocol.doubts import NO_DOUBTS
-from protocol.errors import BadFrame, Drop
+from protocol.errors import Drop
+from protocol.link.fields import (
+    MAX_COUNT,
+    check_counts,
+    check_name,
+    fields,
+    require,
+)
 from protocol.link.frames import DIGEST_BYTES
 from protocol.metric import MAX_LOADING
-from protocol.names import check_name
+from protocol.result.uncertainty import NO_DOUBTS
 from protocol.tally import extras
 from protocol.tally.pointers import parse_pointers
 from protocol.tally.standing_in import NOBODY
-from protocol.tally.totals import MAX_COUNT, MAX_SUM_BYTES, Totals
+from protocol.tally.totals import MAX_SUM_BYTES, Totals
 
 # A number and a random tag. The higher wins.
 WaveId = tuple[int, bytes]
@@ -30,7 +36,7 @@ _MAX_NUMBER = 1 << 48
 _TOTALS_BYTES = 900
 
 
-class Outcome(NamedTuple):
+class WaveResult(NamedTuple):
     wave: WaveId
     age_ms: int  # since the wave began, at most
     totals: Totals
@@ -44,7 +50,7 @@ class Message(NamedTuple):
     age_ms: int  # since the wave began, at most
     behind: int  # the wave's number, less that of the sender's latest result
     echo: Totals | None
-    outcome: Outcome | None
+    outcome: WaveResult | None
     name: str | None = None  # the sender's, now and then; empty if it does not disclose it
     height: int | None = None  # with an echo: hops to the farthest node below, if all have told
 
@@ -63,16 +69,15 @@ def pack(message: Message) -> tuple[Any, ...]:
 
 
 def parse(appended: Any, tag: bytes) -> Message:
-    number, flags, sequence, held_ms, age_ms, behind, echo, outcome, name = _fields(appended, 9)
-    _check(_MAX_NUMBER, number, behind)
-    _check(MAX_COUNT, flags, sequence, held_ms, age_ms)
+    number, flags, sequence, held_ms, age_ms, behind, echo, outcome, name = fields(appended, 9)
+    check_counts(number, behind, most=_MAX_NUMBER)
+    check_counts(flags, sequence, held_ms, age_ms)
     if outcome is not None:
-        its_number, its_tag, its_age_ms, totals = _fields(outcome, 4)
-        _check(number, its_number)
-        _check(MAX_COUNT, its_age_ms)
-        if type(its_tag) is not bytes:
-            raise BadFrame(Drop.MALFORMED, "tally")
-        outcome = Outcome((its_number, its_tag), its_age_ms, _parse_totals(totals))
+        its_number, its_tag, its_age_ms, totals = fields(outcome, 4)
+        check_counts(its_number, most=number)
+        check_counts(its_age_ms)
+        require(type(its_tag) is bytes)
+        outcome = WaveResult((its_number, its_tag), its_age_ms, _parse_totals(totals))
     if echo is not None:
         echo = _parse_totals(echo)
     if name is not None:
@@ -125,40 +130,22 @@ def _pack_totals(totals: Totals) -> tuple[Any, ...]:
 
 
 def _parse_totals(packed: Any) -> Totals:
-    flags, nodes, unread, lag_ms, power, weighted, stressed, loading, *names = _fields(packed, 11)
-    _check(MAX_COUNT, flags, nodes, unread, lag_ms)
+    flags, nodes, unread, lag_ms, power, weighted, stressed, loading, *names = fields(packed, 11)
+    check_counts(flags, nodes, unread, lag_ms)
     power, weighted = _parse_sum(power), _parse_sum(weighted)
     stressed = None if stressed is None else _parse_sum(stressed)
-    if type(loading) is not float:
-        raise BadFrame(Drop.MALFORMED, "tally")
+    require(type(loading) is float)
     is_possible = (stressed or 0) <= power and 0 <= loading <= MAX_LOADING
-    if not is_possible or (not nodes and (power or weighted)):
-        raise BadFrame(Drop.BAD_VALUE)
+    require(is_possible and (nodes or not (power or weighted)), Drop.BAD_VALUE)
     counts = bool(flags & 1), nodes, unread, lag_ms
     sums = power, weighted, stressed, loading
     roster, more = packed[11:13] if len(packed) >= 13 else (None, None)
-    _check(MAX_COUNT, 0 if roster is None else roster)
+    check_counts(0 if roster is None else roster)
     by_bus = extras.parse_bus_shares(next((x for x in packed[13:14] if type(x) is tuple), ()))
     return Totals(*counts, *sums, parse_pointers(*names), roster, *extras.parse(more), by_bus)
 
 
 def _parse_sum(packed: Any) -> int:
-    if type(packed) is not bytes:
-        raise BadFrame(Drop.MALFORMED, "tally")
-    if len(packed) > MAX_SUM_BYTES:
-        raise BadFrame(Drop.BAD_VALUE)
+    require(type(packed) is bytes)
+    require(len(packed) <= MAX_SUM_BYTES, Drop.BAD_VALUE)
     return int.from_bytes(packed)
-
-
-def _fields(packed: Any, count: int) -> tuple[Any, ...]:
-    if type(packed) is not tuple or len(packed) < count:
-        raise BadFrame(Drop.MALFORMED, "tally")
-    return packed[:count]
-
-
-def _check(most: int, *numbers: Any) -> None:
-    for number in numbers:
-        if type(number) is not int:
-            raise BadFrame(Drop.MALFORMED, "tally")
-        if not 0 <= number <= most:
-            raise BadFrame(Drop.BAD_VALUE)

@@ -1,23 +1,30 @@
 """Where to look: the names that a wave carries, from nodes that disclose theirs."""
 
+import struct
 import zlib
 from collections.abc import Iterable
 from typing import Any, NamedTuple
 
-from protocol.errors import BadFrame, Drop
-from protocol.estimate import Absence, LoadedLine
+from protocol.link.fields import (
+    array,
+    as_name,
+    check_counts,
+    check_name,
+    records,
+)
 from protocol.metric import HEAVIEST_LINES, MAX_LOADING
-from protocol.names import as_name, check_name
+from protocol.result.estimate import Absence, LoadedLine
 
 MAX_ABSENT = 10
 # Of all absent names together, so that any totals fit a datagram.
 _ABSENT_BYTES = 280
 _MAX_WITNESSES = 32
+_WITNESS = struct.Struct(">H")
 _LOADING_STEPS = 10_000
 _REASONS = ("silent", "no reading")
 
 
-class Pointers(NamedTuple):
+class NamedPlaces(NamedTuple):
     lines: tuple[tuple[int, str, str], ...] = ()  # loading, node and line; the heaviest first
     absent: tuple[tuple[int, str], ...] = ()  # the reason's number, and the node
     # A link that is down makes each end report the other. So a node with a silent neighbour
@@ -31,7 +38,7 @@ class Pointers(NamedTuple):
         heaviest: Iterable[tuple[float, str]] | None,
         silent: Iterable[str],
         is_doubted: bool,
-    ) -> "Pointers":
+    ) -> "NamedPlaces":
         """`heaviest` is None without a reading. `silent` are neighbours that disclosed a name."""
         absent = [(0, each) for each in silent]
         if not name:
@@ -40,14 +47,14 @@ class Pointers(NamedTuple):
         absent += [(1, name)] * (heaviest is None)
         return _bounded(lines, absent, frozenset([_hash(name)] * is_doubted))
 
-    def plus(self, other: "Pointers") -> "Pointers":
+    def plus(self, other: "NamedPlaces") -> "NamedPlaces":
         if not any(other):
             return self
         witnesses = self.witnesses | other.witnesses
         return _bounded(self.lines + other.lines, self.absent + other.absent, witnesses)
 
-    def final(self, nobody_is_lost: bool) -> "Pointers":
-        return Pointers(self.lines, tuple(a for a in self.absent if a[0] or not nobody_is_lost))
+    def final(self, nobody_is_lost: bool) -> "NamedPlaces":
+        return NamedPlaces(self.lines, tuple(a for a in self.absent if a[0] or not nobody_is_lost))
 
     def loaded_lines(self) -> tuple[LoadedLine, ...]:
         once: dict[tuple[str, str], LoadedLine] = {}
@@ -59,27 +66,21 @@ class Pointers(NamedTuple):
         return tuple(Absence(node, _REASONS[reason]) for reason, node in self.absent)
 
     def pack(self) -> tuple[Any, ...]:
-        return self.lines, self.absent, b"".join(w.to_bytes(2) for w in sorted(self.witnesses))
+        return self.lines, self.absent, b"".join(map(_WITNESS.pack, sorted(self.witnesses)))
 
 
-def parse_pointers(lines: Any, absent: Any, witnesses: Any) -> Pointers:
+def parse_pointers(lines: Any, absent: Any, witnesses: Any) -> NamedPlaces:
     _check_entries(lines, HEAVIEST_LINES, 3, round(MAX_LOADING * _LOADING_STEPS))
     _check_entries(absent, MAX_ABSENT, 2, len(_REASONS) - 1)
-    if type(witnesses) is not bytes or len(witnesses) % 2 or len(witnesses) > 2 * _MAX_WITNESSES:
-        raise BadFrame(Drop.MALFORMED, "tally")
-    hashes = (int.from_bytes(witnesses[i : i + 2]) for i in range(0, len(witnesses), 2))
+    hashes = (each for (each,) in records(witnesses, _WITNESS, _MAX_WITNESSES))
     return _bounded(lines, absent, frozenset(hashes))
 
 
 def _check_entries(entries: Any, most: int, length: int, largest: int) -> None:
-    if type(entries) is not tuple or len(entries) > most:
-        raise BadFrame(Drop.MALFORMED, "tally")
-    for entry in entries:
-        if type(entry) is not tuple or len(entry) != length or type(entry[0]) is not int:
-            raise BadFrame(Drop.MALFORMED, "tally")
-        if not 0 <= entry[0] <= largest:
-            raise BadFrame(Drop.BAD_VALUE)
-        for name in entry[1:]:
+    for entry in array(entries, most=most):
+        number, *names = array(entry, length, length)
+        check_counts(number, most=largest)
+        for name in names:
             check_name(name)
 
 
@@ -91,7 +92,7 @@ def _bounded(
     lines: Iterable[tuple[int, str, str]],
     absent: Iterable[tuple[int, str]],
     witnesses: frozenset[int],
-) -> Pointers:
+) -> NamedPlaces:
     kept: list[tuple[int, str]] = []
     size = 0
     for reason, name in sorted(set(absent)):
@@ -108,4 +109,4 @@ def _bounded(
         places = [entry[1:] for entry in heaviest]
         order = sorted(range(len(places)), key=lambda i: places[i] in places[:i])
         heaviest = [heaviest[i] for i in order]
-    return Pointers(tuple(heaviest[:HEAVIEST_LINES]), tuple(kept), witnesses)
+    return NamedPlaces(tuple(heaviest[:HEAVIEST_LINES]), tuple(kept), witnesses)

@@ -3,11 +3,11 @@
 from collections import deque
 from dataclasses import replace
 
-from protocol.doubts import NO_DOUBTS, Doubts
 from protocol.events import Settled
-from protocol.firefly import Firefly
+from protocol.link.firefly import Firefly
 from protocol.link.link import Link
-from protocol.tally.messages import NO_WAVE, Outcome, WaveId
+from protocol.result.uncertainty import NO_DOUBTS, Uncertainty
+from protocol.tally.messages import NO_WAVE, WaveId, WaveResult
 from protocol.tally.totals import Totals, milliseconds_over
 
 # In ticks: a result is late this long after it came, or twice that after its wave began. Each
@@ -20,7 +20,7 @@ _CONFIRMING_MOST = 2.5
 _REMEMBERED_WAVES = 8
 
 
-class Results:
+class ResultStore:
     def __init__(self, link: Link, firefly: Firefly, now: float) -> None:
         self.latest: Settled | None = None
         self.wave: WaveId = NO_WAVE  # of the latest, as are the next three
@@ -30,7 +30,7 @@ class Results:
         self.withheld = 0  # torn waves in a row that were not published
         self.passed_down = False  # the latest came down its own tree, to all at once
         self.joined: deque[WaveId] = deque(maxlen=_REMEMBERED_WAVES)
-        self.own_doubts: Doubts = NO_DOUBTS
+        self.own_doubts: Uncertainty = NO_DOUBTS
         self._link, self._firefly = link, firefly
 
     def is_late(self, now: float) -> bool:
@@ -50,7 +50,7 @@ class Results:
         ticks = _CONFIRMING_MOST if covers_most else _CONFIRMING
         return now - self.came_at < ticks * max(self._link.settings.tick, 1) or not self.withheld
 
-    def take(self, outcome: Outcome, transit: float, now: float) -> bool:
+    def take(self, outcome: WaveResult, transit: float, now: float) -> bool:
         """Only from a wave that we were in. Another may be that of a fragment just rejoined."""
         if outcome.wave not in self.joined or (self.latest and outcome.wave <= self.wave):
             return False
@@ -67,9 +67,9 @@ class Results:
         self.latest = Settled(estimate, self._firefly.round, now, readings_from, began)
         self._link.events.append(self.latest)
 
-    def unless_had(self, has_result: int, is_lossy: bool, now: float) -> Outcome | None:
+    def unless_had(self, has_result: int, is_lossy: bool, now: float) -> WaveResult | None:
         """For a peer. Its last word is from before the result, so it is always one behind."""
         has_had_it = self.passed_down and not is_lossy
         if self.totals is None or has_result >= self.wave[0] - has_had_it:
             return None
-        return Outcome(self.wave, milliseconds_over(now - self._began), self.totals)
+        return WaveResult(self.wave, milliseconds_over(now - self._began), self.totals)

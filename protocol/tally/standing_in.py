@@ -8,16 +8,16 @@ import math
 from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
-from protocol.metric import Line, counted_lines
+from protocol.metric import Line, strain_of
+from protocol.result.uncertainty import GridSums, added
 from protocol.settings import Settings
-from protocol.spread import Sums, added
 
 # Bounds that let an echo fit a datagram.
 MAX_SHARES, MAX_FOLDED, MAX_PRESENT = 8, 64, 24
 MAX_LINES = 0xFFFF
 # Multiples of this add up exactly, so the same readings give the same bits on any tree.
 _GRAIN = 2.0**-36
-_NOTHING = Sums()
+_NOTHING = GridSums()
 
 
 class Share(NamedTuple):
@@ -36,9 +36,8 @@ class Share(NamedTuple):
     @classmethod
     def of(cls, station: int, total: int, lines: Sequence[Line], settings: Settings) -> "Share":
         """`lines` are as that station would meter them."""
-        outgoing = counted_lines(lines, settings.min_flow_mw, settings.min_flow_fraction)
-        base, strain = settings.log_base, settings.contribution(lines).strain
-        assert strain
+        outgoing = settings.counted(lines)
+        base, strain = settings.log_base, strain_of(outgoing)
         sums = (
             math.fsum(line.flow_mw for line in outgoing),
             math.fsum(line.limit_mw for line in outgoing) / math.log(base),
@@ -46,16 +45,8 @@ class Share(NamedTuple):
             strain.stressed_mw,
         )
         power, capacity, logs, stressed = map(_on_the_grain, sums)
-        return cls(
-            station,
-            len(lines),
-            min(total, MAX_LINES),
-            power,
-            capacity,
-            logs,
-            stressed,
-            strain.max_loading,
-        )
+        counts = len(lines), min(total, MAX_LINES)
+        return cls(station, *counts, power, capacity, logs, stressed, strain.max_loading)
 
     def plus(self, other: "Share") -> "Share":
         return Share(
@@ -70,11 +61,11 @@ class Share(NamedTuple):
             self.unsure or other.unsure,
         )
 
-    def term(self) -> Sums:
+    def term(self) -> GridSums:
         if self.power <= 0:
             return _NOTHING
         weighted = self.capacity * math.log(self.power) - self.capacity_log_flow
-        return Sums(self.power, _on_the_grain(max(weighted, 0)), min(self.stressed, self.power))
+        return GridSums(self.power, _on_the_grain(max(weighted, 0)), min(self.stressed, self.power))
 
 
 class StandIns(NamedTuple):
@@ -84,7 +75,7 @@ class StandIns(NamedTuple):
     # Stations that are in the wave themselves, though no neighbour of theirs knows.
     present: frozenset[int] = frozenset()
     folded: frozenset[int] = frozenset()  # stations whose shares are complete, and are in `sums`
-    sums: Sums = _NOTHING
+    sums: GridSums = _NOTHING
     max_loading: float = 0.0
     barred: bool = False  # too many are present to list them
     unsure: bool = False  # some share in `sums` is
@@ -122,7 +113,7 @@ class StandIns(NamedTuple):
         return found
 
     def _with(
-        self, stations: Iterable[int], sums: Sums, max_loading: float, unsure: bool
+        self, stations: Iterable[int], sums: GridSums, max_loading: float, unsure: bool
     ) -> "StandIns":
         folded = self.folded.union(stations)
         if len(folded) > MAX_FOLDED:

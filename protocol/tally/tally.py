@@ -2,19 +2,19 @@
 
 import math
 
-from protocol.dice import Dice
-from protocol.doubts import NO_DOUBTS
 from protocol.errors import BadFrame, Drop
 from protocol.events import RoundStarted, Settled
-from protocol.firefly import Firefly
+from protocol.link.fields import MAX_COUNT
+from protocol.link.firefly import Firefly
 from protocol.link.frames import DIGEST_BYTES, GOODBYES, PHASE_STEPS, Kind, check_round
 from protocol.link.freshness import run_of
-from protocol.link.link import Arrival, Link
+from protocol.link.link import Arrival, Link, RandomSource
 from protocol.link.neighbours import PATIENCE, Neighbour
 from protocol.metric import Contribution
+from protocol.result.uncertainty import NO_DOUBTS
 from protocol.tally import messages
-from protocol.tally.attendance import Attendance
-from protocol.tally.contacts import Contact, Contacts
+from protocol.tally.attendance import OwnShare
+from protocol.tally.contacts import UNHURRIED, Peer, PeerAnswer, PeerTable
 from protocol.tally.messages import (
     CHILD,
     INVITING,
@@ -24,11 +24,9 @@ from protocol.tally.messages import (
     Message,
     WaveId,
 )
-from protocol.tally.news import News
-from protocol.tally.pace import Pace
-from protocol.tally.peer import UNHURRIED, Peer
-from protocol.tally.results import LATE_TICKS, Results
-from protocol.tally.totals import MAX_COUNT, TORN, Totals, milliseconds_over
+from protocol.tally.news import ChangeDetector, WaveSchedule
+from protocol.tally.results import LATE_TICKS, ResultStore
+from protocol.tally.totals import TORN, Totals, milliseconds_over
 from protocol.tally.wave import Wave
 
 __all__ = ["LATE_TICKS", "Tally"]
@@ -47,18 +45,18 @@ _PLAUSIBLE_LEAD = 1 << 16
 class Tally:
     awaiting_round = ttl_too_short = overdue = False
 
-    def __init__(self, link: Link, dice: Dice, now: float, phase: float) -> None:
+    def __init__(self, link: Link, dice: RandomSource, now: float, phase: float) -> None:
         self.firefly = Firefly(link.settings.round, now, phase)
         self.awaiting_reading = True
         self.wave = Wave(NO_WAVE, now, None, Totals(), done=True)
-        self.news = News(link.settings.tick)
+        self.news = ChangeDetector(link.settings.tick)
         self._link = link
-        self._pace = Pace(link)
+        self._pace = WaveSchedule(link)
         self._dice = dice
         self._tick = link.settings.tick
-        self._contacts = Contacts(link, self.firefly)
-        self._attendance = Attendance(link)
-        self._results = Results(link, self.firefly, now)
+        self._contacts = PeerTable(link, self.firefly)
+        self._attendance = OwnShare(link)
+        self._results = ResultStore(link, self.firefly, now)
         self._now = self._started_at = now
         self._reading: Contribution | None = None
         self._taken_at: float | None = None
@@ -262,7 +260,7 @@ class Tally:
         self, wave_id: WaveId, began: float, parent: Peer | None, now: float, its_flags: int = 0
     ) -> None:
         waiting = self._contacts.to_invite(parent)
-        self._attendance = Attendance(self._link)
+        self._attendance = OwnShare(self._link)
         self.wave = Wave(wave_id, began, parent, self._own_share(began, parent, now), waiting)
         self._results.joined.append(wave_id)
         self._parent_lost = False
@@ -310,7 +308,7 @@ class Tally:
         """If not, our last run may be in the wave."""
         return self._started_at < began
 
-    def _note_answer(self, contact: Contact, run: int, message: Message, now: float) -> None:
+    def _note_answer(self, contact: PeerAnswer, run: int, message: Message, now: float) -> None:
         wave, peer = self.wave, contact.peer
         if message.wave == wave.id:
             self._attendance.note(peer.neighbour, run, message.flags)

@@ -3,20 +3,19 @@
 from collections.abc import Collection, Sequence
 from typing import NamedTuple
 
-from protocol.doubts import NO_DOUBTS, Doubts
-from protocol.estimate import Estimate
+from protocol.link.fields import MAX_COUNT
 from protocol.metric import MAX_LOADING, Contribution, Strain
+from protocol.result.estimate import Estimate
+from protocol.result.uncertainty import NO_DOUBTS, NO_SPREAD, GridSums, SumBounds, Uncertainty
 from protocol.settings import Settings
-from protocol.spread import NO_SPREAD, Spread, Sums
 from protocol.tally.bus_shares import BusShare, merged
-from protocol.tally.pointers import Pointers
+from protocol.tally.pointers import NamedPlaces
 from protocol.tally.standing_in import NOBODY, StandIns
 
 # Whole numbers add up alike in any order, so the same readings always give the same bits.
 UNITS_PER_MW = 1 << 48
 MAX_SUM_BYTES = 24
-MAX_COUNT = (1 << 32) - 1
-_NO_POINTERS = Pointers()
+_NO_POINTERS = NamedPlaces()
 _MAX_SUM = (1 << 8 * MAX_SUM_BYTES) - 1
 
 
@@ -29,17 +28,17 @@ class Totals(NamedTuple):
     weighted: int = 0
     stressed: int | None = 0  # None if some reading came without its lines
     max_loading: float = 0.0
-    pointers: Pointers = _NO_POINTERS
+    pointers: NamedPlaces = _NO_POINTERS
     # The sum of the stations' keys. None once a node of 0.2 has added to it or passed it on.
     roster: int | None = 0
     stood_in: int = 0
     stand_ins: StandIns = NOBODY
-    doubts: Doubts = NO_DOUBTS
+    doubts: Uncertainty = NO_DOUBTS
     bus_shares: tuple[BusShare, ...] = ()  # of silent stations with several buses
 
     @classmethod
     def of(
-        cls, reading: Contribution | None, age: float, pointers: Pointers = _NO_POINTERS
+        cls, reading: Contribution | None, age: float, pointers: NamedPlaces = _NO_POINTERS
     ) -> "Totals":
         if reading is None:
             return cls(unread=1, pointers=pointers)
@@ -139,7 +138,11 @@ TORN = Totals(torn=True)
 
 
 def _stood_in(
-    stations: Collection[int], sums: Sums, loading: float, unsure: bool, spread: Spread = NO_SPREAD
+    stations: Collection[int],
+    sums: GridSums,
+    loading: float,
+    unsure: bool,
+    spread: SumBounds = NO_SPREAD,
 ) -> Totals:
     power, weighted, stressed = map(_units, sums)
     is_sure = not unsure and spread == NO_SPREAD
@@ -151,7 +154,7 @@ def _stood_in(
         max_loading=min(loading, MAX_LOADING),
         roster=sum(stations),
         stood_in=len(stations),
-        doubts=NO_DOUBTS if is_sure else Doubts(spread, spread, unbounded=unsure),
+        doubts=NO_DOUBTS if is_sure else Uncertainty(spread, spread, unbounded=unsure),
     )
 
 

@@ -2,8 +2,8 @@
 
 from dataclasses import dataclass, field
 
+from protocol.tally.contacts import Peer
 from protocol.tally.messages import WaveId
-from protocol.tally.peer import Peer
 from protocol.tally.totals import TORN, Totals
 
 # A tree of this height is quick enough wherever its root is.

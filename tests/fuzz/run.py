@@ -17,12 +17,12 @@ with atheris.instrument_imports(
     from launcher.grid.readers.matpower import parse_case
     from node.errors import UserError
     from node.sources.series.source import parse_series
-    from node.sources.tables.lines import parse_lines
+    from node.sources.tables.entries import parse_lines
     from node.system.text import decode
     from protocol.errors import BadFrame
     from protocol.gossip.estimators import lifetimes
     from protocol.gossip.gossip import ESTIMATORS
-    from protocol.gossip.notes import parse_notes
+    from protocol.gossip.snapshot import parse_notes
     from protocol.link import frames
     from protocol.link.sealing import KeyRing
     from protocol.metric import Contribution, contribution_of

@@ -8,7 +8,7 @@ import pytest
 from click.testing import CliRunner
 
 from launcher.browsing import scl_tree
-from launcher.browsing.scl import Station
+from launcher.browsing.scl import SclStation
 from launcher.commands.browse import command
 from node.errors import UserError
 from tests.support.mms import OPEN, POSITION, POWER, WATTS, Quirky, bay
@@ -51,7 +51,7 @@ def test_a_file_gives_power_and_pairs_a_breaker_only_where_that_is_plain():
 )
 def test_other_tools_files_give_the_same(tmp_path, data):
     (tmp_path / "a.cid").write_bytes(data)
-    assert Station(tmp_path / "a.cid").browse() == Station(SCD).browse()
+    assert SclStation(tmp_path / "a.cid").browse() == SclStation(SCD).browse()
 
 
 @pytest.mark.parametrize(
@@ -74,7 +74,7 @@ def test_a_hostile_or_broken_file_is_refused_with_its_cause(tmp_path, monkeypatc
     monkeypatch.setattr(scl_tree, "MAX_ELEMENTS", 150)
     (tmp_path / "a.scd").write_text(text, encoding="utf-8")
     with pytest.raises(UserError, match=words):
-        Station(tmp_path / "a.scd")
+        SclStation(tmp_path / "a.scd")
 
 
 def test_a_files_words_stay_text(tmp_path):

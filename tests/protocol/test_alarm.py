@@ -6,13 +6,13 @@ import numpy as np
 import pytest
 
 from launcher.sim import trials
-from launcher.sim.alarms import Alarms
 from launcher.sim.faults import Fault
-from protocol import alarm
-from protocol.alarm import Alarm, Damper, Finding, Levels
+from launcher.sim.fleet_audit import Alarms
+from protocol.alarm import states
+from protocol.alarm.states import Alarm, Damper, Finding, Levels
+from protocol.alarm.watch import Watch
 from protocol.health import Doubt, doubt_of, is_healthy
-from protocol.link.pair import Pair
-from protocol.watch import Watch
+from protocol.link.pair import PairedLine
 from tests.support.fleets import Fleet
 
 RULE = pytest.mark.parametrize("kept", [True, False], ids=["kept", "dropped"])
@@ -253,13 +253,13 @@ def test_a_fleets_schedule_passes(seed):
 
 @pytest.mark.system
 def test_the_audit_sees_a_range_that_lacks_the_truth(monkeypatch):
-    monkeypatch.setattr(Pair, "compare", lambda *_: None)
+    monkeypatch.setattr(PairedLine, "compare", lambda *_: None)
     assert any(trials.run_fleet_trial(seed, "ring").outside_range for seed in range(20))
 
 
 @pytest.mark.system
 def test_the_audit_sees_a_danger_without_an_alarm(monkeypatch):
-    monkeypatch.setattr(alarm, "_PARTIAL_TICKS", 25)
+    monkeypatch.setattr(states, "_PARTIAL_TICKS", 25)
     assert any(trials.run_fleet_trial(seed, "ring").unalarmed for seed in range(40))
 
 

@@ -2,7 +2,7 @@ import math
 
 import pytest
 
-from protocol.alarm import Alarm, Damper
+from protocol.alarm.states import Alarm, Damper
 from protocol.metric import Contribution, Line, contribution_of, max_loading, r_cf, stress
 
 UNEVEN = [Line("a", 75, 150), Line("b", 25, 100)]

@@ -2,7 +2,7 @@
 
 from launcher.bench.tally import seconds_until
 from launcher.sim import meshes, truth
-from launcher.sim.alarms import Alarms
+from launcher.sim.fleet_audit import Alarms
 from protocol.health import is_healthy
 from protocol.metric import r_cf, stress
 

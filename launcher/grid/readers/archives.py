@@ -1,4 +1,4 @@
-"""The files in a folder or an archive, up to a limit on what they unpack to."""
+"""The files that make up a model, in a folder or an archive, up to a limit on their size."""
 
 import bz2
 import gzip
@@ -10,6 +10,15 @@ from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path, PurePath
 from typing import Any, NamedTuple
 
+from launcher.grid.readers.formats import (
+    CGMES,
+    MATPOWER,
+    Format,
+    format_by_content,
+    format_by_name,
+    format_of,
+    readable,
+)
 from node.errors import UserError
 from node.system.text import MIB, opened
 
@@ -21,6 +30,8 @@ _STREAMS: dict[bytes, Callable[[io.BytesIO], Any]] = {
 _ZIP = (b"PK\x03\x04", b"PK\x05\x06")
 _DEEPEST = 4
 _DAMAGE = (OSError, EOFError, ValueError, zipfile.BadZipFile, zlib.error, lzma.LZMAError)
+MAX_CASE_BYTES = 64 * MIB
+_IN_A_FOLDER = (".xml", ".zip", ".gz", ".bz2", ".xz")
 
 
 class Member(NamedTuple):
@@ -82,3 +93,41 @@ def _contents(name: str, data: bytes) -> Iterator[tuple[str, Any]]:
             inner = PurePath(entry.filename).name
             if not entry.is_dir() and not inner.startswith("."):  # as macOS adds
                 yield inner, archive.open(entry.filename)
+
+
+def members_of(path: Path, data: bytes) -> list[Member]:
+    """One file, or the profiles of a CGMES model. A folder has no `data`."""
+    if path.is_dir():
+        format_of(path, data)  # which refuses PyPSA's folders
+        files = [
+            file
+            for file in sorted(path.rglob("*"))
+            if file.suffix.lower() in _IN_A_FOLDER and file.is_file() and file.name[0] != "."
+        ]
+    elif is_packed(data):
+        files = [path]
+    elif format_by_content(data) is CGMES:  # as grid_SSH.xml belongs to grid.xml
+        beside = sorted(path.parent.glob("*.xml"))
+        files = [path, *(x for x in beside if x.name.startswith(path.stem) and x != path)]
+    else:
+        return [Member(path.name, data)]
+    members = unpack(path, files, MAX_CASE_BYTES)
+    if profiles := [each for each in members if b"<rdf:RDF" in each.data]:
+        return profiles
+    if path.is_dir():
+        raise UserError(f"{path}: a folder with no CGMES files (.xml or .zip); name a grid file")
+    models = [each for each in members if len(members) == 1 or _format(each)]
+    if len(models) != 1:
+        listed = f" ({', '.join(each.name for each in models[:3])})" * bool(models)
+        raise UserError(f"{path}: holds {len(models)} grid files{listed}; name one alone")
+    return models
+
+
+def format_of_members(members: list[Member], origin: Path) -> Format:
+    if not members[0].data.strip():
+        raise UserError(f"{origin}: is empty")
+    return readable(_format(members[0]) or MATPOWER, origin)
+
+
+def _format(member: Member) -> Format | None:
+    return format_by_content(member.data) or format_by_name(member.name)

@@ -1,14 +1,20 @@
 """A case from the fields of MATPOWER's struct, whether a .m or a .mat file held them."""
 
+import io
+import warnings
 from collections.abc import Mapping
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
-from pypower.idx_brch import BR_STATUS, F_BUS, RATE_A, T_BUS
+from pypower.idx_brch import BR_R, BR_STATUS, BR_X, F_BUS, PF, PT, RATE_A, SHIFT, T_BUS, TAP
+from pypower.idx_bus import BUS_I, BUS_TYPE, GS, NONE, PD, REF, VA, VM
+from pypower.idx_gen import GEN_BUS, GEN_STATUS, PG
+from scipy.io import loadmat
 
 from launcher.grid.case import Case, Matrix
 from launcher.grid.readers.formats import PANDAPOWER_ADVICE
-from launcher.grid.readers.matpower_solution import solution_notes
+from launcher.grid.readers.solved_flows import balance_notes, flows_between, last_place
 from node.errors import UserError
 
 _REQUIRED = ("baseMVA", "bus", "gen", "branch")
@@ -89,3 +95,61 @@ def _as_branches(switches: Matrix, columns: int, place: str) -> Matrix:
     if switches.shape[1] == _RATED_SWITCH_COLUMNS:
         branches[:, RATE_A] = closed[:, _SWITCH_RATING]
     return branches
+
+
+@np.errstate(all="ignore")
+def solution_notes(case: Case) -> list[str]:
+    """By its columns PF and PT if it has them, or else by its voltages."""
+    bus, gen = case.bus, case.gen[case.gen[:, GEN_STATUS] > 0]
+    order = np.argsort(bus[:, BUS_I])
+    sites = order[np.searchsorted(bus[order, BUS_I], gen[:, GEN_BUS])]
+    ends = order[np.searchsorted(bus[order, BUS_I], case.branch[:, [F_BUS, T_BUS]])]
+    closed = (case.branch[:, BR_STATUS] > 0) & (bus[ends, BUS_TYPE] != NONE).all(axis=1)
+    branch, ends = case.branch[closed], ends[closed]
+    if branch.shape[1] > PT and branch[:, [PF, PT]].any():
+        flows = np.column_stack([branch[:, [PF, PT]], np.zeros(len(branch))])
+    else:
+        first, second = (bus[:, VM] * np.exp(1j * np.radians(bus[:, VA])))[ends.T]
+        first /= np.where(branch[:, TAP], branch[:, TAP], 1)
+        # Many published cases were solved without their phase shifts.
+        first[branch[:, SHIFT] != 0] = np.nan
+        impedance = branch[:, BR_R] + 1j * branch[:, BR_X]
+        rounding = last_place(bus[:, VA]), last_place(bus[:, VM])
+        flows = flows_between(first, second, impedance, *rounding) * case.base_mva
+    drawn = bus[:, PD] + bus[:, GS] * bus[:, VM] ** 2 - np.bincount(sites, gen[:, PG], len(bus))
+    drawn[bus[:, BUS_TYPE] == NONE] = np.nan
+    names = [f"bus{int(number)}" for number in bus[:, BUS_I]]
+    return balance_notes(names, bus[:, BUS_TYPE] == REF, drawn, ends, flows)
+
+
+def read_mat(data: bytes, origin: str) -> Case:
+    """A MATPOWER case in MATLAB's binary format."""
+    if data.startswith(b"MATLAB 7.3"):
+        raise UserError(f"{origin}: a .mat file of version 7.3; save it again with save -v7")
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            variables = loadmat(io.BytesIO(data))
+    except Exception as error:  # scipy raises many kinds for a damaged file
+        raise UserError(f"{origin}: not a whole .mat file: {error}") from None
+    cases = {name: value for name, value in variables.items() if _is_case(value)}
+    if len(cases) > 1:
+        raise UserError(f"{origin}: holds several cases ({', '.join(cases)}); save one alone")
+    for name, struct in cases.items():
+        return case_of(
+            _matrices({key: struct[key].item() for key in struct.dtype.names}), origin, name
+        )
+    return case_of(_matrices(variables), origin)  # older files hold the matrices side by side
+
+
+def _is_case(value: Any) -> bool:
+    return isinstance(value, np.ndarray) and value.size == 1 and "bus" in (value.dtype.names or ())
+
+
+def _matrices(fields: dict[str, Any]) -> dict[str, Any]:
+    """Whatever is not a matrix of numbers becomes an empty one."""
+    return {
+        name: value.real.astype(float)
+        if isinstance(value, np.ndarray) and value.ndim == 2 and value.dtype.kind in "biufc"
+        else np.empty((0, 0))
+        for name, value in fields.items()
+    }

@@ -1,6 +1,9 @@
 """A utility's model of named equipment, and MATPOWER's matrices for it."""
 
 import math
+import re
+import unicodedata
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -12,8 +15,10 @@ from pypower.idx_gen import GEN_BUS, GEN_STATUS, PG, PMAX
 from launcher.fleet.graph import Graph
 from launcher.grid.case import Case
 from launcher.grid.readers.solved_flows import balance_notes
-from launcher.grid.readers.station_names import distinct, node_name
 from node.errors import UserError
+
+# Leaves room for a number, and for a folder in the path of a socket.
+_LONGEST_BYTES = 40
 
 
 @dataclass
@@ -43,7 +48,7 @@ class Generator(NamedTuple):
 
 
 @dataclass
-class Model:
+class NetworkModel:
     origin: str
     base_mva: float
     buses: dict[str, Bus] = field(default_factory=dict)
@@ -118,3 +123,21 @@ class Model:
         keys = sorted(found)
         names = dict(zip(keys, distinct((node_name(found[key]) for key in keys), "-"), strict=True))
         return tuple(names[bus.station] for bus in self.buses.values())
+
+
+def node_name(text: str) -> str:
+    name = re.sub(r"[^\w .-]+", "_", " ".join(unicodedata.normalize("NFC", text).split()))
+    return name.encode()[:_LONGEST_BYTES].decode(errors="ignore").strip(" .-") or "bus"
+
+
+def distinct(names: Iterable[str], mark: str) -> tuple[str, ...]:
+    """Repeats are numbered from 2. Case does not tell two apart, as in some file systems."""
+    found: dict[str, str] = {}
+    repeats: dict[str, int] = {}
+    for name in names:
+        numbered = name
+        while numbered.casefold() in found:
+            repeats[name] = repeats.get(name, 1) + 1
+            numbered = f"{name}{mark}{repeats[name]}"
+        found[numbered.casefold()] = numbered
+    return tuple(found.values())

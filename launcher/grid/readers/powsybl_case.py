@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 
 from launcher.grid.case import Case, Matrix, is_placeholder
-from launcher.grid.readers.model import Branch, Bus, Generator, Model
+from launcher.grid.readers.model import Branch, Bus, Generator, NetworkModel
 from launcher.grid.readers.powsybl_solution import Row, Solution, rows_of
 from node.errors import UserError
-from node.sources.base.ratings import amperes_as_mw
+from node.sources.base.values import amperes_as_mw
 
 _BASE_MVA = 100.0
 _PERMANENT = -1  # a limit's duration
@@ -27,7 +27,7 @@ class Conversion:
     ) -> None:
         self._network, self._saved = network, saved.flows if saved else {}
         self._merged = len(network.get_sub_networks()) > 0
-        self._model = model = Model(origin, _BASE_MVA)
+        self._model = model = NetworkModel(origin, _BASE_MVA)
         model.station_names = {row["id"]: row["name"] for row in self._rows("substations")}
         model.buses = self._buses = dict(self._real_buses())
         model.slacks = sorted(bus for bus in slacks if bus in self._buses)

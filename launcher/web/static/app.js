@@ -3,7 +3,6 @@ import { drawDetails } from "./details.js";
 import { byId, fixed, getJson, html, say } from "./dom.js";
 import { buildGrid } from "./grid.js";
 import { alarmBegan, alarmText } from "./verdict.js";
-import { reliefText, signed, threatText } from "./words.js";
 
 const POLL_MS = 700;
 const PATIENCE_MS = 8000;
@@ -56,13 +55,13 @@ function drawAlarm(running) {
 
 // Returns the outage that would cause a blackout, if there is one.
 function drawThreat(running) {
-  const [ahead] = running.map((node) => node.lookahead).filter(Boolean).sort((a, b) => a.age_s - b.age_s);
+  const { lookahead: ahead, words } = state;
   const hasLookout = running.some((node) => node.lookouts?.length);
   for (const each of document.querySelectorAll("#threat, #margin-figure, li.threat, li.follows")) each.hidden = !hasLookout;
   byId("threat").className = ahead?.margin < 0 ? "fatal" : "";
-  say("margin", ahead ? signed(ahead.margin) : "–");
-  const caveat = ahead?.relief.length || ahead?.last_resort.length ? "That is advice from a DC model." : "";
-  say("threat", ahead ? `${threatText(ahead)} ${reliefText(ahead)} ${caveat}` : "The lookout gives no margin.");
+  say("margin", ahead ? words.margin : "–");
+  const caveat = words?.moves.length ? "That is advice from a DC model." : "";
+  say("threat", ahead ? `${words.threat} ${words.advice} ${caveat}` : "The lookout gives no margin.");
   return ahead?.margin < 0 ? ahead.outages[0] : null;
 }
 

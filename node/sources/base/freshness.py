@@ -38,7 +38,7 @@ class _Stamps:
             self.latest, self.offset, self.lagging = -math.inf, now - stamp, None
 
 
-class Freshness(dict[K, V | str]):
+class LatestValues(dict[K, V | str]):
     """By point: its newest value, or why it has none. Its stamps outlast a value's removal."""
 
     def __init__(self) -> None:

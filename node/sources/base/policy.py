@@ -5,8 +5,7 @@ from typing import Annotated
 from pydantic import AfterValidator, Field
 
 from node.schema.fields import Model, Seconds
-from protocol.methods import traits_of
-from protocol.settings import Settings
+from protocol.settings import Settings, traits_of
 from protocol.tally.news import DEFAULT_DEADBAND, DEFAULT_DEADBAND_MW
 
 # Seconds, or ticks if those are longer. Telemetry is commonly scanned every 2 to 10 s.

@@ -9,9 +9,8 @@ from typing import Any
 from node.errors import UserError
 from node.sources.base.source import SHARE_OF_DEADLINE
 from node.sources.base.stations import StationConfig, StationPoint
-from node.sources.base.subscription import Subscription
+from node.sources.base.subscription import Displaced, StandbyBackoff, Subscription
 from node.sources.base.values import Value
-from node.sources.base.yielding import Displaced, Yielding
 from node.system import clock
 from node.system.tasks import until_one_ends, wait_at_most
 
@@ -24,9 +23,9 @@ class Polled(Subscription):
 
     def __init__(self, config: StationConfig, points: Sequence[StationPoint], origin: str) -> None:
         super().__init__(config, points, origin)
-        self.yielding = Yielding(config.standby_wait)
+        self.yielding = StandbyBackoff(config.standby_wait)
         self.answered_at = -math.inf
-        self._deadline = config.deadline
+        self._deadline, self._timeout = config.deadline, config.timeout
         self._is_connected = False
         self._asked_at: float | None = None  # while a poll is under way
         self._usual_seconds = 0.0  # for a whole poll, on this connection
@@ -73,6 +72,9 @@ class Polled(Subscription):
         self._is_connected, self._asked_at = True, clock.now()
         try:
             await until_one_ends(receiving, polls())
+        except TimeoutError:
+            waited = self.missing_answer(f"{self._timeout:g} s", "timeout")
+            raise UserError(f"gave up on {waited}") from None
         except hung_up as loss:
             if clock.now() - self.answered_at < _IDLE_SECONDS:
                 raise Displaced(str(loss), is_certain=False) from None

@@ -9,9 +9,8 @@ from node.sources.base.points import Point, serving_ids
 from node.sources.base.policy import SourcePolicy
 from node.sources.base.values import Reading, SomeLines, SomeValues, Value, reading_of
 from node.system import clock
-from protocol.methods import traits_of
 from protocol.metric import Line
-from protocol.settings import Settings
+from protocol.settings import Settings, traits_of
 
 # A source gives up just inside the deadline, so that its error can say what it waited for.
 SHARE_OF_DEADLINE = 0.9
@@ -78,7 +77,7 @@ class PointSource(Source):
         return reading_of(self.points, values, self._implausible_above)
 
 
-class Kind(SourcePolicy):
+class SourceModel(SourcePolicy):
     """The config model of one kind of source. It has a `kind` and `points`."""
 
     def open(self) -> PointSource:
@@ -154,3 +153,35 @@ async def checked_read(
 def scaled_line(point: Point, value: float) -> Line:
     """For a point with a fixed limit."""
     return reading_of([point], {point.id: Value(value, "its source")}, 0).lines[0]
+
+
+class CombinedSource(PointSource):
+    """Several sources that give one reading together."""
+
+    def __init__(self, policy: SourcePolicy, parts: Sequence[PointSource]) -> None:
+        super().__init__(policy, [point for part in parts for point in part.points])
+        self._parts = parts
+        for part in parts:
+            part.serving = self.serving
+        for each in self.parts():
+            each.changed = self.changed
+
+    async def values(self, round_number: int) -> dict[str, Value]:
+        return await side_by_side(part.values(round_number) for part in self._parts)
+
+    def accept_file(self, text: str, origin: str, decimal: str | None) -> tuple[Line, ...]:
+        for part in self._parts:
+            if part.takes_pushes:
+                return part.accept_file(text, origin, decimal)
+        return super().accept_file(text, origin, decimal)
+
+    def parts(self) -> Sequence[Source]:
+        return [each for part in self._parts for each in part.parts()]
+
+    def take_over(self, old: Source) -> None:
+        for part in self._parts:
+            part.take_over(old)
+
+    async def close(self) -> None:
+        for part in self._parts:
+            await part.close()

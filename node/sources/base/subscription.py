@@ -3,29 +3,62 @@
 import asyncio
 import math
 from abc import abstractmethod
+from collections import deque
 from collections.abc import Sequence
 
 from node.errors import UserError, cause_of
-from node.sources.base.freshness import Freshness
+from node.sources.base.freshness import LatestValues
 from node.sources.base.points import Point
 from node.sources.base.policy import SourcePolicy
 from node.sources.base.source import SHARE_OF_DEADLINE, PointSource
 from node.sources.base.values import Value, whole
-from node.sources.base.yielding import Displaced, Yielding
 from node.system import clock
 from node.system.tasks import wait_at_most
 
+# A station that restarts hangs up once. One that two masters fight over does so again and again.
+_STRIKES, _WITHIN_SECONDS = 3, 300.0
+_MOST_DOUBLINGS = 4
 _RECONNECT_SECONDS = (0.25, 5.0)
 # An attempt that has lasted this long says more than the failure before it.
 _SLOW_SECONDS = 2
+
+
+class Displaced(UserError):
+    """Another master may have taken our place."""
+
+    def __init__(self, message: str, is_certain: bool) -> None:
+        super().__init__(message)
+        self.is_certain = is_certain
+
+
+class StandbyBackoff:
+    """Leaving a station to its control centre, when the two of us cannot both have it."""
+
+    def __init__(self, first_wait: float) -> None:
+        self._first_wait = first_wait
+        self._strikes: deque[float] = deque(maxlen=_STRIKES)
+        self._back_at = -math.inf
+        self._doublings = 0
+
+    def wait_after(self, loss: Displaced, now: float) -> float | None:
+        """For how long to stay away. None if this may yet be chance."""
+        self._strikes.append(now)
+        is_again = now - self._back_at < _WITHIN_SECONDS
+        is_often = len(self._strikes) == _STRIKES and now - self._strikes[0] < _WITHIN_SECONDS
+        if not (loss.is_certain or is_again or is_often):
+            return None
+        self._doublings = min(self._doublings + 1, _MOST_DOUBLINGS) if is_again else 0
+        wait = self._first_wait * (1 << self._doublings)
+        self._back_at = now + wait
+        return wait
 
 
 class Subscription(PointSource):
     def __init__(self, policy: SourcePolicy, points: Sequence[Point], origin: str) -> None:
         super().__init__(policy, points)
         self.origin = origin
-        self.latest: Freshness[str, Value] = Freshness()
-        self.yielding: Yielding | None = None  # for a station that other masters may need
+        self.latest: LatestValues[str, Value] = LatestValues()
+        self.yielding: StandbyBackoff | None = None  # for a station that other masters may need
         self._first_wait = policy.deadline * SHARE_OF_DEADLINE
         self._handed: dict[str, Value | str] = {}  # at the latest read
         # Several lines that each move by less than the deadband can pass it together.

@@ -5,9 +5,9 @@ from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 
 from node.errors import UserError
+from node.schema.fields import MAX_MW
 from node.sources.base.points import Point, serving_ids
 from node.sources.base.quality import BadValue
-from node.sources.base.ratings import amperes_as_mw, out_of_range
 from node.system import clock
 from protocol.metric import Line
 
@@ -18,6 +18,19 @@ _MOST_ON_AN_OPEN_LINE = 0.1
 # The clock that stamps a value may be this far ahead of ours.
 CLOCK_LEAD_SECONDS = 60
 _USUAL_NO_VALUES = {999, 999.9, 9999, 9999.9, 99999, 32767, 32768, 65535}
+
+
+def amperes_as_mw(amperes: float, voltage_kv: float) -> float:
+    """Three phases, at a power factor of 1."""
+    return math.sqrt(3) * voltage_kv * amperes / 1000
+
+
+def out_of_range(line: Line) -> str | None:
+    if not abs(line.flow_mw) <= MAX_MW:
+        return f"flow_mw is {line.flow_mw:g}, which no line carries; check the unit"
+    if not 0 < line.limit_mw <= MAX_MW:
+        return f"limit_mw is {line.limit_mw:g}; give the line's rating, above 0, in MW"
+    return None
 
 
 @dataclass(frozen=True)

@@ -11,7 +11,7 @@ from dnp3.master.double_bit import DoubleBitValue
 from dnp3.master.handler import AnalogValue, BinaryValue, DefaultSOEHandler, ResponseInfo
 from dnp3.master.master import Master
 
-from node.sources.base.breakers import Position
+from node.sources.base.stations import Position
 
 # It logs each unknown object, unthrottled. Here that is the reason for a missing point.
 logging.getLogger("dnp3").setLevel(logging.CRITICAL)

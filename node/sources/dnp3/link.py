@@ -33,7 +33,7 @@ _MAX_FRAGMENTS = 64
 MAX_RANGES = 30  # fit one frame
 
 
-class HungUp(UserError):
+class OutstationHungUp(UserError):
     def __init__(self) -> None:
         super().__init__("the outstation hung up; does it allow our address, and one more master?")
 
@@ -90,7 +90,7 @@ class Dnp3Link:
                     self._on_frame(frame)
                 await self._writer.drain()
                 await asyncio.sleep(0)  # a flood must not hold up the mesh
-        raise HungUp
+        raise OutstationHungUp
 
     def _on_frame(self, frame: DataLinkFrame) -> None:
         source, control = frame.header.source, frame.header.control

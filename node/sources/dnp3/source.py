@@ -5,14 +5,13 @@ import math
 from dataclasses import replace
 from functools import partial
 
-from node.errors import UserError
 from node.network.addresses import format_address
-from node.sources.base.breakers import Breakers, Position
 from node.sources.base.polled import Polled
+from node.sources.base.stations import Breakers, Position
 from node.sources.base.values import Value
 from node.sources.dnp3.answer import ANALOG, DOUBLE, SINGLE, WITH_FLAGS, Answer
 from node.sources.dnp3.config import Dnp3Config, Dnp3Point
-from node.sources.dnp3.link import MAX_RANGES, Dnp3Link, HungUp, Range
+from node.sources.dnp3.link import MAX_RANGES, Dnp3Link, OutstationHungUp, Range
 from node.system import clock
 
 _BREAKER_GROUPS = {"single": SINGLE, "double": DOUBLE}
@@ -50,7 +49,7 @@ class Dnp3Source(Polled):
         try:
             link = Dnp3Link(reader, writer, self._config.master_address, self._points_at)
             self._link = link
-            await self.keep_polling(partial(self._poll_all, link), link.receive(), HungUp)
+            await self.keep_polling(partial(self._poll_all, link), link.receive(), OutstationHungUp)
         finally:
             self._link = None
             writer.transport.abort()
@@ -68,8 +67,7 @@ class Dnp3Source(Polled):
             answer = await self._ask(link, station, all_points)
         except TimeoutError:
             self._all_points[station] ^= station not in self._understood
-            waited = self.missing_answer(f"{self._config.timeout:g} s", "timeout")
-            raise UserError(f"gave up on {waited}") from None
+            raise
         if answer.balks and not (_gives_any(answer, points) or station in self._understood):
             other = await self._ask(link, station, not all_points)
             if _gives_any(other, points):

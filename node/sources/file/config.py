@@ -6,7 +6,7 @@ from pydantic import Field
 
 from node.schema.fields import LineId, Seconds
 from node.sources.base.source import PointSource
-from node.sources.tables.config import TableConfig
+from node.sources.tables.layout import TableConfig
 
 
 class FileConfig(TableConfig):

@@ -12,7 +12,7 @@ from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from node.iec104.asdus import Item, Report
-from node.sources.base.freshness import Freshness
+from node.sources.base.freshness import LatestValues
 from node.sources.base.values import Value
 from node.system import clock
 
@@ -46,9 +46,9 @@ class _Point:
     recent: deque[_Unasked] = field(default_factory=lambda: deque(maxlen=_REMEMBERED))
 
 
-class Image:
+class ProcessImage:
     def __init__(self, origin: str, wanted: Collection[int]) -> None:
-        self.latest: Freshness[int, Element] = Freshness()
+        self.latest: LatestValues[int, Element] = LatestValues()
         self.wanted = frozenset(wanted)
         self._origin = origin
         self._listed: set[int] = set()  # by some answer, on any connection

@@ -2,8 +2,8 @@
 
 import math
 
-from node.iec104.asdus import Cause, Header, Report
-from node.sources.iec104.image import Image
+from node.iec104.asdus import AsduHeader, Cause, Report
+from node.sources.iec104.image import ProcessImage
 from node.system import clock
 
 _LEAST_SECONDS_APART = 1.0
@@ -14,7 +14,7 @@ _PAUSE_SECONDS = 2.0
 
 
 class Interrogations:
-    def __init__(self, image: Image) -> None:
+    def __init__(self, image: ProcessImage) -> None:
         self.is_open = self.is_answered = self.is_refused = False
         self.asked_at = self._ended_at = self._progress_at = -math.inf
         self._image = image
@@ -48,7 +48,7 @@ class Interrogations:
         self.is_open, self._ended_at = False, self._progress_at
         self._image.end_answer(self._given)
 
-    def note_progress(self, header: Header) -> None:
+    def note_progress(self, header: AsduHeader) -> None:
         if header.is_refusal:
             if self.is_open:
                 self.is_refused = self.is_answered = True

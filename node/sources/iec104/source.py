@@ -4,15 +4,14 @@ import asyncio
 import math
 
 from node.iec104 import asdus, link
-from node.iec104.asdus import Header
+from node.iec104.asdus import AsduHeader
 from node.network.addresses import format_address
 from node.network.tls import client_context
-from node.sources.base.breakers import Breakers, Position
-from node.sources.base.subscription import Subscription
+from node.sources.base.stations import Breakers, Position
+from node.sources.base.subscription import Displaced, StandbyBackoff, Subscription
 from node.sources.base.values import Value
-from node.sources.base.yielding import Displaced, Yielding
 from node.sources.iec104.config import Iec104Config, Iec104Point
-from node.sources.iec104.image import Element, Image
+from node.sources.iec104.image import Element, ProcessImage
 from node.sources.iec104.interrogation import Interrogations
 from node.system import clock
 from node.system.tasks import until_one_ends, wait_at_most
@@ -22,7 +21,7 @@ class Iec104Source(Subscription):
     def __init__(self, config: Iec104Config) -> None:
         self._address = config.host or "", config.port
         super().__init__(config, config.points, f"iec104 {format_address(self._address)}")
-        self.yielding = Yielding(config.standby_wait)
+        self.yielding = StandbyBackoff(config.standby_wait)
         self._config = config
         # Each connection reads its files again. Now, a bad one stops the start.
         client_context(config)
@@ -32,7 +31,7 @@ class Iec104Source(Subscription):
             ioas = {point.ioa, point.breaker_ioa or point.ioa}
             wanted.setdefault(self._station_of(point), set()).update(ioas)
         self._images = {
-            station: Image(f"{self.origin} address {station}", wanted[station])
+            station: ProcessImage(f"{self.origin} address {station}", wanted[station])
             for station in sorted(wanted)
         }
         self._asking: dict[int, Interrogations] = {}
@@ -170,13 +169,13 @@ class Iec104Source(Subscription):
             self._news.set()
             await asyncio.sleep(0)  # a flood must not hold up the mesh
 
-    def _note_progress(self, header: Header) -> None:
+    def _note_progress(self, header: AsduHeader) -> None:
         for station, asking in self._asking.items():
             # A refusal may come from the address that it would have liked.
             if header.station == station or (header.is_refusal and not asking.is_answered):
                 asking.note_progress(header)
 
-    def _take(self, header: Header, asdu: bytes, sent_after: float) -> None:
+    def _take(self, header: AsduHeader, asdu: bytes, sent_after: float) -> None:
         image = self._images[header.station]
         if header.type == asdus.END_OF_INITIALISATION:
             image.restart("has not been received since the outstation restarted")

@@ -5,8 +5,8 @@ import re
 from collections.abc import Awaitable, Callable, Mapping
 from typing import Any, NamedTuple
 
-from node.sources.base.breakers import Position
 from node.sources.base.quality import BadValue
+from node.sources.base.stations import Position
 from node.sources.iec61850.mms import Bits, Shape, Stamp
 from node.sources.iec61850.references import (
     CONFIGURED,

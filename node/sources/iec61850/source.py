@@ -6,12 +6,11 @@ from dataclasses import replace
 from datetime import UTC, datetime
 from functools import partial
 
-from node.errors import UserError
 from node.network.addresses import format_address
-from node.sources.base.breakers import Breakers, Position
-from node.sources.base.freshness import Freshness
+from node.sources.base.freshness import LatestValues
 from node.sources.base.polled import Polled
 from node.sources.base.quality import BadValue
+from node.sources.base.stations import Breakers, Position
 from node.sources.base.values import Value
 from node.sources.iec61850.association import HungUp, associated
 from node.sources.iec61850.config import Iec61850Config, Iec61850Point
@@ -42,7 +41,7 @@ class Iec61850Source(Polled):
         self._objects: list[Meter | Switch] = [*self._meters.values(), *self._switches.values()]
         self._unknown: dict[Meter | Switch, str] = {}  # with why it is not described
         self._learn_at = -math.inf
-        self._metered: Freshness[str, Value] = Freshness()
+        self._metered: LatestValues[str, Value] = LatestValues()
         self._batching = Batching()
         self._breakers = Breakers()
 
@@ -55,11 +54,7 @@ class Iec61850Source(Polled):
             self._unknown, self._learn_at = dict.fromkeys(self._objects, ""), -math.inf
             self._metered.clear()
             poll = partial(self._poll, Device(association, self._batching))
-            try:
-                await self.keep_polling(poll, association.receive(), HungUp)
-            except TimeoutError:
-                waited = self.missing_answer(f"{config.timeout:g} s", "timeout")
-                raise UserError(f"gave up on {waited}") from None
+            await self.keep_polling(poll, association.receive(), HungUp)
 
     async def _poll(self, device: Device) -> None:
         if self._unknown and clock.now() >= self._learn_at:

@@ -9,7 +9,7 @@ from pydantic import Field, model_validator
 from node.errors import needs_extra
 from node.schema.fields import Host
 from node.sources.base.points import Point, Points, Port
-from node.sources.base.source import Kind, PointSource
+from node.sources.base.source import PointSource, SourceModel
 
 # As the struct module spells them.
 REGISTER_FORMATS = {
@@ -78,7 +78,7 @@ class ModbusPoint(Point):
         return self
 
 
-class ModbusConfig(Kind):
+class ModbusConfig(SourceModel):
     kind: Literal["modbus"]
     host: Host | None = None
     port: Port = 502

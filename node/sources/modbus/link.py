@@ -54,7 +54,7 @@ class Span(NamedTuple):
         return self[:2] == other[:2] and self.start <= other.start and other.end <= self.end
 
 
-class Refused(UserError):
+class ExceptionReply(UserError):
     def __init__(self, code: int) -> None:
         super().__init__(f"exception {code}, {_EXCEPTIONS.get(code, 'refused')}")
         self.is_about_the_request = code < 5
@@ -86,7 +86,7 @@ class ModbusLink:
     async def read(self, span: Span, until: float) -> list[int]:
         reply = await self._exchange(span, until, only=None)
         if reply[0] & _IS_EXCEPTION:
-            raise Refused(reply[1])
+            raise ExceptionReply(reply[1])
         return list(struct.unpack(f">{span.size}H", reply[2:]))
 
     async def catch_up(self, sizes_in_use: Collection[int], until: float) -> None:

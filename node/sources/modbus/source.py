@@ -1,16 +1,112 @@
 """Registers of Modbus devices: side by side for different hosts, in turn behind one gateway."""
 
+import math
+import struct
+from collections.abc import Iterable, Sequence
+
 from node.errors import UserError
 from node.network.addresses import format_address
+from node.sources.base.quality import BadValue
 from node.sources.base.source import SHARE_OF_DEADLINE, PointSource, side_by_side
 from node.sources.base.values import SomeValues, Value, whole
-from node.sources.modbus.config import ModbusConfig, ModbusPoint
-from node.sources.modbus.link import ModbusLink, NoAnswer, Refused, Span
-from node.sources.modbus.numbers import decode_exponent, decode_registers
-from node.sources.modbus.plan import Plan
+from node.sources.modbus.config import REGISTER_FORMATS, ModbusConfig, ModbusPoint
+from node.sources.modbus.link import ExceptionReply, ModbusLink, NoAnswer, Span
 from node.system import clock
 
+# SunSpec's range. It marks an exponent that is not implemented with -32768.
+_LARGEST_EXPONENT = 10
+# No meter resolves less than the first. Any reports its flows within the other two.
+_VANISHING, _ORDINARY = 1e-9, (1e-3, 1e10)
+_ORDERS = ("big", "little")
 _ATTEMPTS = 3
+
+
+class RequestPlan:
+    """Which requests fetch a device's points: as few as the device will answer."""
+
+    def __init__(
+        self, spans: Iterable[Span], bridges: Sequence[Span], max_gap: int, max_registers: int
+    ) -> None:
+        """Each of `bridges` is best read in one request, whatever lies within it."""
+        self._spans = sorted(set(spans))
+        self._joined: list[Span] = []
+        for span in self._spans:
+            if self._joined and (last := self._joined[-1])[:2] == span[:2]:
+                both = last._replace(end=max(last.end, span.end))
+                gap = last._replace(start=last.end, end=span.start)
+                is_near = gap.size <= max_gap or any(each.covers(gap) for each in bridges)
+                if is_near and both.size <= max_registers:
+                    self._joined[-1] = both
+                    continue
+            self._joined.append(span)
+        self.requests = list(self._joined)
+        self._proved = False
+
+    def note_success(self) -> None:
+        self._proved = True
+
+    def note_silence(self) -> None:
+        """Until one way has worked, try each in turn: some devices ignore a long request."""
+        if not self._proved:
+            self.requests = list(self._joined if self.requests == self._spans else self._spans)
+
+    def split(self, request: Span) -> bool:
+        """At its widest gap, or else in the middle. False if it holds only one value."""
+        held = [span for span in self._spans if request.covers(span)]
+        cuts = [i for i in range(1, len(held)) if _hull(held[:i]).end <= held[i].start]
+        if not cuts:
+            return False
+        cut = max(cuts, key=lambda i: (held[i].start - held[i - 1].end, -abs(2 * i - len(held))))
+        place = self.requests.index(request)
+        self.requests[place : place + 1] = _hull(held[:cut]), _hull(held[cut:])
+        return True
+
+
+def _hull(spans: Sequence[Span]) -> Span:
+    return spans[0]._replace(end=max(span.end for span in spans))
+
+
+def decode_registers(point: ModbusPoint, registers: list[int]) -> float:
+    bits = _bits(registers, point.word_order, point.byte_order or "big")
+    value = _number(point, bits)
+    if bits in point.sentinels() or not math.isfinite(value):
+        raise BadValue(f"line {point.id!r}: the device has no value (0x{bits.hex().upper()})")
+    if 0 < abs(value) < _VANISHING and point.byte_order is None:
+        _refuse_if_swapped(point, registers, value)
+    return value
+
+
+def decode_exponent(point: ModbusPoint, register: int) -> int:
+    exponent = int.from_bytes(_bits([register], "big", point.byte_order or "big"), signed=True)
+    if abs(exponent) > _LARGEST_EXPONENT:
+        raise BadValue(f"line {point.id!r}: its exponent is {exponent}; check exponent_address")
+    return exponent
+
+
+def _bits(registers: list[int], word_order: str, byte_order: str) -> bytes:
+    words = registers if word_order == "big" else registers[::-1]
+    return struct.pack(f"{'>' if byte_order == 'big' else '<'}{len(words)}H", *words)
+
+
+def _number(point: ModbusPoint, bits: bytes) -> float:
+    (value,) = struct.unpack(">" + REGISTER_FORMATS[point.type], bits)
+    return float(point.sign_bit - value if point.sign_bit and value & point.sign_bit else value)
+
+
+def _refuse_if_swapped(point: ModbusPoint, registers: list[int], value: float) -> None:
+    others = [
+        f'{other:.6g} with word_order = "{words}" and byte_order = "{within}"'
+        for words in _ORDERS
+        for within in _ORDERS
+        if _ORDINARY[0]
+        < abs(other := _number(point, _bits(registers, words, within)))
+        < _ORDINARY[1]
+    ]
+    if others:
+        raise BadValue(
+            f"line {point.id!r}: {value:.2g} is no meter's reading; it would be "
+            f"{', or '.join(others)}; set byte_order to say which is right"
+        )
 
 
 class ModbusSource(PointSource):
@@ -58,7 +154,9 @@ class _Host:
             for name, exponent in self._exponents.items()
         }
         spans = [*self._spans.values(), *self._exponents.values()]
-        self._plan = Plan(spans, list(self._pairs.values()), config.max_gap, config.max_registers)
+        self._plan = RequestPlan(
+            spans, list(self._pairs.values()), config.max_gap, config.max_registers
+        )
 
     async def values(self, until: float) -> dict[str, Value]:
         try:
@@ -131,7 +229,7 @@ class _Host:
             return await self.link.read(request, until)
         except UserError as error:
             kind = NoAnswer if isinstance(error, NoAnswer) else UserError
-            if isinstance(error, Refused):
+            if isinstance(error, ExceptionReply):
                 kind = _TooMuch if error.is_about_the_request else _Refusal
             raise kind(f"{self._place(request)}: {error}") from None
 

@@ -8,7 +8,7 @@ from node.errors import needs_extra
 from node.schema.fields import Argument, FilePath, Host, Seconds
 from node.schema.tls import TlsKeys
 from node.sources.base.points import GoodWords, Point, Points, Port
-from node.sources.base.source import Kind, PointSource
+from node.sources.base.source import PointSource, SourceModel
 
 
 def _one_topic(topic: str) -> str:
@@ -39,7 +39,7 @@ class MqttPoint(Point):
         return self
 
 
-class MqttConfig(Kind, TlsKeys):
+class MqttConfig(SourceModel, TlsKeys):
     kind: Literal["mqtt"]
     host: Host
     port: Port | None = None

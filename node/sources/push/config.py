@@ -3,11 +3,11 @@
 from typing import Literal
 
 from node.sources.base.policy import Factor
-from node.sources.base.source import Kind, PointSource
+from node.sources.base.source import PointSource, SourceModel
 from node.sources.tables.layout import Layout
 
 
-class PushConfig(Kind, Layout):
+class PushConfig(SourceModel, Layout):
     kind: Literal["push"]
     implausible_above: Factor = 0.0  # the program that pushes is told of a suspect flow
 

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from typing import NamedTuple
 
 from node.errors import UserError
-from node.sources.base.freshness import Freshness
+from node.sources.base.freshness import LatestValues
 from node.sources.base.quality import BadValue
 from node.sources.base.source import PointSource, Source
 from node.sources.base.values import SomeValues, Value, reading_of
@@ -30,7 +30,7 @@ class PushSource(PointSource):
         super().__init__(self._config, self._config.points)
         self._push: _Push | None = None
         self._latest: Mapping[str, Value] = {}
-        self._freshness: Freshness[str, Value] = Freshness()
+        self._freshness: LatestValues[str, Value] = LatestValues()
         self._failure: str | None = "nothing has been pushed yet"
 
     def accept_file(self, text: str, origin: str, decimal: str | None) -> tuple[Line, ...]:

@@ -3,7 +3,7 @@
 from typing import Literal
 
 from node.sources.base.source import PointSource
-from node.sources.tables.config import TableConfig
+from node.sources.tables.layout import TableConfig
 
 
 class SeriesConfig(TableConfig):

@@ -10,13 +10,18 @@ from node.sources.base.quality import BadValue
 from node.sources.base.source import PointSource
 from node.sources.base.values import Value
 from node.sources.series.config import SeriesConfig
+from node.sources.tables.entries import lines_of
 from node.sources.tables.layout import Layout
 from node.sources.tables.line_columns import read_lines_table
-from node.sources.tables.lines import lines_of
 from node.sources.tables.table import Row, Table
-from node.sources.tables.table_values import Snapshot, snapshot_of
-from node.sources.tables.timeline import TIME_COLUMNS, moments_in, stamps_of, without_skipped_hours
-from node.sources.tables.times import second_passes
+from node.sources.tables.table_values import TableValues, snapshot_of
+from node.sources.tables.times import (
+    TIME_COLUMNS,
+    moments_in,
+    second_passes,
+    stamps_of,
+    without_skipped_hours,
+)
 from node.sources.tables.units import FLOW
 from node.sources.tables.watched_file import WatchedFile
 from node.system import clock
@@ -50,7 +55,7 @@ def parse_series(text: str, origin: str, decimal: str | None = None) -> list[tup
 
 def _snapshots(
     text: str, origin: str, layout: Layout, serving: Collection[str]
-) -> Iterator[Snapshot]:
+) -> Iterator[TableValues]:
     """A bad value spoils only its own step, as it did when it was recorded."""
     table = read_lines_table(text, origin, layout, TIME_COLUMNS)
     for rows in _steps(table):

@@ -7,10 +7,10 @@ from typing import NamedTuple
 from node.errors import UserError
 from node.schema.fields import MAX_LINES
 from node.sources.base.quality import BadValue, means_switched_off, quality_problem, raises_no_alert
-from node.sources.base.ratings import amperes_as_mw, out_of_range
+from node.sources.base.values import amperes_as_mw, out_of_range
 from node.sources.tables.headers import fold
 from node.sources.tables.layout import Layout, TablePoint
-from node.sources.tables.line_columns import ALERT
+from node.sources.tables.line_columns import ALERT, read_lines_table
 from node.sources.tables.numbers import parse_number
 from node.sources.tables.table import Row, Table
 from node.sources.tables.units import FLOW, LIMIT, Unit, unit_of, units_of
@@ -23,7 +23,7 @@ _NOTES = {
 }
 
 
-class Entry(NamedTuple):
+class LineEntry(NamedTuple):
     row: Row
     number: float
     limit_mw: float | None = None
@@ -37,7 +37,7 @@ def entries_of(
     layout: Layout,
     serving: Collection[str] = (),
     failures: list[UserError] | None = None,
-) -> dict[str, Entry]:
+) -> dict[str, LineEntry]:
     """By their points' ids, or else their own names. `serving` are the ids that are no lines.
 
     With `failures`, what is wrong with a single row goes there, and the others are still read.
@@ -54,7 +54,7 @@ def entries_of(
     if absent := points.keys() - {row.cells["line"] for row in rows}:
         fail(UserError(f"{table.origin}: has no row for {min(absent)!r}"))
     filled = {header for row in rows for header, word in row.flags if word}
-    entries: dict[str, Entry] = {}
+    entries: dict[str, LineEntry] = {}
     seen = set()
     for row in rows:
         point = points.get(row.cells["line"])
@@ -90,11 +90,11 @@ def _flag_problem(table: Table, row: Row, header: str, word: str, layout: Layout
     return quality_problem(header, word, layout.good_quality)
 
 
-def _entry(table: Table, row: Row, point: TablePoint | None, serves: bool) -> Entry:
+def _entry(table: Table, row: Row, point: TablePoint | None, serves: bool) -> LineEntry:
     number = table.number(row, FLOW)
     if serves:
         unit = unit_of(row.units)
-        return Entry(row, _converted(number, unit, point), unit=unit.base if unit else None)
+        return LineEntry(row, _converted(number, unit, point), unit=unit.base if unit else None)
     needs_limit = not (point and point.has_limit)
     if needs_limit and LIMIT not in row.cells:
         advice = "give its point one" if point else "add it to points, or set ignore_other_rows"
@@ -102,7 +102,7 @@ def _entry(table: Table, row: Row, point: TablePoint | None, serves: bool) -> En
     flow_unit, limit_unit = units_of(row.units, needs_limit)
     flow = _converted(number, flow_unit, point)
     if not needs_limit:
-        return Entry(row, flow)
+        return LineEntry(row, flow)
     limit = table.number(row, LIMIT) * limit_unit.factor
     if limit_unit.base == "A":
         limit = amperes_as_mw(limit, (point and point.voltage_kv) or _voltage_kv(table, row))
@@ -110,7 +110,7 @@ def _entry(table: Table, row: Row, point: TablePoint | None, serves: bool) -> En
         raise ValueError("its point has voltage_kv, but the limit is not headed as in amperes")
     if problem := out_of_range(Line("", flow * (point.scale if point else 1), limit)):
         raise ValueError(problem)
-    return Entry(row, flow, limit, _NOTES.get(limit_unit.base))
+    return LineEntry(row, flow, limit, _NOTES.get(limit_unit.base))
 
 
 def _converted(number: float, unit: Unit | None, point: TablePoint | None) -> float:
@@ -131,3 +131,14 @@ def _voltage_kv(table: Table, row: Row) -> float:
     if not 0 < voltage_kv <= 2000:
         raise ValueError(f"voltage_kv is {voltage_kv:g}, which no line has; check the unit")
     return voltage_kv
+
+
+def parse_lines(text: str, origin: str, decimal: str | None = None) -> tuple[Line, ...]:
+    """A table of line measurements that needs no config: line, flow_mw, limit_mw."""
+    table = read_lines_table(text, origin, Layout.model_validate({"decimal": decimal}))
+    return lines_of(table, table.rows)
+
+
+def lines_of(table: Table, rows: Sequence[Row]) -> tuple[Line, ...]:
+    entries = entries_of(table, rows, Layout())
+    return tuple(Line(name, each.number, each.limit_mw or 0) for name, each in entries.items())

@@ -4,8 +4,9 @@ from typing import Annotated, ClassVar, Literal, Self
 
 from pydantic import AfterValidator, Field, model_validator
 
-from node.schema.fields import MAX_LINES, LineId, Model, distinct_ids
+from node.schema.fields import MAX_LINES, FilePath, LineId, Model, distinct_ids
 from node.sources.base.points import GoodWords, Point
+from node.sources.base.source import SourceModel
 
 _Header = Annotated[str, Field(pattern=r"[^\W_]", max_length=200)]
 
@@ -45,3 +46,18 @@ class Layout(Model):
         if twice := [tag for tag in tags if tags.count(tag) > 1]:
             raise ValueError(f"two points read the row {twice[0]!r}")
         return self
+
+
+def text_encoding(name: str) -> str:
+    try:
+        "x".encode(name)
+    except (LookupError, ValueError):
+        raise ValueError(f"{name!r} is not an encoding; try cp1252, cp1251 or shift_jis") from None
+    return name
+
+
+class TableConfig(SourceModel, Layout):
+    """What the kinds of source that read a file share."""
+
+    path: FilePath
+    encoding: Annotated[str, AfterValidator(text_encoding)] | None = None

@@ -13,8 +13,8 @@ from node.errors import UserError
 from node.sources.tables.headers import Header, Wanted, fold, header_of, positions
 from node.sources.tables.units import UNIT_WORD
 
-_DELIMITERS = ",;\t|"
-_TITLE_ROWS = 50
+DELIMITERS = ",;\t|"
+TITLE_ROWS = 50  # that may stand above the headers
 # A row of units that names none, a Markdown fence, and the end mark of DOS.
 _FILLERS = {"-", "```", "\x1a"}
 _WITH_UNIT = re.compile(rf"(.*[\d)])\s*({UNIT_WORD})", re.IGNORECASE)
@@ -50,28 +50,33 @@ def _row(place: str, header: Header, cells: Sequence[str], stated: Mapping[str, 
     return Row(place, found, flags, tuple(each for each in units if each[1]))
 
 
-def _records(text: str, delimiter: str) -> Iterator[tuple[int, list[str]]]:
-    reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
-    for cells in reader:
-        yield reader.line_num, [cell.strip() for cell in cells]
+def splittings(text: str, origin: object) -> Iterator[tuple[str, Iterator[tuple[int, list[str]]]]]:
+    """Each delimiter, with the numbered records that it gives. Headers tell which is right."""
+
+    def records(delimiter: str) -> Iterator[tuple[int, list[str]]]:
+        reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
+        try:
+            for cells in reader:
+                yield reader.line_num, [cell.strip() for cell in cells]
+        except csv.Error as error:
+            problem = f"not readable as CSV: {error}; is a quote left open?"
+            raise UserError(f"{origin}: line {reader.line_num}: {problem}") from None
+
+    return ((delimiter, records(delimiter)) for delimiter in DELIMITERS)
 
 
 def csv_rows(text: str, origin: str, wanted: Wanted) -> tuple[str, list[Row]]:
     """The delimiter and the rows."""
     best: dict[str, list[int]] = {}
     nearest: list[str] = []
-    try:
-        for delimiter in _DELIMITERS:
-            records = _records(text, delimiter)
-            for _, (line, names) in zip(range(_TITLE_ROWS), records, strict=False):
-                found, header = _as_header(tuple(names), wanted, f"{origin}: line {line}")
-                if header:
-                    stated = _unit_in_title(text.split("\n", line - 1)[:-1], header)
-                    return delimiter, list(_body(text, origin, header, records, stated))
-                if len(found) > len(best):
-                    best, nearest = found, names
-    except csv.Error as error:
-        raise UserError(f"{origin}: not readable as CSV: {error}") from None
+    for delimiter, records in splittings(text, origin):
+        for _, (line, names) in zip(range(TITLE_ROWS), records, strict=False):
+            found, header = _as_header(tuple(names), wanted, f"{origin}: line {line}")
+            if header:
+                stated = _unit_in_title(text.split("\n", line - 1)[:-1], header)
+                return delimiter, list(_body(text, origin, header, records, stated))
+            if len(found) > len(best):
+                best, nearest = found, names
     missing = [column for column in wanted.required if column not in best]
     seen = f", but the nearest has {','.join(nearest)[:200]!r}" if nearest else ""
     raise MissingColumns(

@@ -5,32 +5,38 @@ from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 
 from node.errors import UserError
-from node.sources.base.freshness import Freshness
+from node.sources.base.freshness import LatestValues
 from node.sources.base.values import CLOCK_LEAD_SECONDS, SomeValues, Value, whole
-from node.sources.tables.entries import Entry, entries_of
+from node.sources.tables.entries import LineEntry, entries_of
 from node.sources.tables.layout import Layout
 from node.sources.tables.line_columns import read_lines_table
 from node.sources.tables.table import Row, Table
-from node.sources.tables.timeline import TIME_COLUMNS, moments_in, stamps_of
-from node.sources.tables.times import HOUR, Moment, second_passes
+from node.sources.tables.times import (
+    HOUR,
+    TIME_COLUMNS,
+    Moment,
+    moments_in,
+    second_passes,
+    stamps_of,
+)
 from node.system import clock
 
 
 @dataclass(frozen=True)
-class Snapshot:
+class TableValues:
     origin: str
-    entries: Mapping[str, Entry]
+    entries: Mapping[str, LineEntry]
     moments: Mapping[str, Moment]  # by row name, if the layout names a timestamp column
     failure: UserError | None = None  # of the first row that is not among the entries
 
     def values(
-        self, seen_at: float, latest: Freshness[str, Value] | None = None
+        self, seen_at: float, latest: LatestValues[str, Value] | None = None
     ) -> dict[str, Value]:
         """A local time could be of any zone, so it only tells how far a row lags the newest.
 
         `latest` remembers earlier snapshots. A row that was newer there is kept.
         """
-        latest = Freshness() if latest is None else latest
+        latest = LatestValues() if latest is None else latest
         for gone in latest.keys() - self.entries.keys():
             latest.forget(gone)
         newest = max((each.instant for each in self.moments.values()), default=0)
@@ -61,14 +67,16 @@ def _summer_time_has_ended(moment: Moment, before: float) -> bool:
     return is_local and moment.clocks_may_change and HOUR / 2 < before - moment.instant <= HOUR
 
 
-def parse_snapshot(text: str, origin: str, layout: Layout, serving: Collection[str]) -> Snapshot:
+def parse_snapshot(text: str, origin: str, layout: Layout, serving: Collection[str]) -> TableValues:
     snapshot = salvage_snapshot(text, origin, layout, serving)
     if snapshot.failure:
         raise snapshot.failure
     return snapshot
 
 
-def salvage_snapshot(text: str, origin: str, layout: Layout, serving: Collection[str]) -> Snapshot:
+def salvage_snapshot(
+    text: str, origin: str, layout: Layout, serving: Collection[str]
+) -> TableValues:
     """A row that cannot be used fails only itself."""
     is_timed = bool(layout.columns.timestamp)
     table = read_lines_table(text, origin, layout, TIME_COLUMNS if is_timed else None)
@@ -84,10 +92,10 @@ def snapshot_of(
     layout: Layout,
     serving: Collection[str],
     moments: Mapping[str, Moment],
-) -> Snapshot:
+) -> TableValues:
     failures: list[UserError] = []
     entries = entries_of(table, rows, layout, serving, failures)
-    return Snapshot(table.origin, entries, moments, next(iter(failures), None))
+    return TableValues(table.origin, entries, moments, next(iter(failures), None))
 
 
 def _latest(table: Table) -> dict[str, tuple[Moment, Row]]:

@@ -1,9 +1,12 @@
-"""Timestamps as exports spell them, and their order across changes of the clocks."""
+"""When each row was measured: timestamps as exports spell them, across changes of the clocks."""
 
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from datetime import date, timedelta
+
+from node.errors import UserError
+from node.sources.tables.table import Row, Table
 
 DAY = 86400
 HOUR = 3600
@@ -23,6 +26,12 @@ _NUMERIC_DATE = re.compile(r"(?<!\d)(\d{1,4})([-./ ])(\d{1,2})\2 ?(\d{1,4})(?!\d
 _ORDERS = ("dmy", "mdy", "ymd")
 # Winter time, summer time, and one to spare. More of them are the ends of ranges: 01:00-02:00.
 _MOST_OFFSETS = 3
+TIME_COLUMNS = {
+    "timestamp": ("datetime", "time", "step", "start", "mtu", "dateutc", "hour", "hourending"),
+    "date": ("day",),
+}
+_BARE_TIME = re.compile(r"\d{1,2}[AB]?[:.h]\d\d(?!\.\d{4}).*", re.IGNORECASE)
+_NO_VALUE = {"", "-", "n/a", "n/e", "na", "nan", "null"}
 
 
 @dataclass(frozen=True)
@@ -173,3 +182,44 @@ def _days(readings: list[dict[str, date]]) -> Sequence[date | None]:
             "its dates could have the day or the month first; sort the rows, or write 2026-01-31"
         )
     return min(possible, key=lambda days: max(days) - min(days))
+
+
+def stamps_of(table: Table) -> list[str]:
+    """Each row's timestamp, joined from two columns if the date has its own."""
+    if not all(TIME_COLUMNS.keys() & row.cells.keys() for row in table.rows):
+        raise UserError(f"{table.origin}: no header row has timestamp, or date and time")
+    times = [row.cells.get("timestamp") for row in table.rows]
+    in_hours = all(time and time.isascii() and time.isdigit() and int(time) <= 24 for time in times)
+    stamps = []
+    for row, time in zip(table.rows, times, strict=True):
+        day = row.cells.get("date", "")
+        if time is None:
+            time = day
+        elif day and (in_hours or _BARE_TIME.fullmatch(time)):
+            day = re.sub(r"[ T]0?0:00(:00)?$", "", day)
+            time = f"{day} {time}{':00' * in_hours}"
+        if not time:
+            raise table.error(row, "the timestamp is empty")
+        stamps.append(time)
+    return stamps
+
+
+def moments_in(table: Table, stamps: Sequence[str]) -> list[Moment | None]:
+    try:
+        return moments_of(stamps)
+    except ValueError as error:
+        raise UserError(f"{table.origin}: {error}") from None
+
+
+def without_skipped_hours(
+    timed: Sequence[tuple[Moment, Row]], column: str
+) -> list[tuple[Moment, Row]]:
+    """Some exports list the hour that the clocks skip in spring, with no values."""
+    hours: dict[float, bool] = {}
+    for moment, row in timed:
+        is_blank = row.cells[column].casefold() in _NO_VALUE and moment.offset is None
+        hour = moment.wall // HOUR
+        hours[hour] = hours.get(hour, True) and is_blank and moment.clocks_may_change
+    blank = {hour for hour, is_blank in hours.items() if is_blank}
+    skipped = {h for h in blank if not any(0 < abs(h - other) < DAY / HOUR for other in blank)}
+    return [each for each in timed if each[0].wall // HOUR not in skipped]

@@ -9,10 +9,11 @@ from collections.abc import Callable
 from typing import Generic, TypeVar
 
 from node.errors import UserError
-from node.sources.tables.config import TableConfig
+from node.sources.tables.layout import TableConfig
+from node.sources.tables.rows import DELIMITERS
 from node.system import clock
+from node.system.tasks import OneCallAtATime
 from node.system.text import decode, opened, read_limited
-from node.system.threads import OneCallAtATime
 
 T = TypeVar("T")
 # A file must stand still this long before it is believed.
@@ -92,5 +93,5 @@ def _cut_short(text: str, previous: str) -> bool:
     rows, before = text.split("\n"), previous.rstrip("\n").split("\n")
     if len(rows) != len(before):
         return len(rows) < len(before)
-    ending, ending_before = (re.split(r"[,;\t|]", each[-1])[-1] for each in (rows, before))
+    ending, ending_before = (re.split(f"[{DELIMITERS}]", each[-1])[-1] for each in (rows, before))
     return ending != ending_before and ending_before.startswith(ending)

@@ -2,9 +2,9 @@
 
 from typing import Protocol, TypeVar
 
-from protocol.estimate import Estimate
 from protocol.gossip.estimators.lifetimes import Lifetimes
 from protocol.metric import Contribution
+from protocol.result.estimate import Estimate
 
 View = TypeVar("View")
 Values = TypeVar("Values")

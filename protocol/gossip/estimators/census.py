@@ -7,7 +7,6 @@ import zlib
 import numpy as np
 from numpy.typing import NDArray
 
-from protocol.estimate import Estimate
 from protocol.gossip.estimators import entries, lifetimes
 from protocol.gossip.estimators.entries import (
     GONE,
@@ -21,6 +20,7 @@ from protocol.gossip.estimators.entries import (
 from protocol.gossip.estimators.lifetimes import Lifetimes
 from protocol.link.frames import DIGEST_BYTES
 from protocol.metric import Contribution
+from protocol.result.estimate import Estimate
 
 # The version of each tag that a neighbour holds.
 Versions = dict[int, int]

@@ -6,8 +6,8 @@ from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 from protocol.errors import BadFrame, Drop
-from protocol.estimate import Estimate
 from protocol.link.frames import PAYLOAD_BYTES
+from protocol.result.estimate import Estimate
 
 # In place of P: the node has no reading, or has left.
 NO_READING, GONE = -1.0, -2.0

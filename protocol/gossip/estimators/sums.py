@@ -9,12 +9,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from protocol.errors import BadFrame, Drop
-from protocol.estimate import Estimate
 from protocol.gossip.estimators import lifetimes
 from protocol.gossip.estimators.lifetimes import Lifetimes
 from protocol.gossip.estimators.slots import EMPTY, Floats, Slots, Ticks, estimate_sum, samples_for
 from protocol.link.frames import DIGEST_BYTES, PAYLOAD_BYTES
 from protocol.metric import Contribution
+from protocol.result.estimate import Estimate
 
 _SLOT_BYTES = 8  # value, slot number, TTL
 _SLOTS_PER_PIECE = PAYLOAD_BYTES // _SLOT_BYTES
@@ -23,7 +23,7 @@ SlotValues = tuple[NDArray[np.intp], Floats, Ticks]
 
 
 @dataclass(frozen=True, slots=True)
-class Layout:
+class VectorLayout:
     """Where each sum lives in the vector.
 
     The two power sums are interleaved, so that a datagram carries both halves of a draw.
@@ -111,7 +111,7 @@ class Sums:
     divisible = True
 
     def __init__(self, samples: int, lifetime: int, rng: np.random.Generator) -> None:
-        self.layout = Layout(samples)
+        self.layout = VectorLayout(samples)
         self.revision = 0
         self._lifetime = lifetime
         self._rng = rng

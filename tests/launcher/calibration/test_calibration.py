@@ -14,7 +14,7 @@ from launcher.calibration.shortage import refusal
 from launcher.grid.cascade import cascade
 from launcher.grid.flow import Grid
 from launcher.grid.load import load_grid
-from launcher.grid.outages import Wiring
+from launcher.grid.outages import BusBranchModel
 from node.config.mesh import MeshConfig
 from protocol.settings import Settings
 from tests.support.processes import run
@@ -41,7 +41,7 @@ def with_a_phase_shifter(grid):
 )
 def test_points_are_bearable_and_the_fast_cascade_equals_the_plain_one(case, points):
     grid = with_a_phase_shifter(load_grid("ieee24")) if case == "shifted" else load_grid(case)
-    wiring, losses = Wiring(grid), set()
+    wiring, losses = BusBranchModel(grid), set()
     for seed in range(points):
         state, dispatch = operating_point(wiring, (0.4, 1.2), np.random.default_rng(seed))
         flows = grid.flows(dispatch, state.closed)

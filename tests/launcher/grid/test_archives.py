@@ -10,7 +10,7 @@ import zipfile
 import pytest
 
 from launcher.grid.load import load_grid
-from launcher.grid.readers import packages
+from launcher.grid.readers import archives
 from node.errors import UserError
 from tests.launcher.grid.raw_files import Raw
 
@@ -27,7 +27,7 @@ def zipped(files):
 
 @pytest.fixture
 def small_limit(monkeypatch):
-    monkeypatch.setattr(packages, "MAX_CASE_BYTES", LIMIT)
+    monkeypatch.setattr(archives, "MAX_CASE_BYTES", LIMIT)
 
 
 @pytest.mark.parametrize(
@@ -83,7 +83,7 @@ def test_too_much_is_refused_before_it_is_unpacked(tmp_path, small_limit, form):
     tracemalloc.start()
     try:
         with pytest.raises(UserError, match="more than the limit of 1 MiB"):
-            packages.members_of(path, files.get("model", b""))
+            archives.members_of(path, files.get("model", b""))
         assert tracemalloc.get_traced_memory()[1] < 4 * LIMIT
     finally:
         tracemalloc.stop()

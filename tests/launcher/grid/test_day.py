@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 from launcher.grid.curves import load_curve, synthetic_curve
-from launcher.grid.day import Day
 from launcher.grid.load import load_grid
+from launcher.grid.moving import Day
 from node.errors import UserError
 from protocol.metric import contribution_of, r_cf
 from tests.support.shared import shared

@@ -13,7 +13,7 @@ from scipy.io import savemat
 from launcher.grid.flow import Grid
 from launcher.grid.load import load_grid
 from launcher.grid.readers.matpower import parse_case
-from launcher.grid.readers.station_names import distinct, node_name
+from launcher.grid.readers.model import distinct, node_name
 from node.errors import UserError
 from protocol.metric import contribution_of, r_cf
 from tests.launcher.grid.test_cases import TRIANGLE

@@ -14,8 +14,9 @@ import json
 
 import pytest
 
+from launcher.grid.balance import Dispatch
 from launcher.grid.cascade import cascade, heaviest_loading, targeted_line
-from launcher.grid.flow import Dispatch, Grid
+from launcher.grid.flow import Grid
 from launcher.grid.readers.matpower import parse_case
 from tests.support.processes import run
 

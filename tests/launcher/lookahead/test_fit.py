@@ -8,7 +8,7 @@ from pypower.idx_brch import BR_X
 
 from launcher.grid.balance import follow_demand
 from launcher.grid.flow import Grid
-from launcher.grid.outages import Switched, Wiring
+from launcher.grid.outages import BusBranchModel, DcPowerFlow
 from launcher.lookahead.fit import fit
 from launcher.lookahead.line_ends import LineEnd
 from launcher.lookahead.situation import Situation
@@ -22,7 +22,7 @@ def wiring():
 
 def without(wiring, *names):
     grid = wiring.grid
-    switched = Switched(wiring, ~np.isin(grid.line_ids, names))
+    switched = DcPowerFlow(wiring, ~np.isin(grid.line_ids, names))
     dispatch = follow_demand(grid.base.generation, grid.base.demand, switched.islands)
     return Situation(switched, dispatch, switched.flows(dispatch), grid.limits)
 
@@ -115,7 +115,7 @@ def test_stations_may_hold_several_buses(wiring):
 def with_another_reactance(wiring):
     branch = wiring.grid.case.branch.copy()
     branch[wiring.grid.line_ids.index("16-17"), BR_X] *= 12
-    return ends_in(without(Wiring(Grid(replace(wiring.grid.case, branch=branch)))))
+    return ends_in(without(BusBranchModel(Grid(replace(wiring.grid.case, branch=branch)))))
 
 
 @pytest.mark.parametrize(

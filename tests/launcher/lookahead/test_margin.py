@@ -9,12 +9,12 @@ from pypower.idx_brch import BR_STATUS, PF, QF
 from pypower.idx_bus import BUS_I, PD, VM
 from pypower.idx_gen import GEN_BUS, PG
 
-from launcher.grid.balance import shed
+from launcher.grid.balance import Dispatch, shed
 from launcher.grid.cascade import cascade
-from launcher.grid.flow import Dispatch, Grid
+from launcher.grid.flow import Grid
 from launcher.grid.load import load_grid
 from launcher.grid.newton import Newton, Voltages
-from launcher.grid.outages import Switched, Wiring
+from launcher.grid.outages import BusBranchModel, DcPowerFlow
 from launcher.lookahead.forecaster import Forecaster
 from launcher.lookahead.margin import BLACKOUT, Threats
 from launcher.lookahead.situation import Situation
@@ -66,10 +66,10 @@ def test_lines_trip_in_the_order_in_which_they_are_overloaded():
 
 
 def solved(grid, without=None):
-    wiring, closed = Wiring(grid), grid.all_lines()
+    wiring, closed = BusBranchModel(grid), grid.all_lines()
     closed[without] = without is None
     newton, ones = Newton(wiring), np.ones(wiring.size)
-    start = Voltages(Switched(wiring, closed).angles(grid.base), ones)
+    start = Voltages(DcPowerFlow(wiring, closed).angles(grid.base), ones)
     return newton, closed, newton.solve(closed, ones > 0, grid.base, start)
 
 
@@ -107,8 +107,8 @@ def test_the_judges_ac_flows_are_pypowers(case):
     from launcher.calibration.ac import AcGrid
 
     grid = load_grid(case)
-    wiring, closed = Wiring(grid), np.arange(len(grid.limits)) != 2
-    state = AcGrid(wiring).steady(Switched(wiring, closed), grid.base)
+    wiring, closed = BusBranchModel(grid), np.arange(len(grid.limits)) != 2
+    state = AcGrid(wiring).steady(DcPowerFlow(wiring, closed), grid.base)
     sizes, their_flows = by_pypower(grid, closed, state.flows)
     assert abs(state.voltages) == pytest.approx(sizes, abs=1e-5)
     assert state.flows[0] == pytest.approx(their_flows, abs=0.01)
@@ -118,7 +118,7 @@ def test_the_deepest_dips_are_those_of_whole_power_flows():
     grid = load_grid("ieee30")
     newton, closed, before = solved(grid)
     guessed = newton.dips(closed, np.ones(30, bool), grid.base, before)
-    switched, true = Switched(Wiring(grid), closed), {}
+    switched, true = DcPowerFlow(BusBranchModel(grid), closed), {}
     for line in (x for x in range(len(closed)) if not switched.splits(x)):
         true[line] = (1 - solved(grid, line)[2].sizes / before.sizes)[grid.ends[line]].max()
     assert guessed[list(true)] == pytest.approx(list(true.values()), rel=0.25, abs=0.002)

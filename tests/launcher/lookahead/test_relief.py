@@ -8,8 +8,8 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 
+from launcher.grid.balance import Dispatch
 from launcher.grid.cascade import cascade
-from launcher.grid.flow import Dispatch
 from launcher.lookahead.adviser import Adviser
 from launcher.lookahead.margin import BLACKOUT
 from launcher.lookahead.relief import Relief

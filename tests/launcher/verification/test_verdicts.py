@@ -8,10 +8,11 @@ import numpy as np
 import pytest
 
 from launcher.central import modelled_site
+from launcher.commands.verify import verdict_on
 from launcher.fleet.topology import build_topology
-from launcher.grid.flow import Dispatch, Grid
+from launcher.grid.balance import Dispatch
+from launcher.grid.flow import Grid
 from launcher.grid.load import load_grid
-from launcher.verification.verdict import verdict_on
 
 
 @cache

@@ -8,9 +8,8 @@ import pytest
 from node.errors import UserError
 from node.network import resolver
 from node.network.addresses import parse_address
-from node.network.drop_log import DropLog
 from node.network.resolver import Resolver
-from node.network.transport import Transport
+from node.network.transport import DropLog, Transport
 from protocol.errors import Drop
 from protocol.events import Dropped
 from tests.support.processes import free_port

@@ -6,7 +6,7 @@ import socket
 
 import pytest
 
-from node.config.outstation import OutstationConfig
+from node.config.node import OutstationConfig
 from tests.support.processes import free_port
 from tests.support.stations import (
     START,

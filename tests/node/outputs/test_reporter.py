@@ -10,8 +10,8 @@ from node.config.node import NodeConfig
 from node.outputs.reporter import Reporter
 from node.schema.files import validate
 from protocol.engine import State
-from protocol.estimate import Estimate
 from protocol.events import Settled
+from protocol.result.estimate import Estimate
 
 
 class Stream:

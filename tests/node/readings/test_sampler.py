@@ -5,8 +5,8 @@ from pathlib import Path
 import pytest
 
 from node.errors import UserError
-from node.readings.change_filter import ChangeFilter
 from node.readings.sampler import Sampler
+from node.readings.sampling_policy import ChangeFilter
 from node.schema.files import validate
 from node.sources.base.policy import SourcePolicy
 from node.sources.base.source import Source

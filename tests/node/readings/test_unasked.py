@@ -8,7 +8,7 @@ import threading
 import pytest
 
 from node.readings.sampler import Sampler
-from node.sources.file import replacements
+from node.sources.file import source
 from node.sources.tables import watched_file
 from protocol.settings import Settings
 from tests.support.mocks import Broker, Meter
@@ -107,7 +107,7 @@ async def test_an_iec_104_event_is_handed_on(tmp_path, combined):
 @pytest.mark.skipif(sys.platform != "linux", reason="elsewhere a file is only polled")
 @pytest.mark.parametrize("how", ["small", "large", "a link", "on a server"])
 async def test_only_a_small_local_file_is_read_on_the_event_loop(tmp_path, monkeypatch, how):
-    monkeypatch.setattr(replacements, "_is_local", lambda _: how != "on a server")
+    monkeypatch.setattr(source, "_is_local", lambda _: how != "on a server")
     path, new, threads = tmp_path / "f.csv", tmp_path / "new", []
     replace(path, 50)
     async with sampling({"kind": "file", "path": "f.csv"}, tmp_path) as offers:

@@ -8,7 +8,7 @@ import pytest
 from node.errors import UserError
 from node.sources.series.source import parse_series
 from node.sources.tables import watched_file
-from node.sources.tables.lines import parse_lines
+from node.sources.tables.entries import parse_lines
 from tests.support.mocks import Meter
 from tests.support.processes import free_port, request, run, wait_for
 from tests.support.shared import shared

@@ -11,9 +11,9 @@ from node.sources.base.subscription import Subscription
 from node.sources.base.values import SomeLines, Value
 from node.sources.tables import watched_file
 from node.system import clock
-from protocol.link.ends import Ends, Metered
+from protocol.link.ends import LineEnds, MeterReading
+from protocol.link.pairing import FarEnd
 from protocol.metric import Line
-from protocol.pairing import FarEnd
 from protocol.settings import Settings
 from tests.node.sources.test_modbus_devices import source as modbus
 from tests.support.mocks import Meter
@@ -90,10 +90,10 @@ async def test_only_a_line_that_is_too_old_is_given_up(tmp_path, monkeypatch, pa
     rows = f"a,30,100,{now.isoformat()}\nb,20,100,{(now - timedelta(hours=1)).isoformat()}\n"
     (tmp_path / "f.csv").write_text("line,flow_mw,limit_mw,at\n" + rows)
     table = {"kind": "file", "path": "f.csv", "columns": {"timestamp": "at"}, "max_age": 60}
-    ends, offers = Ends(1), asyncio.Queue()
+    ends, offers = LineEnds(1), asyncio.Queue()
     ends.pair("here", [FarEnd("b", "there", 1)] * paired)
     ends.lines_by_others = 2
-    lent = Metered(Line("b", 25, 100), clock.now() - 3)
+    lent = MeterReading(Line("b", 25, 100), clock.now() - 3)
     monkeypatch.setattr(ends, "_borrow", lambda *_: lent)
     sampler = Sampler(measured(table, tmp_path), Settings(2), offers.put_nowait, ends)
     running = asyncio.create_task(sampler.run())

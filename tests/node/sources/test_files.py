@@ -12,7 +12,7 @@ from node.schema.files import validate
 from node.sources.registry import Measured, open_source
 from node.sources.series.source import parse_series
 from node.sources.tables import watched_file
-from node.sources.tables.lines import parse_lines
+from node.sources.tables.entries import parse_lines
 from protocol.metric import contribution_of
 from tests.support.processes import run
 from tests.support.shared import FEEDERS_CSV, FEEDERS_R_N, shared

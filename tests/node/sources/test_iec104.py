@@ -6,7 +6,7 @@ import struct
 import pytest
 
 from node.errors import UserError
-from node.sources.base import breakers
+from node.sources.base import stations
 from node.system import clock
 from tests.support.mocks import Proxy
 from tests.support.peers import STATION, Peer
@@ -154,7 +154,7 @@ async def test_an_open_line_counts_as_zero(outstation, monkeypatch, kind, opened
         await reader.becomes({"a": 70.5})
         outstation("set", 2, opened, None, kind)
         await reader.becomes({"a": 0})
-        monkeypatch.setattr(breakers, "_METER_LAG_SECONDS", 0)
+        monkeypatch.setattr(stations, "_METER_LAG_SECONDS", 0)
         await reader.becomes("its breaker is open, but its meter shows 70.5 MW")
         outstation("set", 1, 0.3)
         await reader.becomes({"a": 0})

@@ -99,7 +99,7 @@ async def test_a_breaker_has_the_rules_of_iec_104(monkeypatch):
                 states = {f"{POSITION}.stVal": position, f"{POSITION}.q": quality}
                 device("set", states | {f"{POWER}.q": meter_quality})
                 await reader.becomes(wanted, seconds=5)
-            monkeypatch.setattr("node.sources.base.breakers._METER_LAG_SECONDS", 0)
+            monkeypatch.setattr("node.sources.base.stations._METER_LAG_SECONDS", 0)
             device("set", {f"{POSITION}.q": 0})
             await reader.becomes("its breaker is open, but its meter shows 50 MW")
 

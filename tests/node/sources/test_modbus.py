@@ -9,7 +9,7 @@ import pytest
 from node.errors import UserError
 from node.schema.files import validate
 from node.sources.base.source import checked_read
-from node.sources.modbus.numbers import decode_registers
+from node.sources.modbus.source import decode_registers
 from node.sources.registry import Measured, open_source
 from protocol.settings import Settings
 from tests.support.equipment import start_modbus

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from launcher.bench.accuracy import estimates
+from launcher.bench.simulated import estimates
 from launcher.sim.meshes import from_case
 from protocol.metric import Contribution, r_cf
 

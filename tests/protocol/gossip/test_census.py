@@ -5,7 +5,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from launcher.bench.accuracy import estimates
+from launcher.bench.simulated import estimates
 from launcher.sim import meshes
 from launcher.sim.trials import run_trial
 from protocol.errors import BadFrame, Drop

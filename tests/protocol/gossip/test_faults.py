@@ -38,7 +38,7 @@ def test_the_faults_command_reports_its_counts():
 
 
 def test_the_audit_catches_a_mesh_that_settles_on_mere_quiet(monkeypatch):
-    monkeypatch.setattr(settle.Settling, "calm", lambda self, *_: self._quiet)
+    monkeypatch.setattr(settle.TerminationDetector, "calm", lambda self, *_: self._quiet)
     monkeypatch.setattr(settle, "_VOUCHING_MARGIN", -1000)
     network = loaded(path(12)).network(1, samples=16, settle=3)
     network.links.loss = 0.3

@@ -8,7 +8,7 @@ import pytest
 
 from launcher.sim import meshes
 from launcher.sim.network import Network
-from launcher.sim.world import World
+from launcher.sim.world import SimulatedGrid
 from node.sources.base.policy import SourcePolicy
 from protocol.events import Dropped, Settled
 from protocol.metric import Contribution
@@ -31,7 +31,7 @@ class Mixed(Network):
         mesh = meshes.from_case("ieee14")
         settings = Settings(SIZE, estimator=estimator, samples=100, settle=48, round=round)
         super().__init__(mesh.graph, mesh.contributions, settings, seed)
-        self.world = World(mesh.contributions, settings, mesh.case, seed)
+        self.world = SimulatedGrid(mesh.contributions, settings, mesh.case, seed)
         self.released, self.old = released, set(old)
         self.results = record(self, Settled)
         self.start_all()

@@ -13,8 +13,7 @@ from launcher.sim.trials import run_trial
 from node.outputs.warnings import mesh_warnings
 from protocol.events import Settled
 from protocol.gossip.gossip import Gossip
-from protocol.gossip.pacer import Pacer
-from protocol.gossip.rounds import Rounds
+from protocol.gossip.rounds import Rounds, RoundSchedule
 from protocol.gossip.snapshot import Snapshot
 from protocol.gossip.timing import late_after
 from protocol.health import is_healthy, is_partial
@@ -115,7 +114,7 @@ def test_healthy_goes_false_at_the_bound_and_the_audit_would_see_otherwise(monke
     audit = audited(network)
     network.run(10)
     network.change(0, Contribution(500, 2))  # too late for the pending result
-    monkeypatch.setattr(Pacer, "may_fire", lambda *_: False)
+    monkeypatch.setattr(RoundSchedule, "may_fire", lambda *_: False)
     if not honest:
         monkeypatch.setattr(Gossip, "late", False)
     network.run(late_after(network.settings) - 30)

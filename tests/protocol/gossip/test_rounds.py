@@ -5,7 +5,7 @@ import pytest
 
 from launcher.sim.meshes import from_case, ring
 from protocol.events import RoundStarted, Settled
-from protocol.firefly import Firefly
+from protocol.link.firefly import Firefly
 from tests.support.virtual import path, record, settle, settled_network
 
 PERIOD = 900

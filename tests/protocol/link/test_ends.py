@@ -11,11 +11,11 @@ from launcher.bench.meters import seconds_to_name, sound_meters
 from launcher.sim import meshes
 from protocol.health import Doubt, doubt_of
 from protocol.link import pair
-from protocol.link.ends import Ends
+from protocol.link.ends import LineEnds
+from protocol.link.pairing import FarEnd, stories_of
 from protocol.metric import Line, contribution_of, r_cf, stress
-from protocol.pairing import FarEnd, stories_of
+from protocol.result.uncertainty import NO_SPREAD, GridSums, spread_of
 from protocol.settings import Settings
-from protocol.spread import NO_SPREAD, Sums, spread_of
 from tests.support.fleets import Fleet
 
 RULE = pytest.mark.parametrize("kept", [True, False], ids=["kept", "dropped"])
@@ -79,7 +79,7 @@ def test_lines_that_the_source_only_names_otherwise_are_not_borrowed_as_well():
 
 
 def test_some_lines_are_no_reading_while_it_is_not_known_how_many_there_are():
-    ends = Ends(1)
+    ends = LineEnds(1)
     ends.pair("a", [FarEnd("x", "b", 1)])
     ends.measure([Line("x", 1, 2)], {}, False, 0)
     assert ends.view(0) is None
@@ -118,9 +118,9 @@ def test_a_wrong_meter_that_matters_is_not_healthy_until_it_is_mended(flaw):
     ids=["lagging", "halved", "garbage"],
 )
 def test_a_fast_flow_is_disputed_only_if_a_lag_does_not_explain_it(far_shows, is_disputed):
-    flows, line = [20.0 + 5 * t for t in range(40)], pair.Pair(FarEnd("x", "b", 1), 1, 1)
+    flows, line = [20.0 + 5 * t for t in range(40)], pair.PairedLine(FarEnd("x", "b", 1), 1, 1)
     for t in range(5, 40):
-        word = pair.Word(Line("", -far_shows(flows, t), 100), t, False, t, None, None)
+        word = pair.FarEndReading(Line("", -far_shows(flows, t), 100), t, False, t, None, None)
         line.compare(Line("x", flows[t], 100), word, pair.DISPUTE_SECONDS, t)
     assert line.parted
     assert line.disputed == is_disputed
@@ -185,7 +185,9 @@ def test_losing_the_sound_end_does_not_make_the_wrong_one_good(monkeypatch, lose
     fleet = Fleet()
     in_dispute(fleet)
     if not kept:
-        monkeypatch.setattr(pair.Pair, "compare", lambda self, *_: setattr(self, "disputed", False))
+        monkeypatch.setattr(
+            pair.PairedLine, "compare", lambda self, *_: setattr(self, "disputed", False)
+        )
     fleet.network.crash(1) if lose == "the gateway" else fleet.spoil(1, "1-2", "meter_out")
     assert fleet.holds(fleet.nobody_healthy, 25) == kept
 
@@ -231,7 +233,7 @@ def test_every_way_to_settle_the_disputes_lies_in_the_range(stations):
         spread = spread.plus(spread_of(station, settings))
     rest = contribution_of([Line("x", 80, 100), Line("y", 30, 100)])
     own = [rest, *(contribution_of([each[0] for each in station]) for station in stories)]
-    sums = Sums(
+    sums = GridSums(
         *map(sum, zip(*((x.p_mw, x.weighted, x.strain.stressed_mw) for x in own), strict=True))
     )
     (r_low, r_high), (s_low, s_high) = spread.ranges(sums)

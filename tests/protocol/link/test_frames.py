@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 
 from protocol.errors import BadFrame, Drop
 from protocol.gossip.estimators import lifetimes
-from protocol.gossip.notes import MAX_STEPS, Notes, parse_notes
+from protocol.gossip.snapshot import MAX_STEPS, Notes, parse_notes
 from protocol.link import frames
 from protocol.link.frames import PAYLOAD_BYTES, Frame, Kind
 from protocol.link.sealing import MAX_DATAGRAM, KeyRing

@@ -7,8 +7,8 @@ import pytest
 from node.outputs.warnings import count_warnings
 from protocol.events import Settled
 from protocol.health import Doubt, doubt_of, is_healthy
-from protocol.link.twins import Twins
-from protocol.tally.attendance import Attendance
+from protocol.link.station import TwinElection
+from protocol.tally.attendance import OwnShare
 from tests.support.fleets import Fleet
 from tests.support.virtual import record
 
@@ -56,9 +56,9 @@ def test_the_spare_takes_over_when_the_others_source_fails():
 
 @pytest.mark.parametrize("kept", [True, False], ids=["kept", "dropped"])
 def test_twins_that_are_not_told_apart_cannot_make_up_for_a_dead_station(monkeypatch, kept):
-    monkeypatch.setattr(Twins, "rival_of", lambda *_: None)
+    monkeypatch.setattr(TwinElection, "rival_of", lambda *_: None)
     if not kept:
-        monkeypatch.setattr(Attendance, "note", lambda *_: None)
+        monkeypatch.setattr(OwnShare, "note", lambda *_: None)
     fleet = Fleet(paired=False)
     fleet.network.crash(0)
     fleet.run(5)

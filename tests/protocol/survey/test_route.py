@@ -4,15 +4,15 @@ from itertools import count
 
 import pytest
 
-from protocol.survey.letters import Piece
-from protocol.survey.route import Posted, Route
+from protocol.survey.channel import QueuedMessage, SendWindow
+from protocol.survey.messages import RecordChunk
 
 
 def sent_through(seconds_a_piece, round_trip):
     """When the last piece is acknowledged, and the longest that one was queued at the link."""
-    route, counters, acks, now, free_at, longest = Route(), count(), [], 0.0, 0.0, 0.0
+    route, counters, acks, now, free_at, longest = SendWindow(), count(), [], 0.0, 0.0, 0.0
     for number in range(200):
-        route.post(Posted(Piece(1, number, 0, 0, bytes(1000)), 0, 99))
+        route.post(QueuedMessage(RecordChunk(1, number, 0, 0, bytes(1000)), 0, 99))
     while route.queued_bytes:
         for posted in route.to_send(now):
             route.note_sent(posted, counter := next(counters), now)

@@ -8,11 +8,11 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from launcher.bench.surveys import await_survey, start_survey, survey_from
 from launcher.sim import truth
-from launcher.sim.surveys import await_survey, start_survey, survey_from
 from protocol.errors import BadFrame
 from protocol.events import Settled, SurveyEnded
-from protocol.survey import gathering, letters, records, surveyor
+from protocol.survey import messages, records, surveyor
 from protocol.survey.records import Survey
 from tests.support.fleets import Fleet
 from tests.support.virtual import record
@@ -115,7 +115,7 @@ def test_when_all_survey_at_once_each_is_whole_or_says_it_is_not():
     surveys = [await_survey(fleet.network, node) for node in range(30)]
     assert all(each.torn or each.ends == true_ends(fleet) for each in surveys)
     assert fleet.exact()
-    fleet.run(gathering.SURVEY_SECONDS + 2)
+    fleet.run(surveyor.SURVEY_SECONDS + 2)
     assert not any(x.surveyor.courier.queued_bytes for x in fleet.network.engines())
     assert survey_from(fleet.network, 5)[0].ends == true_ends(fleet)
 
@@ -166,7 +166,7 @@ ANYTHING = st.recursive(
 @given(ANYTHING | st.tuples(st.just(0), st.just(()), st.just(0), ANYTHING))
 def test_an_errand_is_read_or_refused(appended):
     try:
-        envelope = letters.parse(appended)
+        envelope = messages.parse(appended)
     except BadFrame:
         return
     assert envelope.held_ms >= 0

@@ -7,19 +7,18 @@ import numpy as np
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from protocol.doubts import Dispute, Doubts, End
 from protocol.errors import BadFrame
-from protocol.link import asides, frames
+from protocol.link import frames, piggyback
 from protocol.link.sealing import MAX_PLAINTEXT
+from protocol.result.uncertainty import Dispute, DisputedEnd, GridSums, SumBounds, Uncertainty
 from protocol.settings import Settings
-from protocol.spread import Spread, Sums
 from protocol.tally import messages
 from protocol.tally.standing_in import MAX_FOLDED, MAX_PRESENT, MAX_SHARES, Share, StandIns
 from tests.protocol.link.test_frames import ANYTHING
 from tests.protocol.tally.test_tally import LARGEST, MESSAGE
 
 KEY = 2**32 - 1
-SPREAD = Spread((Sums(1, -2, 3),) * 4, Sums(-1, -1, -1), Sums(2, 2, 2))
+SPREAD = SumBounds((GridSums(1, -2, 3),) * 4, GridSums(-1, -1, -1), GridSums(2, 2, 2))
 FULL = LARGEST._replace(
     roster=KEY,
     stood_in=KEY,
@@ -27,21 +26,23 @@ FULL = LARGEST._replace(
         tuple(Share(KEY - i, 1, 2, 5.0, 5.0, -5.0, 1.0, 0.5) for i in range(MAX_SHARES)),
         frozenset(range(KEY - 200, KEY - 200 + MAX_PRESENT)),
         frozenset(range(KEY - 100, KEY - 100 + MAX_FOLDED)),
-        Sums(3, 2, 1),
+        GridSums(3, 2, 1),
         0.5,
     ),
-    doubts=Doubts(
+    doubts=Uncertainty(
         SPREAD,
-        SPREAD._replace(low=Sums()),
-        tuple(Dispute(KEY - i, "l" * 64, (End("n" * 64, -1e7, 1e7),) * 2) for i in range(10)),
+        SPREAD._replace(low=GridSums()),
+        tuple(
+            Dispute(KEY - i, "l" * 64, (DisputedEnd("n" * 64, -1e7, 1e7),) * 2) for i in range(10)
+        ),
         True,
         True,
         ("t" * 64,) * 3,
         (KEY, KEY),
     ),
 )
-SWAP = asides.pack_swap([asides.Swapped(KEY, -5.0, 9.0, 0.5, True)])
-ASIDE = asides.pack((KEY, 7, 9, 3, 3, 2**64 - 1, None), SWAP)
+SWAP = piggyback.pack_swap([piggyback.SharedReading(KEY, -5.0, 9.0, 0.5, True)])
+ASIDE = piggyback.pack((KEY, 7, 9, 3, 3, 2**64 - 1, None), SWAP)
 
 
 def replaced(fields, steps, value):
@@ -89,12 +90,12 @@ def test_extras_with_any_field_replaced_are_valid_or_refused(place, value):
 @given(st.lists(st.integers(0, 7), max_size=2), ANYTHING | st.binary(min_size=22, max_size=22))
 def test_an_aside_with_any_field_replaced_is_valid_or_refused(place, value):
     with contextlib.suppress(BadFrame):
-        aside = asides.parse(over_the_wire(replaced(ASIDE, place, value)))
+        aside = piggyback.parse(over_the_wire(replaced(ASIDE, place, value)))
         for line in aside.swap if aside else ():
             assert line.age is None or (np.isfinite(line.flow_mw) and line.limit_mw > 0)
 
 
 def test_an_age_is_rounded_up_and_one_too_long_to_tell_is_no_value():
     ages = [0.01, 3276.0, 1e6, None]
-    swap = asides.pack_swap(asides.Swapped(1, 1.0, 1.0, age, False) for age in ages)
-    assert [each.age for each in asides.parse(swap).swap] == [0.1, 3276.0, None, None]
+    swap = piggyback.pack_swap(piggyback.SharedReading(1, 1.0, 1.0, age, False) for age in ages)
+    assert [each.age for each in piggyback.parse(swap).swap] == [0.1, 3276.0, None, None]

@@ -5,9 +5,9 @@ from unittest.mock import patch
 
 import pytest
 
+from launcher.bench.surveys import survey_from
 from launcher.sim import meshes
 from launcher.sim.network import Network
-from launcher.sim.surveys import survey_from
 from protocol.events import Dropped, Settled
 from protocol.health import is_healthy
 from tests.support import release

@@ -13,7 +13,7 @@ from launcher.sim.wave_audit import WaveAudit
 from protocol.events import Settled
 from protocol.health import is_healthy
 from protocol.metric import Line
-from protocol.tally.news import News
+from protocol.tally.news import ChangeDetector
 from protocol.tally.tally import Tally
 from tests.support.fleets import Fleet
 from tests.support.virtual import loaded, path, record
@@ -102,7 +102,7 @@ def test_a_station_that_learns_late_and_moves_little_is_in_the_follow_up():
 
 
 def test_endless_news_is_capped_and_cuts_no_wave_short(monkeypatch):
-    monkeypatch.setattr(News, "is_in", lambda *_: True)
+    monkeypatch.setattr(ChangeDetector, "is_in", lambda *_: True)
     fleet = Fleet("ieee14")
     before, revision = number(fleet), fleet.engine(0).method.revision
     for step in range(500):
@@ -129,7 +129,7 @@ def test_a_chattering_meter_costs_few_waves_and_silences_no_other():
 
 
 def test_the_trip_of_a_line_that_has_chattered_is_still_news():
-    found, lines = News(1), [Line("a", 100, 200)]
+    found, lines = ChangeDetector(1), [Line("a", 100, 200)]
     found.note_counted(meshes.contribution_of(lines), lines, ())
 
     def is_news(flow):
@@ -225,7 +225,7 @@ def test_on_slow_links_news_is_no_slower_and_hardly_dearer_than_none(monkeypatch
 
     rng = np.random.default_rng(0)
     wait, sent = course()
-    monkeypatch.setattr(News, "allows", lambda *_: False)
+    monkeypatch.setattr(ChangeDetector, "allows", lambda *_: False)
     wait_without, sent_without = course()
     assert wait <= 1.05 * wait_without and sent <= 1.15 * sent_without
 

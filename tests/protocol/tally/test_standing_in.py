@@ -18,7 +18,7 @@ from protocol.health import is_partial, missing_nodes
 from protocol.metric import Line, contribution_of
 from protocol.settings import Settings
 from protocol.tally import standing_in
-from protocol.tally.attendance import Attendance
+from protocol.tally.attendance import OwnShare
 from protocol.tally.standing_in import NOBODY, Share, StandIns
 from protocol.tally.totals import Totals
 from tests.support.fleets import Fleet
@@ -132,7 +132,7 @@ def test_a_station_with_a_line_that_no_neighbour_meters_stays_missing():
 @RULE
 def test_a_station_whose_lines_links_are_down_counts_once_by_its_own_reading(monkeypatch, kept):
     if not kept:
-        monkeypatch.setattr(Attendance, "closing", lambda *_: Totals())
+        monkeypatch.setattr(OwnShare, "closing", lambda *_: Totals())
     fleet = Fleet()
     for node in (11, 12):  # so that the count has room for one too many
         fleet.network.crash(node)

@@ -31,11 +31,11 @@ from protocol.link import frames
 from protocol.link.sealing import MAX_DATAGRAM, KeyRing
 from protocol.metric import Contribution, r_cf
 from protocol.tally import messages
-from protocol.tally.attendance import Attendance
-from protocol.tally.messages import INVITING, Message, Outcome
-from protocol.tally.peer import Peer
-from protocol.tally.pointers import Pointers
-from protocol.tally.results import Results
+from protocol.tally.attendance import OwnShare
+from protocol.tally.contacts import Peer
+from protocol.tally.messages import INVITING, Message, WaveResult
+from protocol.tally.pointers import NamedPlaces
+from protocol.tally.results import ResultStore
 from protocol.tally.tally import Tally
 from protocol.tally.totals import MAX_COUNT, Totals
 from protocol.tally.wave import Wave
@@ -218,7 +218,7 @@ def test_rounds_are_still_counted():
 def test_a_node_adds_nothing_to_a_wave_that_began_before_its_start(monkeypatch, kept):
     if not kept:
         monkeypatch.setattr(Tally, "_ran_before", lambda *_: True)
-        monkeypatch.setattr(Attendance, "note", lambda *_: None)  # which would see two twins
+        monkeypatch.setattr(OwnShare, "note", lambda *_: None)  # which would see two twins
     # Node 3 echoes to the starter and restarts. Then the same wave comes round the long way.
     graph = Graph.from_links(4, [(0, 3), (0, 1), (1, 2)])
     network, audit = starter_of(graph, 0)
@@ -282,7 +282,7 @@ def crash_in_mid_wave(network):
 def test_a_lower_count_waits_for_the_next_wave(monkeypatch, kept):
     network, audit = starter_of(meshes.ring(8), 0)
     if not kept:
-        monkeypatch.setattr(Results, "needs_confirming", lambda *_: False)
+        monkeypatch.setattr(ResultStore, "needs_confirming", lambda *_: False)
     crash_in_mid_wave(network)
     results = record(network, Settled)
     network.run(5)
@@ -375,14 +375,14 @@ def test_recorded_frames_change_nothing():
     assert engine.drops[Drop.REPLAYED] == len(recorded) > 4
 
 
-NAMES = Pointers(
+NAMES = NamedPlaces(
     ((10**13, "n" * 64, "l" * 64),) * 3,
     tuple((1, str(i) * 28) for i in range(10)),
     frozenset(range(32)),
 )
 LARGEST = Totals(True, *[MAX_COUNT] * 3, *[2**192 - 1] * 3, 1e9, NAMES)
 MESSAGE = Message(
-    (2**48, b"t" * 8), *[MAX_COUNT] * 4, 0, LARGEST, Outcome((2**48, b"t" * 8), 9, LARGEST)
+    (2**48, b"t" * 8), *[MAX_COUNT] * 4, 0, LARGEST, WaveResult((2**48, b"t" * 8), 9, LARGEST)
 )
 
 

@@ -5,8 +5,8 @@ import pytest
 from launcher.bench.tally import seconds_until
 from launcher.sim import meshes
 from protocol.errors import BadFrame
+from protocol.link.fields import NAME_BYTES, as_name
 from protocol.metric import Contribution, Line, contribution_of, max_loading, stress
-from protocol.names import NAME_BYTES, as_name
 from protocol.tally.pointers import MAX_ABSENT, parse_pointers
 
 

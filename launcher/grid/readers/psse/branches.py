@@ -7,9 +7,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from launcher.grid.readers.model import Branch, Model
+from launcher.grid.readers.model import Branch, NetworkModel
 from launcher.grid.readers.psse.records import Record, Tables
-from launcher.grid.readers.psse.wiring import End, Wiring
+from launcher.grid.readers.psse.wiring import Terminal, TopologyProcessor
 from launcher.grid.readers.solved_flows import flows_between, last_place
 
 _ENDS = ("ibus", "jbus", "kbus")
@@ -30,7 +30,7 @@ class _Winding(NamedTuple):
 
 
 class Branches:
-    def __init__(self, tables: Tables, wiring: Wiring, model: Model) -> None:
+    def __init__(self, tables: Tables, wiring: TopologyProcessor, model: NetworkModel) -> None:
         self._tables, self._wiring, self._model = tables, wiring, model
         self._rounding = [
             last_place([bus.number(field, 0) for bus in tables["bus"]]) for field in ("va", "vm")
@@ -50,7 +50,7 @@ class Branches:
         self._model.note_stars()
 
     def _add(
-        self, name: str, ends: list[End | None], impedance: complex, winding: _Winding
+        self, name: str, ends: list[Terminal | None], impedance: complex, winding: _Winding
     ) -> bool:
         """Whether it is connected. A line's ratio is 0."""
         model, (first, second) = self._model, ends
@@ -67,7 +67,7 @@ class Branches:
         )  # fmt: skip
         return True
 
-    def _ends(self, record: Record, kind: str, closed: bool) -> list[End | None]:
+    def _ends(self, record: Record, kind: str, closed: bool) -> list[Terminal | None]:
         fields = _ENDS[: 3 if kind == "3" else 2]
         ends = [self._wiring.end(record, field, kind, "ckt") for field in fields]
         return [end if closed else None for end in ends]
@@ -121,14 +121,14 @@ class Branches:
             if end
         ]
         voltage = sum(y * v for y, v in pulls) / (sum(y for y, _ in pulls) or math.nan)
-        star = End(f"star {len(self._model.buses)}", voltage)
+        star = Terminal(f"star {len(self._model.buses)}", voltage)
         if beside := next(filter(None, ends), None):
             self._model.add_star(star.key, name, 0, beside.key)
         for k, (end, leg, winding) in enumerate(zip(ends, legs, windings, strict=True), 1):
             self._add(f"{name} winding {k}", [end, star], complex(leg), winding)
         self._magnetise(record, ends[0])
 
-    def _magnetise(self, record: Record, end: End | None) -> None:
+    def _magnetise(self, record: Record, end: Terminal | None) -> None:
         """A loss like any other, which only the file's own solution has."""
         scale = 1e-6 if record.whole("cm", 1) == 2 else self._model.base_mva
         if end:

@@ -2,16 +2,16 @@
 
 import math
 
-from launcher.grid.readers.model import Generator, Model
+from launcher.grid.readers.model import Generator, NetworkModel
 from launcher.grid.readers.psse.records import Record, Tables
 from launcher.grid.readers.psse.transfers import transfers
-from launcher.grid.readers.psse.wiring import End, Wiring
+from launcher.grid.readers.psse.wiring import Terminal, TopologyProcessor
 
 _SWING = 3
 
 
 class Injections:
-    def __init__(self, tables: Tables, wiring: Wiring, model: Model) -> None:
+    def __init__(self, tables: Tables, wiring: TopologyProcessor, model: NetworkModel) -> None:
         self._tables, self._wiring, self._model = tables, wiring, model
         self._cut_off_mw = 0.0
 
@@ -33,12 +33,12 @@ class Injections:
     def _running(self, table: str) -> list[Record]:
         return [record for record in self._tables[table] if record.in_service()]
 
-    def _end(self, record: Record, kind: str, id_field: str, mw: float) -> End | None:
+    def _end(self, record: Record, kind: str, id_field: str, mw: float) -> Terminal | None:
         end = self._wiring.end(record, "ibus", kind, id_field)
         self._cut_off_mw += 0 if end else abs(mw)
         return end
 
-    def _draw(self, end: End, mw: float, solved_mw: float) -> None:
+    def _draw(self, end: Terminal, mw: float, solved_mw: float) -> None:
         self._model.buses[end.key].demand += mw
         self._model.buses[end.key].solved_mw += solved_mw
 

@@ -7,7 +7,7 @@ from collections.abc import Hashable, Iterable
 from typing import NamedTuple, TypeVar
 
 from launcher.fleet.graph import Graph
-from launcher.grid.readers.model import Bus, Model
+from launcher.grid.readers.model import Bus, NetworkModel
 from launcher.grid.readers.psse.records import Record, Tables
 
 _ISOLATED = 4
@@ -20,15 +20,15 @@ class _Node(NamedTuple):
     number: int = 0  # 0 for the bus itself, with the equipment that names no node
 
 
-class End(NamedTuple):
+class Terminal(NamedTuple):
     key: str  # of the model's bus
     voltage: complex  # in the file's own solution
 
 
-class Wiring:
+class TopologyProcessor:
     """Adds the buses to the model."""
 
-    def __init__(self, tables: Tables, model: Model) -> None:
+    def __init__(self, tables: Tables, model: NetworkModel) -> None:
         self.buses: dict[int, Record] = {}
         for record in tables["bus"]:
             if self.buses.setdefault(record.bus("ibus"), record) is not record:
@@ -76,14 +76,14 @@ class Wiring:
     def kv(self, record: Record, field: str) -> float:
         return self.buses[self.known(record, field)].number("baskv", 0)
 
-    def end(self, record: Record, field: str, kind: str, id_field: str) -> End | None:
+    def end(self, record: Record, field: str, kind: str, id_field: str) -> Terminal | None:
         """None if it is cut off. `kind` is the letter for such equipment in substation data."""
         node = self._node_of(record, field, kind, id_field)
         if node not in self._first or self._first[node] not in self._keys:
             return None
         solved = self._nodes[node] if self._nodes[node].text("va") else self.buses[node.bus]
         voltage = cmath.rect(solved.number("vm", 1), math.radians(solved.number("va", 0)))
-        return End(self._keys[self._first[node]], voltage)
+        return Terminal(self._keys[self._first[node]], voltage)
 
     def _node(self, record: Record, field: str) -> _Node:
         node = self._numbered.get((record.whole("isub"), record.whole(field)))
@@ -113,7 +113,7 @@ class Wiring:
             for bus, found in parts.items()
         ]
 
-    def _add_buses(self, tables: Tables, model: Model) -> None:
+    def _add_buses(self, tables: Tables, model: NetworkModel) -> None:
         """A station is what the substation data say, or else what transformers join."""
         stated = {node.bus: node.station for node in self._numbered.values()}
         anchors = {station: bus for bus, station in stated.items()}

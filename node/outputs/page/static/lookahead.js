@@ -1,6 +1,5 @@
 import { byId, html, say } from "./dom.js";
 import { duration } from "./verdict.js";
-import { moveText, outageText, reliefText, signed, threatText } from "./words.js";
 
 const items = (texts) => texts.map((text) => html("li", {}, text));
 
@@ -13,22 +12,20 @@ function absence(node) {
 }
 
 export function drawLookahead(node) {
-  const ahead = node.lookahead;
+  const { lookahead: ahead, words } = node;
   const isExpected = node.lookouts.length > 0 || node.margin_threshold != null;
   byId("ahead").hidden = byId("margin-figure").hidden = !isExpected;
   byId("ahead").className = !ahead ? "blind" : ahead.margin < 0 ? "fatal" : "";
   byId("ahead-details").hidden = !ahead;
-  say("margin", ahead ? signed(ahead.margin) : "–");
-  say("threat", ahead ? (ahead.margin < 0 ? "⚠ " : "") + threatText(ahead) : absence(node));
-  say("advice", ahead ? reliefText(ahead) : "");
+  say("margin", ahead ? words.margin : "–");
+  say("threat", ahead ? (ahead.margin < 0 ? "⚠ " : "") + words.threat : absence(node));
+  say("advice", ahead ? words.advice : "");
   if (!ahead) return;
-  const others = ahead.outages.slice(ahead.margin < 0 ? 1 : 0);
-  byId("others-title").hidden = !others.length;
+  byId("others-title").hidden = !words.others.length;
   say("others-title", ahead.margin < 0 ? "The next worst outages" : "The worst outages now");
-  byId("others").replaceChildren(...items(others.map(outageText)));
-  const moves = [...ahead.relief, ...ahead.last_resort];
-  byId("relief").hidden = !moves.length;
-  byId("moves").replaceChildren(...items(moves.map(moveText)));
+  byId("others").replaceChildren(...items(words.others));
+  byId("relief").hidden = !words.moves.length;
+  byId("moves").replaceChildren(...items(words.moves));
   const lost = node.lookouts.filter(({ state }) => state !== "working").map(({ node: at, state }) =>
     `The lookout at ${at} ${state === "lost" ? "is lost" : "gives no margin"}.`);
   const notes = ahead.notes.map((note) => `Note: ${note}.`);

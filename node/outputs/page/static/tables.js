@@ -46,10 +46,8 @@ function drawLines(node) {
 export function drawTables(node) {
   fill("loaded", ["Most loaded lines", "From", "Loading"],
     node.most_loaded.map((each) => [each.loading > 1, own(each.line), own(each.node), loading(each.loading)]));
-  const reads = (end) => `${end.node ?? "one end"} ${end.flow_mw < 0 ? "takes in" : "sends"} ` +
-    `${fixed(Math.abs(end.flow_mw), 1)} MW, limit ${fixed(end.limit_mw, 0)}`;
   fill("disputed", ["Disputed lines", "By one meter", "By the other"],
-    node.disputed.map((each) => [true, own(each.line ?? "unnamed"), ...each.ends.map(reads).map(own)]));
+    node.disputed.map((each, i) => [true, own(each.line ?? "unnamed"), ...node.disputed_ends[i].map(own)]));
   fill("absent", [node.stood_in ? "Absent nodes" : "Missing nodes", "Why"], node.absent.map((each) => [true, own(each.node), each.reason]));
   byId("unnamed").textContent = unnamed(node);
 

@@ -1,0 +1,115 @@
+"""A margin, its outages and its relief in an operator's words, for the terminal and the pages."""
+
+from collections.abc import Iterator, Sequence
+
+from node.outputs.status_keys import EndStatus, Reply
+from protocol.survey.verdict import Analysis, Contingency, Redispatch
+
+_NAMED = 4
+CAVEAT = "This is advice from a DC model; check it before you act."
+
+
+def outlook_lines(told: Analysis, outages: int | None = None) -> Iterator[tuple[str, str]]:
+    """Each with its label."""
+    if (margin := told["margin"]) is None:
+        return
+    yield "margin", margin_in_words(margin)
+    for each in told["outages"][:outages]:
+        yield "outage", outage_in_words(each)
+    if nearest := told["nearest"]:
+        yield "nearest", f"at {1 + margin:.0%} of these flows: {outage_in_words(nearest)}"
+    if told["relief"]:
+        yield "relief", f"{relief_in_words(told['relief'])}. {CAVEAT}"
+    elif told["last_resort"]:
+        moves = relief_in_words(told["last_resort"])
+        yield "relief", f"none by generation alone; as a last resort, {moves}. {CAVEAT}"
+    elif margin < 0:
+        yield "relief", "none was found that makes every outage safe"
+
+
+def margin_in_words(margin: float) -> str:
+    if margin >= 0:
+        return f"{margin:+.1%}: all flows could grow that much before one outage causes a blackout"
+    return f"{margin:+.1%}: one outage would cause a blackout now"
+
+
+def outage_in_words(outage: Contingency) -> str:
+    steps = [f"if line {outage['line']} trips"]
+    if trips := outage["trips"]:
+        count = len(trips) + int(outage.get("more_trips", 0))
+        steps.append(f"{_listed(trips, count)} follow{'s' * (count == 1)}")
+    lost = f"{_mw(outage['lost_mw'])} is lost" if outage["lost_mw"] else "no demand is lost"
+    if outage["collapse"]:  # how far that would spread is not known
+        steps.append("the voltage collapses")
+        lost = f"up to {lost}"
+    return ", ".join([*steps, "and " * (len(steps) > 1) + lost])
+
+
+def relief_in_words(relief: Sequence[Redispatch]) -> str:
+    steps: dict[str, list[str]] = {"cut demand": [], "lower generation": [], "raise generation": []}
+    for move in relief:
+        step = "cut demand" if move["cuts_demand"] else list(steps)[1 + (move["change_mw"] > 0)]
+        steps[step].append(f"{_place(move)} by {_mw(abs(move['change_mw']))}")
+    return "; ".join(f"{step} at {_listed(moves, None)}" for step, moves in steps.items() if moves)
+
+
+def end_in_words(end: EndStatus) -> str:
+    """Of a disputed line."""
+    who, does = end["node"] or "one end", "takes in" if end["flow_mw"] < 0 else "sends"
+    return f"{who} {does} {abs(end['flow_mw']):.1f} MW, limit {end['limit_mw']:.0f}"
+
+
+def for_a_page(ahead: Analysis) -> Reply:
+    margin = ahead["margin"] or 0
+    # A small share keeps a decimal, so that a fatal margin does not read as 0.
+    size = f"{abs(margin):.{1 if abs(margin) < 0.1 else 0}%}"
+    outages = [f"I{outage_in_words(each)[1:]}." for each in ahead["outages"]]
+    threat = f"No single outage would cause a blackout until all flows have grown by {size}."
+    if margin < 0:
+        threat = outages.pop(0) if outages else "One outage would cause a blackout."
+    elif ahead["nearest"]:
+        threat += f" At that point: {outage_in_words(ahead['nearest'])}."
+    return {
+        "margin": ("−" if margin < 0 else "+") + size,
+        "threat": threat,
+        "others": outages,
+        "advice": _advice(ahead, is_fatal=margin < 0),
+        "moves": [_move(each) for each in ahead["relief"] + ahead["last_resort"]],
+    }
+
+
+def _advice(ahead: Analysis, is_fatal: bool) -> str:
+    def total(moves: list[Redispatch]) -> str:
+        return _mw(sum(each["change_mw"] for each in moves))
+
+    def places(moves: list[Redispatch]) -> str:
+        return _listed(list(map(_place, moves)), len(moves))
+
+    effect = "would prevent the blackout." if is_fatal else "would restore the margin."
+    if cuts := [each for each in ahead["last_resort"] if each["cuts_demand"]]:
+        cutting = f"also cutting {total(cuts)} of demand at {places(cuts)}"
+        return f"Moving generation is not enough. As a last resort, {cutting} {effect}"
+    if not ahead["relief"]:
+        return "Nothing has been found that would prevent it." * is_fatal
+    down, up = ([x for x in ahead["relief"] if sign * x["change_mw"] > 0] for sign in (-1, 1))
+    return f"Moving {total(up)} of generation from {places(down)} to {places(up)} {effect}"
+
+
+def _move(move: Redispatch) -> str:
+    step = "CUT DEMAND at" if move["cuts_demand"] else "raise" if move["change_mw"] > 0 else "lower"
+    return f"{step} {_place(move)} by {_mw(abs(move['change_mw']))}"
+
+
+def _place(move: Redispatch) -> str:
+    return move["node"] + f" (bus {move['bus']})" * (move["bus"] not in (None, move["node"]))
+
+
+def _listed(names: Sequence[str], count: int | None) -> str:
+    """With a count, only the first few are named."""
+    if count and count > min(_NAMED, len(names)):
+        names = [*names[: _NAMED - 1], f"{count - len(names[: _NAMED - 1])} more"]
+    return " and ".join(filter(None, [", ".join(names[:-1]), *names[-1:]]))
+
+
+def _mw(value: float) -> str:
+    return f"{value:,.{0 if value >= 10 else 1}f} MW"

@@ -1,0 +1,1 @@
+"""When results and verdicts raise the alarm, and when they clear it."""

@@ -1,0 +1,1 @@
+"""What a result says about the grid, and how sure that is."""
