@@ -147,7 +147,7 @@ MOVED = {
     "node.tables.entries": "node.sources.tables.entries",
     "node.tables.headers": "node.sources.tables.headers",
     "node.tables.line_columns": "node.sources.tables.line_columns",
-    "node.tables.lines": "node.sources.tables.entries",
+    "node.tables.lines": "node.sources.tables.lines",
     "node.tables.numbers": "node.sources.tables.numbers",
     "node.tables.rows": "node.sources.tables.rows",
     "node.tables.table": "node.sources.tables.table",

@@ -19,6 +19,11 @@ def pytest_configure(config):
             compileall.compile_dir(ROOT / package, quiet=2)
 
 
+def pytest_itemcollected(item):
+    if any(map(item.get_closest_marker, ("slow", "peer", "root", "alone"))):
+        item.add_marker("system")
+
+
 @pytest.fixture
 def lab():
     # Not tmp_path, whose names are too long for a Unix socket.

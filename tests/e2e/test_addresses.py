@@ -5,7 +5,7 @@ import pytest
 from tests.support.namespaces import Namespaces, namespaces
 from tests.support.processes import wait_for
 
-pytestmark = pytest.mark.system
+pytestmark = pytest.mark.root
 # Lets in only replies, as a stateful firewall does, and IPv6's search for neighbours.
 REPLIES_ONLY = """
 table inet wall {

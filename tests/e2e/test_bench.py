@@ -7,7 +7,7 @@ import pytest
 from tests.support.processes import is_gone, run, wait_for
 
 
-@pytest.mark.system  # too slow for the everyday run
+@pytest.mark.slow
 @pytest.mark.timeout(700)
 def test_the_quick_benchmark_measures_every_part():
     done = run("bench", "--quick", "--json", timeout=600)
@@ -22,7 +22,7 @@ def test_the_quick_benchmark_measures_every_part():
     assert real["quiet B/tick"] == pytest.approx(simulated["quiet B/tick"], rel=0.3)
 
 
-@pytest.mark.system
+@pytest.mark.slow
 def test_a_killed_benchmark_leaves_no_daemon(lab):
     bench = psutil.Process(lab.gridfly("bench", "--only", "soak").pid)
 

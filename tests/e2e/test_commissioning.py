@@ -47,7 +47,7 @@ def verify(site, *options, **keywords):
     return found
 
 
-@pytest.mark.system
+@pytest.mark.slow
 def test_verify_finds_a_wrong_sign_a_wrong_scale_and_swapped_points(lab):
     site = Site(lab.folder, "ieee9", *TALLY)
     names, daemons = start(lab, site)
@@ -79,7 +79,7 @@ def test_verify_finds_a_wrong_sign_a_wrong_scale_and_swapped_points(lab):
     assert "bus5: 5-6 likely has the wrong scale, and reads 1000 times too high" in said
 
 
-@pytest.mark.system
+@pytest.mark.peer
 def test_a_cgmes_model_runs_as_one_daemon_for_each_substation(lab):
     case = shared("formats/microgrid_be.zip")
     exact = json.loads(run("rcf", case, "--json").stdout)

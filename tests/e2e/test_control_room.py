@@ -16,7 +16,7 @@ ANSWERS = {(100, 7), (13, 20), (1, 20), (100, 10), (13, 5)} | {
 }
 
 
-@pytest.mark.system
+@pytest.mark.peer
 def test_an_overload_reaches_a_master_as_an_alarm_and_no_command_is_taken(lab):
     gossip, port = free_port(), free_port(socket.SOCK_STREAM)
     with Peer("Iec104Outstation") as substation, Peer("Iec104Master", port) as master:
@@ -50,7 +50,7 @@ def test_an_overload_reaches_a_master_as_an_alarm_and_no_command_is_taken(lab):
     assert "Traceback" not in lab.output("a") + lab.output("b")
 
 
-@pytest.mark.system
+@pytest.mark.peer
 def test_only_the_listed_masters_are_let_in(lab):
     pytest.importorskip("hat.drivers")
     port = free_port(socket.SOCK_STREAM)

@@ -14,7 +14,7 @@ from tests.support.mocks import Broker, Meter, Server
 from tests.support.processes import free_port
 from tests.support.sources import until
 
-pytestmark = pytest.mark.system
+pytestmark = pytest.mark.slow
 POLLS = 3600  # the tally's, at its usual tick
 REGISTERS = {1: {0: 30, 50: 20}}
 REGISTER = {"limit_mw": 100, "table": "input", "address_base": 0, "type": "int16"}

@@ -80,7 +80,7 @@ class Site:
         self.push(name, "twin")
 
 
-@pytest.mark.system
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("case", "victim", "line"),
     [("ieee9", "bus8", "8-9"), ("ieee39", "bus16", "16-17")],
@@ -127,7 +127,7 @@ def test_a_kill_a_wrong_sign_and_a_twin(lab, case, victim, line):
     assert "do not lead back" not in logs
 
 
-@pytest.mark.system
+@pytest.mark.peer
 def test_the_page_and_the_metrics_show_borrowing_standing_in_and_a_dispute(lab, page):
     site, port = Site(lab, "ieee9", threshold=0.55, tick=0.25), free_port(socket.SOCK_STREAM)
     site.nodes["bus4"]["http"] = {"listen": f"127.0.0.1:{port}"}
@@ -151,7 +151,7 @@ def test_the_page_and_the_metrics_show_borrowing_standing_in_and_a_dispute(lab, 
     subprocess.run([tool("promtool"), "check", "metrics"], input=metrics, text=True, check=True)
 
 
-@pytest.mark.system
+@pytest.mark.slow
 def test_an_alarm_keeps_its_time_and_its_cause_over_a_restart_and_pages_again(lab):
     mesh = {"estimator": "tally", "tick": 0.1, "expected_nodes": 3, "max_missing": 1}
     mesh |= {"stress_threshold": 0.3}
@@ -191,7 +191,7 @@ def test_an_alarm_keeps_its_time_and_its_cause_over_a_restart_and_pages_again(la
     assert [(x["again"], x["alarm_since"]) for x in calls] == [(False, since), (True, since)]
 
 
-@pytest.mark.system
+@pytest.mark.peer
 def test_daemons_of_0_2_and_of_today_share_a_mesh(lab, tmp_path):
     source = release.unpack(tmp_path, release.RELEASE_0_2)
     assert run("topology", "ieee9", "-o", lab.folder / "t.toml", "--add-links").returncode == 0

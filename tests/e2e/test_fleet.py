@@ -14,26 +14,26 @@ from tests.support import release
 from tests.support.certificates import Authority
 from tests.support.gateways import Gateways, build_root, build_wheels, need
 from tests.support.namespaces import namespaces
+from tests.support.once import made_once
 from tests.support.processes import free_port, run, status, wait_for
 from tests.support.shared import ROOT
 
-pytestmark = [pytest.mark.system, pytest.mark.timeout(1500)]
+pytestmark = [pytest.mark.root, pytest.mark.timeout(1500)]
 HOSTS = {"quay": "192.0.2.1", "Hill 2": "192.0.2.2"}
 BIN = Path(sys.executable).parent
 
 
-@pytest.fixture(scope="module")
+@pytest.fixture
 def debian(tmp_path_factory):
-    root = build_root(tmp_path_factory.mktemp("debian") / "root")
-    yield root
-    shutil.rmtree(root)
+    return made_once(tmp_path_factory, "debian", build_root)
 
 
-@pytest.fixture(scope="module")
+@pytest.fixture
 def wheels(debian, tmp_path_factory):
     if not (debian / "usr/bin/python{}.{}".format(*sys.version_info)).exists():
         pytest.skip("the wheels would be for another Python than the gateways'")
-    return build_wheels(tmp_path_factory.mktemp("wheels"), f"{ROOT}[modbus,mqtt,http,grid]")
+    wanted = f"{ROOT}[modbus,mqtt,http,grid]"
+    return made_once(tmp_path_factory, "wheels", lambda folder: build_wheels(folder, wanted))
 
 
 class Fleet:

@@ -25,7 +25,7 @@ def demo(lab):
     return process
 
 
-@pytest.mark.system
+@pytest.mark.peer
 def test_the_page_follows_a_stop_a_restart_and_a_trip(lab, demo, page):
     url, requested = live_url(lab, "demo"), []
     page.on("request", lambda request: requested.append(request.url))
@@ -53,7 +53,7 @@ def test_the_page_follows_a_stop_a_restart_and_a_trip(lab, demo, page):
     expect(page.locator("#offline")).to_be_visible()
 
 
-@pytest.mark.system
+@pytest.mark.peer
 def test_the_page_shows_a_lookouts_warning_and_then_the_cascade(lab, page):
     lab.gridfly("demo", "--case", "ieee39", "--set", "round=900", "--cascade", "--dir", lab.folder)
     page.goto(live_url(lab, "demo"))
@@ -71,7 +71,7 @@ def test_the_page_shows_a_lookouts_warning_and_then_the_cascade(lab, page):
     assert "trips, at" in lab.output("demo")
 
 
-@pytest.mark.system
+@pytest.mark.peer
 def test_the_page_shows_stress_and_the_alarms_cause_on_a_phone_too(lab, page):
     mesh = {"estimator": "tally", "tick": 0.05, "stress_threshold": 0.4}
     nodes = [{"name": "a", "source": {"kind": "push", "max_age": 600}}]
@@ -88,7 +88,7 @@ def test_the_page_shows_stress_and_the_alarms_cause_on_a_phone_too(lab, page):
     follow_the_alarms_link(page)
 
 
-@pytest.mark.system
+@pytest.mark.peer
 def test_users_text_stays_text_and_up_has_no_controls(lab, page):
     markup = "<b>x</b>"
     nodes = [{"name": "a", "source": {"kind": "file", "path": markup}}]
@@ -100,7 +100,7 @@ def test_users_text_stays_text_and_up_has_no_controls(lab, page):
     assert (page.locator("b").count(), page.locator("button").count()) == (0, 0)
 
 
-@pytest.mark.system
+@pytest.mark.slow
 def test_controls_work_from_the_command_line_but_not_from_other_origins_or_hosts(lab, demo):
     own = urlsplit(live_url(lab, "demo")).netloc
 

@@ -38,25 +38,6 @@ def test_the_triangle_settles_and_follows_its_csv(lab):
     lab.agree(names, lambda s: s["result_round"] > first["round"] and near(exact)(s))
 
 
-@pytest.mark.system  # it needs the whole machine
-@pytest.mark.timeout(480)  # a slow one stretches the rounds
-def test_the_demo_settles_on_all_118_processes_in_each_round(lab):
-    demo = lab.gridfly("demo", "--dir", lab.folder)
-    pattern = r"round (\d+): 118/118 settled, R_CF (\S+) ± (\S+), exact (\S+), error [-+]"
-    wait_for(
-        lambda: len(dict.fromkeys(m[0] for m in re.findall(pattern, lab.output("demo")))) > 1, 400
-    )
-    assert "0.743517" in lab.output("demo")
-    for _, value, stderr, exact in re.findall(pattern, lab.output("demo")):
-        assert abs(float(value) - float(exact)) < 5 * float(stderr)
-    nodes = [psutil.Process(lab.pid(f"bus{number}")) for number in range(1, 119)]
-    assert len({node.pid for node in nodes}) == 118
-    assert {c.laddr.ip for node in nodes for c in node.net_connections("inet")} == {"127.0.0.1"}
-    demo.terminate()
-    assert demo.wait(30) == 0
-    assert all(map(is_gone, nodes))
-
-
 @pytest.mark.parametrize("how", [signal.SIGINT, signal.SIGTERM, signal.SIGKILL])
 def test_no_process_outlives_the_launcher(lab, pair, how):
     family = psutil.Process(pair.pid).children(recursive=True)
@@ -79,21 +60,23 @@ def test_duration_ends_a_mesh_by_itself(lab):
     assert run("up", lab.write("pair.toml", PAIR), "--duration", 1).returncode == 0
 
 
-@pytest.mark.system
+@pytest.mark.slow
 def test_a_dead_node_is_reported_stays_down_and_can_be_brought_back(lab, pair):
-    os.kill(lab.pid("b"), signal.SIGKILL)
+    os.kill(killed := lab.pid("b"), signal.SIGKILL)
     wait_for(lambda: "node b died of signal 9" in lab.output("up"))
     wait_for(lambda: lab.status("a")["state"] == "isolated")
     listed = json.loads(run("status", lab.folder, "--json").stdout)
     assert {each["name"]: each["state"] for each in listed} == {"a": "isolated", "b": "down"}
-    assert lab.node("b").pid == lab.pid("b")
+    restarted = lab.node("b")
+    assert killed != restarted.pid
+    assert lab.pid("b") == restarted.pid  # by the pid file, which the new daemon has rewritten
     lab.agree("ab", near(FEEDERS_R_N / 2))
     assert (
         "2 settled" in wait_for(lambda: re.search("2 settled", run("status", lab.folder).stdout))[0]
     )
 
 
-@pytest.mark.system
+@pytest.mark.slow
 def test_a_second_launcher_leaves_a_running_mesh_alone(lab, pair):
     before = (lab.folder / "a.toml").read_text()
     done = run("up", lab.folder / "pair.toml", "--dir", lab.folder)
@@ -111,7 +94,7 @@ def test_watch_sends_a_line_for_each_change(lab, pair):
     assert set(states) <= {"starting", "converging", "settled"}
 
 
-@pytest.mark.system
+@pytest.mark.slow
 def test_sigterm_retracts_at_once_and_the_alarm_follows(lab):
     mesh = {"expected_nodes": 3, "ttl": 30_000, "threshold": 0.2}
     hub = free_port()

@@ -30,7 +30,7 @@ SAFE, FATAL = 0.3, 0.45
 ALARM, MARGIN, WORST_LOSS, MOVED, HAS_MARGIN = 4, 6, 7, 8, 9
 
 
-@pytest.mark.system
+@pytest.mark.slow
 def test_a_survey_prints_what_is_shared_and_says_what_is_not(lab):
     port, mesh = free_port(), TALLY | {"expected_nodes": 3}
     lines = [{"id": "=x", "flow_mw": -5, "limit_mw": 9}]
@@ -101,7 +101,7 @@ def is_advised(status):
     return status["alarm"] and status["lookahead"] and status["lookahead"]["relief"]
 
 
-@pytest.mark.system
+@pytest.mark.peer
 def test_a_threat_reaches_every_output_with_its_advice(lab, mesh, page):
     page.goto(f"http://127.0.0.1:{mesh.web}/")
     expect(page.locator("#threat")).to_contain_text("not being checked. No lookout is heard")
@@ -142,7 +142,7 @@ def test_a_threat_reaches_every_output_with_its_advice(lab, mesh, page):
     wait_for(lambda: alarm_events(lab)[-1] == "cleared")
 
 
-@pytest.mark.system
+@pytest.mark.peer
 def test_the_alarm_outlasts_the_lookout_and_a_restart_until_another_clears_it(lab, mesh, page):
     page.goto(f"http://127.0.0.1:{mesh.web}/")
     first = mesh.lookout("bus1")
@@ -172,7 +172,7 @@ def test_the_alarm_outlasts_the_lookout_and_a_restart_until_another_clears_it(la
     wait_for(lambda: alarm_events(lab)[-1] == "cleared")
 
 
-@pytest.mark.system
+@pytest.mark.peer
 def test_flows_that_do_not_fit_the_model_get_no_margin_and_the_page_says_where(lab, mesh, page):
     page.goto(f"http://127.0.0.1:{mesh.web}/")
     mesh.lookout("bus1")

@@ -18,7 +18,7 @@ def push(lab, name, *flows):
     assert request(lab.folder / f"{name}.sock", b"push " + json.dumps(lines).encode())["ok"]
 
 
-@pytest.mark.system
+@pytest.mark.slow
 @pytest.mark.parametrize("estimator", ["sums", "census"])
 def test_results_keep_coming_beside_a_crash_loop_and_the_alarm_is_raised(lab, estimator):
     names, dice = [f"n{i}" for i in range(6)], random.Random(1)
@@ -56,7 +56,7 @@ def test_results_keep_coming_beside_a_crash_loop_and_the_alarm_is_raised(lab, es
     assert wait_for(lambda: alarm_events(lab)) == ["raised"]
 
 
-@pytest.mark.system
+@pytest.mark.slow
 def test_an_early_round_does_not_hurry_a_series(lab):
     rows = (f"{step},{line},{10 * (step + 1)},100\n" for step in range(9) for line in "ab")
     lab.write("day.csv", "step,line,flow,limit\n" + "".join(rows))
@@ -82,7 +82,7 @@ def is_told(path):
     return path.exists() and json.loads(path.read_text())["untold"] is None
 
 
-@pytest.mark.system
+@pytest.mark.slow
 @pytest.mark.parametrize("under_systemd", [False, True])
 def test_an_alarm_outlasts_a_restart_and_its_clear_is_not_missed(lab, under_systemd):
     state = lab.folder / "state" if under_systemd else lab.folder

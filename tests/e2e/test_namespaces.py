@@ -9,7 +9,7 @@ from tests.support.namespaces import Namespaces, namespaces
 from tests.support.processes import near, wait_for
 from tests.support.shared import FEEDERS_R_N
 
-pytestmark = pytest.mark.system
+pytestmark = pytest.mark.root
 NAMES = [f"n{i}" for i in range(6)]
 COUNT_FRAGMENTS = """
 table netdev tally {

@@ -142,7 +142,7 @@ def test_a_full_disk_does_not_stop_results(lab):
     assert later["warnings"] == ["history: cannot write /dev/full: No space left on device"]
 
 
-@pytest.mark.system
+@pytest.mark.slow
 def test_deployed_configs_check_out_and_form_a_mesh(lab):
     lines = [{"id": x, "flow_mw": 50, "limit_mw": 100} for x in "ab"]
     nodes = [

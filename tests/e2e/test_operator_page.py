@@ -47,7 +47,7 @@ def is_green(bar):
     return green > max(red, blue)
 
 
-@pytest.mark.system
+@pytest.mark.peer
 def test_the_page_says_in_words_whether_its_value_can_be_used(lab, pair, page):
     (port, own, peer), requested = pair, []
     page.on("request", lambda request: requested.append(request.url))
@@ -106,7 +106,7 @@ def test_the_page_says_in_words_whether_its_value_can_be_used(lab, pair, page):
     assert get(port, "/../data.py")[0] == 404
 
 
-@pytest.mark.system
+@pytest.mark.peer
 def test_a_station_with_buses_is_shown_by_name_and_with_a_range_while_it_is_silent(lab, page):
     def line(name, flow, limit=100, **buses):
         return {"id": name, "flow_mw": flow, "limit_mw": limit, **buses}
@@ -155,7 +155,7 @@ def test_a_station_with_buses_is_shown_by_name_and_with_a_range_while_it_is_sile
     expect(page.locator("#exact")).to_have_text(f"{whole:.6f}")
 
 
-@pytest.mark.system
+@pytest.mark.peer
 def test_after_a_trip_in_the_demo_a_nodes_page_names_the_most_loaded_line(lab, page):
     arguments = "--case", "ieee14", "--estimator", "tally", "--set", "round=900"
     lab.gridfly("demo", *arguments, "--set", "tick=0.2", "--dir", lab.folder)
@@ -174,7 +174,7 @@ def test_after_a_trip_in_the_demo_a_nodes_page_names_the_most_loaded_line(lab, p
     )
 
 
-@pytest.mark.system
+@pytest.mark.peer
 def test_every_query_of_the_dashboard_has_an_answer_and_none_shows_an_unhealthy_value(lab, pair):
     port, web = pair[0], free_port(socket.SOCK_STREAM)
     job = {"job_name": "gridfly", "static_configs": [{"targets": [f"127.0.0.1:{port}"]}]}

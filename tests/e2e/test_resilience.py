@@ -25,7 +25,7 @@ def ring(lab, size):
     return load_topology(lab.write("ring.toml", {"mesh": mesh, "node": nodes}))
 
 
-@pytest.mark.system
+@pytest.mark.slow
 def test_a_third_is_killed_and_restarted_and_the_key_rotated_without_a_false_alarm(lab):
     topology = ring(lab, 12)
     names, load = topology.names, read_contributions(topology)
@@ -82,7 +82,7 @@ def test_a_newcomer_joins_with_only_its_own_config(lab, listen, host):
     assert "cannot resolve neighbour no..such:47" in lab.output("b")
 
 
-@pytest.mark.system
+@pytest.mark.slow
 def test_a_stopped_process_comes_back_in_step(lab):
     port = free_port()
     lab.config("a", port)
@@ -109,7 +109,7 @@ def record_traffic(lab, relay, ports):
     return recorded
 
 
-@pytest.mark.system
+@pytest.mark.slow
 def test_100000_junk_truncated_and_replayed_datagrams_change_nothing(lab):
     ports, dice = {"a": free_port(), "b": free_port()}, random.Random(1)
     with socket.socket(type=socket.SOCK_DGRAM) as sender:

@@ -19,7 +19,7 @@ def central(kinds):
     return r_cf(contribution_of([Line(x, 50, LIMITS[kind]) for x in "ab"]) for kind in kinds)
 
 
-@pytest.mark.system
+@pytest.mark.peer
 def test_a_mesh_fed_by_modbus_mqtt_a_file_and_a_push(lab):
     modbus_port, mqtt_port = free_port(socket.SOCK_STREAM), free_port(socket.SOCK_STREAM)
     register = {"limit_mw": 900, "table": "input", "address_base": 0, "type": "int16", "scale": 0.1}
@@ -96,7 +96,7 @@ def test_a_mesh_fed_by_modbus_mqtt_a_file_and_a_push(lab):
     assert not any("Traceback" in log.read_text() for log in lab.folder.glob("*.log"))
 
 
-@pytest.mark.system
+@pytest.mark.slow
 def test_a_trip_changes_every_node_and_fires_the_command_once_within_the_round(lab):
     calls = lab.folder / "calls; echo $HOME"  # a shell would never make a file of this name
     nodes = [

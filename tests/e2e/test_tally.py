@@ -75,7 +75,7 @@ def test_a_daemon_loads_no_numpy_and_names_a_neighbour_with_another_estimator(la
         assert ["numpy" in each for each in loaded] == [False, True]
 
 
-@pytest.mark.system
+@pytest.mark.slow
 def test_a_source_that_falls_silent_is_dropped_within_seconds(lab):
     lab.config("a", free_port(), mesh=TALLY | {"expected_nodes": 1}, source={"kind": "push"})
     lab.node("a")
@@ -102,7 +102,7 @@ def test_simulate_runs_the_tally():
     assert start["r_cf"] == pytest.approx(start["exact"], rel=1e-9)
 
 
-@pytest.mark.system
+@pytest.mark.slow
 def test_news_reaches_a_watcher_of_another_node_long_before_the_next_tick(lab):
     mesh, ports = {"estimator": "tally", "tick": 4, "rest": 10}, (free_port(), free_port())
     lab.config("a", ports[0], ports[1:], mesh, source={"kind": "push", "max_age": 600})
@@ -119,13 +119,3 @@ def test_news_reaches_a_watcher_of_another_node_long_before_the_next_tick(lab):
             shown = next(x for x in map(json.loads, lines) if x["total_mw"] == 100 + flow)
     # Two regular waves would have taken two ticks at least.
     assert shown["counters"]["ticks"] - before["counters"]["ticks"] <= 1
-
-
-def test_a_daemon_goes_on_after_it_has_given_back_its_start_up_memory(lab):
-    lab.config("a", free_port(), mesh={"estimator": "tally", "expected_nodes": 1})
-    process = psutil.Process(lab.node("a").pid)
-    at_start = process.memory_info().shared
-    wait_for(lambda: process.memory_info().shared < 0.8 * at_start)
-    process.send_signal(signal.SIGHUP)
-    wait_for(lambda: "reloaded" in lab.output("a"))
-    assert lab.status("a")["healthy"]

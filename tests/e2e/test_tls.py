@@ -65,7 +65,7 @@ def test_a_certificate_near_its_end_is_told_of_and_a_reload_replaces_it(lab):
     assert daemon.wait(10) == 0 and "Traceback" not in lab.output("a")
 
 
-@pytest.mark.system
+@pytest.mark.slow
 def test_verify_asks_over_tls(lab):
     ours = Authority(lab.folder)
     keys, _ = ours.issue("server") | TRUSTING, ours.issue("desk")
@@ -79,7 +79,7 @@ def test_verify_asks_over_tls(lab):
     assert run(*verify, *desk).returncode == 0
 
 
-@pytest.mark.system
+@pytest.mark.peer
 def test_prometheus_scrapes_with_a_client_certificate_and_not_without(lab):
     program = shutil.which("prometheus") or pytest.skip("prometheus is not installed")
     ours = Authority(lab.folder)
@@ -111,7 +111,7 @@ def test_prometheus_scrapes_with_a_client_certificate_and_not_without(lab):
     assert "ca_file demands a client certificate" in lab.output("a")
 
 
-@pytest.mark.system
+@pytest.mark.peer
 def test_the_outstation_serves_a_master_with_a_good_certificate_and_no_other(lab):
     ours, other = Authority(lab.folder), Authority(lab.folder, "other")
     ours.issue("good"), ours.issue("expired", days=-1), other.issue("foreign")
@@ -137,7 +137,7 @@ def test_the_outstation_serves_a_master_with_a_good_certificate_and_no_other(lab
     assert "Traceback" not in lab.output("a")
 
 
-@pytest.mark.system
+@pytest.mark.peer
 def test_the_source_reads_an_outstation_with_a_good_certificate_and_no_other(lab):
     ours, other = Authority(lab.folder), Authority(lab.folder, "other")
     ours.issue("good"), ours.issue("expired", days=-1), other.issue("foreign")

@@ -1,14 +1,17 @@
-"""From release 1ada43c to today: its files, and a running mesh."""
+"""From the releases to today: their files, and running meshes."""
 
 import json
 import shutil
 import subprocess
 import sys
+import tomllib
 
 import pytest
 
 from tests.support import release
+from tests.support.once import made_once
 from tests.support.processes import (
+    GRIDFLY,
     RECORD_STDIN,
     agreed,
     alarm_events,
@@ -18,8 +21,10 @@ from tests.support.processes import (
     wait_for,
 )
 from tests.support.shared import FEEDERS_CSV, FEEDERS_R_N, ROOT
+from tests.support.sites import call
 
 FIXTURES = ROOT / "tests/fixtures" / release.RELEASE
+FIXTURES_0_3 = ROOT / "tests/fixtures" / release.RELEASE_0_3
 NAMES = [f"n{i}" for i in range(5)]
 
 
@@ -49,16 +54,71 @@ def test_released_topologies_and_scenarios_open():
     assert "crash of 2" in played.stdout
 
 
-@pytest.fixture(scope="module")
+def test_the_sheets_of_0_3_deploy_as_they_did_and_its_survey_is_judged(tmp_path):
+    shutil.copytree(FIXTURES_0_3, tmp_path, dirs_exist_ok=True)
+    call("deploy", tmp_path / "site.toml", "-o", tmp_path / "hosts")
+    assert (tmp_path / "hosts/bus3.toml").read_text() == (tmp_path / "bus3.toml").read_text()
+    judged = json.loads(call("lookahead", tmp_path / "coast.m", tmp_path / "survey.csv", "--json"))
+    assert (judged["margin"], judged["nearest"]["line"]) == (0.4233, "1-3")
+
+
+def test_the_alarm_and_the_history_of_0_3_are_taken_up(lab):
+    shutil.copytree(FIXTURES_0_3, lab.folder, dirs_exist_ok=True)
+    mesh = {"estimator": "tally", "expected_nodes": 1, "stress_threshold": 0.1}
+    lab.config("quay", free_port(), mesh=mesh, history={"path": "history.jsonl"})
+    lab.node("quay")
+    shown = lab.agree(["quay"], lambda s: s["healthy"])
+    assert shown["alarm_since"] == json.loads((FIXTURES_0_3 / "quay.alarm").read_text())["since"]
+    history = lab.folder / "history.jsonl"
+    wait_for(lambda: history.read_text().count("\n") > 1)
+    old, new = history.read_text().splitlines()[:2]
+    assert old + "\n" == (FIXTURES_0_3 / "history.jsonl").read_text()
+    assert json.loads(old).keys() <= json.loads(new).keys()
+
+
+@pytest.mark.slow
+def test_daemons_and_lookouts_of_0_3_and_of_today_share_a_mesh(lab, tmp_path):
+    old = {"PYTHONPATH": str(release.unpack(tmp_path, release.RELEASE_0_3))}
+    call("topology", "ieee9", "-o", lab.folder / "t.toml", "--add-links")
+    data = tomllib.loads((lab.folder / "t.toml").read_text())
+    data["mesh"] |= {"estimator": "tally", "tick": 0.2}
+    for node in data["node"]:
+        node["address"] = f"127.0.0.1:{free_port()}"
+    call("deploy", lab.write("t.toml", data), "-o", lab.folder, "--run-dir", lab.folder)
+    names = [node["name"] for node in data["node"]]
+    daemons = {x: lab.node(x, **(old if i % 2 else {})) for i, x in enumerate(names)}
+    for at, environment in (("bus1", old), ("bus2", {})):  # each at a daemon of the other kind
+        lab.spawn([*GRIDFLY, "lookout", "ieee9", f"{at}.sock"], f"at-{at}", **environment)
+    margin = json.loads(run("lookahead", "ieee9", "--json").stdout)["margin"]
+
+    def shows_all(status, stood_in):
+        return (
+            status["healthy"]
+            and status["r_cf"] == pytest.approx(0.646943, abs=1e-6)
+            and status["stood_in"] == stood_in
+            and [each["state"] for each in status["lookouts"]] == ["working"] * 2
+            and status["lookahead"]["margin"] == pytest.approx(margin, abs=1e-3)
+        )
+
+    lab.agree(names, lambda s: shows_all(s, 0))
+    for dead, victim in enumerate(("bus4", "bus7"), 1):  # an old one, and a new one
+        daemons[victim].kill()
+        names.remove(victim)
+        lab.agree(names, lambda s, dead=dead: shows_all(s, dead))
+    assert not any(lab.status(name)["counters"]["drops"]["malformed"] for name in names)
+
+
+@pytest.fixture
 def released(tmp_path_factory):
-    source, environment = (tmp_path_factory.mktemp(name) for name in ("source", "env"))
-    release.unpack(source)
-    subprocess.run([sys.executable, "-m", "venv", environment], check=True)
-    subprocess.run([environment / "bin/pip", "install", "-q", source], check=True)
-    return environment / "bin/gridfly"
+    def install(folder):
+        subprocess.run([sys.executable, "-m", "venv", folder], check=True)
+        source = release.unpack(folder / "source")
+        subprocess.run([folder / "bin/pip", "install", "-q", source], check=True)
+
+    return made_once(tmp_path_factory, "released", install) / "bin/gridfly"
 
 
-@pytest.mark.system
+@pytest.mark.peer
 @pytest.mark.timeout(900)
 @pytest.mark.parametrize("estimator", ["sums", "census"])
 def test_a_running_mesh_is_upgraded_node_by_node(lab, released, estimator):

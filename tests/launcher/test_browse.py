@@ -93,7 +93,7 @@ def only_nodes(service, request, response):
         response["listOfIdentifier"] = [x for x in response["listOfIdentifier"] if "$" not in x]
 
 
-@pytest.mark.system
+@pytest.mark.peer
 async def test_a_device_gives_its_present_values_however_it_lists_its_names():
     # One node's name begins with another's, as in libiec61850's pull request 521.
     tenth, watts, amperes = "BAY1MEAS/MMXU10.TotW", "BAY1CTRL/GGIO1.AnIn1", "BAY1CTRL/GGIO1.AnIn2"

@@ -3,7 +3,7 @@ import pytest
 from tests.support.processes import free_port, run
 
 
-@pytest.mark.system
+@pytest.mark.slow
 def test_the_files_that_a_config_names_are_tried_only_on_request(lab):
     source = {"kind": "combined", "parts": [{"kind": "file", "path": "flows.csv"}]}
     paths = {"history": {"path": "log/h"}, "status_socket": "new/a.sock"}

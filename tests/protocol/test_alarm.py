@@ -199,7 +199,7 @@ def test_a_neighbour_that_keeps_restarting_does_not_hide_a_danger(paired, max_mi
         assert fleet.network.now - began <= 10
 
 
-@pytest.mark.system
+@pytest.mark.slow
 @PAIRED
 @pytest.mark.parametrize("seed", range(3))
 def test_with_a_gateway_dying_each_second_the_alarm_comes_within_10_s(paired, seed):
@@ -242,7 +242,7 @@ def test_a_split_of_a_moment_raises_nothing():
         assert not damper.judge(judged, 0.1 if is_split else 0.6, is_split, now)
 
 
-@pytest.mark.system
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "seed", [0, 2, 5, 107, 113, 182, 251, 259, 336, 608, 1142, 1325, 1358, 1984]
 )
@@ -251,13 +251,13 @@ def test_a_fleets_schedule_passes(seed):
     assert verdict.passed, f"gridfly faults --estimator tally --only fleet --seed {seed}"
 
 
-@pytest.mark.system
+@pytest.mark.slow
 def test_the_audit_sees_a_range_that_lacks_the_truth(monkeypatch):
     monkeypatch.setattr(PairedLine, "compare", lambda *_: None)
     assert any(trials.run_fleet_trial(seed, "ring").outside_range for seed in range(20))
 
 
-@pytest.mark.system
+@pytest.mark.slow
 def test_the_audit_sees_a_danger_without_an_alarm(monkeypatch):
     monkeypatch.setattr(states, "_PARTIAL_TICKS", 25)
     assert any(trials.run_fleet_trial(seed, "ring").unalarmed for seed in range(40))

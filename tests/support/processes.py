@@ -12,6 +12,7 @@ import time
 import psutil
 import tomli_w
 
+from tests.support.ports import free_port as free_port
 from tests.support.shared import ROOT
 
 GRIDFLY = [sys.executable, "-m", "launcher"]
@@ -54,12 +55,6 @@ def status(path):
         return request(path, b"status")
     except (OSError, ValueError):
         return None
-
-
-def free_port(kind=socket.SOCK_DGRAM):
-    with socket.socket(type=kind) as probe:
-        probe.bind(("127.0.0.1", 0))
-        return probe.getsockname()[1]
 
 
 def is_gone(process):

@@ -9,7 +9,7 @@ from pypower.idx_brch import SHIFT
 
 from launcher.calibration.points import operating_point
 from launcher.calibration.samples import Experiment, Sample
-from launcher.calibration.scoring import alarm_level, area_under_curve, scores
+from launcher.calibration.scoring import LABELS, alarm_level, area_under_curve, scores
 from launcher.calibration.shortage import refusal
 from launcher.grid.cascade import cascade
 from launcher.grid.flow import Grid
@@ -17,6 +17,7 @@ from launcher.grid.load import load_grid
 from launcher.grid.outages import BusBranchModel
 from node.config.mesh import MeshConfig
 from protocol.settings import Settings
+from tests.support.plots import plotted, run_plotting
 from tests.support.processes import run
 from tests.support.shared import ROOT, shared
 
@@ -36,7 +37,7 @@ def with_a_phase_shifter(grid):
         ("ieee24", 6),
         ("ieee39", 4),
         ("shifted", 4),
-        pytest.param("ieee118", 4, marks=pytest.mark.system),
+        pytest.param("ieee118", 4, marks=pytest.mark.slow),
     ],
 )
 def test_points_are_bearable_and_the_fast_cascade_equals_the_plain_one(case, points):
@@ -93,14 +94,18 @@ def test_noise_moves_r_cf_but_no_label_and_a_floor_undoes_most_of_it():
     assert abs(with_floor - 1).mean() < abs(noisy / clean - 1).mean() / 3
 
 
-@pytest.mark.system
+@pytest.mark.slow
 def test_the_command_gives_json_a_plot_and_lines_to_paste(tmp_path):
     arguments = "calibrate", "ieee24", "--points", 80, "--jobs", 1, "--min-flow-fraction", 0.01
     arguments += ("--no-margin",)
-    found = json.loads(run(*arguments, "--json", "--plot", tmp_path / "roc.png").stdout)[
-        "indicators"
-    ]
-    assert (tmp_path / "roc.png").stat().st_size > 10_000
+    done = run_plotting(*arguments, "--json", "--plot", tmp_path / "roc.png")
+    found, (panel,) = json.loads(done.stdout)["indicators"], plotted(tmp_path / "roc.png")
+    marks = [curve[0].tolist() for curve in panel.curves if len(curve) == 1]
+    for name in ("r_cf", "stress", "total_mw"):
+        score = found[name]
+        false_alarms, caught = panel.curve(f"{LABELS[name]}, area {score['auc']:.2f}")
+        assert np.trapezoid(caught, false_alarms) == pytest.approx(score["auc"])
+        assert [score["false_alarms"], 1 - score["missed"]] in marks
     for score in found.values():
         assert score["auc"] > 0.6
         assert score["missed_interval"][0] <= score["missed"] <= score["missed_interval"][1]
@@ -112,7 +117,7 @@ def test_the_command_gives_json_a_plot_and_lines_to_paste(tmp_path):
     assert pasted == (found["r_cf"]["threshold"], found["stress"]["threshold"], 0.01)
 
 
-@pytest.mark.system
+@pytest.mark.peer
 def test_against_ac_cascades_the_margin_beats_the_sums_and_its_advice_helps():
     arguments = "calibrate", "ieee30", "--truth", "ac", "--points", 60
     found = json.loads(run(*arguments, "--relief", "--json").stdout)
@@ -126,7 +131,7 @@ def test_against_ac_cascades_the_margin_beats_the_sums_and_its_advice_helps():
     assert mesh.margin_threshold == found["indicators"]["margin"]["threshold"]
 
 
-@pytest.mark.system
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("options", "said"),
     [
@@ -139,7 +144,7 @@ def test_it_says_so_when_there_is_nothing_to_tell_apart(options, said):
     assert (done.returncode, said in done.stderr, "[mesh]" in done.stdout) == (0, True, False)
 
 
-@pytest.mark.system
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "command", [("threshold", "--steps", 2), ("calibrate", "--points", 10, "--no-margin")]
 )
@@ -161,16 +166,18 @@ def test_a_few_points_of_one_kind_carry_no_threshold_and_more_points_are_asked_f
         assert (said in reason, advice) == (True, "raise --points to 1100")
 
 
-@pytest.mark.system
+@pytest.mark.slow
 def test_a_refused_threshold_is_not_in_the_json_either(tmp_path):
     options = "--points", 30, "--json", "--plot", tmp_path / "roc.png"
-    found = json.loads(run("calibrate", COAST, *AS_IN_THE_GUIDE, *options).stdout)
+    found = json.loads(run_plotting("calibrate", COAST, *AS_IN_THE_GUIDE, *options).stdout)
+    (panel,) = plotted(tmp_path / "roc.png")
+    assert (panel.legend, panel.texts) == ([], ["too few points of one kind for a curve"])
     assert 0 < found["blackouts"] < 30
     assert {value for score in found["indicators"].values() for value in score.values()} == {None}
     assert "raise --points to" in found["warnings"][-1]
 
 
-@pytest.mark.system
+@pytest.mark.slow
 @pytest.mark.parametrize(("load", "lost"), [((0.1, 0.2), 0.2), ((8, 9), 0.1)])
 def test_the_options_that_a_refusal_names_give_a_threshold(load, lost):
     arguments = "calibrate", COAST, *AS_IN_THE_GUIDE, "--load", *load, "--lost", lost
@@ -182,7 +189,7 @@ def test_the_options_that_a_refusal_names_give_a_threshold(load, lost):
         assert "[mesh]" in run(*arguments, option, *values.split()).stdout
 
 
-@pytest.mark.system
+@pytest.mark.slow
 def test_it_warns_of_each_threshold_that_the_case_itself_crosses():
     done = run("calibrate", COAST, "--points", 120, "--seed", 1, *AS_IN_THE_GUIDE)
     assert re.findall(r"(\w+) would raise the alarm at once", done.stderr) == ["R_CF"]

@@ -40,7 +40,7 @@ def test_as_few_links_as_can_be():
     assert len(bracing_links(meshes.from_case("ieee118").graph)) == 4
 
 
-@pytest.mark.system
+@pytest.mark.slow
 def test_topology_and_deploy_name_them_and_add_the_links(lab):
     file = lab.folder / "grid.toml"
     assert "would split the mesh: bus7;" in run("topology", "ieee14", "-o", file).stderr

@@ -47,7 +47,7 @@ def test_check_finds_pairs_that_do_not_match(tmp_path, data, change, message):
     assert (done.returncode, message in done.stderr) == (1, True)
 
 
-@pytest.mark.system
+@pytest.mark.slow
 def test_deploy_passes_them_on_and_check_compares_the_configs(tmp_path, data):
     for node in data["node"]:
         del node["lines"]
@@ -78,7 +78,7 @@ def test_a_mistake_within_one_node_is_refused(tmp_path, data, change, message):
         build_topology(data, tmp_path / "t.toml")
 
 
-@pytest.mark.system
+@pytest.mark.slow
 def test_simulate_stands_in_and_plays_a_wrong_meter_and_a_twin(tmp_path):
     faults = [("crash", "bus5"), ("twin", "bus8"), ("meter_out", "bus9"), ("wrong_sign", "bus2")]
     rows = [{"at": 10 * i, "kind": x, "nodes": [at]} for i, (x, at) in enumerate(faults, 1)]

@@ -42,7 +42,7 @@ def flows(source):
     return Grid(parse_case(source, "case.m")).base_flows.round(3).tolist()
 
 
-@pytest.mark.system
+@pytest.mark.slow
 @pytest.mark.parametrize("name", json.loads(EXPECTED.read_text()) if EXPECTED.exists() else [])
 def test_public_cases_match_an_independent_power_flow(name):
     expected = json.loads(EXPECTED.read_text())[name]

@@ -91,7 +91,7 @@ def test_pandapowers_placeholder_rating(tmp_path, tables, ratings, limits, note)
     assert note in grid.notes[0] if note else not grid.notes
 
 
-@pytest.mark.system
+@pytest.mark.peer
 def test_the_advice_for_pandapower_gives_its_flows_and_ratings(tmp_path):
     pandapower = pytest.importorskip("pandapower")
     from pandapower.converter.matpower import to_mpc
@@ -123,9 +123,9 @@ def test_the_advice_for_pandapower_gives_its_flows_and_ratings(tmp_path):
         ("switching_device.raw", 0.607455),
         ("version_34.raw", 0.607455),
         ("tiny_x.m", 0.552232),
-        pytest.param("no_limit.uct", 0.536598, marks=pytest.mark.system),
-        pytest.param("no_selected_limits.xiidm", 0.607455, marks=pytest.mark.system),
-        pytest.param("base.xiidm.gz", 0.607455, marks=pytest.mark.system),
+        pytest.param("no_limit.uct", 0.536598, marks=pytest.mark.peer),
+        pytest.param("no_selected_limits.xiidm", 0.607455, marks=pytest.mark.peer),
+        pytest.param("base.xiidm.gz", 0.607455, marks=pytest.mark.peer),
     ],
 )
 def test_files_from_the_field(name, value):
@@ -161,7 +161,7 @@ def test_public_matpower_files(name, value):
     assert value_of(shared(name)) == value
 
 
-@pytest.mark.system
+@pytest.mark.peer
 @pytest.mark.parametrize(
     ("name", "value", "station"),
     [("ieee39.raw", 0.162843, "LOAD3"), ("simple-eu.uct", 1.461074, "BBE2AA1")],
@@ -194,7 +194,7 @@ def their_flows(powsybl, network):
     return sorted(flows[np.isfinite(flows)])
 
 
-@pytest.mark.system
+@pytest.mark.peer
 @pytest.mark.parametrize("name", ["npcc.raw", "microgrid_be.zip"])
 def test_flows_match_pypowsybls_own(powsybl, name):
     file = shared(f"formats/{name}")
@@ -202,7 +202,7 @@ def test_flows_match_pypowsybls_own(powsybl, name):
     assert sorted(load_grid(str(file)).base_flows) == pytest.approx(theirs, abs=1e-6)
 
 
-@pytest.mark.system
+@pytest.mark.peer
 def test_tie_lines_hvdc_and_an_open_line(powsybl):
     from launcher.grid.readers.powsybl import case_from
 
@@ -216,7 +216,7 @@ def test_tie_lines_hvdc_and_an_open_line(powsybl):
         assert not any("differ" in note for note in grid.notes)
 
 
-@pytest.mark.system
+@pytest.mark.peer
 def test_cgmes_as_a_folder_and_without_its_powers(powsybl, tmp_path):
     file = shared("formats/microgrid_be.zip")
     with zipfile.ZipFile(file) as archive:
@@ -228,7 +228,7 @@ def test_cgmes_as_a_folder_and_without_its_powers(powsybl, tmp_path):
         load_grid(str(tmp_path))
 
 
-@pytest.mark.system
+@pytest.mark.peer
 def test_a_cgmes_model_is_calibrated_and_runs_as_a_local_mesh(powsybl, lab):
     file = shared("formats/microgrid_be.zip")
     assert json.loads(run("calibrate", file, "--points", 20, "--json").stdout)["points"] == 20
@@ -242,7 +242,7 @@ def test_a_cgmes_model_is_calibrated_and_runs_as_a_local_mesh(powsybl, lab):
     assert round(shown["r_cf"], 6) == value_of(file)
 
 
-@pytest.mark.system
+@pytest.mark.peer
 def test_the_demo_plays_a_ucte_model(powsybl, lab):
     file = shared("formats/simple-eu.uct")
     lab.gridfly(
@@ -259,7 +259,7 @@ def test_a_branch_out_of_service_is_listed():
     assert Grid(case).lines_out == ["10-99"]
 
 
-@pytest.mark.system
+@pytest.mark.peer
 def test_stations_and_open_lines_come_from_the_model(powsybl):
     from launcher.grid.readers.powsybl import case_from
 

@@ -12,7 +12,7 @@ from tests.launcher.grid.raw_files import Raw
 from tests.launcher.grid.test_archives import zipped
 from tests.launcher.grid.test_psse import lcc
 
-pytestmark = pytest.mark.system
+pytestmark = pytest.mark.peer
 powsybl = pytest.importorskip("pypowsybl")
 
 from launcher.grid.readers.powsybl import case_from  # noqa: E402

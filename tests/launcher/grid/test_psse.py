@@ -296,7 +296,7 @@ def test_a_file_cut_anywhere_is_refused_or_gets_a_note():
         assert "cut short" in said, text[:end]
 
 
-@pytest.mark.system
+@pytest.mark.peer
 @pytest.mark.parametrize("version", [33, 35])
 def test_names_stations_and_flows_are_those_through_pypowsybl(version):
     powsybl = pytest.importorskip("pypowsybl")

@@ -90,14 +90,14 @@ def test_a_raw_file_is_checked_by_its_angles():
         ),
         "formats/ieee39.raw",
         "formats/npcc.raw",
-        pytest.param("formats/microgrid_be.zip", marks=pytest.mark.system),
+        pytest.param("formats/microgrid_be.zip", marks=pytest.mark.peer),
     ],
 )
 def test_public_files_get_no_such_note(name):
     assert not [note for note in load_grid(str(shared(name))).notes if "solved flows" in note]
 
 
-@pytest.mark.system
+@pytest.mark.peer
 @pytest.mark.parametrize("by", ["flows", "voltages"])
 def test_an_iidm_model_that_lost_a_load(by):
     powsybl = pytest.importorskip("pypowsybl")

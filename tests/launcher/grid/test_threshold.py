@@ -18,6 +18,7 @@ from launcher.grid.balance import Dispatch
 from launcher.grid.cascade import cascade, heaviest_loading, targeted_line
 from launcher.grid.flow import Grid
 from launcher.grid.readers.matpower import parse_case
+from tests.support.plots import plotted, run_plotting
 from tests.support.processes import run
 
 CASE = """
@@ -54,14 +55,19 @@ def test_an_island_serves_what_its_own_generator_can():
     assert attacked(source + "mpc.branch(3, 6) = 25;", 1, 0) == (pytest.approx(40 / 90), 1)
 
 
-@pytest.mark.system
+@pytest.mark.slow
 def test_the_threshold_is_r_cf_at_the_tipping_point(tmp_path):
-    found = threshold(tmp_path, CASE, "--plot", "plot.png")
+    (case := tmp_path / "paper.m").write_text(CASE)
+    done = run_plotting("threshold", case, "--json", "--plot", tmp_path / "plot.png")
+    found = json.loads(done.stdout)
     assert found["threshold"] == pytest.approx(0.466582 / (2 / 3), abs=1e-4)
-    assert (tmp_path / "plot.png").stat().st_size
+    (panel,) = plotted(tmp_path / "plot.png")
+    assert panel.curves[0].tolist() == [[x["r_cf"], 100 * x["lost"]] for x in found["sweep"]]
+    assert set(panel.curve("threshold 0.700")[0]) == {found["threshold"]}
+    assert set(panel.curve("20% of demand")[1]) == {20}
 
 
-@pytest.mark.system
+@pytest.mark.slow
 def test_the_worst_line_can_be_worse_than_the_targeted_one(tmp_path):
     source = CASE + "mpc.branch(:, 6) = [70; 200; 200];"  # only the loss of b overloads anything
     assert "no threshold: no loading" in threshold(tmp_path, source)["verdict"]

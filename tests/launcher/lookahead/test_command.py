@@ -16,7 +16,7 @@ def survey_at(scale):
     return format_ends(each._replace(flow_mw=each.flow_mw * scale) for each in ends)
 
 
-@pytest.mark.system
+@pytest.mark.slow
 def test_each_file_gets_its_line_whatever_becomes_of_the_others(tmp_path):
     for name, text in {"light": survey_at(0.4), "bad": "node,line,flow_mw\na,b,c\n"}.items():
         (tmp_path / name).write_text(text)
@@ -36,7 +36,7 @@ def test_each_file_gets_its_line_whatever_becomes_of_the_others(tmp_path):
     assert sum(each["change_mw"] for each in heavy["relief"]) == pytest.approx(0, abs=1e-6)
 
 
-@pytest.mark.system
+@pytest.mark.slow
 def test_with_no_file_it_speaks_of_the_cases_own_flows():
     done = run("lookahead", "ieee39")
     assert done.returncode == 0

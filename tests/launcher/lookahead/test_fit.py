@@ -51,8 +51,8 @@ def test_open_lines_are_found_without_breaker_signals(wiring, opened):
     assert found.notes == []
 
 
-@pytest.mark.parametrize("case", ["ieee24", "ieee39"])
-def test_sound_but_noisy_meters_always_get_a_margin_and_few_open_lines_are_missed(case):
+@pytest.mark.parametrize(("case", "most"), [("ieee24", 0), ("ieee39", 2)])
+def test_sound_but_noisy_meters_always_get_a_margin_and_few_open_lines_are_missed(case, most):
     right = wrong = opened = 0
     for seed in range(40):
         situation = situation_of(case, seed)
@@ -61,9 +61,10 @@ def test_sound_but_noisy_meters_always_get_a_margin_and_few_open_lines_are_misse
         is_closed = situation.switched.closed
         opened += (~is_closed).sum()
         right += (~is_closed[found.open_lines]).sum()
-        wrong += is_closed[found.open_lines].sum()
+        # Of two lines in series, either may be named: the flows are the same.
+        wrong += (abs(situation.flows[found.open_lines]) > 1e-6).sum()
     assert right >= 0.8 * opened > 20
-    assert wrong <= 2
+    assert wrong <= most
 
 
 def test_a_silent_station_is_seen_from_its_far_ends(wiring):

@@ -31,7 +31,7 @@ def plain_losses(situation, scale):
     return {x: cascade(grid, scaled, x, closed)[0] for x in closed.nonzero()[0].tolist()}
 
 
-@pytest.mark.system
+@pytest.mark.slow
 @pytest.mark.parametrize(("case", "seeds"), [("ieee24", 5), ("ieee30", 5)])
 def test_the_plain_cascade_turns_fatal_just_at_the_margin(case, seeds):
     signs = set()
@@ -101,7 +101,7 @@ def test_our_ac_flows_are_pypowers(case, without):
     assert flows[0] == pytest.approx(their_flows, abs=0.5)
 
 
-@pytest.mark.system
+@pytest.mark.peer
 @pytest.mark.parametrize("case", ["ieee24", "ieee39", "ieee118"])
 def test_the_judges_ac_flows_are_pypowers(case):
     from launcher.calibration.ac import AcGrid

@@ -37,7 +37,7 @@ def relieved_by_generators():
     return outlook, forecaster_of("ieee39").relief_for(outlook, 0)
 
 
-@pytest.mark.system
+@pytest.mark.slow
 @pytest.mark.parametrize("case", ["ieee30", "ieee39"])
 def test_what_is_offered_can_be_done_and_leaves_no_outage_fatal(case):
     forecaster, outlooks = forecaster_of(case), list(fatal_outlooks(case))

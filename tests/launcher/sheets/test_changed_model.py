@@ -108,7 +108,7 @@ def test_a_second_run_on_an_edited_topology_still_keeps_the_edits(tmp_path):
         assert load_topology(site.toml).nodes[3].address == "a:1"
 
 
-@pytest.mark.system
+@pytest.mark.slow
 def test_500_stations_are_commissioned_from_two_sheets_and_survive_a_changed_model(tmp_path):
     case = shared("cases/pglib_opf_case500_goc.m")
     site = Site(tmp_path, case, *TALLY)

@@ -12,18 +12,17 @@ from protocol.gossip.estimators import slots
 from protocol.gossip.estimators.slots import Slots
 from protocol.gossip.snapshot import Snapshot
 from protocol.metric import Contribution
+from tests.support.plots import plotted, run_plotting
 from tests.support.processes import run
 from tests.support.shared import ROOT
 from tests.support.virtual import settle
-
-PNG = b"\x89PNG"
 
 
 def own_samples(network):
     return np.array([host.engine.estimator.slots.own for host in network.hosts])
 
 
-@pytest.mark.system
+@pytest.mark.slow
 def test_the_batched_path_agrees_with_the_engine_in_result_and_speed(monkeypatch):
     # The batched path has no rounds, so here retraction and the TTL must do all the work.
     monkeypatch.setattr(Snapshot, "want", lambda *_: None)
@@ -77,7 +76,7 @@ def test_waves_give_the_outcome_of_going_pair_by_pair():
     assert outcome(_waves(a, b, 50)) == outcome(zip(a, b, strict=True))
 
 
-@pytest.mark.system
+@pytest.mark.slow
 @pytest.mark.parametrize("diameter", [4, 12])
 def test_a_geometric_graph_has_its_diameter_and_partners_are_uniform_neighbours(diameter):
     rng = np.random.default_rng(3)
@@ -103,12 +102,20 @@ nodes = ["n1", "n2", "n3", "n4"]
 """
 
 
-@pytest.mark.system
+def column(rows, key):
+    return np.array([row[key] for row in rows], float)
+
+
+def draws(panel, label, xs, ys):
+    return np.allclose(panel.curve(label), [xs, ys], equal_nan=True)
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["--engine", "--batched"])
 def test_simulate_is_seeded_and_gives_a_table_json_and_a_plot(tmp_path, method):
     (tmp_path / "s.toml").write_text(SCENARIO)
-    arguments = "simulate", "complete", "--nodes", 8, "--scenario", "s.toml", method
-    first = run(*arguments, "--json", "--plot", "s.png", cwd=tmp_path).stdout
+    arguments = "simulate", "complete", "--nodes", 8, "--scenario", tmp_path / "s.toml", method
+    first = run_plotting(*arguments, "--json", "--plot", tmp_path / "s.png").stdout
     assert first == run(*arguments, "--json", cwd=tmp_path).stdout
     start, crash, change = json.loads(first)["events"]
     assert start["ticks_to_right"] < 10
@@ -116,7 +123,12 @@ def test_simulate_is_seeded_and_gives_a_table_json_and_a_plot(tmp_path, method):
     # The engine finds a node silent after 20 ticks; the bare merge rules wait for the TTL.
     assert (20 < crash["ticks_to_right"] < 50) == (method == "--engine")
     assert change["r_cf"] == pytest.approx(change["exact"], rel=0.5)
-    assert (tmp_path / "s.png").read_bytes().startswith(PNG)
+    timeline, (values, *_, shares) = json.loads(first)["timeline"], plotted(tmp_path / "s.png")
+    ticks = np.arange(len(timeline)) + 1
+    assert draws(values, "truth", ticks, column(timeline, "exact"))
+    assert draws(shares, "agreeing", ticks, 100 * column(timeline, "agreeing"))
+    assert shares.texts == [crash["event"], change["event"]]
+    assert ("published" in values.legend) == (method == "--engine")
     assert "crash of 2" in run(*arguments, "--seed", 1, cwd=tmp_path).stdout
 
 
@@ -142,39 +154,64 @@ def test_simulate_refuses_mistakes(tmp_path, fault, arguments, message):
     assert (done.returncode, message in done.stderr) == (1, True)
 
 
-@pytest.mark.system
+@pytest.mark.slow
 def test_a_scenario_moves_a_grid_and_the_published_value_follows(tmp_path):
     moving = (ROOT / "deploy/examples/moving.toml").read_text()
     (tmp_path / "s.toml").write_text(moving.replace("bus49", "bus12").replace("= 10\n", "= 2\n"))
-    arguments = "ieee14", "--scenario", "s.toml", "--set", "estimator=census", "--plot", "s.png"
-    found = json.loads(run("simulate", *arguments, "--json", cwd=tmp_path).stdout)
+    arguments = "ieee14", "--scenario", tmp_path / "s.toml", "--set", "estimator=census", "--json"
+    found = json.loads(run_plotting("simulate", *arguments, "--plot", tmp_path / "s.png").stdout)
     first, last = found["timeline"][0], found["timeline"][-1]
     assert abs(last["exact"] / first["exact"] - 1) > 0.1
     assert last["published"] == pytest.approx(last["exact"], rel=0.03)
     assert found["service"]["oldest_result"] < found["service"]["oldest_reading"]
-    assert (tmp_path / "s.png").read_bytes().startswith(PNG)
+    values, ages, _ = plotted(tmp_path / "s.png")
+    ticks = np.arange(len(found["timeline"])) + 1
+    for panel, label, key in (
+        (values, "truth", "exact"),
+        (values, "published", "published"),
+        (ages, "readings", "reading_age"),
+        (ages, "result", "result_age"),
+    ):
+        assert draws(panel, label, ticks, column(found["timeline"], key)), label
 
 
-@pytest.mark.system
+@pytest.mark.slow
 def test_the_cascade_study_draws_every_estimator(tmp_path):
-    done = run("study", "cascade", "--quick", "--jobs", 1, "-o", tmp_path)
-    assert done.returncode == 0, done.stderr
+    run_plotting("study", "cascade", "--quick", "--jobs", 1, "-o", tmp_path)
     rows = list(csv.DictReader((tmp_path / "cascade.csv").read_text().splitlines()))
     assert float(rows[95]["tally"]) == pytest.approx(float(rows[95]["truth"]), rel=1e-9)
     assert float(rows[95]["census"]) != pytest.approx(float(rows[95]["truth"]), rel=1e-3)
-    assert (tmp_path / "cascade.png").read_bytes().startswith(PNG)
+    (panel,) = plotted(tmp_path / "cascade.png")
+    assert panel.legend == ["sums", "census", "tally", "the truth"]
+    for label in panel.legend:
+        assert draws(panel, label, column(rows, "second"), column(rows, label.split()[-1])), label
 
 
-@pytest.mark.system
+@pytest.mark.slow
 def test_every_study_runs_in_its_quick_form(tmp_path):
-    done = run("study", "all", "--quick", "-o", tmp_path)
-    assert done.returncode == 0, done.stderr
+    run_plotting("study", "all", "--quick", "-o", tmp_path)
     tables = {
         p.stem: list(csv.DictReader(p.read_text().splitlines())) for p in tmp_path.glob("*.csv")
     }
     assert set(tables) == {"dynamics", "convergence", "recovery", "ttl", "demand", "day"}
-    assert all((tmp_path / f"{name}.png").read_bytes().startswith(PNG) for name in tables)
     assert [tables["dynamics"][step]["share_right"] for step in (49, 199, 299)] == ["1.0"] * 3
     assert all(int(row["round_stamp"]) < int(row["retraction"]) for row in tables["recovery"])
     for row in tables["day"]:
         assert 0 < abs(float(row["m_10000"]) / float(row["central"]) - 1) < 0.04
+
+    panels = {name: plotted(tmp_path / f"{name}.png") for name in tables}
+    for name, panel, label, x, y, only in (
+        ("dynamics", 0, "true sum", "step", "true_sum", {}),
+        ("dynamics", 0, "raw estimate", "step", "median", {}),
+        ("convergence", 0, "complete", "nodes", "clean_start", {"diameter": "1"}),
+        ("convergence", 0, "20 hops", "nodes", "clean_start", {"diameter": "20"}),
+        ("recovery", 0, "10 hops", "nodes", "retraction", {"diameter": "10"}),
+        ("recovery", 1, "10 hops", "nodes", "round_stamp", {"diameter": "10"}),
+        ("ttl", 0, "1,000 nodes", "ttl", "retraction", {}),
+        ("demand", 0, "base", "hour", "base", {}),
+        ("demand", 0, "profile 2", "hour", "profile_2", {}),
+        ("day", 0, "central", "hour", "central", {}),
+        ("day", 0, "gossip, m = 10000", "hour", "m_10000", {}),
+    ):
+        rows = [row for row in tables[name] if only.items() <= row.items()]
+        assert draws(panels[name][panel], label, column(rows, x), column(rows, y)), (name, label)

@@ -23,7 +23,7 @@ from tests.support.stations import (
     u_frame,
 )
 
-pytestmark = pytest.mark.system
+pytestmark = pytest.mark.peer
 STATUS = dict.fromkeys(["r_cf", "stress", "total_mw", "nodes", "threshold", "stress_threshold"], 1)
 ASK = i_frame(0, 0, interrogation(6, 1))
 

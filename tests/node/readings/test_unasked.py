@@ -91,7 +91,7 @@ async def test_a_flood_of_messages_does_not_flood_a_device_that_is_read_beside_t
             assert len(offers) - count <= 2 + 2 * (asyncio.get_running_loop().time() - began)
 
 
-@pytest.mark.system
+@pytest.mark.peer
 @pytest.mark.parametrize("combined", [False, True])
 async def test_an_iec_104_event_is_handed_on(tmp_path, combined):
     async with Iec104Station({1: 50.0}) as station:

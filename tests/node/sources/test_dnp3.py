@@ -10,7 +10,7 @@ from tests.support.mocks import Proxy
 from tests.support.peers import STATION, Peer
 from tests.support.sources import read_once, reading, until
 
-pytestmark = pytest.mark.system
+pytestmark = pytest.mark.peer
 LINK_STATUS, READ, CONFIRM = 11, 1, 0
 
 

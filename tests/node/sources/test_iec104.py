@@ -12,7 +12,7 @@ from tests.support.mocks import Proxy
 from tests.support.peers import STATION, Peer
 from tests.support.sources import measured, read_once, reading, until
 
-pytestmark = pytest.mark.system
+pytestmark = pytest.mark.peer
 
 
 def source(port, points=None, **keys):

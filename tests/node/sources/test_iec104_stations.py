@@ -20,7 +20,7 @@ from tests.support.stations import (
 )
 from tests.support.virtual_time import now, virtual
 
-pytestmark = pytest.mark.system
+pytestmark = pytest.mark.peer
 pytest.importorskip("hat.drivers")
 BOTH = {"a": 70, "b": 30}
 CLOCKS = pytest.mark.parametrize("clock_error", [0, -86400, 7200])

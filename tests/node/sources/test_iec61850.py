@@ -11,7 +11,7 @@ from tests.support.mms import CLOSED, OPEN, POSITION, POWER, WATTS, Recorder, ba
 from tests.support.processes import free_port, run, wait_for
 from tests.support.sources import read_once, reading, until
 
-pytestmark = pytest.mark.system
+pytestmark = pytest.mark.peer
 OTHER = "BAY1MEAS/MMXU2.TotW"
 WITH_BREAKER = {"a": {"reference": POWER, "breaker_reference": POSITION}}
 LIST, READ, DESCRIBE, CONCLUDE = 1, 4, 6, "0x8b"

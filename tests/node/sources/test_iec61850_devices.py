@@ -5,7 +5,7 @@ import pytest
 from tests.support.mms import POSITION, POWER, Quirky, bay, names_in, source
 from tests.support.sources import reading
 
-pytestmark = pytest.mark.system
+pytestmark = pytest.mark.peer
 MANY = {f"l{n}": f"BAY1MEAS/MMXU{n}.TotW" for n in range(2, 14)}
 FLOWS = {name: n for n, name in enumerate(MANY)}
 DESCRIBE = "getVariableAccessAttributes"

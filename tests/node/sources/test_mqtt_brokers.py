@@ -160,7 +160,7 @@ async def test_each_new_reason_for_a_failure_is_logged(lab):
 
 
 @needs_broker
-@pytest.mark.system
+@pytest.mark.peer
 def test_a_retained_message_of_100_mb_is_never_held(lab):
     start_broker(lab, port := free_port(socket.SOCK_STREAM))
     send(port, {"site": b"1" * 100_000_000}, retain=True)

@@ -194,9 +194,9 @@ class Mqtt:
 
 
 STATIONS = [
-    pytest.param(lambda x: Iec104(x, True), id="iec104 tagged", marks=pytest.mark.system),
-    pytest.param(lambda x: Iec104(x, False), id="iec104 untagged", marks=pytest.mark.system),
-    pytest.param(Iec61850, id="iec61850", marks=pytest.mark.system),
+    pytest.param(lambda x: Iec104(x, True), id="iec104 tagged", marks=pytest.mark.peer),
+    pytest.param(lambda x: Iec104(x, False), id="iec104 untagged", marks=pytest.mark.peer),
+    pytest.param(Iec61850, id="iec61850", marks=pytest.mark.peer),
     pytest.param(Dnp3, id="dnp3"),
     pytest.param(lambda x: Modbus(x, True), id="modbus"),
     pytest.param(lambda x: Modbus(x, False), id="modbus without ids"),

@@ -6,7 +6,7 @@ from launcher.sim.meshes import from_case
 from protocol.metric import Contribution, r_cf
 
 
-@pytest.mark.system
+@pytest.mark.slow
 @pytest.mark.parametrize(("samples", "allowed"), [(1000, 0.025), (10_000, 0.008)])
 def test_error_and_standard_error_on_ieee_118(samples, allowed):
     contributions = from_case("ieee118").contributions

@@ -121,7 +121,7 @@ def test_changes_and_leaves_do_not_wait_for_the_ttl(k):
     assert results(network) != before
 
 
-@pytest.mark.system
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", [*range(104, 110), 358])
 def test_a_fault_schedule_ends_right_with_no_false_settle(seed):
     verdict = run_trial(seed, "census")

@@ -22,7 +22,7 @@ def states(network):
 
 
 @pytest.mark.parametrize(
-    "seed", [0, 1, *(pytest.param(n, marks=pytest.mark.system) for n in (2, 3, 4, 5, 44, 362))]
+    "seed", [0, 1, *(pytest.param(n, marks=pytest.mark.slow) for n in (2, 3, 4, 5, 44, 362))]
 )
 def test_a_fault_schedule_ends_right_with_no_false_settle(seed):
     verdict = run_trial(seed)
@@ -30,7 +30,7 @@ def test_a_fault_schedule_ends_right_with_no_false_settle(seed):
     assert verdict.results
 
 
-@pytest.mark.system
+@pytest.mark.slow
 def test_the_faults_command_reports_its_counts():
     done = run("faults", "--schedules", 2, "--topology", "star")
     assert done.returncode == 0
@@ -48,7 +48,7 @@ def test_the_audit_catches_a_mesh_that_settles_on_mere_quiet(monkeypatch):
     assert audit.false_settles
 
 
-@pytest.mark.system
+@pytest.mark.slow
 def test_a_trial_fails_if_a_result_is_outdated(monkeypatch):
     monkeypatch.setattr(Snapshot, "want", lambda *_: None)
     assert not (verdict := run_trial(5, "census", "ring")).passed
@@ -104,7 +104,7 @@ def test_a_paused_node_does_not_wake_up_settled():
     assert sleeper.engine.drops["stale"]
 
 
-@pytest.mark.system
+@pytest.mark.slow
 def test_a_short_ttl_is_named_and_nothing_is_published():
     network = loaded(path(12)).network(1, samples=50, ttl=8)
     results = record(network, Settled)

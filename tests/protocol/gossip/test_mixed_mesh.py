@@ -59,7 +59,7 @@ class Mixed(Network):
         return self.run_until(done, 1000)
 
 
-@pytest.mark.system
+@pytest.mark.slow
 @MIXES
 @pytest.mark.parametrize("estimator", ["sums", "census"])
 def test_changes_and_crashes_are_published_no_later(released, old, estimator):
@@ -75,7 +75,7 @@ def test_changes_and_crashes_are_published_no_later(released, old, estimator):
         assert mixed <= before + 5  # the dice differ
 
 
-@pytest.mark.system
+@pytest.mark.slow
 @MIXES
 @pytest.mark.parametrize("restarted", [7, 3], ids=["an old node", "a new node"])
 @pytest.mark.parametrize("at", [20, 310, 400])
@@ -87,7 +87,7 @@ def test_no_restart_is_counted_twice(released, old, restarted, at):
     assert {event.estimate.nodes for _, _, event in network.results} == {SIZE}
 
 
-@pytest.mark.system
+@pytest.mark.slow
 @MIXES
 def test_a_moving_grid_gets_results_at_least_as_often(released, old):
     def longest_gap(old):
@@ -131,7 +131,7 @@ def test_the_release_refuses_a_node_with_a_floor_that_it_does_not_know(released)
     assert {node for node, _, drop in drops if "min_flow_fraction 0.01" in drop.detail} == {6, 7}
 
 
-@pytest.mark.system
+@pytest.mark.slow
 def test_an_upgrade_shows_no_partial_result_and_skips_no_step(released):
     network = Mixed(released, ALL, round=5000)
     network.ticks_until_all_publish()

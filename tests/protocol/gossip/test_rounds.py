@@ -32,7 +32,7 @@ def scattered_ieee_118(seed):
     return network
 
 
-@pytest.mark.system
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(5))
 def test_ieee_118_aligns_within_40_ticks_despite_drift_and_loss(seed):
     network = scattered_ieee_118(seed)
@@ -41,7 +41,7 @@ def test_ieee_118_aligns_within_40_ticks_despite_drift_and_loss(seed):
     assert spread(network) <= 0.01 * PERIOD
 
 
-@pytest.mark.system
+@pytest.mark.slow
 def test_a_restart_brings_one_early_round_and_leaves_the_schedule_alone():
     network = settled_network(ring(12), round=PERIOD)
     network.run(PERIOD + 100 - network.now)

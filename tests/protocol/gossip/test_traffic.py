@@ -22,13 +22,17 @@ def value_bytes(network):
     return sizes
 
 
-@pytest.mark.system
+@pytest.mark.slow
 @pytest.mark.parametrize(("estimator", "budget"), [("sums", 4000), ("census", 385)])
 def test_quiet_traffic_on_ieee_118_is_within_budget_and_keeps_values_alive(estimator, budget):
     network = meshes.from_case("ieee118").network(1, estimator=estimator)
     network.start_all()
     settle(network)
     before, results = sent(network), [each.result for each in network.engines()]
+    for found in (each.estimate for each in results if estimator == "census"):
+        assert (found.exact, found.nodes) == (True, 118)
+        assert found.r_cf == pytest.approx(0.743517, abs=1e-5)
+        assert found.total_mw == pytest.approx(9592.455, abs=1e-3)
     network.run(network.settings.ttl)
     assert (sent(network) - before) / 118 / network.settings.ttl <= budget
     assert [each.result for each in network.engines()] == results

@@ -161,7 +161,7 @@ def test_an_end_is_named_only_if_it_discloses():
     assert (dispute.line, *(each.node for each in dispute.ends)) == (None, None, None)
 
 
-@pytest.mark.system
+@pytest.mark.slow
 @RULE
 def test_sound_meters_that_are_read_apart_are_not_disputed(monkeypatch, kept):
     if not kept:
@@ -170,7 +170,7 @@ def test_sound_meters_that_are_read_apart_are_not_disputed(monkeypatch, kept):
     assert (found["lines disputed %"] == 0) == kept
 
 
-@pytest.mark.system
+@pytest.mark.slow
 def test_noise_losses_and_trips_raise_no_false_alarm():
     """The benchmark runs the whole hour."""
     found = sound_meters(meshes.braced(meshes.from_case("ieee118")), 420, 3)
@@ -192,7 +192,7 @@ def test_losing_the_sound_end_does_not_make_the_wrong_one_good(monkeypatch, lose
     assert fleet.holds(fleet.nobody_healthy, 25) == kept
 
 
-@pytest.mark.system
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(6))
 def test_a_restart_does_not_give_a_wrong_meter_another_10_s(seed):
     fleet = Fleet(seed=seed)

@@ -104,7 +104,7 @@ def test_requests_without_end_start_two_surveys_a_second():
     assert 15 <= len(ended) <= 21
 
 
-@pytest.mark.system
+@pytest.mark.slow
 def test_when_all_survey_at_once_each_is_whole_or_says_it_is_not():
     fleet = Fleet("ieee30")
     for node in range(30):
@@ -127,7 +127,7 @@ def test_one_that_outgrows_its_bound_is_cut_and_says_so(monkeypatch):
     assert 0 < len(survey.ends) < 1500 / 20
 
 
-@pytest.mark.system
+@pytest.mark.slow
 def test_surveys_neither_delay_the_tally_nor_change_it():
     def results(with_surveys):
         fleet = Fleet("ieee30")

@@ -66,7 +66,7 @@ def test_a_grid_that_only_wanders_rests_and_stays_healthy_with_true_ages():
     assert 5 <= number(fleet) - before <= 8 and 5 < max(ages) < 6.5
 
 
-@pytest.mark.system
+@pytest.mark.slow
 def test_the_idle_lines_of_a_large_wandering_grid_do_not_keep_it_awake():
     network = news.running_fleet(meshes.from_case("ieee118"), 1, rest=3)
     network.world.wander, before = 0.01, bytes_sent(network)
@@ -207,7 +207,7 @@ def test_the_start_moves_to_the_middle_of_a_long_mesh_and_loses_no_wave():
     assert not audit.false_settles
 
 
-@pytest.mark.system
+@pytest.mark.slow
 @pytest.mark.parametrize(("delay", "bandwidth"), [(0.3, np.inf), (0.05, 4000)])
 def test_on_slow_links_news_is_no_slower_and_hardly_dearer_than_none(monkeypatch, delay, bandwidth):
     def course():

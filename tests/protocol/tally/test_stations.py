@@ -53,7 +53,7 @@ def covers_the_truth(fleet):
     )
 
 
-@pytest.mark.system
+@pytest.mark.slow
 def test_a_silent_station_is_stood_in_for_with_a_range_for_what_only_it_meters():
     mesh = by_station("ieee39")
     fleet, stood_in = Fleet(mesh, max_range=0.9), 0
@@ -78,7 +78,7 @@ def test_a_silent_station_is_stood_in_for_with_a_range_for_what_only_it_meters()
     assert 0 < stood_in < len(with_buses(mesh))
 
 
-@pytest.mark.system
+@pytest.mark.slow
 def test_a_wrong_meter_at_a_station_with_buses_is_disputed_and_the_range_holds_the_truth():
     fleet = Fleet(mesh := by_station("ieee39"))
     for station in with_buses(mesh)[:4]:

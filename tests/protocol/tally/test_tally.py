@@ -73,7 +73,7 @@ def starter_of(graph, node):
     return network, audit
 
 
-@pytest.mark.system
+@pytest.mark.slow
 @pytest.mark.parametrize(("loss", "oldest"), [(0, 1.5), (0.3, 4)])
 def test_ieee_118_is_exact_fresh_and_cheap(loss, oldest):
     mesh = meshes.from_case("ieee118")
@@ -87,7 +87,7 @@ def test_ieee_118_is_exact_fresh_and_cheap(loss, oldest):
     assert (counts(results), audit.false_settles) == ({118}, [])
 
 
-@pytest.mark.system
+@pytest.mark.slow
 def test_1354_nodes_cost_each_little_more():
     network, audit = running_tally(meshes.from_case(str(shared("cases/case1354pegase.m"))), 1)
     before = bytes_sent(network)
@@ -113,7 +113,7 @@ def test_crashes_show_within_5_s_and_partitions_and_heals_within_6(seed):
         assert seconds <= (5 if "crash" in event else 6), event
 
 
-@pytest.mark.system
+@pytest.mark.slow
 def test_three_crash_loops_leave_no_result_older_than_15_s():
     network, audit = running_tally(meshes.from_case("ieee30"), 1)
     rng = np.random.default_rng(1)
@@ -406,7 +406,7 @@ def test_further_totals_and_fields_are_ignored():
     assert messages.parse((*head, (*echo, 1.5, "more"), outcome, name, "new"), b"t" * 8) == MESSAGE
 
 
-@pytest.mark.system
+@pytest.mark.slow
 @given(st.lists(st.integers(0, 10), min_size=1, max_size=5), ANYTHING)
 def test_a_message_with_any_field_replaced_is_valid_or_refused(place, value):
     def replaced(fields, steps):
