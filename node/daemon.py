@@ -315,14 +315,9 @@ class Daemon:
     def _tell_watchers(self, warnings: list[str]) -> None:
         engine, sampler = self.engine, self.sampler
         if self._socket.watched:
+            method = engine.method
             shown = (
-                (
-                    engine.state,
-                    engine.result,
-                    engine.method.late,
-                    engine.method.revision,
-                    *warnings,
-                ),
+                (engine.state, engine.result, method.late, method.revision, *warnings),
                 (self.reporter.raised, self._verdicts),
                 (self.config, self.keys, sampler.quality, sampler.error),
                 [(each.address, each.answering) for each in engine.neighbours],

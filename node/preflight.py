@@ -51,10 +51,9 @@ def file_problems(config: NodeConfig) -> list[str]:
                 problems.append(str(error))
     history = config.history.path if config.history else None
     for path in filter(None, (config.status_socket, config.pid_file, config.alarm_file, history)):
-        will_be_made = path.parent == config.status_socket.parent and not os.path.exists(
-            path.parent
-        )
-        if not os.access(path.parent.parent if will_be_made else path.parent, os.W_OK | os.X_OK):
+        folder = path.parent
+        will_be_made = folder == config.status_socket.parent and not os.path.exists(folder)
+        if not os.access(folder.parent if will_be_made else folder, os.W_OK | os.X_OK):
             problems.append(f"{path}: cannot be written: its folder is missing or not writable")
     if history and os.path.exists(history) and not os.access(history, os.R_OK | os.W_OK):
         problems.append(f"{history}: cannot be written: Permission denied")

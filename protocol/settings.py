@@ -64,10 +64,10 @@ class Settings:
 class Traits:
     """What a driver must know of an estimator."""
 
-    streams: bool  # it gives a result each tick from the latest readings, not one for each change
+    streams: bool  # a result comes each tick, whether or not anything has changed
     poll_ticks: int
     needs_numpy: bool
-    gossips: bool = False  # in rounds that must settle; otherwise it runs waves, which can rest
+    gossips: bool = False  # in rounds that must settle; otherwise in waves, which news can hurry
     carries_lines: bool = False  # stress, names, stand-ins, surveys and verdicts
 
 

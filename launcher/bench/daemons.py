@@ -14,7 +14,6 @@ from launcher.bench.processes import cpu_percent_over, memory_of, started, wait_
 from launcher.central import case_or_topology
 from launcher.fleet.topology import build_topology
 from launcher.local.folder import page_addresses
-from launcher.sim.network import UDP_IPV4_HEADER_BYTES
 from node.system.text import MIB
 from protocol.settings import TRAITS
 
@@ -29,17 +28,14 @@ def _quiet_cost(plan: Plan, estimator: str, samples: int) -> Figures:
     topology, _ = case_or_topology(plan.grid, mesh | ({"tick": 0.05} if plan.quick else {}))
     with started(topology) as daemons:
         wait_until(daemons.have_settled, 600, "the mesh to settle", pause=3 * topology.mesh.tick)
-        counters = "ticks", "sent_bytes", "sent_datagrams"
-        before = [daemons.total(counter) for counter in counters]
+        ticks, sent = daemons.total("ticks"), daemons.bytes_sent().sum()
         cpu = cpu_percent_over(daemons.processes, 1 if plan.quick else _QUIET_SECONDS)
-        ticks, payload, datagrams = (
-            daemons.total(c) - b for c, b in zip(counters, before, strict=True)
-        )
+        ticks, sent = daemons.total("ticks") - ticks, daemons.bytes_sent().sum() - sent
         return {
             "CPU %": statistics.mean(cpu),
             "busiest node's": max(cpu),
             **memory_of(daemons.processes),
-            "quiet B/tick": (payload + UDP_IPV4_HEADER_BYTES * datagrams) / ticks,
+            "quiet B/tick": float(sent / ticks),
         }
 
 

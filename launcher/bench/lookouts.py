@@ -2,17 +2,16 @@
 
 import asyncio
 import random
-import sys
 from collections.abc import Callable
 from contextlib import ExitStack
 from functools import partial
 from pathlib import Path
 
 import psutil
-import tomli_w
 
 from launcher.bench.base import Plan, Results, distribution
-from launcher.bench.processes import first_to_show, running, wait_until
+from launcher.bench.processes import GRIDFLY, first_to_show, running, started
+from launcher.fleet.topology import build_topology
 from launcher.grid.load import load_grid
 from launcher.local.folder import claimed
 from launcher.local.played_grid import PlayedGrid
@@ -23,7 +22,6 @@ from node.outputs.status_keys import Status
 from node.system import clock
 from node.system.text import write_atomically
 
-_GRIDFLY = [sys.executable, "-P", "-m", "launcher"]
 _TRIPS = 8
 _PAGE_POLL_SECONDS = 0.4
 
@@ -35,25 +33,20 @@ class _Trial:
         self._played.ease_until_safe()
 
     def run(self, trips: int) -> Results:
-        place, names = self._place, self._grid.names
         data = self._played.topology_data({"estimator": "tally", "margin_threshold": 0.0})
         for node in data["node"]:
             path = node["source"]["path"]
             node["source"] = {"kind": "file", "path": path, "max_age": 3600, "implausible_above": 0}
-        (place / "mesh.toml").write_text(tomli_w.dumps(data))
-        lines, log = self._dangerous_lines(trips), place / "up.log"
+        lines = self._dangerous_lines(trips)
         self._write(self._files(None))
-        with ExitStack() as stack:
+        with started(build_topology(data, Path(self._case))) as daemons, ExitStack() as stack:
 
-            def lookout(name: str) -> psutil.Popen:
-                command = [*_GRIDFLY, "lookout", self._case, f"{place}/mesh/{name}.sock"]
-                return stack.enter_context(running(command, place / f"{name}.log"))
+            def lookout(socket: Path) -> psutil.Popen:
+                command = [*GRIDFLY, "lookout", self._case, str(socket)]
+                return stack.enter_context(running(command, socket.with_suffix(".lookout")))
 
-            stack.enter_context(
-                running([*_GRIDFLY, "up", f"{place}/mesh.toml", f"--dir={place}/mesh"], log)
-            )
-            wait_until(lambda: "nodes are up" in log.read_text(), 300, "the nodes to start")
-            return asyncio.run(self._measure(lines, lookout(names[0]), partial(lookout, names[-1])))
+            self._sockets = first, *_, last = daemons.sockets
+            return asyncio.run(self._measure(lines, lookout(first), partial(lookout, last)))
 
     async def _measure(
         self, lines: list[int], first: psutil.Popen, start_second: Callable[[], object]
@@ -97,19 +90,16 @@ class _Trial:
     async def _seconds_until(
         self, shows: Callable[[Status], bool], act: Callable[[], object]
     ) -> float:
-        sockets = [self._place / "mesh" / f"{name}.sock" for name in self._grid.names]
         pause = 1 + 2 * random.random()  # to any point between two surveys
-        began, _ = await first_to_show(sockets, shows, act, pause)
+        began, _ = await first_to_show(self._sockets, shows, act, pause)
         return clock.now() - began
 
     def _dangerous_lines(self, count: int) -> list[int]:
         """The heaviest whose trip makes another outage fatal, where redispatch helps."""
         forecaster, found = Forecaster(self._grid), []
         for line in (-abs(self._grid.base_flows)).argsort().tolist():
-            outlook = forecaster.of_ends(
-                ends_of(self._grid.names, self._played.lines_without(line))
-            )
-            forecaster.advise(outlook)
+            ends = ends_of(self._grid.names, self._played.lines_without(line))
+            forecaster.advise(outlook := forecaster.of_ends(ends))
             if forecaster.told(outlook)["relief"]:
                 found.append(line)
             if len(found) == count:

@@ -13,17 +13,12 @@ from launcher.sim.meshes import Mesh
 from launcher.sim.network import Network
 from launcher.sim.stations import FLAWS, Flaw
 from protocol.health import is_healthy
-from protocol.metric import r_cf
 
 _HOUR, _TRIPS = 3600, 6
 _LONGEST_LAG = 5
 _WRONG_METERS = 8
 # The threshold lies this far under the lowest true R_CF, so that any alarm is a false one.
 _HEADROOM = 0.95
-
-
-def _true_r_cf(network: Network) -> float:
-    return r_cf(map(network.settings.contribution, truth.true_lines(network))) or 0
 
 
 def _restless(mesh: Mesh, seconds: int, trips: int) -> Network:
@@ -43,7 +38,7 @@ def sound_meters(mesh: Mesh, seconds: int, trips: int) -> Figures:
     rehearsal, lowest = _restless(mesh, seconds, trips), np.inf
     for _ in range(seconds):
         rehearsal.run(1)
-        lowest = min(lowest, _true_r_cf(rehearsal))
+        lowest = min(lowest, truth.whole_r_cf(rehearsal))
     network = _restless(mesh, seconds, trips)
     alarms = Alarms(network, _HEADROOM * lowest)
     network.start_all()
@@ -72,7 +67,7 @@ def seconds_to_name(mesh: Mesh, flaw: Flaw, seed: int) -> float:
     network.meters.spoil(station, line, flaw)
     if flaw == "frozen":
         network.world.surge([station], 1)
-    wanted = _true_r_cf(network)
+    wanted = truth.whole_r_cf(network)
 
     def is_named_everywhere() -> bool:
         for engine in network.engines():
@@ -87,18 +82,14 @@ def seconds_to_name(mesh: Mesh, flaw: Flaw, seed: int) -> float:
     return seconds_until(network, is_named_everywhere)
 
 
-def _naming_trial(task: tuple[Flaw, int], grid: str) -> float:
-    return seconds_to_name(meshes.braced(meshes.from_case(grid)), *task)
-
-
 def wrong(plan: Plan) -> Results:
-    flaws, count = [x for x in FLAWS if x != "meter_out"], 1 if plan.quick else _WRONG_METERS
-    tasks = [(flaw, seed) for flaw in flaws for seed in range(count)]
-    times = list(each_outcome(partial(_naming_trial, grid=plan.grid), tasks, plan.jobs, "meters"))
-    return {
-        flaw.replace("_", " "): distribution("named everywhere, median s", row.tolist())
-        for flaw, row in zip(flaws, np.reshape(times, (len(flaws), count)), strict=True)
-    }
+    mesh = meshes.braced(meshes.from_case(plan.grid))
+    seeds = range(1 if plan.quick else _WRONG_METERS)
+    results: Results = {}
+    for flaw in (each for each in FLAWS if each != "meter_out"):
+        times = list(each_outcome(partial(seconds_to_name, mesh, flaw), seeds, plan.jobs, "meters"))
+        results[flaw.replace("_", " ")] = distribution("named everywhere, median s", times)
+    return results
 
 
 def sound(plan: Plan) -> Results:

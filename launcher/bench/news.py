@@ -8,14 +8,14 @@ import numpy as np
 
 from launcher.bench.base import Plan, Results, distribution
 from launcher.bench.simulated import bytes_sent
-from launcher.bench.tally import tally_fleet
+from launcher.bench.tally import seconds_until, tally_fleet
 from launcher.console.parallel import each_outcome
 from launcher.sim import truth
 from launcher.sim.meshes import Mesh, from_case
 from launcher.sim.network import Network
 from node.errors import UserError
+from protocol.engine import Engine
 from protocol.health import is_healthy
-from protocol.metric import r_cf
 
 _LOOKS_PER_SECOND = 100
 _PATIENCE_SECONDS = 30
@@ -46,16 +46,12 @@ def strike(network: Network, change: Callable[[], object], rng: np.random.Genera
 
 
 def seconds_until_exact(network: Network) -> float:
-    exact = r_cf(map(network.settings.contribution, truth.true_lines(network))) or 0
-    began, engines = network.now, network.engines()
-    while not all(
-        each.result and math.isclose(each.result.estimate.r_cf or 0, exact, rel_tol=1e-9)
-        for each in engines
-    ):
-        if network.now - began > _PATIENCE_SECONDS:
-            return math.inf
-        network.run(1 / _LOOKS_PER_SECOND)
-    return network.now - began
+    exact = truth.whole_r_cf(network)
+
+    def is_exact(engine: Engine) -> bool:
+        return math.isclose(engine.method.live_r_cf() or 0, exact, rel_tol=1e-9)
+
+    return seconds_until(network, lambda: all(map(is_exact, network.engines())), _LOOKS_PER_SECOND)
 
 
 def trip_times(mesh: Mesh, rest: int, trips: int, seed: int) -> list[float]:

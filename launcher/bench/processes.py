@@ -11,6 +11,7 @@ from contextlib import ExitStack, aclosing, contextmanager
 from pathlib import Path
 from typing import cast
 
+import numpy as np
 import psutil
 
 from launcher.bench.base import Figures
@@ -18,11 +19,13 @@ from launcher.fleet.topology import Topology
 from launcher.local import client
 from launcher.local.folder import claimed, write_configs
 from launcher.local.report import agreed_status
+from launcher.sim.network import UDP_IPV4_HEADER_BYTES
 from node.errors import UserError
 from node.outputs.status_keys import Status
 from node.system import clock
 from node.system.text import MIB
 
+GRIDFLY = [sys.executable, "-P", "-m", "launcher"]
 _SET_PARENT_DEATH_SIGNAL = 1
 _PATIENCE_SECONDS = 90
 
@@ -94,10 +97,9 @@ class Daemons:
         self.sockets = [folder / f"{name}.sock" for name in self.names]
         self.processes: list[psutil.Process] = []
         python = ["env", f"PYTHONPATH={release.absolute()}"] if release else []
-        python += [sys.executable, "-P", "-m", "launcher"]
         for name, holder in zip(topology.names, write_configs(topology, folder), strict=True):
             holder.close()
-            command = [*python, "node", str(folder / f"{name}.toml")]
+            command = [*python, *GRIDFLY, "node", str(folder / f"{name}.toml")]
             self.processes.append(cleanup.enter_context(running(command, folder / f"{name}.log")))
             wait_until((folder / f"{name}.pid").exists, 60, f"{name} to start", pause=0.02)
 
@@ -106,6 +108,12 @@ class Daemons:
 
     def total(self, counter: str) -> int:
         return sum(cast(int, status["counters"].get(counter)) for status in self.statuses())
+
+    def bytes_sent(self) -> np.ndarray:
+        """By each, with headers."""
+        counters = [status["counters"] for status in self.statuses()]
+        sent = [x["sent_bytes"] + UDP_IPV4_HEADER_BYTES * x["sent_datagrams"] for x in counters]
+        return np.array(sent)
 
     def have_settled(self) -> bool:
         healthy = [each for each in self.statuses() if each["healthy"]]

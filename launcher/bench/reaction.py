@@ -17,7 +17,6 @@ from launcher.central import case_as_topology
 from launcher.fleet.topology import Topology, build_topology
 from launcher.local.folder import claimed
 from launcher.sim.meshes import from_case
-from launcher.sim.network import UDP_IPV4_HEADER_BYTES
 from launcher.sim.world import SimulatedGrid
 from node.outputs.status_keys import Status
 from protocol.metric import r_cf
@@ -88,25 +87,19 @@ def _trip_times(daemons: Daemons, scada: _Scada, trips: int, rest: int) -> list[
 
 
 def _wandering_cost(daemons: Daemons, scada: _Scada, seconds: int) -> Figures:
-    def sent() -> np.ndarray:
-        counters = [status["counters"] for status in daemons.statuses()]
-        return np.array(
-            [x["sent_bytes"] + UDP_IPV4_HEADER_BYTES * x["sent_datagrams"] for x in counters]
-        )
-
     def cpu_seconds() -> float:
         return float(statistics.mean(sum(each.cpu_times()[:2]) for each in daemons.processes))
 
     scada.world.wander = _WANDER
     # In this order, so that answering us is not counted as their work.
-    sent_before, cpu_before, began = sent(), cpu_seconds(), time.monotonic()
+    sent_before, cpu_before, began = daemons.bytes_sent(), cpu_seconds(), time.monotonic()
     for second in range(1, seconds + 1):
         scada.world.advance_to(second)
         scada.prepare()
         scada.publish()
         time.sleep(max(began + second - time.monotonic(), 0))
     cpu, elapsed = cpu_seconds() - cpu_before, time.monotonic() - began
-    rates = (sent() - sent_before) / elapsed
+    rates = (daemons.bytes_sent() - sent_before) / elapsed
     return {"B/s": rates.mean(), "busiest": rates.max(), "CPU %": 100 * cpu / elapsed}
 
 

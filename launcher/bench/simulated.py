@@ -43,11 +43,8 @@ def removable_node(mesh: Mesh, gone: set[int], rng: np.random.Generator) -> int:
         without = gone | {node}
         links = [link for link in mesh.graph.links() if without.isdisjoint(link)]
         rest = Graph.from_links(len(mesh.graph), links).components()[0]
-        if (
-            node not in gone
-            and mesh.contributions[node].p_mw
-            and len(rest) + len(without) == len(mesh.graph)
-        ):
+        splits_nothing = len(rest) + len(without) == len(mesh.graph)
+        if node not in gone and mesh.contributions[node].p_mw and splits_nothing:
             return int(node)
     raise ValueError("every node holds the mesh together")
 

@@ -148,16 +148,11 @@ def fault_times(mesh: Mesh, seed: int, tick: float = 1.0) -> dict[str, float]:
     return found
 
 
-def _fault_trial(task: tuple[float, int], grid: str) -> dict[str, float]:
-    return fault_times(from_case(grid), task[1], task[0])
-
-
 def faults(plan: Plan) -> Results:
-    tasks = [(tick, seed) for tick in (1.0, 2.0) for seed in range(1 if plan.quick else _TRIALS)]
-    outcomes = list(each_outcome(partial(_fault_trial, grid=plan.grid), tasks, plan.jobs, "tally"))
     results: Results = {}
     for tick in (1.0, 2.0):
-        runs = [run for task, run in zip(tasks, outcomes, strict=True) if task[0] == tick]
+        trial = partial(fault_times, from_case(plan.grid), tick=tick)
+        runs = list(each_outcome(trial, range(1 if plan.quick else _TRIALS), plan.jobs, "tally"))
         for event in runs[0]:
             seconds = [run[event] for run in runs]
             results[f"tick {tick:g} s, {event}"] = distribution("median s", seconds)

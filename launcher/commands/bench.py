@@ -1,52 +1,39 @@
 import signal
 from pathlib import Path
+from pkgutil import resolve_name
 
 import click
 
-from launcher.bench import (
-    baselines,
-    daemons,
-    fleet,
-    lookouts,
-    margins,
-    meters,
-    moving,
-    news,
-    reaction,
-    serf,
-    simulated,
-    surveys,
-    tally,
-)
 from launcher.bench.base import GRID, Plan, Results
 from launcher.commands import options
 from launcher.console import terminal
 
+# Each is a function of launcher.bench.
 _PARTS = {
-    "accuracy": simulated.accuracy,
-    "moving": moving.measure,
-    "recovery": simulated.recovery,
-    "traffic": simulated.traffic,
-    "tally": tally.steady,
-    "tally-faults": tally.faults,
-    "news": news.measure,
-    "far-ends": tally.far_ends,
-    "fleet": fleet.measure,
-    "wrong-meters": meters.wrong,
-    "sound-meters": meters.sound,
-    "baselines": baselines.baselines,
-    "scale": baselines.scale,
-    "daemons": daemons.quiet,
-    "reaction": reaction.measure,
-    "serf": serf.measure,
-    "extras": daemons.extras,
-    "calibration": margins.calibration,
-    "margins": margins.margins,
-    "screens": margins.screens,
-    "surveys": surveys.speed,
-    "surveys-beside": surveys.beside_tally,
-    "lookouts": lookouts.measure,
-    "soak": daemons.soak,
+    "accuracy": "simulated.accuracy",
+    "moving": "moving.measure",
+    "recovery": "simulated.recovery",
+    "traffic": "simulated.traffic",
+    "tally": "tally.steady",
+    "tally-faults": "tally.faults",
+    "news": "news.measure",
+    "far-ends": "tally.far_ends",
+    "fleet": "fleet.measure",
+    "wrong-meters": "meters.wrong",
+    "sound-meters": "meters.sound",
+    "baselines": "baselines.baselines",
+    "scale": "baselines.scale",
+    "daemons": "daemons.quiet",
+    "reaction": "reaction.measure",
+    "serf": "serf.measure",
+    "extras": "daemons.extras",
+    "calibration": "margins.calibration",
+    "margins": "margins.margins",
+    "screens": "margins.screens",
+    "surveys": "surveys.speed",
+    "surveys-beside": "surveys.beside_tally",
+    "lookouts": "lookouts.measure",
+    "soak": "daemons.soak",
 }
 
 
@@ -86,7 +73,7 @@ def command(
     plan = Plan(quick, jobs or (1 if quick else None), case, grids, against)
     found = {}
     for part in only or _PARTS:
-        found[part] = _PARTS[part](plan)
+        found[part] = resolve_name(f"launcher.bench.{_PARTS[part]}")(plan)
         if found[part] and not as_json:
             _print(part, found[part])
     if as_json:

@@ -42,8 +42,7 @@ def command(
     if path.is_file() or path.suffix.lower() in _SUFFIXES or path.name != target:
         described = SclStation(path)
         found = described.browse()
-        for warning in list(dict.fromkeys(described.warnings))[:10]:
-            terminal.warn(warning)
+        terminal.warnings(list(dict.fromkeys(described.warnings))[:10])
     else:
         found = _ask(target, validate(Addressing, addressing, Path("the options")), timeout)
     if not any(each.kind == POWER for each in found):

@@ -1,5 +1,5 @@
 from collections.abc import Container, Iterator, Mapping, Sequence
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from pathlib import Path
 
 import click
@@ -102,19 +102,8 @@ def command(
     settings = Settings(1, log_base=log_base, min_flow_mw=min_flow_mw, min_flow_fraction=fraction)
     noise = _NOISE * (truth == "ac") if noise is None else noise
     flow_noise = _FLOW_NOISE * (truth == "ac") if flow_noise is None else flow_noise
-    experiment = Experiment(
-        grid,
-        settings,
-        seed,
-        load,
-        acceptable,
-        noise,
-        lines_out,
-        flow_noise,
-        truth,
-        not no_margin,
-        relief,
-    )
+    experiment = Experiment(grid, settings, seed, load, acceptable, noise, lines_out, flow_noise)
+    experiment = replace(experiment, truth=truth, margins=not no_margin, relief=relief)
     samples = experiment.samples(points, jobs)
     found = scores(samples, missed)
     if objections := refusal(experiment, samples, jobs):
@@ -123,8 +112,7 @@ def command(
     at_once = _alarms_at_once(given, found)
     warnings = [*filter(None, [base_overload(grid)]), *(objections or _doubts(samples, missed))]
     warnings += at_once.values()
-    for warning in warnings:
-        terminal.warn(warning)
+    terminal.warnings(warnings)
     if truth == "dc" and not no_margin and not objections:
         terminal.note("DC cascades flatter the margin, which rests on them; judge it by --truth ac")
     if plot:

@@ -65,10 +65,7 @@ def _check_config(path: Path, files: bool) -> tuple[NodeConfig, str]:
     config, keys = load_checked(path)
     if files and (problems := file_problems(config)):
         raise UserError("; ".join(problems))
-    if warning := permission_warning(config.key_file):
-        terminal.warn(warning)
-    for warning in Certificates(config).warnings():
-        terminal.warn(warning)
+    terminal.warnings([permission_warning(config.key_file), *Certificates(config).warnings()])
     if config.iec104 and config.iec104.tls and not config.iec104.ca_file:
         terminal.warn("iec104 has no ca_file, so a master need show no certificate")
     brokers = [part for part in config.parts if isinstance(part, MqttConfig)]

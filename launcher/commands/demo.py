@@ -26,7 +26,7 @@ _TICK = 0.25
 _ROUND_TICKS = 144
 _PAPERS_THRESHOLD = 0.67
 _MARGIN_THRESHOLD = 0.05
-_NEED_NO_HURRY = [name for name, traits in TRAITS.items() if traits.streams]
+_RUN_WAVES = [name for name, traits in TRAITS.items() if not traits.gossips]
 _CARRY_SURVEYS = [name for name, traits in TRAITS.items() if traits.carries_lines]
 # Enough to watch the phases draw together, while the first round still has time to settle.
 _PHASE_SCATTER = 0.15
@@ -71,36 +71,29 @@ def command(
     async def run() -> None:
         with claimed(folder) as place:
             played = PlayedGrid(grid, place)
-            chosen = {
-                "name": Path(case).stem[:64],
-                "estimator": estimator,
-                "threshold": _PAPERS_THRESHOLD,
-            }
+            chosen: dict[str, Any] = {"name": Path(case).stem[:64], "estimator": estimator}
+            chosen["threshold"] = _PAPERS_THRESHOLD
             if has_lookout:
                 chosen["margin_threshold"] = _MARGIN_THRESHOLD
                 played.ease_until_safe()
                 terminal.say(f"the grid starts at {played.load:.0%} of the case's load")
             chosen |= settings
             data = played.topology_data(_timing(chosen, len(grid.names)) | chosen)
-            if chosen["estimator"] in _NEED_NO_HURRY and "tick" not in chosen:
+            if chosen["estimator"] in _RUN_WAVES and "tick" not in chosen:
                 for node in (each for each in data["node"] if "source" in each):
                     node["source"] |= {"poll": 2 * _TICK}  # so that a trip makes the next wave
             if web_port is not None:
-                for node, address in zip(
-                    data["node"], page_addresses(len(grid.names)), strict=True
-                ):
+                addresses = page_addresses(len(grid.names))
+                for node, address in zip(data["node"], addresses, strict=True):
                     node["http"] = {"listen": address}
             topology = build_topology(data, Path(case))
-            for warning in topology.warnings():
-                terminal.warn(warning)
+            terminal.warnings(topology.warnings())
             lines = grid.lines_by_bus(played.load * grid.base_flows)
             exact = r_cf(map(topology.mesh.settings().contribution, lines))
-            terminal.say(
-                f"{case}: the exact R_CF of the base case is {terminal.number(exact, '.6f')}"
-            )
-            terminal.say(
-                f"try: {shlex.join(['gridfly', 'control', str(place), 'trip', grid.line_ids[-1]])}"
-            )
+            shown = terminal.number(exact, ".6f")
+            terminal.say(f"{case}: the exact R_CF of the base case is {shown}")
+            trip = shlex.join(["gridfly", "control", str(place), "trip", grid.line_ids[-1]])
+            terminal.say(f"try: {trip}")
             if page := topology.nodes[0].http:
                 terminal.say(f"operator's page of {grid.names[0]}: http://{page.listen}/")
             played.write()
@@ -116,7 +109,7 @@ def command(
 
 
 def _timing(chosen: dict[str, Any], nodes: int) -> dict[str, float]:
-    if "tick" in chosen or chosen["estimator"] in _NEED_NO_HURRY:
+    if "tick" in chosen or chosen["estimator"] in _RUN_WAVES:
         return {"round": _ROUND_TICKS * _TICK}
     tick = max(_TICK, shortest_tick(nodes))
     if tick > _TICK:

@@ -73,8 +73,7 @@ def command(topology_file: Path, output: Path, run_dir: str, add_links: bool = F
             "ever; to follow the real grid, give each a source instead"
         )
     report_cuts(given, add_links)
-    for warning in (*site.warnings, *topology.warnings()):
-        terminal.warn(warning)
+    terminal.warnings([*site.warnings, *topology.warnings()])
     terminal.say(
         f"wrote {len(sockets)} configs to {output}; each host needs its own and {KEY_FILE}"
     )

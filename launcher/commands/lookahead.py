@@ -1,4 +1,3 @@
-import sys
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -13,7 +12,6 @@ from launcher.lookahead.line_ends import MAX_SURVEY_BYTES, parse_ends
 from launcher.lookahead.situation import Situation
 from node.errors import UserError
 from node.outputs.sentences import outlook_lines
-from node.system.text import read_bytes, read_limited
 
 
 @click.command("lookahead")
@@ -55,7 +53,8 @@ def command(
             yield None, forecaster.of_situation(Situation.of_case(forecaster.wiring))
         for file in files:
             try:
-                outlook = forecaster.of_ends(parse_ends(*_read(file), encoding, decimal))
+                data, origin = options.read_input(file, MAX_SURVEY_BYTES)
+                outlook = forecaster.of_ends(parse_ends(data, origin, encoding, decimal))
             except UserError as error:  # the other files still get their lines
                 outlook = Outlook(problems=[str(error).removeprefix(f"{file}: ")])
             yield str(file), outlook
@@ -75,9 +74,3 @@ def command(
             terminal.say(f"  {label:<9}{text}")
     if problems:
         raise UserError("\n".join(problems))
-
-
-def _read(file: Path) -> tuple[bytes, Path | str]:
-    if str(file) == "-":
-        return read_limited(sys.stdin.buffer, "standard input", MAX_SURVEY_BYTES), "standard input"
-    return read_bytes(file, MAX_SURVEY_BYTES), file

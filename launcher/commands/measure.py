@@ -50,8 +50,7 @@ def command(
     own = settings.contribution(reading.lines)
     warnings = line_warnings(reading.lines, settings)
     terminal.notes(reading.notes)
-    for warning in warnings:
-        terminal.warn(warning)
+    terminal.warnings(warnings)
     if as_json:
         lines = [asdict(line) | {"raw": reading.raw.get(line.id)} for line in reading.lines]
         remarks = {"notes": reading.notes, "warnings": warnings}
@@ -69,13 +68,6 @@ def command(
         ]
         for line in reading.lines
     ]
-    headers = [
-        "line",
-        *(["raw"] if reading.raw else []),
-        "flow MW",
-        "limit MW",
-        "loading",
-        "counts",
-    ]
+    headers = ["line", *["raw"] * bool(reading.raw), "flow MW", "limit MW", "loading", "counts"]
     terminal.out.print(terminal.table(headers, rows))
     terminal.say(f"P = {own.p_mw:.3f} MW, R_n = {own.r_n:.6f}", "bold")

@@ -1,6 +1,7 @@
 """Options that several commands share."""
 
 import math
+import sys
 import tomllib
 from pathlib import Path
 from typing import Any
@@ -9,6 +10,7 @@ import click
 
 from launcher.grid import DEFAULT_TOLERANCE
 from node.sources.tables.layout import text_encoding
+from node.system.text import read_bytes, read_limited
 from protocol.metric import DEFAULT_LOG_BASE, DEFAULT_MIN_FLOW_MW
 from protocol.settings import TRAITS
 
@@ -95,3 +97,10 @@ port = click.option(
     default=0,
     help="Of the live view.  [default: a free one]",
 )
+
+
+def read_input(file: Path, limit: int) -> tuple[bytes, Path | str]:
+    """With its name for messages. The file - is standard input."""
+    if str(file) == "-":
+        return read_limited(sys.stdin.buffer, "standard input", limit), "standard input"
+    return read_bytes(file, limit), file

@@ -1,6 +1,5 @@
 import asyncio
 import json
-import sys
 from pathlib import Path
 
 import click
@@ -13,7 +12,7 @@ from node.outputs.status_keys import Reply
 from node.outputs.status_socket import MAX_REQUEST_BYTES
 from node.sources.file.source import MAX_FILE_BYTES
 from node.sources.tables.entries import parse_lines
-from node.system.text import decode, read_bytes, read_limited
+from node.system.text import decode
 
 
 @click.command("push")
@@ -23,13 +22,9 @@ from node.system.text import decode, read_bytes, read_limited
 @options.decimal
 def command(socket: Path, file: Path, encoding: str | None, decimal: str | None) -> None:
     """Send the lines in FILE (CSV or JSON; - for standard input) to the node at SOCKET."""
-    if str(file) == "-":
-        data = read_limited(sys.stdin.buffer, "standard input", MAX_FILE_BYTES)
-    else:
-        data = read_bytes(file, MAX_FILE_BYTES)
+    data, _ = options.read_input(file, MAX_FILE_BYTES)
     answer = asyncio.run(_push(socket, decode(data, file, encoding, fallback=True), file, decimal))
-    for warning in answer.get("warnings", []):
-        terminal.warn(warning)
+    terminal.warnings(answer.get("warnings", []))
     click.echo(
         f"pushed {answer['lines']} lines: P = {answer['p_mw']:.3f} MW, R_n = {answer['r_n']:.6f}"
     )

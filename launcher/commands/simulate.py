@@ -45,8 +45,7 @@ def command(
     """Run a mesh on a virtual clock, and show how it recovers from each fault."""
     subject = simulation_of(target, settings, seed, nodes, diameter, batched)
     terminal.notes(subject.notes)
-    for warning in subject.warnings:
-        terminal.warn(warning)
+    terminal.warnings(subject.warnings)
     subject.run(scenario, loss, ticks, partial(terminal.tracked, description="ticks"))
     timeline, events, served = subject.timeline, subject.events, subject.service
     facts = {
@@ -63,14 +62,9 @@ def command(
 
         plot_timeline(plot, title, timeline, events)
     if as_json:
-        terminal.print_json(
-            {
-                **facts,
-                "events": list(map(asdict, events)),
-                "service": served and asdict(served),
-                "timeline": [{"tick": n, **asdict(each)} for n, each in enumerate(timeline, 1)],
-            }
-        )
+        states = [{"tick": n, **asdict(each)} for n, each in enumerate(timeline, 1)]
+        outcome = {"events": list(map(asdict, events)), "service": served and asdict(served)}
+        terminal.print_json({**facts, **outcome, "timeline": states})
     else:
         _print(title, events, served)
 

@@ -63,27 +63,17 @@ def command(
     if plot:
         _plot(plot, case, sweep, tipping, acceptable)
     if as_json:
-        terminal.print_json(
-            {
-                "threshold": tipping and tipping.r_cf,
-                "loading": tipping and tipping.loading,
-                "verdict": verdict,
-                "sweep": list(map(asdict, sweep)),
-            }
-        )
+        point = {"threshold": tipping and tipping.r_cf, "loading": tipping and tipping.loading}
+        terminal.print_json({**point, "verdict": verdict, "sweep": list(map(asdict, sweep))})
         return
-    rows = [
-        [
-            e.line,
-            f"{e.loading:.3f}",
-            terminal.number(e.r_cf, ".4f"),
-            str(e.tripped),
-            f"{e.lost:.1%}",
-        ]
-        for e in sweep
-    ]
+    rows = map(_row, sweep)
     terminal.out.print(terminal.table(["line removed", "loading", "R_CF", "tripped", "lost"], rows))
     terminal.say(verdict, "bold")
+
+
+def _row(each: AttackOutcome) -> list[str]:
+    r_cf = terminal.number(each.r_cf, ".4f")
+    return [each.line, f"{each.loading:.3f}", r_cf, str(each.tripped), f"{each.lost:.1%}"]
 
 
 def _verdict(sweep: list[AttackOutcome], tipping: AttackOutcome | None, acceptable: float) -> str:
@@ -109,19 +99,16 @@ def _plot(
 ) -> None:
     from launcher.console.plotting import ORANGE, RED, plot
 
-    known = np.array([(each.r_cf, 100 * each.lost) for each in sweep if each.r_cf], float).reshape(
-        -1, 2
-    )
+    points = [(each.r_cf, 100 * each.lost) for each in sweep if each.r_cf]
+    known = np.array(points, float).reshape(-1, 2)
     with plot(path, f"{Path(case).name}: demand lost after one line is removed") as (axes,):
         axes.plot(*known.T, "o-", markersize=4, linewidth=1)
         axes.axhline(100 * acceptable, color=ORANGE, label=f"{acceptable * 100:g}% of demand")
         if tipping and tipping.r_cf:
-            axes.axvline(
-                tipping.r_cf, color=RED, linestyle="--", label=f"threshold {tipping.r_cf:.3f}"
-            )
+            label = f"threshold {tipping.r_cf:.3f}"
+            axes.axvline(tipping.r_cf, color=RED, linestyle="--", label=label)
         axes.set(xlabel="R_CF before the attack", ylabel="% of demand lost", ylim=(-3, 103))
         if len(known):
             axes.set_xscale("log")
-            axes.set_xticks(
-                np.unique([float(f"{x:.1g}") for x in np.geomspace(known[0, 0], known[-1, 0], 7)])
-            )
+            ticks = np.geomspace(known[0, 0], known[-1, 0], 7)
+            axes.set_xticks(np.unique([float(f"{x:.1g}") for x in ticks]))

@@ -93,8 +93,7 @@ def command(
             "power again needs its rows of points"
         )
     report_cuts(given, add_links)
-    for warning in (*warnings, *topology.warnings()):
-        terminal.warn(warning)
+    terminal.warnings([*warnings, *topology.warnings()])
     for change in updating.changes(before, modelled) if before else ():
         terminal.say(change)
     terminal.say(

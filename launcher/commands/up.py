@@ -24,8 +24,7 @@ def command(
     """Run every node of TOPOLOGY as a process on loopback, until Ctrl-C."""
     launched_at = time.monotonic()
     topology = load_topology(topology_file)
-    for warning in topology.warnings():
-        terminal.warn(warning)
+    terminal.warnings(topology.warnings())
 
     async def run() -> None:
         with claimed(folder) as place, LocalMesh(topology, place) as mesh:

@@ -40,6 +40,11 @@ def warn(message: str) -> None:
     err.print(f"warning: {printable(message)}", style="yellow", soft_wrap=True)
 
 
+def warnings(messages: Iterable[str | None]) -> None:
+    for message in filter(None, messages):
+        warn(message)
+
+
 def print_json(data: Any, indent: int | None = 2) -> None:
     click.echo(json.dumps(data, indent=indent, allow_nan=False))
 

@@ -20,7 +20,7 @@ def bracing_links(graph: Graph) -> list[tuple[int, int]]:
             ends = [min(block - cuts) for block in blocks if len(block & cuts) == 1]
             links = list(zip(ends[: len(ends) // 2], ends[len(ends) // 2 :], strict=False))
             added += links
-            graph = Graph.from_links(len(graph), graph.links() + links)
+            graph = graph.with_links(links)
     return added
 
 
@@ -57,10 +57,7 @@ def _blocks(graph: Graph, root: int) -> list[set[int]]:
 
 def braced(topology: Topology) -> Topology:
     """Its timing stays as it was, which is what the mesh needs once an added link fails."""
-    graph = topology.graph
-    return replace(
-        topology, graph=Graph.from_links(len(graph), graph.links() + bracing_links(graph))
-    )
+    return replace(topology, graph=topology.graph.with_links(bracing_links(topology.graph)))
 
 
 def report_cuts(given: Topology, were_mended: bool) -> None:

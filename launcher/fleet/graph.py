@@ -30,6 +30,9 @@ class Graph:
     def links(self) -> list[tuple[int, int]]:
         return [(a, b) for a, others in enumerate(self.neighbours) for b in others if a < b]
 
+    def with_links(self, more: Iterable[tuple[int, int]], new_nodes: int = 0) -> "Graph":
+        return Graph.from_links(len(self) + new_nodes, [*self.links(), *more])
+
     def hops_from(self, start: int) -> dict[int, int]:
         """The distance to each node that can be reached, nearest first."""
         hops = {start: 0}

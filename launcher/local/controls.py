@@ -65,9 +65,8 @@ class Controls:
         return f"stopping {name}"
 
     def _start(self, name: str) -> str:
-        if self._mesh.is_running(self._known(name)) or is_served(
-            self._mesh.folder / f"{name}.sock"
-        ):
+        socket = self._mesh.folder / f"{self._known(name)}.sock"
+        if self._mesh.is_running(name) or is_served(socket):
             raise UserError(f"{name} is still running")
         self._mesh.start_node(name)
         return f"starting {name}"

@@ -54,13 +54,8 @@ def write_configs(topology: Topology, folder: Path) -> list[socket.socket]:
     addresses = [f"127.0.0.1:{holder.getsockname()[1]}" for holder in holders]
     texts = {}
     for index, name in enumerate(topology.names):
-        config = topology.node_config(
-            index,
-            addresses,
-            key_file=KEY_FILE,
-            status_socket=f"{name}.sock",
-            pid_file=f"{name}.pid",
-        )
+        files = {"status_socket": f"{name}.sock", "pid_file": f"{name}.pid"}
+        config = topology.node_config(index, addresses, key_file=KEY_FILE, **files)
         texts[folder / f"{name}.toml"] = _HEADER + tomli_w.dumps(config)
     if kept := write_generated(texts, 0o600):
         terminal.note(kept)

@@ -45,13 +45,9 @@ class PlayedGrid:
         self.load = 1.0  # as a multiple of the day's
 
     def topology_data(self, mesh: dict[str, Any]) -> dict[str, Any]:
-        names = self.grid.names
-        data = topology_data(
-            names, self.grid.graph(), [()] * len(names), mesh, self.grid.far_ends()
-        )
-        for node, lines in zip(
-            data["node"], self.grid.lines_by_bus(self.grid.base_flows), strict=True
-        ):
+        grid, names = self.grid, self.grid.names
+        data = topology_data(names, grid.graph(), [()] * len(names), mesh, grid.far_ends())
+        for node, lines in zip(data["node"], grid.lines_by_bus(grid.base_flows), strict=True):
             if lines:  # or else it only relays
                 node["source"] = _SOURCE | {"path": str(self._folder / f"{node['name']}.csv")}
         return data

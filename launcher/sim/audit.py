@@ -84,9 +84,7 @@ class Audit:
             basis = self._basis(host.engine)
             self.staleness.note_result(host, basis)
             if flaw := self._flaw(host, host.engine) or self._age_flaw(host, event, basis):
-                self.false_settles.append(
-                    f"node {host.index} at tick {self._network.now:.0f}: {flaw}"
-                )
+                self.false_settles.append(self._network.finding(host, flaw))
 
     def _basis(self, engine: Engine) -> Basis:
         key = round_number, _ = engine.firefly.round, engine.estimator.digest()

@@ -203,10 +203,8 @@ class FleetAudit:
         self.healthy_ticks += 1
         off = max(low - max(truths), min(truths) - high)
         if off > _EXACT and off > _movement(terms, truths[-1]):
-            self.outside_range.append(
-                f"node {host.index} at tick {network.now:.0f}: healthy with {low:.6f} to "
-                f"{high:.6f}, while the truth is {truths[-1]:.6f}"
-            )
+            flaw = f"healthy with {low:.6f} to {high:.6f}, while the truth is {truths[-1]:.6f}"
+            self.outside_range.append(network.finding(host, flaw))
 
     def _is_stranded(self, host: Host, in_touch: dict[int, set[int]]) -> bool:
         """It shows that it is alone, and each of its links leads to a daemon that has only just
@@ -222,10 +220,8 @@ class FleetAudit:
         if now - since >= GRACE:
             self.danger_ticks += 1
             if not self.alarms.of(host).alarm.raised:
-                self.unalarmed.append(
-                    f"node {host.index} at tick {now:.0f}: no alarm, {now - since:.0f} ticks into "
-                    "a danger"
-                )
+                flaw = f"no alarm, {now - since:.0f} ticks into a danger"
+                self.unalarmed.append(self._network.finding(host, flaw))
 
 
 def _movement(terms: Sequence[list[Contribution]], value: float) -> float:

@@ -61,8 +61,7 @@ def stations_in(topology: Topology) -> Stations:
 
 def braced(mesh: Mesh) -> Mesh:
     """With the links that `--add-links` adds."""
-    graph = mesh.graph
-    return replace(mesh, graph=Graph.from_links(len(graph), graph.links() + bracing_links(graph)))
+    return replace(mesh, graph=mesh.graph.with_links(bracing_links(mesh.graph)))
 
 
 def random_contribution(rng: np.random.Generator) -> Contribution:

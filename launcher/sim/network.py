@@ -104,6 +104,10 @@ class Network:
     def clock(self, host: Host) -> float:
         return self.now * self.settings.tick * host.clock_rate
 
+    def finding(self, host: Host, flaw: str) -> str:
+        """An audit's, with its place and time."""
+        return f"node {host.index} at tick {self.now:.0f}: {flaw}"
+
     def reading(self, host: Host) -> Contribution | None:
         """What the node's meters show now."""
         if self.world is None or (lines := self._lines(host, self.world)) is None:
@@ -146,19 +150,18 @@ class Network:
 
     def join(self, contribution: Contribution, knows: Sequence[int]) -> None:
         """Add a node that no running node has in its config."""
-        index = len(self.hosts)
-        self.hosts.append(Host(index, contribution))
-        links = self.graph.links() + [(other, index) for other in knows]
-        self.graph = Graph.from_links(len(self.hosts), links)
-        self.start(index)
+        self._add(Host(len(self.hosts), contribution), knows)
 
     def clone(self, original: int) -> None:
         """Add a second gateway to a station, with a copy of its config."""
-        host, index = self.hosts[original], len(self.hosts)
-        self.hosts.append(Host(index, host.contribution, twin_of=host.station))
-        links = self.graph.links() + [(other, index) for other in self.graph.neighbours[original]]
-        self.graph = Graph.from_links(len(self.hosts), links)
-        self.start(index)
+        host = self.hosts[original]
+        twin = Host(len(self.hosts), host.contribution, twin_of=host.station)
+        self._add(twin, self.graph.neighbours[original])
+
+    def _add(self, host: Host, knows: Sequence[int]) -> None:
+        self.hosts.append(host)
+        self.graph = self.graph.with_links([(other, host.index) for other in knows], new_nodes=1)
+        self.start(host.index)
 
     def crash(self, index: int) -> None:
         self.hosts[index].engine = self.hosts[index].backlog = None
@@ -292,7 +295,7 @@ class Network:
         host.offered = contribution
         engine.offer(contribution, taken_at)
         self.on_offer(host)
-        if traits_of(self.settings).streams:  # it may be news
+        if not traits_of(self.settings).gossips:  # it may hurry a wave
             self._plan_wake(host, engine, self.now)
 
     def _flush(self, host: Host, engine: Engine) -> None:

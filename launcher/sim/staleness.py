@@ -85,7 +85,7 @@ class StalenessAudit:
             basis = self._basis_of[host.index]
             if (basis, host.index) not in self._reported and (flaw := self._flaw(host, basis)):
                 self._reported.add((basis, host.index))
-                self.outdated.append(f"node {host.index} at tick {network.now:.0f}: {flaw}")
+                self.outdated.append(network.finding(host, flaw))
 
     def _observe(self) -> _Tick:
         network, hosts = self._network, self._network.hosts

@@ -27,7 +27,7 @@ _DRIFT = 100e-6
 _CHECK_EVERY = 5
 _MOVING_FOR = 1.6
 # The tally gives a hundred results while gossip gives one, so its faults come closer together.
-_STREAM_PACE = 0.1
+_WAVE_PACE = 0.1
 # A fleet's alarm, as a share of its R_CF at rest.
 _THRESHOLD = 0.8
 
@@ -63,8 +63,8 @@ def run_trial(
     rng = np.random.default_rng(seed)
     mesh = _mesh(topology or _CYCLE[seed % len(_CYCLE)], rng)
     network = _network(mesh, seed, estimator, rest, rng)
-    streams = traits_of(network.settings).streams
-    audit, pace = (WaveAudit(network), _STREAM_PACE) if streams else (Audit(network), 1.0)
+    gossips = traits_of(network.settings).gossips
+    audit, pace = (Audit(network), 1.0) if gossips else (WaveAudit(network), _WAVE_PACE)
     faults = random_schedule(network, rng, pace)
     # Long enough for a result that is stuck to become late while the grid still moves.
     late_ticks = late_after(network.settings) / network.settings.tick
@@ -75,11 +75,7 @@ def run_trial(
         host.clock_rate = 1 + rng.uniform(-_DRIFT, _DRIFT)
         if rng.random() < 2 / len(network.hosts):
             host.reading_delay = pace * rng.uniform(0, 2 * network.settings.settle)
-    network.start_all()
-    for fault in faults:
-        network.at(fault.at, partial(fault.apply, network, rng))
-    network.run(max(fault.over_at for fault in faults))
-    recovered = _recovers(network)
+    recovered = _recovers(network, faults, rng)
     over_k = estimator == "census" and len(mesh.graph) > network.settings.samples
     return TrialResult(
         seed,
@@ -107,11 +103,7 @@ def run_fleet_trial(seed: int, topology: str | None = None, rest: int = 1) -> Tr
     faults = fleet_schedule(network, rng)
     for host in network.hosts:
         host.clock_rate = 1 + rng.uniform(-_DRIFT, _DRIFT)
-    network.start_all()
-    for fault in faults:
-        network.at(fault.at, partial(fault.apply, network, rng))
-    network.run(max(fault.over_at for fault in faults))
-    recovered = _recovers(network)
+    recovered = _recovers(network, faults, rng)
     return TrialResult(
         seed,
         mesh.name,
@@ -127,7 +119,11 @@ def run_fleet_trial(seed: int, topology: str | None = None, rest: int = 1) -> Tr
     )
 
 
-def _recovers(network: Network) -> bool:
+def _recovers(network: Network, faults: list[Fault], rng: np.random.Generator) -> bool:
+    network.start_all()
+    for fault in faults:
+        network.at(fault.at, partial(fault.apply, network, rng))
+    network.run(max(fault.over_at for fault in faults))
     # Time for dead values to expire, and then for a new round to get in the way.
     for _ in range(4 * network.settings.ttl // _CHECK_EVERY):
         network.run(_CHECK_EVERY)

@@ -42,6 +42,10 @@ def true_lines(network: Network) -> list[Sequence[Line]]:
     return [world.true_lines(x.index, x.contribution or world.at_rest(x.index)) for x in originals]
 
 
+def whole_r_cf(network: Network) -> float:
+    return r_cf(map(network.settings.contribution, true_lines(network))) or 0
+
+
 def exact_r_cf(network: Network) -> float | None:
     """Over the stations that running nodes meter or stand in for, without their meters' noise."""
     world, settings = network.world, network.settings

@@ -100,9 +100,7 @@ class WaveAudit:
         elif isinstance(event, Settled) and event is _tally(host).result:
             self.results += 1
             if flaw := self._flaw(host, event):
-                self.false_settles.append(
-                    f"node {host.index} at tick {self._network.now:.0f}: {flaw}"
-                )
+                self.false_settles.append(self._network.finding(host, flaw))
 
     def _flaw(self, host: Host, result: Settled) -> str | None:
         network, wave_id = self._network, _tally(host).published_wave
@@ -173,10 +171,8 @@ class WaveAudit:
                 self.healthy_ticks += 1
                 # A reading may have waited for a poll, or through a short pause.
                 if (age := network.now - self._shown_from[host.index]) > 4 * LATE_TICKS:
-                    self.outdated.append(
-                        f"node {host.index} at tick {network.now:.0f}: healthy, on a reading "
-                        f"that is {age:.0f} ticks old"
-                    )
+                    flaw = f"healthy, on a reading that is {age:.0f} ticks old"
+                    self.outdated.append(network.finding(host, flaw))
 
 
 def _tally(host: Host) -> Tally:

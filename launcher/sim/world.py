@@ -1,7 +1,7 @@
 """What the meters of a simulated mesh read, tick by tick."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING
 
@@ -69,15 +69,15 @@ class SimulatedGrid:
 
     def trip(self, line: str = "") -> None:
         """That line, or else the next of a slow cascade. Only a case has lines to trip."""
-        if self._solve() and self._grid:
-            self._grid.trip_next(line)
-            self._solve()
-            self._metered.clear()
+        self._switch(lambda grid: grid.trip_next(line))
 
     def open_only(self, lot: float) -> None:
         """Closes every line but one, which `lot`, from 0 to 1, picks."""
+        self._switch(lambda grid: grid.open_only(int(lot * len(grid.closed))))
+
+    def _switch(self, act: Callable[["MovingGrid"], None]) -> None:
         if self._solve() and self._grid:
-            self._grid.open_only(int(lot * len(self._grid.closed)))
+            act(self._grid)
             self._solve()
             self._metered.clear()
 

@@ -84,9 +84,8 @@ def far_end_warnings(engine: Engine, borrowed: Sequence[str]) -> Iterator[str]:
         heard = neighbour.acquaintance.heard
         if heard and neighbour.answering and heard.flags & (SPARE | KNOWS_YOU) == KNOWS_YOU:
             for pair in ends.shared_with.get(heard.station, [])[:_SHOWN]:
+                far = pair.far_end
                 if not heard.your_lines or pair.unknown_there:
-                    far = pair.far_end
                     yield f"line {far.id!r}: the far_ends of {far.node!r} do not lead back here"
-                elif heard.flags & HAS_BUSES and not pair.far_end.their_bus:
-                    far = pair.far_end
+                elif heard.flags & HAS_BUSES and not far.their_bus:
                     yield f"line {far.id!r}: {far.node!r} has several buses, so it needs their_bus"

@@ -146,9 +146,8 @@ class Sampler:
             return self._ends.view(clock.now())
         if self.reading is None or self.quality == "none":
             return None
-        return StationReading(
-            self.reading.lines, None if self._fixed else self.reading.taken_at, ()
-        )
+        taken_at = None if self._fixed else self.reading.taken_at
+        return StationReading(self.reading.lines, taken_at, ())
 
     def _tell_mesh(self) -> None:
         self._view = self._present()

@@ -62,7 +62,7 @@ class SamplingPolicy:
         """`fixed` lines cannot change, so they are read only for each round."""
         traits = traits_of(settings)
         self.poll = policy.poll or (settings.round if fixed else traits.poll_ticks * settings.tick)
-        self._has_deadband = not traits.streams
+        self._has_deadband = traits.gossips
         self.offered: Contribution | None = None
         self.offered_round: int | None = None
         self._filter = ChangeFilter(policy, settings)

@@ -2,6 +2,7 @@
 
 import re
 import unicodedata
+from collections.abc import Callable
 from pathlib import Path
 from typing import Annotated, Any, Self
 
@@ -48,9 +49,14 @@ def _name(text: str) -> str:
     return text
 
 
-def _listen_address(text: str) -> str:
-    parse_address(text)
-    return text
+def parsed_by(parse: Callable[[str], object]) -> AfterValidator:
+    """Keeps the text, if `parse` raises no ValueError."""
+
+    def checked(text: str) -> str:
+        parse(text)
+        return text
+
+    return AfterValidator(checked)
 
 
 def _peer_address(text: str) -> str:
@@ -81,7 +87,7 @@ def distinct_ids(lines: list[Any]) -> list[Any]:
 
 FilePath = Annotated[Path, BeforeValidator(_beside_the_file)]
 Name = Annotated[str, AfterValidator(_name)]
-ListenAddress = Annotated[str, AfterValidator(_listen_address)]
+ListenAddress = Annotated[str, parsed_by(parse_address)]
 PeerAddress = Annotated[str, AfterValidator(_peer_address)]
 Host = Annotated[str, AfterValidator(_host)]
 Argument = Annotated[str, AfterValidator(_argument)]

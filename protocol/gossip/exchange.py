@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any, cast
 
 from protocol.gossip.estimators import lifetimes
@@ -20,21 +21,16 @@ _REFRESH_SHARE = 0.4
 _AMPLE_CALM = 127
 
 
+@dataclass(eq=False)
 class Exchange:
-    def __init__(
-        self,
-        link: Link,
-        estimator: Estimator[Any, Any],
-        settling: TerminationDetector,
-        rounds: Rounds,
-        notes: Callable[[float], Notes],
-    ) -> None:
-        self._link = link
-        self._partners = cast(Partners, link.neighbours)
-        self._estimator = estimator
-        self._settling = settling
-        self._rounds = rounds
-        self._notes = notes
+    link: Link
+    estimator: Estimator[Any, Any]
+    settling: TerminationDetector
+    rounds: Rounds
+    notes: Callable[[float], Notes]
+
+    def __post_init__(self) -> None:
+        self._partners = cast(Partners, self.link.neighbours)
 
     def say_goodbye(self, now: float) -> None:
         for neighbour in self._partners:
@@ -54,7 +50,7 @@ class Exchange:
         if values is not None:
             reconciler.merge(values, transit)
         for piece in ttls:
-            self._estimator.refresh(piece, transit)
+            self.estimator.refresh(piece, transit)
 
     def flash(self, now: float, but: Partner | None = None) -> None:
         """Pass a new round on at once, so that all nodes read the grid at the same moment."""
@@ -63,8 +59,8 @@ class Exchange:
                 self.send(neighbour, Kind.TELL, now)
 
     def ask(self, overdue: list[Partner], oldest: int, now: float) -> None:
-        vouching = self._rounds.snapshot.strict and not self._settling.settled_for
-        wants_lifetimes = vouching or oldest > _REFRESH_SHARE * self._link.settings.ttl
+        vouching = self.rounds.snapshot.strict and not self.settling.settled_for
+        wants_lifetimes = vouching or oldest > _REFRESH_SHARE * self.link.settings.ttl
         ask = Kind.ASK_LIFETIMES if wants_lifetimes else Kind.ASK
         # A retry carries no values, so that a congested link is not loaded further.
         for neighbour in overdue:
@@ -84,16 +80,16 @@ class Exchange:
             self.send(neighbour, Kind.ASK, now, self._owed(neighbour, now))
         elif frame.kind == Kind.REPLY:
             owed = self._owed(neighbour, now)
-            if owed or not self._settling.calm(self._estimator.digest(), [neighbour]):
+            if owed or not self.settling.calm(self.estimator.digest(), [neighbour]):
                 self.send(neighbour, Kind.TELL, now, owed)
 
     def reconciler(self, neighbour: Partner) -> Reconciler:
         if neighbour.reconciler is None:
-            neighbour.reconciler = Reconciler(self._estimator)
+            neighbour.reconciler = Reconciler(self.estimator)
         return neighbour.reconciler
 
     def _owed(self, neighbour: Partner, now: float) -> list[bytes]:
-        in_flight_for = 2 * neighbour.round_trip * self._link.settings.tick
+        in_flight_for = 2 * neighbour.round_trip * self.link.settings.tick
         return self.reconciler(neighbour).owed(sent_before=now - in_flight_for)
 
     def send(
@@ -105,12 +101,12 @@ class Exchange:
         with_lifetimes: bool = False,
         greet: bool = False,
     ) -> None:
-        link, values = self._link, values or []
+        link, values = self.link, values or []
         header = self._header(neighbour, now)
         # Neighbours that are both settled have told each other all there is to note.
-        known = self._settling.settled_for and neighbour.settled_for and neighbour.knows_us
-        notes = self._notes(now) if greet or not known or self._rounds.snapshot.wanted else None
-        payloads = frames.payloads(values, self._estimator.lifetimes() if with_lifetimes else [])
+        known = self.settling.settled_for and neighbour.settled_for and neighbour.knows_us
+        notes = self.notes(now) if greet or not known or self.rounds.snapshot.wanted else None
+        payloads = frames.payloads(values, self.estimator.lifetimes() if with_lifetimes else [])
         # Any other frame from a node that has said goodbye would revive it.
         leading_kind = kind if kind == Kind.BYE else Kind.PART
         for number, payload in enumerate(payloads, 1):
@@ -130,12 +126,12 @@ class Exchange:
     def _header(
         self, neighbour: Partner, now: float
     ) -> tuple[bytes, bytes, int, int, int, bytes, int, int]:
-        settling, firefly, digest = self._settling, self._rounds.firefly, self._estimator.digest()
-        measure = settling.relayed_calm if self._rounds.onlooker else settling.calm
+        settling, firefly, digest = self.settling, self.rounds.firefly, self.estimator.digest()
+        measure = settling.relayed_calm if self.rounds.onlooker else settling.calm
         calm = measure(digest, self._partners)
-        echo, held = self._link.echo_for(neighbour, now)
+        echo, held = self.link.echo_for(neighbour, now)
         # A neighbour that is calm has seen our digest, which says more than any ack.
-        seen = neighbour.calm and not self._rounds.is_newcomer(now)
+        seen = neighbour.calm and not self.rounds.is_newcomer(now)
         return (
             echo,
             b"" if seen else neighbour.acks.to_bytes(ACK_BYTES).lstrip(b"\0"),

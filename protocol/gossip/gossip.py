@@ -181,9 +181,8 @@ class Gossip:
         elif notes and not frame.round:
             neighbour.newcomer = True
         if fired:
-            self._exchange.flash(
-                now, but=neighbour if frame.round == rounds.firefly.round else None
-            )
+            is_its_round = frame.round == rounds.firefly.round
+            self._exchange.flash(now, but=neighbour if is_its_round else None)
         elif frame.settled_for and not self.awaiting_reading:
             self._publisher.take_over(now)
         self._exchange.respond(neighbour, frame, now)
@@ -201,12 +200,10 @@ class Gossip:
     def _review_doubts(self, now: float) -> None:
         """Gossip cannot carry a range. So a round is marked, and only a new one sheds the mark."""
         snapshot, has_offered = self.rounds.snapshot, not self.awaiting_reading
-        has_changed_places = (
-            has_offered and self._link.station.twins.spare != self._offered_as_spare
-        )
-        doubts = self._publisher.review_doubts(now) or (
-            has_changed_places and not self.rounds.onlooker
-        )
+        is_spare = self._link.station.twins.spare
+        has_changed_places = has_offered and is_spare != self._offered_as_spare
+        doubts = self._publisher.review_doubts(now)
+        doubts |= has_changed_places and not self.rounds.onlooker
         # Settled neighbours pass no marks on, unless a round is wanted.
         if has_changed_places or (doubts != self._has_doubted and (self.settled or not doubts)):
             snapshot.want(now, now)

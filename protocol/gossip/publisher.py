@@ -1,7 +1,7 @@
 """When the gossiped state becomes a result, and for how long that result holds."""
 
 import math
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 from protocol.events import Settled
@@ -17,50 +17,44 @@ from protocol.link.link import Link
 from protocol.result.uncertainty import NO_DOUBTS, Uncertainty
 
 
+@dataclass(eq=False)
 class Publisher:
-    def __init__(
-        self,
-        link: Link,
-        partners: Partners,
-        estimator: Estimator[Any, Any],
-        settling: TerminationDetector,
-        rounds: Rounds,
-        exchange: Exchange,
-    ) -> None:
+    link: Link
+    partners: Partners
+    estimator: Estimator[Any, Any]
+    settling: TerminationDetector
+    rounds: Rounds
+    exchange: Exchange
+
+    def __post_init__(self) -> None:
         self.result: Settled | None = None
         self.retracting = False  # this node has changed its offer since the last result
         self._own_doubts = NO_DOUBTS
         self._is_doubted = False  # the result, by some node
-        self._link = link
-        self._partners = partners
-        self._estimator = estimator
-        self._settling = settling
-        self._rounds = rounds
-        self._exchange = exchange
-        self._timing = Timing.of(link.settings)
+        self._timing = Timing.of(self.link.settings)
         # Until then, as far as we can tell, every reading in the result was within its deadband.
         self._valid_at = -math.inf
 
     @property
     def settled(self) -> bool:
-        return bool(self._settling.settled_for) and not self._rounds.onlooker
+        return bool(self.settling.settled_for) and not self.rounds.onlooker
 
     def is_late(self, now: float) -> bool:
         return self.result is not None and now - self._valid_at > self._timing.late
 
     def unsettle(self, now: float) -> None:
-        self._settling.restart()
-        self._rounds.pacer.note_unsettled(now)
+        self.settling.restart()
+        self.rounds.pacer.note_unsettled(now)
 
     def observe(self, now: float) -> None:
         """After anything that may have changed the state."""
-        self._settling.observe(self._estimator.revision)
-        if not self._settling.settled_for:
-            self._rounds.pacer.note_unsettled(now)
+        self.settling.observe(self.estimator.revision)
+        if not self.settling.settled_for:
+            self.rounds.pacer.note_unsettled(now)
 
     def review_doubts(self, now: float) -> bool:
         """Puts them on the result. True if ours are too grave for any node to call it healthy."""
-        link, station = self._link, self._link.station
+        link, station = self.link, self.link.station
         self._own_doubts = station.doubts(link.settings, link.name)
         if station.ends.pairs and not station.twins.spare:
             on_lines = station.ends.doubts(station.ends.view(now), link.settings, link.name, now)
@@ -72,7 +66,7 @@ class Publisher:
             found = replace(found, doubts=self._own_doubts)
         # The far end adds about as much again.
         is_grave = self._own_doubts.unbounded or found.is_wider_than(link.settings.max_range / 2)
-        self._is_doubted |= is_grave or bool(self._rounds.snapshot.marks & DOUBTED)
+        self._is_doubted |= is_grave or bool(self.rounds.snapshot.marks & DOUBTED)
         if (doubts := self._doubts()) != self.result.estimate.doubts:
             self.result = replace(self.result, estimate=replace(found, doubts=doubts))
         return is_grave
@@ -82,45 +76,45 @@ class Publisher:
 
     def take_over(self, now: float) -> None:
         """A neighbour says that it has settled."""
-        if self._may_settle(now) and self._settling.take_over(
-            self._estimator.digest(), self._partners
+        if self._may_settle(now) and self.settling.take_over(
+            self.estimator.digest(), self.partners
         ):
             self._publish(now)
 
     def judge(self, oldest: int, awaiting_reading: bool, now: float) -> None:
         """Once a tick. `oldest` is the age of the stalest value."""
-        settling, snapshot, tick = self._settling, self._rounds.snapshot, self._timing.tick
+        settling, snapshot, tick = self.settling, self.rounds.snapshot, self._timing.tick
         self.observe(now)
-        if awaiting_reading or not self._link.in_touch:
+        if awaiting_reading or not self.link.in_touch:
             self.unsettle(now)
             return
         if not (settling.settled_for or self._may_settle(now)):
             settling.wait()
             return
         vouching = oldest if snapshot.strict else None
-        if settling.tick(self._estimator.digest(), vouching, self._partners):
+        if settling.tick(self.estimator.digest(), vouching, self.partners):
             self._publish(now)
         elif self.settled:
             self._valid_at = max(self._valid_at, self._last_known_valid(now))
         elif snapshot.strict and settling.is_blocked(oldest):
             snapshot.want(now - oldest * tick, now)
-            self._rounds.pacer.give_up(now)
+            self.rounds.pacer.give_up(now)
 
     def _may_settle(self, now: float) -> bool:
         # Calm reaches only so far, but word of a slow source spreads however wide the mesh is.
-        awaited = now - self._rounds.snapshot.source_news_at < self._timing.settle
-        return not (self._settling.settled_for or awaited)
+        awaited = now - self.rounds.snapshot.source_news_at < self._timing.settle
+        return not (self.settling.settled_for or awaited)
 
     def _publish(self, now: float) -> None:
-        rounds = self._rounds
-        since = now - (self._settling.settled_for - 1) * self._timing.tick
+        rounds = self.rounds
+        since = now - (self.settling.settled_for - 1) * self._timing.tick
         rounds.note_result(since)
         self.retracting = False
-        for neighbour in self._partners:
+        for neighbour in self.partners:
             if neighbour.answering and not neighbour.settled_for:
-                self._exchange.send(neighbour, Kind.TELL, now)
+                self.exchange.send(neighbour, Kind.TELL, now)
         if not rounds.onlooker:  # it cannot know whether its own lines are in the result
-            snapshot, estimate = rounds.snapshot, self._estimator.estimate()
+            snapshot, estimate = rounds.snapshot, self.estimator.estimate()
             if snapshot.marks & LACKING and not estimate.exact:  # too few to show in the count
                 estimate = replace(estimate, readings_missing=True)
             self._is_doubted = bool(snapshot.marks & DOUBTED)
@@ -128,14 +122,14 @@ class Publisher:
             readings_from = snapshot.began - snapshot.lag - self._transit()
             self.result = Settled(estimate, rounds.firefly.round, since, readings_from)
             self._valid_at = self._last_known_valid(now)
-            self._link.events.append(self.result)
+            self.link.events.append(self.result)
 
     def _last_known_valid(self, now: float) -> float:
-        snapshot, timing = self._rounds.snapshot, self._timing
-        pace = max((each.pace for each in self._partners), default=1)
+        snapshot, timing = self.rounds.snapshot, self._timing
+        pace = max((each.pace for each in self.partners), default=1)
         unchanged_at = min(now - timing.news(pace), snapshot.wanted_since) - timing.poll
         return max(snapshot.began, unchanged_at) - self._transit()
 
     def _transit(self) -> float:
-        round_trips = (each.round_trip for each in self._partners if each.answering)
+        round_trips = (each.round_trip for each in self.partners if each.answering)
         return self._timing.transit(max(round_trips, default=0))

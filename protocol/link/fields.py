@@ -28,9 +28,9 @@ def as_name(text: str) -> str:
     return f"{encoded[:half].decode(errors='ignore')}…{encoded[-half:].decode(errors='ignore')}"
 
 
-def require(holds: object, reason: Drop = Drop.MALFORMED) -> None:
+def require(holds: object, reason: Drop = Drop.MALFORMED, detail: str = "") -> None:
     if not holds:
-        raise BadFrame(reason)
+        raise BadFrame(reason, detail)
 
 
 def check_name(name: Any) -> None:

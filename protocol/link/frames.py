@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import msgpack
 
 from protocol.errors import BadFrame, Drop
+from protocol.link.fields import require
 from protocol.settings import Agreed
 
 NONCE_BYTES = 12
@@ -75,8 +76,7 @@ def decode_whole(plaintext: bytes) -> tuple[Frame, Any, Any]:
         fields = msgpack.unpackb(plaintext, use_list=False)
     except (ValueError, TypeError, msgpack.UnpackException):
         raise BadFrame(Drop.MALFORMED, "not msgpack") from None
-    if type(fields) is not tuple or len(fields) < _FIELDS:
-        raise BadFrame(Drop.MALFORMED, "too few fields")
+    require(type(fields) is tuple and len(fields) >= _FIELDS, Drop.MALFORMED, "too few fields")
     frame = Frame._make(fields[:_FIELDS])  # later releases may append fields
     kind, echo, acks, held, round_number, phase, digest, calm, settled_for = frame[:9]
     greeting, values, ttls = frame[9:]
@@ -96,15 +96,13 @@ def decode_whole(plaintext: bytes) -> tuple[Frame, Any, Any]:
         and (_is_greeting(greeting) if greeting is not None else kind != Kind.WELCOME)
     ):
         raise BadFrame(Drop.MALFORMED, "header")
-    if not (0 <= round_number < _MAX_ROUND and 0 <= phase < PHASE_STEPS):
-        raise BadFrame(Drop.BAD_ROUND)
+    require(0 <= round_number < _MAX_ROUND and 0 <= phase < PHASE_STEPS, Drop.BAD_ROUND)
     appended, aside = (*fields[_FIELDS : _FIELDS + 2], None, None)[:2]
     return frame, appended, aside
 
 
 def check_round(theirs: int, ours: int) -> None:
-    if theirs > max(_PLAUSIBLE_ROUND, ours + _PLAUSIBLE_LEAD):
-        raise BadFrame(Drop.BAD_ROUND)
+    require(theirs <= max(_PLAUSIBLE_ROUND, ours + _PLAUSIBLE_LEAD), Drop.BAD_ROUND)
 
 
 def phase_steps(phase: float) -> int:

@@ -6,6 +6,7 @@ from cryptography.exceptions import InvalidTag
 from cryptography.hazmat.primitives.ciphers.aead import ChaCha20Poly1305
 
 from protocol.errors import BadFrame, Drop
+from protocol.link.fields import require
 from protocol.link.frames import NONCE_BYTES
 
 VERSION = b"\x01"
@@ -33,10 +34,8 @@ class KeyRing:
         return VERSION + prefix + self._ciphers[0].encrypt(prefix, plaintext, self._context)
 
     def open(self, datagram: bytes) -> tuple[int, bytes]:
-        if not _BODY + _TAG_BYTES < len(datagram) <= MAX_DATAGRAM:
-            raise BadFrame(Drop.SIZE)
-        if not datagram.startswith(VERSION):
-            raise BadFrame(Drop.VERSION)
+        require(_BODY + _TAG_BYTES < len(datagram) <= MAX_DATAGRAM, Drop.SIZE)
+        require(datagram.startswith(VERSION), Drop.VERSION)
         nonce, sealed = datagram[len(VERSION) : _BODY], datagram[_BODY:]
         for cipher in self._ciphers:
             try:

@@ -3,8 +3,9 @@
 import asyncio
 from abc import ABC, abstractmethod
 from collections.abc import Awaitable, Iterable, Sequence
+from importlib import import_module
 
-from node.errors import UserError
+from node.errors import UserError, needs_extra
 from node.sources.base.points import Point, serving_ids
 from node.sources.base.policy import SourcePolicy
 from node.sources.base.values import Reading, SomeLines, SomeValues, Value, reading_of
@@ -19,6 +20,7 @@ _TURNS_TO_GIVE_UP = 32  # of the event loop
 
 class Source(ABC):
     takes_pushes = False
+    is_at_hand = False  # the next read will wait for nothing, and so needs no deadline
     asks_a_device = False  # at each read, so reads must not come too often
     hurries = False  # as of the latest read: the mesh has use for a change before the next poll
     max_age = 15.0  # as of the latest read, for those that must ask before a value is too old
@@ -30,11 +32,6 @@ class Source(ABC):
     @abstractmethod
     async def read(self, round_number: int) -> Reading:
         """The present reading, or a UserError that says why there is none. May be cancelled."""
-
-    @property
-    def is_at_hand(self) -> bool:
-        """The next read will wait for nothing, and so needs no deadline."""
-        return False
 
     def accept(self, table: str) -> tuple[Line, ...]:
         """Take lines that were pushed over the status socket."""
@@ -78,11 +75,18 @@ class PointSource(Source):
 
 
 class SourceModel(SourcePolicy):
-    """The config model of one kind of source. It has a `kind` and `points`."""
+    """The config model of one kind of source. It has a `kind` and `points`.
+
+    The source of the kind "x" is the class `XSource` in `node.sources.x.source`.
+    """
 
     def open(self) -> PointSource:
         """Imports the kind's code and libraries only now. The first read makes the connection."""
-        raise NotImplementedError
+        kind = dict(self)["kind"]
+        with needs_extra(f"the {kind} source", kind):
+            module = import_module(f"node.sources.{kind}.source")
+        source: PointSource = getattr(module, f"{kind.capitalize()}Source")(self)
+        return source
 
 
 async def side_by_side(reads: Iterable[Awaitable[dict[str, Value]]]) -> dict[str, Value]:
@@ -137,7 +141,7 @@ async def checked_read(
     """A reading that came in time, and none of whose points is too old."""
     max_age = policy.max_age_in(settings)
     for part in source.parts():
-        part.max_age, part.hurries = max_age, traits_of(settings).streams
+        part.max_age, part.hurries = max_age, not traits_of(settings).gossips
     try:
         reading = await _read_within(policy.deadline, source, round_number)
     except TimeoutError:

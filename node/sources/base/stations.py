@@ -36,6 +36,9 @@ class StationConfig(SourceModel):
         @property
         def points(self) -> Sequence[StationPoint]: ...
 
+    def open(self) -> PointSource:
+        return self.one_for_each_host(SourceModel.open)
+
     def one_for_each_host(self, source: Callable[[Self], PointSource]) -> PointSource:
         points_at: dict[tuple[str | None, int], list[StationPoint]] = {}
         for point in self.points:

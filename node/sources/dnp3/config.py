@@ -4,9 +4,7 @@ from typing import Annotated, Literal, Self
 
 from pydantic import Field, model_validator
 
-from node.errors import needs_extra
 from node.sources.base.points import Points, Port
-from node.sources.base.source import PointSource
 from node.sources.base.stations import StationConfig, StationPoint
 
 # Those above are reserved, or broadcast.
@@ -28,12 +26,6 @@ class Dnp3Config(StationConfig):
     outstation_address: _LinkAddress | None = None
     variation: Literal[1, 2, 5, 6] = 5
     points: Points[Dnp3Point]
-
-    def open(self) -> PointSource:
-        with needs_extra("a dnp3 source"):
-            from node.sources.dnp3.source import Dnp3Source
-
-        return self.one_for_each_host(Dnp3Source)
 
     @model_validator(mode="after")
     def _points_can_be_found(self) -> Self:

@@ -5,7 +5,6 @@ from typing import Literal
 from pydantic import Field
 
 from node.schema.fields import LineId, Seconds
-from node.sources.base.source import PointSource
 from node.sources.tables.layout import TableConfig
 
 
@@ -17,8 +16,3 @@ class FileConfig(TableConfig):
     @property
     def allowed_pause(self) -> float:
         return self.stale_after or 0.0
-
-    def open(self) -> PointSource:
-        from node.sources.file.source import FileSource
-
-        return FileSource(self)

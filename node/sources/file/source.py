@@ -1,10 +1,8 @@
 """A CSV or JSON file that holds the present flows."""
 
 import asyncio
-import contextlib
 import logging
 import math
-import os
 import sys
 from collections.abc import Callable
 from pathlib import Path
@@ -22,7 +20,6 @@ from node.system.text import MIB
 
 log = logging.getLogger(__name__)
 
-_LOCAL_SYSTEMS = {"tmpfs", "ext2", "ext3", "ext4", "xfs", "btrfs", "f2fs", "ubifs", "overlay"}
 _WATCH_HAS_ENDED = 0x8000  # IN_IGNORED
 MAX_FILE_BYTES = MIB
 
@@ -31,7 +28,6 @@ class Replacements:
     """Only a rename counts. A file that is written in place may be half done at any moment."""
 
     def __init__(self, path: Path, on_replaced: Callable[[], None]) -> None:
-        self.is_local = False  # so no server can hold a read up
         self._path, self._name = path, path.name
         self._on_replaced = on_replaced
         self._inotify: Any = None
@@ -49,7 +45,7 @@ class Replacements:
                 self._inotify = INotify(nonblocking=True)
                 asyncio.get_running_loop().add_reader(self._inotify.fileno(), self._read)
             self._inotify.add_watch(self._path.parent, flags.MOVED_TO)
-            self._is_watching, self.is_local = True, _is_local(self._path.parent)
+            self._is_watching = True
         except OSError as error:
             self._is_possible = False
             log.warning("%s is only polled, since it cannot be watched: %s", self._path, error)
@@ -69,15 +65,6 @@ class Replacements:
             self._on_replaced()
 
 
-def _is_local(folder: Path) -> bool:
-    with contextlib.suppress(OSError), open("/proc/self/mountinfo", errors="replace") as mounts:
-        device = folder.stat().st_dev
-        for mount in mounts:
-            if mount.split()[2] == f"{os.major(device)}:{os.minor(device)}":
-                return mount.partition(" - ")[2].split()[0] in _LOCAL_SYSTEMS
-    return False
-
-
 class FileSource(PointSource):
     def __init__(self, config: FileConfig) -> None:
         super().__init__(config, config.points)
@@ -86,10 +73,6 @@ class FileSource(PointSource):
         self._file = WatchedFile(config, MAX_FILE_BYTES, self._parse)
         self._replacements = Replacements(config.path, self._note_replaced)
 
-    @property
-    def is_at_hand(self) -> bool:
-        return self._file.is_at_hand
-
     async def close(self) -> None:
         self._replacements.close()
 
@@ -97,7 +80,7 @@ class FileSource(PointSource):
         return salvage_snapshot(text, str(self._config.path), self._config, self.serving)
 
     def _note_replaced(self) -> None:
-        self._file.note_replaced(self._replacements.is_local)
+        self._file.note_replaced()
         self.changed.set()
 
     async def values(self, round_number: int) -> dict[str, Value]:

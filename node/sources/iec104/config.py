@@ -4,11 +4,9 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, model_validator
 
-from node.errors import needs_extra
 from node.schema.fields import Host
 from node.schema.tls import TlsKeys
 from node.sources.base.points import Points, Port
-from node.sources.base.source import PointSource
 from node.sources.base.stations import StationConfig, StationPoint
 
 TLS_PORT = 19998
@@ -31,12 +29,6 @@ class Iec104Config(StationConfig, TlsKeys):
     keep_alive: Annotated[float, Field(ge=0.05, le=3600)] = 2.0
     interrogate: Annotated[float, Field(ge=0.05, le=1e6)] = 60.0
     points: Points[Iec104Point]
-
-    def open(self) -> PointSource:
-        with needs_extra("an iec104 source"):
-            from node.sources.iec104.source import Iec104Source
-
-        return self.one_for_each_host(Iec104Source)
 
     @model_validator(mode="before")
     @classmethod

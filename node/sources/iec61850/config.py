@@ -5,24 +5,12 @@ from typing import Annotated, Literal, Self
 
 from pydantic import AfterValidator, Field, model_validator
 
-from node.errors import needs_extra
-from node.schema.fields import Model
+from node.schema.fields import Model, parsed_by
 from node.sources.base.points import Points, Port
-from node.sources.base.source import PointSource
 from node.sources.base.stations import StationConfig, StationPoint
 from node.sources.iec61850.references import measurement_reference, position_reference
 
 MMS_PORT = 102
-
-
-def _measurement(text: str) -> str:
-    measurement_reference(text)
-    return text
-
-
-def _position(text: str) -> str:
-    position_reference(text)
-    return text
 
 
 def _selector(text: str) -> str:
@@ -58,8 +46,8 @@ USUAL_ADDRESSING = Addressing.model_construct(
 
 
 class Iec61850Point(StationPoint, Addressing):
-    reference: Annotated[str, AfterValidator(_measurement)]
-    breaker_reference: Annotated[str, AfterValidator(_position)] | None = None
+    reference: Annotated[str, parsed_by(measurement_reference)]
+    breaker_reference: Annotated[str, parsed_by(position_reference)] | None = None
     power_unit: Literal["W", "kW", "MW"] | None = None
 
 
@@ -68,12 +56,6 @@ class Iec61850Config(StationConfig, Addressing):
     port: Port = MMS_PORT
     stamps_each_sample: bool = False
     points: Points[Iec61850Point]
-
-    def open(self) -> PointSource:
-        with needs_extra("an iec61850 source", "iec61850"):
-            from node.sources.iec61850.source import Iec61850Source
-
-        return self.one_for_each_host(Iec61850Source)
 
     def addressing(self) -> Addressing:
         """For a config whose points are all on one device."""

@@ -6,10 +6,9 @@ from typing import Annotated, Literal, Self
 
 from pydantic import Field, model_validator
 
-from node.errors import needs_extra
 from node.schema.fields import Host
 from node.sources.base.points import Point, Points, Port
-from node.sources.base.source import PointSource, SourceModel
+from node.sources.base.source import SourceModel
 
 # As the struct module spells them.
 REGISTER_FORMATS = {
@@ -90,12 +89,6 @@ class ModbusConfig(SourceModel):
     max_gap: Annotated[int, Field(ge=0, le=MAX_REGISTERS)] = 0
     max_registers: Annotated[int, Field(ge=1, le=MAX_REGISTERS)] = MAX_REGISTERS
     points: Points[ModbusPoint]
-
-    def open(self) -> PointSource:
-        with needs_extra("a modbus source"):
-            from node.sources.modbus.source import ModbusSource
-
-        return ModbusSource(self)
 
     @model_validator(mode="after")
     def _every_point_has_a_host(self) -> Self:

@@ -4,11 +4,10 @@ from typing import Annotated, Literal, Self
 
 from pydantic import AfterValidator, Field, model_validator
 
-from node.errors import needs_extra
 from node.schema.fields import Argument, FilePath, Host, Seconds
 from node.schema.tls import TlsKeys
 from node.sources.base.points import GoodWords, Point, Points, Port
-from node.sources.base.source import PointSource, SourceModel
+from node.sources.base.source import SourceModel
 
 
 def _one_topic(topic: str) -> str:
@@ -53,12 +52,6 @@ class MqttConfig(SourceModel, TlsKeys):
     availability_field: str | None = None
     available: GoodWords | None = None
     points: Points[MqttPoint]
-
-    def open(self) -> PointSource:
-        with needs_extra("an mqtt source"):
-            from node.sources.mqtt.source import MqttSource
-
-        return MqttSource(self)
 
     def availability_of(self, point: MqttPoint) -> list[str]:
         return [topic for topic in (self.availability_topic, point.availability_topic) if topic]

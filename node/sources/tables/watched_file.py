@@ -3,7 +3,6 @@
 import math
 import os
 import re
-import stat
 import time
 from collections.abc import Callable
 from typing import Generic, TypeVar
@@ -20,7 +19,6 @@ T = TypeVar("T")
 _AT_REST_SECONDS = 0.2
 # Some file systems round a file's time up.
 _ROUNDING_SECONDS = 2
-_QUICK_BYTES = 8192
 
 
 class WatchedFile(Generic[T]):
@@ -28,7 +26,6 @@ class WatchedFile(Generic[T]):
         self.modified_at = 0.0  # by the wall clock
         self.written_at = -math.inf  # by ours, which no step of the wall clock moves
         self.was_replaced = False  # by a rename, since the last read, so it is whole
-        self.is_at_hand = False  # in memory, so that a thread would cost more than the read
         self._looked_at = -math.inf
         self._config = config
         self._limit = limit
@@ -36,24 +33,12 @@ class WatchedFile(Generic[T]):
         self._calls = OneCallAtATime()
         self._last: tuple[object, str, T] | None = None
 
-    def note_replaced(self, is_local: bool) -> None:
+    def note_replaced(self, is_local: bool = False) -> None:
         self.was_replaced = True
-        self.is_at_hand = is_local and not self._calls.is_busy and self._is_small()
 
     async def content(self) -> T:
-        is_whole, is_at_hand = self.was_replaced, self.is_at_hand
-        self.was_replaced = self.is_at_hand = False
-        if is_at_hand:
-            return self._load(is_whole)
+        is_whole, self.was_replaced = self.was_replaced, False
         return await self._calls.run(lambda: self._load(is_whole))
-
-    def _is_small(self) -> bool:
-        """And no link, which may lead to a server."""
-        try:
-            found = os.lstat(self._config.path)
-        except OSError:
-            return False
-        return stat.S_ISREG(found.st_mode) and found.st_size <= _QUICK_BYTES
 
     def _note_time(self, modified_at: float) -> None:
         now, age = clock.now(), time.time() - modified_at

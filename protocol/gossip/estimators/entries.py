@@ -5,7 +5,8 @@ import struct
 from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
-from protocol.errors import BadFrame, Drop
+from protocol.errors import Drop
+from protocol.link.fields import require
 from protocol.link.frames import PAYLOAD_BYTES
 from protocol.result.estimate import Estimate
 
@@ -52,15 +53,12 @@ def pack(timed: Sequence[Timed]) -> list[bytes]:
 
 
 def parse(piece: bytes, lifetime: int) -> list[Timed]:
-    if not piece or len(piece) % _WITH_TTL.size:
-        raise BadFrame(Drop.MALFORMED, "entries")
+    require(piece and not len(piece) % _WITH_TTL.size, Drop.MALFORMED, "entries")
     timed = []
     for tag, version, draw, p_mw, r_n, ttl in _WITH_TTL.iter_unpack(piece):
         valid_power = MIN_MW <= p_mw <= MAX_MW or p_mw in (0, NO_READING, GONE)
-        if not (valid_power and MIN_DRAW <= draw < math.inf and 0 <= r_n <= MAX_R_N):
-            raise BadFrame(Drop.BAD_VALUE)
-        if not 0 < ttl <= lifetime:
-            raise BadFrame(Drop.BAD_TTL)
+        require(valid_power and MIN_DRAW <= draw < math.inf and 0 <= r_n <= MAX_R_N, Drop.BAD_VALUE)
+        require(0 < ttl <= lifetime, Drop.BAD_TTL)
         timed.append((Entry(tag, version, draw, p_mw, r_n), ttl))
     return timed
 

@@ -14,6 +14,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from protocol.errors import BadFrame, Drop
+from protocol.link.fields import require
 
 _HEADER = struct.Struct("<HBI")  # first position, bytes per age, checksum
 # Leaves room in a frame for the header and for ages that do not deflate at all.
@@ -51,8 +52,6 @@ def parse(piece: bytes, lifetime: int) -> Lifetimes:
         ages = np.frombuffer(raw, _AGE_TYPES[width])
     except (struct.error, zlib.error, KeyError, ValueError):
         raise BadFrame(Drop.MALFORMED, "lifetimes") from None
-    if not inflater.eof or not 0 < len(raw) <= _RAW_BYTES:
-        raise BadFrame(Drop.MALFORMED, "lifetimes")
-    if int(ages.max()) >= lifetime:
-        raise BadFrame(Drop.BAD_TTL)
+    require(inflater.eof and 0 < len(raw) <= _RAW_BYTES, Drop.MALFORMED, "lifetimes")
+    require(int(ages.max()) < lifetime, Drop.BAD_TTL)
     return Lifetimes(start, checksum, lifetime - ages.astype(np.int16))

@@ -8,10 +8,11 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from protocol.errors import BadFrame, Drop
+from protocol.errors import Drop
 from protocol.gossip.estimators import lifetimes
 from protocol.gossip.estimators.lifetimes import Lifetimes
 from protocol.gossip.estimators.slots import EMPTY, Floats, Slots, Ticks, estimate_sum, samples_for
+from protocol.link.fields import require
 from protocol.link.frames import DIGEST_BYTES, PAYLOAD_BYTES
 from protocol.metric import Contribution
 from protocol.result.estimate import Estimate
@@ -170,15 +171,12 @@ class Sums:
         view[where] = np.minimum(view[where], values)
 
     def parse(self, piece: bytes) -> SlotValues:
-        if not piece or len(piece) % _SLOT_BYTES:
-            raise BadFrame(Drop.MALFORMED, "values")
+        require(piece and not len(piece) % _SLOT_BYTES, Drop.MALFORMED, "values")
         where, values, ttl = _columns(piece)
-        if where[-1] >= self.layout.size or (where[1:] <= where[:-1]).any():
-            raise BadFrame(Drop.MALFORMED, "slot numbers")
-        if not values.min() > -EMPTY or not values.all():  # NaN fails the first test
-            raise BadFrame(Drop.BAD_VALUE)
-        if ttl.min() < 1 or ttl.max() > self._lifetime:
-            raise BadFrame(Drop.BAD_TTL)
+        is_in_order = (where[1:] > where[:-1]).all()
+        require(is_in_order and where[-1] < self.layout.size, Drop.MALFORMED, "slot numbers")
+        require(values.min() > -EMPTY and values.all(), Drop.BAD_VALUE)  # NaN fails the first test
+        require(ttl.min() >= 1 and ttl.max() <= self._lifetime, Drop.BAD_TTL)
         return where, values, ttl
 
     def merge(self, values: SlotValues, view: Floats, transit: int) -> None:

@@ -8,7 +8,6 @@ import threading
 import pytest
 
 from node.readings.sampler import Sampler
-from node.sources.file import source
 from node.sources.tables import watched_file
 from protocol.settings import Settings
 from tests.support.mocks import Broker, Meter
@@ -105,9 +104,8 @@ async def test_an_iec_104_event_is_handed_on(tmp_path, combined):
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="elsewhere a file is only polled")
-@pytest.mark.parametrize("how", ["small", "large", "a link", "on a server"])
-async def test_only_a_small_local_file_is_read_on_the_event_loop(tmp_path, monkeypatch, how):
-    monkeypatch.setattr(source, "_is_local", lambda _: how != "on a server")
+@pytest.mark.parametrize("is_a_link", [False, True])
+async def test_no_file_is_read_on_the_event_loop(tmp_path, monkeypatch, is_a_link):
     path, new, threads = tmp_path / "f.csv", tmp_path / "new", []
     replace(path, 50)
     async with sampling({"kind": "file", "path": "f.csv"}, tmp_path) as offers:
@@ -116,10 +114,9 @@ async def test_only_a_small_local_file_is_read_on_the_event_loop(tmp_path, monke
         monkeypatch.setattr(
             watched_file, "opened", lambda x: threads.append(threading.get_ident()) or opened(x)
         )
-        text = "line,flow,limit\na,80,500\n" + "\n" * 10_000 * (how == "large")
-        if how == "a link":
+        if is_a_link:
             new.symlink_to("elsewhere")
-        new.write_text(text)
+        new.write_text("line,flow,limit\na,80,500\n")
         new.replace(path)
         await until(lambda: offers == [50, 80])
-    assert (threads == [threading.get_ident()]) == (how == "small")
+    assert threads and threading.get_ident() not in threads
