@@ -5,17 +5,11 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from launcher.fleet.topology import (
-    MAX_TOPOLOGY_BYTES,
-    FromModel,
-    Topology,
-    build_topology,
-    topology_data,
-)
+from launcher.fleet.topology import FromModel, Topology, build_topology, read_data, topology_data
 from launcher.grid import DEFAULT_TOLERANCE
 from node.config.node import NodeOptions
 from node.errors import UserError
-from node.schema.files import read_toml, validate
+from node.schema.files import validate
 from node.sources.base.source import checked_read
 from node.sources.base.values import Reading, refuse_if_short
 from node.sources.registry import Measured, open_source
@@ -75,7 +69,7 @@ def case_or_topology(
     """Either kind of input as a topology, with `mesh` overriding its settings, and notes."""
     notes: list[str] = []
     if is_topology(name):
-        data = read_toml(Path(name), MAX_TOPOLOGY_BYTES)
+        data = read_data(Path(name))
         if isinstance(data.setdefault("mesh", {}), dict):
             data["mesh"] |= mesh
     else:

@@ -30,16 +30,9 @@ from node.preflight import load_checked, refuse_if_restart_needed
 from node.readings.sampler import Sampler
 from node.system import clock, logs
 from node.system.text import write_atomically
+from protocol import events
 from protocol.engine import Engine
-from protocol.events import (
-    Address,
-    Dropped,
-    NeighbourChanged,
-    RoundStarted,
-    Settled,
-    SurveyEnded,
-    VerdictCame,
-)
+from protocol.events import Address
 from protocol.metric import Contribution
 
 log = logging.getLogger(__name__)
@@ -151,9 +144,8 @@ class Daemon:
         certificates = Certificates(config)
         is_other = (config.lines, config.source) != (self.config.lines, self.config.source)
         if is_other or certificates.distrusts_a_source_of(self.certificates):
-            self._replace_sampler(
-                Sampler(config, config.mesh.settings(), self._offer, self.engine.ends)
-            )
+            settings = config.mesh.settings()
+            self._replace_sampler(Sampler(config, settings, self._offer, self.engine.ends))
         for part in self.sampler.source.parts():
             part.try_again()
         certificates.take_over(self.certificates)
@@ -191,9 +183,8 @@ class Daemon:
         self.reporter.resume()
         self.transport = Transport(parse_address(config.listen), self._on_datagram)
         cleanup.callback(self.transport.close)
-        self.resolver = Resolver(
-            self.transport.families, config.mesh.tick, self.engine.set_neighbours
-        )
+        families = self.transport.families
+        self.resolver = Resolver(families, config.mesh.tick, self.engine.set_neighbours)
         cleanup.callback(self.resolver.close)
         self.resolver.follow(config.neighbours)
         await self._socket.start()
@@ -267,24 +258,24 @@ class Daemon:
         self._send()
         while event := self.engine.next_event():
             match event:
-                case Dropped():
+                case events.Dropped():
                     self._drop_log.note(event, clock.now())
-                case RoundStarted():
+                case events.RoundStarted():
                     log.info("round %d: reading the source", event.round)
                     self.sampler.start_round(event.round, self.engine.firefly.step)
-                case NeighbourChanged():
+                case events.NeighbourChanged():
                     news = "is answering" if event.answering else "is not answering"
                     log.info("neighbour %s %s", format_address(event.address), news)
                     self.reporter.review(clock.now())
-                case Settled():
+                case events.Settled():
                     self.reporter.note(event, clock.now())
                     self._tell_masters()
                     self._tell_watchers(self._logged_warnings)
-                case VerdictCame():
+                case events.VerdictCame():
                     self._verdicts += 1
                     self.reporter.review(clock.now())
                     self._tell_masters()
-                case SurveyEnded():
+                case events.SurveyEnded():
                     self._surveys.note_end()
                     self._send()
         self._set_timer()
@@ -302,9 +293,8 @@ class Daemon:
 
     def _report_changes(self) -> None:
         warnings, now = self.warnings(), clock.now()
-        self._warned_at = {
-            warning: at for warning, at in self._warned_at.items() if now - at < _WARNING_SECONDS
-        }
+        earlier = self._warned_at.items()
+        self._warned_at = {warning: at for warning, at in earlier if now - at < _WARNING_SECONDS}
         for warning in warnings:
             if warning not in self._logged_warnings and warning not in self._warned_at:
                 self._warned_at[warning] = now

@@ -3,14 +3,8 @@
 from collections.abc import Iterable
 from dataclasses import dataclass
 
-from protocol.metric import (
-    DEFAULT_LOG_BASE,
-    DEFAULT_MIN_FLOW_MW,
-    Contribution,
-    Line,
-    contribution_of,
-    counted_lines,
-)
+from protocol import metric
+from protocol.metric import Contribution, Line, contribution_of, counted_lines
 
 # Slot numbers travel as 16 bits, and a vector has 2m + 513 slots.
 MAX_SAMPLES = 30_000
@@ -37,8 +31,8 @@ class Settings:
     round: float = 900.0
     ttl: int = 200
     settle: int = 60
-    log_base: float = DEFAULT_LOG_BASE
-    min_flow_mw: float = DEFAULT_MIN_FLOW_MW
+    log_base: float = metric.DEFAULT_LOG_BASE
+    min_flow_mw: float = metric.DEFAULT_MIN_FLOW_MW
     max_missing: int = 0
     min_flow_fraction: float = 0.0
     max_range: float = 0.02

@@ -18,8 +18,8 @@ from launcher.fleet.graph import Graph
 from launcher.sim import meshes
 from launcher.sim.meshes import Mesh
 from launcher.sim.network import Network
-from launcher.sim.stations import along_links
-from node.sources.base.policy import SourcePolicy
+from launcher.sim.world import along_links
+from node.sources.base.points import SourcePolicy
 from protocol.health import is_healthy
 from protocol.metric import r_cf
 

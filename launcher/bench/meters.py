@@ -11,7 +11,7 @@ from launcher.sim import meshes, truth
 from launcher.sim.fleet_audit import Alarms
 from launcher.sim.meshes import Mesh
 from launcher.sim.network import Network
-from launcher.sim.stations import FLAWS, Flaw
+from launcher.sim.world import FLAWS, Flaw
 from protocol.health import is_healthy
 
 _HOUR, _TRIPS = 3600, 6

@@ -1,7 +1,9 @@
-"""Gossip on the virtual network without loss: its recovery times, traffic and error."""
+"""Meshes on the virtual network: recovery, traffic, error, and results while the grid moves."""
 
+import itertools
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -10,15 +12,18 @@ from launcher.bench.base import SAMPLES, VARIANTS, Figures, Plan, Results
 from launcher.console.parallel import each_outcome
 from launcher.fleet.graph import Graph, timing_for
 from launcher.sim import truth
+from launcher.sim.faults import Fault
 from launcher.sim.meshes import Mesh, from_case
-from launcher.sim.network import UDP_IPV4_HEADER_BYTES, Network
+from launcher.sim.network import UDP_IPV4_HEADER_BYTES, Host, Network
+from launcher.sim.runners import shown
 from node.errors import UserError
+from protocol.events import Event, Settled
 from protocol.gossip.estimators import entries
 from protocol.gossip.estimators.entries import Entry
 from protocol.gossip.estimators.sums import VectorLayout
 from protocol.metric import Contribution, r_cf
 from protocol.result.estimate import Estimate
-from protocol.settings import Settings
+from protocol.settings import Settings, traits_of
 
 _TRIALS = 5
 _LONG_TTL = 10_000
@@ -27,6 +32,17 @@ _LEAD_IN = 5
 _ENDLESS = 1e9
 _LIMIT = 2000
 ROUND_TICKS = int(Settings(1).round / Settings(1).tick)
+_ESTIMATORS = ("sums", "census", "tally")
+_LOSSES = (0.0, 0.3)
+_TICKS, _STREAM_TICKS = 400, 65
+_FIRST_RESULT_TICKS = 1000
+MOVEMENTS = {
+    "loads wander by 2%": Fault(0, "wander", level=0.02),
+    "loads wander by 5%": Fault(0, "wander", level=0.05),
+    "ten trips, 40 ticks apart": Fault(0, "cascade", ticks=40, count=10),
+    "a restart every 7 ticks": Fault(0, "crash_loop", ticks=7, count=None),
+    "a restart every 60 ticks": Fault(0, "crash_loop", ticks=60, count=None),
+}
 
 
 def _ticks_to_right(network: Network) -> int:
@@ -99,9 +115,8 @@ def _summary(right: Sequence[int], published: Sequence[int]) -> Figures:
 
 def bytes_sent(network: Network) -> np.typing.NDArray[np.int64]:
     """By each node, with headers."""
-    return np.array(
-        [h.sent_bytes + UDP_IPV4_HEADER_BYTES * h.sent_datagrams for h in network.hosts]
-    )
+    sent = [h.sent_bytes + UDP_IPV4_HEADER_BYTES * h.sent_datagrams for h in network.hosts]
+    return np.array(sent)
 
 
 def _traffic_of(variant: tuple[str, int], grid: str) -> Figures:
@@ -158,3 +173,57 @@ def accuracy(plan: Plan) -> Results:
             "within 2 stderr %": 100 * (errors <= 2 * stated + 1e-12).mean(),
         }
     return results
+
+
+def all_have_published(network: Network) -> bool:
+    return all(engine.result for engine in network.engines())
+
+
+def watch_movement(network: Network, movement: Fault, ticks: int) -> Figures:
+    """Sets a started mesh moving as soon as it has a result. A restarting node is not judged."""
+    network.run_until(partial(all_have_published, network), _FIRST_RESULT_TICKS)
+    judged = [host.index for host in network.hosts if host.index not in movement.nodes]
+    latest, gaps, earlier = dict.fromkeys(judged, network.now), list[float](), network.on_event
+
+    def on_event(host: Host, event: Event) -> None:
+        earlier(host, event)
+        if isinstance(event, Settled) and host.index in latest:
+            gaps.append(network.now - latest[host.index])
+            latest[host.index] = network.now
+
+    network.on_event, before = on_event, bytes_sent(network)
+    movement.apply(network, np.random.default_rng(0))
+    moments = []
+    for _ in range(ticks):
+        network.run(1)
+        moments.append(shown(network, ignoring=movement.nodes))
+    sent = (bytes_sent(network) - before) / ticks
+    return {
+        "mean ticks between results": float(np.mean(gaps)) if gaps else None,
+        "longest": max([*gaps, network.now - min(latest.values())]),
+        "oldest reading": max(each.reading_age or 0 for each in moments),
+        "healthy %": 100 * float(np.mean([each.healthy for each in moments])),
+        "B/tick": sent.mean(),
+        "busiest node's": sent.max(),
+    }
+
+
+def _moving_trial(task: tuple[str, float, str], plan: Plan) -> Figures:
+    estimator, loss, name = task
+    mesh, movement = from_case(plan.grid), MOVEMENTS[name]
+    if movement.kind == "crash_loop":
+        busiest = max(range(len(mesh.graph)), key=lambda node: len(mesh.graph.neighbours[node]))
+        movement = replace(movement, nodes=(busiest,))
+    network = mesh.metered_network(0, estimator=estimator)
+    network.links.loss = loss
+    network.start_all()
+    # The tally's results come so often that a part of the time shows as much.
+    ticks = _STREAM_TICKS if plan.quick or traits_of(network.settings).streams else _TICKS
+    return watch_movement(network, movement, ticks)
+
+
+def moving(plan: Plan) -> Results:
+    losses = _LOSSES[:1] if plan.quick else _LOSSES
+    tasks = itertools.product(_ESTIMATORS, losses, MOVEMENTS)
+    named = {"{}, {:.0%} loss, {}".format(*task): task for task in tasks}
+    return plan.each(partial(_moving_trial, plan=plan), named, "moving")

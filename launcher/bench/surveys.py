@@ -13,7 +13,7 @@ from launcher.sim.meshes import Mesh, from_case
 from launcher.sim.network import Network
 from launcher.sim.wave_audit import WaveAudit
 from protocol.health import is_healthy
-from protocol.survey.records import Survey
+from protocol.survey.surveyor import Survey
 
 _STEP = 0.01  # ticks
 _TRIALS, _LARGE_NODES = 10, 1000

@@ -6,14 +6,12 @@ from collections.abc import AsyncIterator
 from launcher.browsing.found import BREAKER, POWER, Found, is_breaker, is_generic
 from node.errors import UserError, cause_of
 from node.network.addresses import format_address
-from node.sources.base.quality import BadValue
 from node.sources.base.stations import Position
-from node.sources.iec61850.association import Association, associated
+from node.sources.base.values import BadValue
+from node.sources.iec61850.association import Association, Batching, Device, associated
 from node.sources.iec61850.config import MMS_PORT, Addressing
-from node.sources.iec61850.device import Batching, Device
-from node.sources.iec61850.mms import Refused
+from node.sources.iec61850.mms import MEASURED, Reference, Refused, Variable
 from node.sources.iec61850.objects import POWER_OBJECTS, Meter, Switch
-from node.sources.iec61850.references import MEASURED, Reference, Variable
 from node.system.tasks import until_one_ends
 from protocol.events import Address
 

@@ -11,12 +11,12 @@ from launcher.console import terminal
 # Each is a function of launcher.bench.
 _PARTS = {
     "accuracy": "simulated.accuracy",
-    "moving": "moving.measure",
+    "moving": "simulated.moving",
     "recovery": "simulated.recovery",
     "traffic": "simulated.traffic",
     "tally": "tally.steady",
     "tally-faults": "tally.faults",
-    "news": "news.measure",
+    "news": "tally.news",
     "far-ends": "tally.far_ends",
     "fleet": "fleet.measure",
     "wrong-meters": "meters.wrong",
@@ -25,14 +25,14 @@ _PARTS = {
     "scale": "baselines.scale",
     "daemons": "daemons.quiet",
     "reaction": "reaction.measure",
-    "serf": "serf.measure",
+    "serf": "daemons.serf_agents",
     "extras": "daemons.extras",
     "calibration": "margins.calibration",
     "margins": "margins.margins",
     "screens": "margins.screens",
     "surveys": "surveys.speed",
     "surveys-beside": "surveys.beside_tally",
-    "lookouts": "lookouts.measure",
+    "lookouts": "reaction.lookouts",
     "soak": "daemons.soak",
 }
 

@@ -4,10 +4,10 @@ from pathlib import Path
 
 import click
 
+from launcher.calibration import scoring
 from launcher.calibration.points import MOST_LINES_OUT
 from launcher.calibration.samples import DEFAULT_LOAD, TRUTHS, Experiment, Sample
-from launcher.calibration.scoring import DIRECTIONS, LABELS, Score, halves, relief_scores, scores
-from launcher.calibration.shortage import DEFAULT_POINTS, refusal
+from launcher.calibration.scoring import DEFAULT_POINTS, DIRECTIONS, LABELS, Score, halves
 from launcher.commands import options
 from launcher.console import terminal
 from launcher.grid.cascade import base_overload, refuse_idle
@@ -105,8 +105,8 @@ def command(
     experiment = Experiment(grid, settings, seed, load, acceptable, noise, lines_out, flow_noise)
     experiment = replace(experiment, truth=truth, margins=not no_margin, relief=relief)
     samples = experiment.samples(points, jobs)
-    found = scores(samples, missed)
-    if objections := refusal(experiment, samples, jobs):
+    found = scoring.scores(samples, missed)
+    if objections := scoring.refusal(experiment, samples, jobs):
         found = dict.fromkeys(found, Score())
     given = {} if objections else experiment.as_given()
     at_once = _alarms_at_once(given, found)
@@ -119,14 +119,13 @@ def command(
         _plot(plot, case, samples, found)
     blackouts = sum(each.blackout for each in samples)
     refused = sum(each.refused for each in samples)
-    advice = relief_scores(samples) if relief else {}
+    advice = scoring.relief_scores(samples) if relief else {}
     if as_json:
         indicators = {name: asdict(score) for name, score in found.items()}
         counts = {"points": points, "blackouts": blackouts, "held_out": len(halves(samples)[1])}
         margins = {"truth": truth, "refused": refused, **{x: asdict(y) for x, y in advice.items()}}
-        terminal.print_json(
-            {**counts, "indicators": indicators, **margins, **metric, "warnings": warnings}
-        )
+        report = {**counts, "indicators": indicators, **margins, **metric, "warnings": warnings}
+        terminal.print_json(report)
         return
     terminal.say(
         f"At {blackouts} of {points} operating points, one outage can lose over "
@@ -143,9 +142,8 @@ def command(
         )
         terminal.say(f"{kind} was offered at {tried.offered}, and made {tried.safe} safe{sizes}.")
     if not objections:
-        terminal.say(
-            "The case as given has R_CF {r_cf:.4g} and stress {stress:.4g}.".format(**given)
-        )
+        figures = "The case as given has R_CF {r_cf:.4g} and stress {stress:.4g}."
+        terminal.say(figures.format(**given))
         _print(found, metric, at_once, acceptable)
 
 

@@ -6,14 +6,13 @@ import click
 
 from launcher.commands import options
 from launcher.console import terminal
-from launcher.fleet.topology import MAX_TOPOLOGY_BYTES, mismatches
+from launcher.fleet.topology import mismatches, read_data
 from launcher.sheets.applying import load_site
 from node.config.certificates import Certificates
 from node.config.node import NodeConfig, load_config
 from node.errors import UserError
 from node.network.keys import permission_warning
 from node.preflight import file_problems, load_checked
-from node.schema.files import read_toml
 from node.sources.mqtt.config import MqttConfig
 
 
@@ -33,7 +32,7 @@ def command(path: Path, more: Sequence[Path] = (), files: bool = False) -> None:
     configs, verdicts = {}, []
     problems: list[str] = []
     for each in (path, *more):
-        if isinstance(read_toml(each, MAX_TOPOLOGY_BYTES).get("node"), list):
+        if isinstance(read_data(each).get("node"), list):
             topology = load_site(each).topology
             problems += topology.pair_problems()
             verdicts.append(f"{each}: valid; a topology of {len(topology.nodes)} nodes")

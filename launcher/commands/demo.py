@@ -15,10 +15,8 @@ from launcher.grid.load import BUILT_IN, load_grid
 from launcher.local.controls import Controls
 from launcher.local.folder import claimed, page_addresses
 from launcher.local.foreground import run_and_show
-from launcher.local.mesh import LocalMesh, shortest_tick
-from launcher.local.played_grid import PlayedGrid
-from launcher.local.slow_cascade import play_cascade
-from launcher.local.supervision import run_until_stopped
+from launcher.local.mesh import LocalMesh, run_until_stopped, shortest_tick
+from launcher.local.played_grid import PlayedGrid, play_cascade
 from protocol.metric import r_cf
 from protocol.settings import TRAITS
 
@@ -101,9 +99,8 @@ def command(
                 if has_lookout:
                     mesh.start_lookout(case, topology.names[0])
                 play = partial(play_cascade, played, has_lookout=has_lookout) if cascade else None
-                await run_and_show(
-                    mesh, launched_at, web_port, Controls(mesh, played), play, played.lines_at
-                )
+                controls = Controls(mesh, played)
+                await run_and_show(mesh, launched_at, web_port, controls, play, played.lines_at)
 
     run_until_stopped(run(), duration)
 

@@ -7,14 +7,9 @@ import tomli_w
 
 from launcher.commands import options
 from launcher.console import terminal
+from launcher.fleet import generated
 from launcher.fleet.cuts import braced, report_cuts
-from launcher.fleet.generated import (
-    KEY_FILE,
-    ensure_key,
-    is_generated,
-    refuse_to_overwrite,
-    write_generated,
-)
+from launcher.fleet.generated import KEY_FILE, is_generated, refuse_to_overwrite
 from launcher.fleet.topology import Topology, TopologyNode
 from launcher.sheets.applying import load_site
 from launcher.sheets.prefill import STATIONS, sheet_path
@@ -55,9 +50,9 @@ def command(topology_file: Path, output: Path, run_dir: str, add_links: bool = F
         refuse_to_overwrite(file, _HEADER)
         texts[file] = _HEADER + tomli_w.dumps(config)
     output.mkdir(mode=0o700, parents=True, exist_ok=True)
-    ensure_key(output)
+    generated.ensure_key(output)
     _add_inventory(texts, output, format_inventory(topology.nodes, addresses, sockets))
-    if kept := write_generated(texts):
+    if kept := generated.write_generated(texts):
         terminal.warn(kept)
     others = sorted(set(output.glob("*.toml")) - texts.keys())
     if left := [file.stem for file in others if file.is_file() and is_generated(file, _HEADER)]:

@@ -7,8 +7,7 @@ import click
 
 from launcher.commands import options
 from launcher.console import terminal
-from launcher.sim.playback import Recovery, Service
-from launcher.sim.simulation import ENGINE_UP_TO, simulation_of
+from launcher.sim.simulation import ENGINE_UP_TO, Recovery, Service, simulation_of
 
 
 @click.command("simulate")

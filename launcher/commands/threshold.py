@@ -7,14 +7,8 @@ import numpy as np
 from launcher.commands import options
 from launcher.console import terminal
 from launcher.console.parallel import each_outcome
-from launcher.grid.cascade import (
-    Attack,
-    AttackOutcome,
-    base_overload,
-    heaviest_loading,
-    refuse_idle,
-    tipping_point,
-)
+from launcher.grid import cascade
+from launcher.grid.cascade import AttackOutcome
 from launcher.grid.load import load_grid
 
 
@@ -47,13 +41,13 @@ def command(
     """
     grid = load_grid(case, tolerance)
     terminal.notes(grid.notes)
-    refuse_idle(grid)
-    attack = Attack(grid, worst, log_base, min_flow_mw, min_flow_fraction or 0.0)
-    loadings = (heaviest_loading(grid) * np.arange(1, steps + 1) / steps).tolist()
+    cascade.refuse_idle(grid)
+    attack = cascade.Attack(grid, worst, log_base, min_flow_mw, min_flow_fraction or 0.0)
+    loadings = (cascade.heaviest_loading(grid) * np.arange(1, steps + 1) / steps).tolist()
     sweep = list(each_outcome(attack, loadings, None if worst else 1, "loadings"))
-    tipping = tipping_point(sweep, acceptable, attack)
+    tipping = cascade.tipping_point(sweep, acceptable, attack)
     verdict = _verdict(sweep, tipping, acceptable)
-    if overload := base_overload(grid):
+    if overload := cascade.base_overload(grid):
         verdict += f" But {overload}, so the sweep stops at {loadings[-1]:.2f} times its load."
     terminal.note(
         f"this scales one pattern of load and removes {'each' if worst else 'one chosen'} line, "

@@ -10,18 +10,11 @@ from launcher.console import terminal
 from launcher.fleet import updating
 from launcher.fleet.cuts import braced, report_cuts
 from launcher.fleet.generated import is_edited, keep_copy, refuse_to_overwrite, sealed
-from launcher.fleet.topology import (
-    MAX_TOPOLOGY_BYTES,
-    FromModel,
-    Topology,
-    build_topology,
-    format_topology,
-)
+from launcher.fleet.topology import FromModel, Topology, build_topology, format_topology, read_data
 from launcher.sheets.prefill import POINTS, STATIONS, sheet_path
 from launcher.sheets.reading import read_stations_of
 from launcher.sheets.writing import Sheets
 from node.errors import UserError
-from node.schema.files import read_toml
 from node.system.text import write_atomically
 
 _HEADER = "# Written by `gridfly topology`. Nodes gossip along the power lines.\n\n"
@@ -108,10 +101,10 @@ def command(
 def _written(output: Path) -> dict[str, Any]:
     """Empty if there is no topology of ours yet. An editor may have dropped the header."""
     with contextlib.suppress(UserError):
-        if "model" in (data := read_toml(output, MAX_TOPOLOGY_BYTES)):
+        if "model" in (data := read_data(output)):
             return data
     refuse_to_overwrite(output, _HEADER)
-    return read_toml(output, MAX_TOPOLOGY_BYTES) if output.exists() else {}
+    return read_data(output) if output.exists() else {}
 
 
 def _spelt_out(data: dict[str, Any], topology: Topology, chosen: dict[str, Any]) -> dict[str, Any]:

@@ -8,8 +8,7 @@ from launcher.console import terminal
 from launcher.fleet.topology import load_topology
 from launcher.local.folder import claimed
 from launcher.local.foreground import run_and_show
-from launcher.local.mesh import LocalMesh
-from launcher.local.supervision import run_until_stopped
+from launcher.local.mesh import LocalMesh, run_until_stopped
 
 
 @click.command("up")

@@ -11,13 +11,12 @@ from launcher.commands import options
 from launcher.console import terminal
 from launcher.fleet.topology import Topology
 from launcher.sheets.applying import Site, load_site
-from launcher.verification import against_model
+from launcher.verification import diagnosis
 from launcher.verification.asking import ask_all, by_http, by_socket, by_ssh
 from launcher.verification.readings import MeteredEnd, MeterFinding, ends_in
-from launcher.verification.two_ends import disagreements
 from node.network.tls import client_context
 from node.outputs.status_keys import Status
-from node.schema.tls import TlsKeys
+from node.schema.fields import TlsKeys
 
 
 class MeterReport(NamedTuple):
@@ -33,18 +32,18 @@ def verdict_on(
     topology: Topology, modelled: Topology, looks: Sequence[Mapping[str, Status | str]]
 ) -> MeterReport:
     ends, findings = ends_in(topology, modelled, looks)
-    findings += disagreements(ends)
-    findings += against_model.shared_mistakes(_clear_of(findings, ends))
+    findings += diagnosis.disagreements(ends)
+    findings += diagnosis.shared_mistakes(_clear_of(findings, ends))
     clear = set(_clear_of(findings, ends))
     balanced: set[MeteredEnd] = set()
-    for bus, senses in against_model.passive_buses(ends, topology).items():
+    for bus, senses in diagnosis.passive_buses(ends, topology).items():
         if clear.issuperset(senses):
-            if found := against_model.imbalance(bus, senses):
+            if found := diagnosis.imbalance(bus, senses):
                 findings.append(found)
             else:
                 balanced |= senses.keys()
     rest = _clear_of(findings, ends)
-    findings += against_model.wrong_limits(ends)
+    findings += diagnosis.wrong_limits(ends)
     moving = [end for end in rest if not end.is_idle]
     return MeterReport(
         findings,

@@ -22,9 +22,8 @@ def is_generated(path: Path, header: str) -> bool:
 
 
 def refuse_to_overwrite(path: Path, header: str) -> None:
-    if path.exists() and not (
-        path.is_file() and (not path.stat().st_size or is_generated(path, header))
-    ):
+    is_ours = path.is_file() and (not path.stat().st_size or is_generated(path, header))
+    if path.exists() and not (is_ours):
         raise UserError(f"{path}: not written by this command, so it is kept; write elsewhere")
 
 

@@ -160,8 +160,12 @@ class Topology:
         }
 
 
+def read_data(path: Path) -> dict[str, Any]:
+    return read_toml(path, MAX_TOPOLOGY_BYTES)
+
+
 def load_topology(path: Path, folder: Path | None = None) -> Topology:
-    return build_topology(read_toml(path, MAX_TOPOLOGY_BYTES), path, folder)
+    return build_topology(read_data(path), path, folder)
 
 
 def build_topology(data: dict[str, Any], path: Path, folder: Path | None = None) -> Topology:
@@ -269,10 +273,8 @@ def mismatches(node: NodeOptions, others: Mapping[str, NodeOptions]) -> Iterator
                 f"{place}: {other.name} says that its {id_there!r} leads to "
                 f"{back.their_id or back.id!r} of {back.node}"
             )
-        if (
-            not far.their_bus
-            and len({b for x in other.described.values() for b in x.buses if b}) > 1
-        ):
+        buses = {b for x in other.described.values() for b in x.buses if b}
+        if not far.their_bus and len(buses) > 1:
             yield f"{place}: {other.name} has several buses; add their_bus"
         ids = other.line_ids
         count = len(other.far_ends if ids is None else ids)

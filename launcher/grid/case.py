@@ -58,13 +58,11 @@ class Case:
         self._refuse("bus", repeated, "repeats a bus number")
         self._refuse("bus", (numbers % 1 != 0) | (abs(numbers) > 1e15), "has no whole bus number")
         self._refuse("bus", ~np.isin(self.bus[:, BUS_TYPE], (1, 2, 3, 4)), "has no type 1 to 4")
-        self._refuse(
-            "gen", ~np.isin(self.gen[:, GEN_BUS], numbers), "names a bus that mpc.bus lacks"
-        )
+        stray_generators = ~np.isin(self.gen[:, GEN_BUS], numbers)
+        self._refuse("gen", stray_generators, "names a bus that mpc.bus lacks")
         ends = self.branch[:, [F_BUS, T_BUS]]
-        self._refuse(
-            "branch", ~np.isin(ends, numbers).all(axis=1), "names a bus that mpc.bus lacks"
-        )
+        stray_branches = ~np.isin(ends, numbers).all(axis=1)
+        self._refuse("branch", stray_branches, "names a bus that mpc.bus lacks")
         self._refuse("branch", ~(self.branch[:, RATE_A] >= 0), "has a negative or NaN rating")
 
     def _refuse(self, name: str, rows: NDArray[np.bool_] | np.bool_, problem: str) -> None:

@@ -9,18 +9,10 @@ import numpy as np
 
 from launcher.grid.case import Matrix
 from node.errors import UserError
+from node.sources.tables import times
 from node.sources.tables.headers import Wanted
 from node.sources.tables.table import Row, Table, read_wanted
-from node.sources.tables.times import (
-    DAY,
-    HOUR,
-    TIME_COLUMNS,
-    Moment,
-    moments_in,
-    second_passes,
-    stamps_of,
-    without_skipped_hours,
-)
+from node.sources.tables.times import DAY, HOUR, TIME_COLUMNS, Moment, second_passes
 from node.system.text import MIB, read_text
 
 STEP_MINUTES = 15
@@ -110,12 +102,12 @@ def _usual_step(timed: _Timed) -> int:
 
 
 def _in_order(table: Table) -> _Timed:
-    stamps, timed = stamps_of(table), []
-    for row, stamp, moment in zip(table.rows, stamps, moments_in(table, stamps), strict=True):
+    stamps, timed = times.stamps_of(table), []
+    for row, stamp, moment in zip(table.rows, stamps, times.moments_in(table, stamps), strict=True):
         if moment is None:
             raise table.error(row, f"{stamp[:40]!r} has no time of day, such as 13:45")
         timed.append((moment, row))
-    timed = without_skipped_hours(timed, "demand") or timed
+    timed = times.without_skipped_hours(timed, "demand") or timed
     moments = [moment for moment, _ in timed]
     if moments[0].day or len(set(map(_minute, moments))) == len(moments):
         positions = list(map(Moment.position, moments, second_passes(moments, [""] * len(timed))))

@@ -109,13 +109,11 @@ class Grid:
 
     def lines_by_bus(self, flows: Matrix, returning: Matrix | None = None) -> list[list[Line]]:
         """`returning` is what enters each line at its second bus, if lines have losses."""
-        both = zip(
-            flows.tolist(), (-flows if returning is None else returning).tolist(), strict=True
-        )
+        from_the_far_end = -flows if returning is None else returning
+        both = zip(flows.tolist(), (from_the_far_end).tolist(), strict=True)
         lines: list[list[Line]] = [[] for _ in self.names]
-        for line_id, (a, b), (flow, back), limit in zip(
-            self.line_ids, self.ends.tolist(), both, self.limits.tolist(), strict=True
-        ):
+        rows = zip(self.line_ids, self.ends.tolist(), both, self.limits.tolist(), strict=True)
+        for line_id, (a, b), (flow, back), limit in rows:
             if a != b:
                 lines[a].append(Line(line_id, flow, limit))
                 lines[b].append(Line(line_id, back, limit))
@@ -125,9 +123,8 @@ class Grid:
         """For each station, who meters the other end of its lines. `stations` is by bus."""
         stations = stations or self.names
         buses = self.buses_within(stations)
-        circuits = [
-            x for x in zip(self.line_ids, *self.ends.T.tolist(), strict=True) if x[1] != x[2]
-        ]
+        branches = zip(self.line_ids, *self.ends.T.tolist(), strict=True)
+        circuits = [x for x in branches if x[1] != x[2]]
         lines = Counter(station for _, a, b in circuits for station in {stations[a], stations[b]})
         shared: Counter[tuple[str, str]] = Counter()
         found: dict[str, list[FarEnd]] = {station: [] for station in stations}
@@ -158,9 +155,8 @@ class Grid:
             kinds, sources = self.case.bus[:, BUS_TYPE], members & self._generating
             slack = (sources & (kinds == REF)).nonzero()[0]
             # Like MATPOWER, fall back on the first bus that regulates its voltage.
-            others = next(
-                mask for mask in (sources & (kinds == PV), sources, members) if mask.any()
-            )
+            by_preference = (sources & (kinds == PV), sources, members)
+            others = next(mask for mask in by_preference if mask.any())
             references.extend(slack if len(slack) else [others.argmax()])
         if island.max():
             self.notes.append(f"the grid has {island.max() + 1} islands, each solved on its own")

@@ -140,9 +140,8 @@ class Newton:
         carried = (np.concatenate([carried.real, carried.imag]).T * moves)[:, :, None]
         by_term = self._inverse(factors)[:, :, : 4 * count].reshape(2, 2, 4, count)
         inverse = by_term[:, :, [[0, 2], [3, 1]]].transpose(4, 0, 2, 1, 3).reshape(count, 4, 4)
-        rest = (1 + _TOLERANCE**3) * np.identity(4) - (
-            slopes * moves[:, :, None] * moves[:, None]
-        ) @ inverse
+        lost_terms = slopes * moves[:, :, None] * moves[:, None]
+        rest = (1 + _TOLERANCE**3) * np.identity(4) - (lost_terms) @ inverse
         steps = inverse @ np.linalg.solve(rest, carried)
         return np.asarray(-steps[:, 2:, 0].min(axis=1))
 

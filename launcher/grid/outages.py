@@ -12,8 +12,7 @@ from scipy.sparse.linalg import splu
 
 from launcher.grid.balance import ROUNDING, Dispatch
 from launcher.grid.case import Indices, Mask, Matrix
-from launcher.grid.elimination import KronReduction
-from launcher.grid.many_cascades import Cascades
+from launcher.grid.many_cascades import Cascades, KronReduction
 from node.errors import UserError
 
 if TYPE_CHECKING:

@@ -49,9 +49,8 @@ class Controls:
     @asynccontextmanager
     async def serving(self) -> AsyncIterator[None]:
         commands = {action: partial(self.act, action) for action in self._actions}
-        socket = StatusSocket(
-            self._mesh.folder / CONTROL_SOCKET, lambda: {"tripped": self.grid.tripped()}, commands
-        )
+        path = self._mesh.folder / CONTROL_SOCKET
+        socket = StatusSocket(path, lambda: {"tripped": self.grid.tripped()}, commands)
         await socket.start()
         try:
             yield

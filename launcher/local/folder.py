@@ -12,13 +12,8 @@ from pathlib import Path
 import tomli_w
 
 from launcher.console import terminal
-from launcher.fleet.generated import (
-    KEY_FILE,
-    ensure_key,
-    is_generated,
-    refuse_to_overwrite,
-    write_generated,
-)
+from launcher.fleet import generated
+from launcher.fleet.generated import KEY_FILE
 from launcher.fleet.topology import Topology
 from node.errors import UserError
 from node.outputs.status_socket import check_socket_path, is_served
@@ -47,7 +42,7 @@ def write_configs(topology: Topology, folder: Path) -> list[socket.socket]:
     """Returns sockets that hold each node's port, to be closed just before the nodes bind."""
     for name in topology.names:
         _check_free(folder, name)
-    ensure_key(folder)
+    generated.ensure_key(folder)
     holders = [socket.socket(type=socket.SOCK_DGRAM) for _ in topology.nodes]
     for holder in holders:
         holder.bind(("127.0.0.1", 0))
@@ -57,7 +52,7 @@ def write_configs(topology: Topology, folder: Path) -> list[socket.socket]:
         files = {"status_socket": f"{name}.sock", "pid_file": f"{name}.pid"}
         config = topology.node_config(index, addresses, key_file=KEY_FILE, **files)
         texts[folder / f"{name}.toml"] = _HEADER + tomli_w.dumps(config)
-    if kept := write_generated(texts, 0o600):
+    if kept := generated.write_generated(texts, 0o600):
         terminal.note(kept)
     return holders
 
@@ -74,13 +69,13 @@ def page_addresses(count: int) -> list[str]:
 def node_names(folder: Path) -> list[str]:
     """The nodes of the mesh in a folder, running or not, with bus2 before bus10."""
     names = {path.stem for path in folder.glob("*.sock")}
-    names |= {path.stem for path in folder.glob("*.toml") if is_generated(path, _HEADER)}
+    names |= {path.stem for path in folder.glob("*.toml") if generated.is_generated(path, _HEADER)}
     return sorted(names, key=lambda name: re.sub(r"\d+", lambda run: run[0].zfill(20), name))
 
 
 def _check_free(folder: Path, name: str) -> None:
     config, status_socket = folder / f"{name}.toml", folder / f"{name}.sock"
     check_socket_path(status_socket)
-    refuse_to_overwrite(config, _HEADER)
+    generated.refuse_to_overwrite(config, _HEADER)
     if is_served(status_socket):
         raise UserError(f"{status_socket}: a daemon is running here; stop it or use another --dir")

@@ -44,9 +44,8 @@ def run_lookout(
         for note in grid.notes:
             log.info("%s", note)
         lookout = Lookout(Forecaster(grid, blackout), socket, every)
-        log.info(
-            "looking out on %d lines every %g s, through %s", len(grid.line_ids), every, socket
-        )
+        lines = len(grid.line_ids)
+        log.info("looking out on %d lines every %g s, through %s", lines, every, socket)
         Systemd().notify("READY=1")
         asyncio.run(lookout.run())
 

@@ -4,14 +4,19 @@ import asyncio
 import contextlib
 import math
 import multiprocessing
+import multiprocessing.forkserver
+import multiprocessing.resource_tracker
 import os
 import random
+import resource
 import shlex
+import signal
 import time
+from collections.abc import Coroutine
 from multiprocessing.connection import Connection
 from multiprocessing.process import BaseProcess
 from pathlib import Path
-from typing import Self
+from typing import Any, Self
 
 from launcher.console import terminal
 from launcher.fleet.topology import Topology
@@ -32,6 +37,13 @@ _PROBES = 7
 # One gossiping node needs this much of a core for a tick, in units of the probe's duration.
 _PROBES_PER_NODE_TICK = 0.5
 _TICK_STEP = 0.05
+_STOP_SIGNALS = (signal.SIGINT, signal.SIGTERM, signal.SIGHUP)
+# Besides the daemon, what each node would otherwise import for itself as it starts.
+_PRELOADED = [
+    "launcher.cli", "numpy.random", "pkgutil", "runpy", "encodings.idna", "node.outputs.http",
+    "node.sources.series.source", "protocol.gossip.gossip",
+    child.__name__,
+]  # fmt: skip
 
 
 class LocalMesh:
@@ -154,3 +166,53 @@ def _cores() -> int:
     if hasattr(os, "sched_getaffinity"):
         return len(os.sched_getaffinity(0))
     return os.cpu_count() or 1
+
+
+def run_until_stopped(work: Coroutine[Any, Any, None], duration: float | None = None) -> None:
+    """Runs until the work is done, the duration is over, or a signal asks us to stop."""
+    _start_fork_server()
+
+    async def supervise() -> None:
+        loop, task = asyncio.get_running_loop(), asyncio.create_task(work)
+
+        def stop() -> None:
+            if not task.cancelling():
+                task.cancel()
+
+        for each in _STOP_SIGNALS:
+            if each != signal.SIGHUP or signal.getsignal(each) != signal.SIG_IGN:  # as under nohup
+                loop.add_signal_handler(each, stop)
+        if duration is not None:
+            loop.call_later(duration, stop)
+        with contextlib.suppress(asyncio.CancelledError):
+            await task
+
+    try:
+        asyncio.run(supervise())
+    finally:
+        _stop_helpers()
+
+
+def _stop_helpers() -> None:
+    """multiprocessing's own two processes would outlive us by a moment; it has no public stop."""
+    with contextlib.suppress(AttributeError, OSError):
+        vars(multiprocessing.forkserver)["_forkserver"]._stop()
+        vars(multiprocessing.resource_tracker)["_resource_tracker"]._stop()
+
+
+def _start_fork_server() -> None:
+    soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
+    wanted = 4 * MAX_LOCAL_NODES + 256
+    if 0 <= soft < wanted:
+        allowed = wanted if hard < 0 else min(wanted, hard)
+        resource.setrlimit(resource.RLIMIT_NOFILE, (allowed, hard))
+    os.environ["PYTHONSAFEPATH"] = "1"  # a node.py in the user's folder is not ours
+    multiprocessing.set_forkserver_preload(_PRELOADED)
+    # The nodes inherit this, so that Ctrl-C reaches only the launcher, which stops them in order.
+    ignored = (signal.SIGINT, signal.SIGHUP)
+    handlers = {each: signal.signal(each, signal.SIG_IGN) for each in ignored}
+    try:
+        multiprocessing.forkserver.ensure_running()
+    finally:
+        for each, handler in handlers.items():
+            signal.signal(each, handler)

@@ -1,23 +1,31 @@
-"""The demo's stand-in for a real grid: a day of flows, written as a time series for each node."""
+"""The demo's stand-in for a real grid: a day of flows for each node, and a slow cascade."""
 
+import asyncio
 import csv
 import io
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from launcher.console import terminal
 from launcher.fleet.generated import refuse_to_overwrite
 from launcher.fleet.topology import topology_data
 from launcher.grid.case import Matrix
 from launcher.grid.curves import STEP_MINUTES, synthetic_curve
 from launcher.grid.flow import Grid
 from launcher.grid.moving import Day, next_to_trip
+from launcher.local.client import running
+from launcher.local.observer import Observer, latest_step
 from launcher.lookahead.forecaster import Forecaster
 from launcher.lookahead.line_ends import ends_of
+from launcher.lookahead.margin import BLACKOUT
 from node.errors import UserError
+from node.outputs.sentences import outage_in_words
 from node.system.text import write_atomically
 from protocol.metric import Line
+from protocol.survey.verdict import Contingency
 
 _HEADER = "Written by gridfly demo\ntimestamp,line,flow,limit\n"
 # The morning ramp, where the day has the most to show.
@@ -32,6 +40,10 @@ _SOURCE = {
 _BLACKED_OUT = 0.2
 _LOADS = 1.0, 0.9, 0.8, 0.7, 0.6, 0.5, 0.4, 0.3, 0.2
 _GOOD_MARGIN, _FIRST_STEPS = 0.2, 3
+_TRIPS = 10
+_SECONDS_APART = 10
+_RELAY_SECONDS = 3
+_LOOK_SECONDS = 0.5
 
 
 class PlayedGrid:
@@ -130,3 +142,51 @@ class PlayedGrid:
 
     def _flows_at(self, step: int) -> Matrix:
         return self.load * self._day.flows_at(step, self._closed)
+
+
+async def play_cascade(grid: PlayedGrid, observer: Observer, has_lookout: bool = False) -> None:
+    """Lines trip until a lookout warns of one. That is the next, and the relays do the rest."""
+
+    def say(news: str, style: str = "yellow") -> None:
+        terminal.say(f"{observer.elapsed:5.1f} s  {news}", style)
+
+    needed = "lookouts" if has_lookout else "healthy"
+    while not any(each["healthy"] and each.get(needed) for each in running(observer.statuses)):
+        await asyncio.sleep(_LOOK_SECONDS)
+    for _ in range(_TRIPS):
+        if threat := await _threat_within(_SECONDS_APART, observer):
+            say(f"the lookout warns: {outage_in_words(threat)}", "bold")
+            await asyncio.sleep(_SECONDS_APART)
+            await _collapse(grid, observer, (_threat(observer) or threat)["line"], say)
+            break
+        if (news := grid.trip_next(latest_step(observer.statuses))) is None:
+            break
+        say(news)
+    say("the cascade is over")
+
+
+async def _threat_within(seconds: float, observer: Observer) -> Contingency | None:
+    end = observer.elapsed + seconds
+    while not (threat := _threat(observer)) and observer.elapsed < end:
+        await asyncio.sleep(_LOOK_SECONDS)
+    return threat
+
+
+def _threat(observer: Observer) -> Contingency | None:
+    """Not a collapse of the voltage, which the played grid does not have."""
+    for ahead in filter(None, (each["lookahead"] for each in running(observer.statuses))):
+        fatal_mw = BLACKOUT * (ahead["demand_mw"] or 0)
+        fatal = (x for x in ahead["outages"] if x["lost_mw"] > fatal_mw and not x["collapse"])
+        return next(fatal, None)
+    return None
+
+
+async def _collapse(
+    grid: PlayedGrid, observer: Observer, line: str, say: Callable[[str], None]
+) -> None:
+    grid.switch(line, closed=False)
+    say(f"nobody acts, and line {line} trips")
+    await asyncio.sleep(_RELAY_SECONDS)
+    while lines := grid.trip_overloaded(latest_step(observer.statuses)):
+        say(f"overloads trip {', '.join(lines)}")
+        await asyncio.sleep(_RELAY_SECONDS)

@@ -10,9 +10,8 @@ from typing import Any, NamedTuple
 from launcher.sheets.cells import as_text, without_mark
 from node.errors import printable
 from node.schema.fields import MAX_MW
-from node.sources.tables.headers import Wanted
+from node.sources.tables.headers import FLOW, LIMIT, Wanted, units_of
 from node.sources.tables.table import Row, Table, read_wanted
-from node.sources.tables.units import FLOW, LIMIT, units_of
 from node.system.text import MIB, decode, read_bytes
 from protocol.metric import Line
 

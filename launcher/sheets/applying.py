@@ -9,31 +9,18 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any
 
-from launcher.fleet.topology import (
-    MAX_TOPOLOGY_BYTES,
-    Topology,
-    TopologyNode,
-    build_topology,
-    laid_over,
-)
+from launcher.fleet.topology import Topology, TopologyNode, build_topology, laid_over, read_data
+from launcher.sheets import sources
 from launcher.sheets.cells import number_in
 from launcher.sheets.keys import Cell, KeyTable, cells_of, keys_of
 from launcher.sheets.line_rows import LineRows
 from launcher.sheets.mistakes import Mistakes, unknown_name
 from launcher.sheets.prefill import COLUMNS, POINTS, STATIONS, find_sheet, sheet_path
 from launcher.sheets.sheet import EVERY, GONE, Sheet, SheetRow, station_key
-from launcher.sheets.sources import (
-    SourceBuilder,
-    host_problem,
-    point_columns,
-    source_columns,
-    source_kinds,
-    split_port,
-)
+from launcher.sheets.sources import SourceBuilder, point_columns, source_columns, source_kinds
 from node.errors import UserError
 from node.network.addresses import ANY_HOST, format_address
-from node.schema.files import read_toml
-from node.schema.tls import TlsKeys
+from node.schema.fields import TlsKeys
 
 _MESH_PORT = "4700"
 _FIXED = "fixed"  # as a source: the model's flows, for a trial
@@ -50,7 +37,7 @@ class Site:
 
 def load_site(path: Path, folder: Path | None = None) -> Site:
     """The sheets count once they have been filled in."""
-    data = read_toml(path, MAX_TOPOLOGY_BYTES)
+    data = read_data(path)
     modelled, defaults = build_topology(data, path, folder), data.get("defaults", {})
     stations, points = (find_sheet(path, x, modelled.model.sheets) for x in (STATIONS, POINTS))
     if not (
@@ -122,9 +109,9 @@ class _Filling:
         return table.data
 
     def _put_address(self, table: KeyTable, cell: Cell, row: SheetRow) -> None:
-        host, port = split_port(cell.text)
+        host, port = sources.split_port(cell.text)
         address = format_address((host, int(port or _MESH_PORT)))
-        if problem := host_problem(host):
+        if problem := sources.host_problem(host):
             table.refuse(cell, problem)
         elif (first := self._address_rows.setdefault(address, row)) is not row:
             self.mistakes.add(self._stations, row, f"address: row {first.number} has it too")

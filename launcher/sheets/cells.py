@@ -41,9 +41,8 @@ def without_mark(cell: str, only_formulas: bool = False) -> str:
 
 def spelt(number: float, decimal: str = ".", digits: int = 9) -> str:
     """Never with three decimals, which could be read as a group of thousands."""
-    return re.sub(r"^-?[1-9]\d{0,2}\.\d{3}$", r"\g<0>0", f"{number:.{digits}g}").replace(
-        ".", decimal
-    )
+    text = f"{number:.{digits}g}"
+    return re.sub(r"^-?[1-9]\d{0,2}\.\d{3}$", r"\g<0>0", text).replace(".", decimal)
 
 
 def number_in(cell: str, decimal: str | None) -> float:

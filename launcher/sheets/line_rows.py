@@ -32,9 +32,8 @@ class LineRows:
     def of(self, node: TopologyNode) -> _Rows:
         """Every line of the model must have a row, or its flow would go uncounted unseen."""
         rows = {row.key[1]: row for row in self._by_station.get(station_key(node.name), ())}
-        for_all = next(
-            (x for x in self._by_station.get(EVERY, ()) if x["line"] in ("", EVERY)), None
-        )
+        rows_for_all = (x for x in self._by_station.get(EVERY, ()) if x["line"] in ("", EVERY))
+        for_all = next(rows_for_all, None)
         defaults = for_all, rows.pop(EVERY, None)
         ids = {line_key(line.id): line.id for line in node.lines}
         lacking = [ids[key] for key in ids if key not in rows]

@@ -16,7 +16,7 @@ from node.errors import UserError, needs_extra
 from node.schema.fields import Name
 from node.schema.files import problem_of
 from node.sources.tables.numbers import decimal_mark
-from node.sources.tables.rows import TITLE_ROWS, splittings
+from node.sources.tables.table import TITLE_ROWS, splittings
 from node.system.text import MIB, decode, read_bytes
 
 SUFFIXES = (".csv", ".tsv", ".txt", ".xlsx", ".xlsm", ".xlsb", ".xls", ".ods")

@@ -9,8 +9,7 @@ import numpy as np
 
 from launcher.sim.meshes import random_contribution
 from launcher.sim.network import Network
-from launcher.sim.stations import FLAWS, Flaw, Meters
-from launcher.sim.world import SimulatedGrid
+from launcher.sim.world import FLAWS, Flaw, Meters, SimulatedGrid
 
 Kind = Literal[
     "crash", "restart", "leave", "join", "change", "blind", "pause", "resume",

@@ -12,8 +12,7 @@ from launcher.fleet.cuts import bracing_links
 from launcher.fleet.graph import Graph, timing_for
 from launcher.fleet.topology import Topology
 from launcher.sim.network import Network
-from launcher.sim.stations import Meters, Stations
-from launcher.sim.world import SimulatedGrid
+from launcher.sim.world import Meters, SimulatedGrid, Stations
 from protocol.metric import Contribution, contribution_of
 from protocol.settings import Settings
 

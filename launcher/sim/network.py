@@ -11,10 +11,9 @@ from functools import partial
 import numpy as np
 
 from launcher.fleet.graph import Graph
-from launcher.sim.stations import Meters
-from launcher.sim.world import SimulatedGrid
+from launcher.sim.world import Meters, SimulatedGrid
 from node.readings.sampling_policy import SamplingPolicy
-from node.sources.base.policy import SourcePolicy
+from node.sources.base.points import SourcePolicy
 from protocol.engine import Engine
 from protocol.events import Address, Event, RoundStarted
 from protocol.link.ends import StationReading

@@ -13,8 +13,7 @@ from launcher.sim.batch import Batch, PartnerChoice
 from launcher.sim.faults import Fault
 from launcher.sim.meshes import random_contribution, with_stations
 from launcher.sim.network import Network
-from launcher.sim.stations import Stations
-from launcher.sim.world import SimulatedGrid
+from launcher.sim.world import SimulatedGrid, Stations
 from node.errors import UserError
 from protocol.engine import State
 from protocol.gossip.estimators.sums import VectorLayout
@@ -45,9 +44,8 @@ def shown(network: Network, ignoring: Collection[int] = ()) -> Shown:
             healthy.append(is_healthy(host.engine))
             if (result := host.engine.result) and result.readings_from is not None:
                 result_ages.append((network.clock(host) - result.at) / network.settings.tick)
-                reading_ages.append(
-                    (network.clock(host) - result.readings_from) / network.settings.tick
-                )
+                seconds = network.clock(host) - result.readings_from
+                reading_ages.append((seconds) / network.settings.tick)
     return Shown(
         max(result_ages, default=None),
         max(reading_ages, default=None),

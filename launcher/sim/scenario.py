@@ -68,9 +68,8 @@ class _FaultTable(Model):
     def fault(self, nodes: Sequence[int]) -> Fault:
         count = self.count if self.every else 1
         ticks = self.every or self.over or 0
-        return Fault(
-            self.at, self.kind, tuple(nodes), self.level or 0.0, ticks, count, self.line or ""
-        )
+        level = self.level or 0.0
+        return Fault(self.at, self.kind, tuple(nodes), level, ticks, count, self.line or "")
 
 
 class _Scenario(Model):

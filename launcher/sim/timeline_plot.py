@@ -6,8 +6,8 @@ from pathlib import Path
 import numpy as np
 
 from launcher.console.plotting import BLUE, GREEN, ORANGE, RED, plot
-from launcher.sim.playback import Recovery
 from launcher.sim.runners import TickState
+from launcher.sim.simulation import Recovery
 
 
 def plot_timeline(
@@ -40,9 +40,8 @@ def plot_timeline(
         for event in events[1:]:
             for each in axes:
                 each.axvline(event.at, color=ORANGE, linewidth=1)
-            shares.annotate(
-                event.event, (event.at, 103), (3, 3), textcoords="offset points", size=8
-            )
+            place = (event.at, 103)
+            shares.annotate(event.event, place, (3, 3), textcoords="offset points", size=8)
 
 
 def _span(values: np.typing.NDArray[np.float64]) -> tuple[float, float]:

@@ -13,8 +13,8 @@ from launcher.sim.fleet_audit import FleetAudit
 from launcher.sim.geometric import geometric
 from launcher.sim.meshes import Mesh
 from launcher.sim.network import Network
-from launcher.sim.stations import along_links
 from launcher.sim.wave_audit import WaveAudit
+from launcher.sim.world import along_links
 from protocol.gossip.timing import late_after
 from protocol.metric import r_cf
 from protocol.settings import traits_of

@@ -47,9 +47,8 @@ def cascade(brief: Brief) -> Findings:
     courses = np.array(list(each_outcome(work, list(_COLOURS), brief.jobs, "estimators")), float)
     exact, shown = courses[0, :, 0], dict(zip(_COLOURS, courses[:, :, 1], strict=True))
     ticks = np.arange(1, len(exact) + 1)
-    with plot(brief.plot, f"What a node of {grid} shows while lines trip, {_APART} s apart") as (
-        axes,
-    ):
+    title = f"What a node of {grid} shows while lines trip, {_APART} s apart"
+    with plot(brief.plot, title) as (axes,):
         for name, values in shown.items():
             axes.plot(ticks, values, color=_COLOURS[name], linewidth=2.5, label=name)
         axes.plot(ticks, exact, "k--", linewidth=1, label="the truth")

@@ -187,6 +187,5 @@ def dynamics(brief: Brief) -> Findings:
         else f"after {event}, some nodes are never right"
         for at, event in _EVENTS.items()
     ]
-    return Findings(
-        ["step", "true_sum", "lowest", "median", "highest", "share_right"], rows, summary
-    )
+    columns = ["step", "true_sum", "lowest", "median", "highest", "share_right"]
+    return Findings(columns, rows, summary)

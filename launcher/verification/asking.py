@@ -58,9 +58,8 @@ def by_http(node: TopologyNode, tls: ssl.SSLContext | None = None) -> Status:
         connection.request("GET", "/status")
         return _status_in(connection.getresponse().read(4 * MIB))
     except (OSError, http.client.HTTPException) as error:
-        advice = "; see --ca-file and --cert-file" * (
-            node.http.tls and isinstance(error, ssl.SSLError | ConnectionResetError)
-        )
+        is_about_tls = node.http.tls and isinstance(error, ssl.SSLError | ConnectionResetError)
+        advice = "; see --ca-file and --cert-file" * (is_about_tls)
         raise UserError(f"{host} port {port}: {cause_of(error)}{advice}") from None
     finally:
         connection.close()

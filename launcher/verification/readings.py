@@ -77,9 +77,8 @@ def ends_in(
         answers = [look[node.name] for look in looks]
         shown = [_lines_in(answer, node) for answer in answers]
         if failures := [each for each in shown if isinstance(each, str)]:
-            gaps.append(
-                MeterFinding("unreached", f"{node.name}: {failures[-1]}", ((node.name, ""),))
-            )
+            why = f"{node.name}: {failures[-1]}"
+            gaps.append(MeterFinding("unreached", why, ((node.name, ""),)))
             continue
         lines = [each for each in shown if not isinstance(each, str)]
         expected = {line.id: line.line() for line in model.lines}

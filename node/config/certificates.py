@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from node.config.node import NodeConfig
 from node.network.tls import ServerTls, ends_in, is_narrower, trusted_by
-from node.schema.tls import TlsKeys
+from node.schema.fields import TlsKeys
 
 NEAR_ITS_END = timedelta(days=30)
 # A file with more is a bundle of public authorities, some of which are always about to end.

@@ -10,21 +10,9 @@ from pydantic import AfterValidator, AliasChoices, Field, model_validator
 
 from node.config.mesh import MeshConfig
 from node.network.addresses import ip_version, parse_address
-from node.schema.fields import (
-    MAX_LINES,
-    Argument,
-    BusName,
-    FilePath,
-    LineId,
-    ListenAddress,
-    Model,
-    Name,
-    PeerAddress,
-    Seconds,
-    distinct_ids,
-)
+from node.schema import fields
+from node.schema.fields import MAX_LINES, FilePath, LineId, ListenAddress, Model, Name, PeerAddress
 from node.schema.files import read_toml, validate
-from node.schema.tls import ServerTlsKeys
 from node.sources.iec104.config import TLS_PORT, CommonAddress
 from node.sources.registry import Measured
 from node.system.text import MIB
@@ -43,7 +31,7 @@ def _network(text: str) -> str:
     return text
 
 
-class OutstationConfig(ServerTlsKeys):
+class OutstationConfig(fields.ServerTlsKeys):
     """The [iec104] table: serving results to a control room."""
 
     listen: ListenAddress = "127.0.0.1:2404"
@@ -77,16 +65,15 @@ class FarEndConfig(Model):
     node: Name
     their_lines: Annotated[int, Field(ge=1, le=MAX_LINES)]
     their_id: LineId | None = None
-    their_bus: BusName | None = None
+    their_bus: fields.BusName | None = None
 
     def far_end(self, bus: str = "") -> FarEnd:
-        return FarEnd(
-            self.id, self.node, self.their_lines, self.their_id, self.their_bus or "", bus
-        )
+        their_bus = self.their_bus or ""
+        return FarEnd(self.id, self.node, self.their_lines, self.their_id, their_bus, bus)
 
 
 def _consistent(far_ends: list[FarEndConfig]) -> list[FarEndConfig]:
-    distinct_ids(far_ends)
+    fields.distinct_ids(far_ends)
     shared = Counter(each.node for each in far_ends)
     lines_of = {each.node: each.their_lines for each in far_ends}
     there = Counter((each.node, each.their_id or each.id) for each in far_ends)
@@ -120,7 +107,7 @@ def check_against(name: str, far_ends: Sequence[FarEndConfig], ids: Sequence[str
             raise ValueError(f"far_ends: this node has no line {each.id!r}; correct or remove it")
 
 
-class HttpConfig(ServerTlsKeys):
+class HttpConfig(fields.ServerTlsKeys):
     listen: ListenAddress = "127.0.0.1:9470"
 
 
@@ -137,8 +124,8 @@ class NodeOptions(Measured):
     disclose: bool = False
     share_flows: bool = False
     far_ends: FarEnds = Field(default_factory=list)
-    on_alarm: list[Argument] = Field(default_factory=list)
-    on_alarm_timeout: Seconds = 10.0
+    on_alarm: list[fields.Argument] = Field(default_factory=list)
+    on_alarm_timeout: fields.Seconds = 10.0
     alarm_file: FilePath | None = None
     http: HttpConfig | None = None
     iec104: OutstationConfig | None = None

@@ -135,9 +135,8 @@ def _seconds(tag: bytes) -> float:
 
 def interrogation(station: int) -> bytes:
     cause = iec104.CommandReqCause.ACTIVATION
-    (asdu,) = _ENCODER.encode(
-        [iec104.InterrogationMsg(False, 0, station, WHOLE_STATION, False, cause)]
-    )
+    question = iec104.InterrogationMsg(False, 0, station, WHOLE_STATION, False, cause)
+    (asdu,) = _ENCODER.encode([question])
     return bytes(asdu)
 
 

@@ -99,9 +99,8 @@ class Listener:
 
 
 async def _bound(host: str | None, port: int, cleanup: ExitStack) -> list[socket.socket]:
-    found = await asyncio.get_running_loop().getaddrinfo(
-        host, port, type=socket.SOCK_STREAM, flags=socket.AI_PASSIVE
-    )
+    look_up = asyncio.get_running_loop().getaddrinfo
+    found = await look_up(host, port, type=socket.SOCK_STREAM, flags=socket.AI_PASSIVE)
     sockets: list[socket.socket] = []
     places = list(dict.fromkeys((family, address) for family, _, _, _, address in found))
     for place in places:

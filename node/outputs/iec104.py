@@ -82,9 +82,8 @@ class Outstation:
         at = None if host == ANY_HOST else host
         async with contextlib.AsyncExitStack() as cleanup:
             try:
-                await cleanup.enter_async_context(
-                    listening(at, port, self._admits, self._serve, tls)
-                )
+                listener = listening(at, port, self._admits, self._serve, tls)
+                await cleanup.enter_async_context(listener)
             except OSError as error:
                 place = f"iec104.listen: cannot use {self._config.listen}"
                 raise UserError(f"{place}: {cause_of(error)}") from None

@@ -15,8 +15,7 @@ from protocol.engine import Engine
 from protocol.link.fields import as_name
 from protocol.metric import Line
 from protocol.settings import Settings
-from protocol.survey.records import Survey
-from protocol.survey.surveyor import Surveyor
+from protocol.survey.surveyor import Survey, Surveyor
 from protocol.survey.verdict import checked
 
 Answer = dict[str, Any]

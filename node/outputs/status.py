@@ -10,17 +10,10 @@ from node.network.addresses import format_address
 from node.network.keys import key_id
 from node.network.resolver import Resolver
 from node.network.transport import Transport
+from node.outputs import status_keys
 from node.outputs.lookahead import lookahead_of, lookouts_of
 from node.outputs.reporter import Reporter
-from node.outputs.status_keys import (
-    Counters,
-    DisputeStatus,
-    EndStatus,
-    LineStatus,
-    LocalStatus,
-    NeighbourStatus,
-    Status,
-)
+from node.outputs.status_keys import DisputeStatus, EndStatus, LineStatus, Status
 from node.readings.sampler import Sampler
 from protocol.alarm.states import Alarm
 from protocol.engine import Engine
@@ -120,7 +113,7 @@ def _reading_age(result: Settled | None, now: float) -> float | None:
     return math.ceil(1000 * (now - result.readings_from)) / 1000
 
 
-def _local(daemon: Parts, now: float) -> LocalStatus:
+def _local(daemon: Parts, now: float) -> status_keys.LocalStatus:
     sampler, result = daemon.sampler, daemon.engine.result
     own, total_mw = sampler.offered, result.estimate.total_mw if result else 0
     return {
@@ -144,9 +137,8 @@ def _local(daemon: Parts, now: float) -> LocalStatus:
 def _own_lines(daemon: Parts, now: float) -> list[LineStatus]:
     """What its own meters show, with the values that were refused as implausible."""
     lines = [(each.line, True) for each in daemon.engine.ends.current(now)[0]]
-    lines += [
-        (x, False) for x in daemon.sampler.implausible if math.isfinite(x.flow_mw + x.limit_mw)
-    ]
+    refused = daemon.sampler.implausible
+    lines += [(x, False) for x in refused if math.isfinite(x.flow_mw + x.limit_mw)]
     return [
         {"id": line.id, "flow_mw": line.flow_mw, "limit_mw": line.limit_mw, "plausible": plausible}
         for line, plausible in lines
@@ -164,7 +156,7 @@ def _name_of(daemon: Parts, group: list[Neighbour]) -> str | None:
     return next(filter(None, names), None)
 
 
-def _neighbours(daemon: Parts, now: float) -> Iterator[NeighbourStatus]:
+def _neighbours(daemon: Parts, now: float) -> Iterator[status_keys.NeighbourStatus]:
     for group in _peers(daemon):
         heard = [each.heard_at for each in group if each.heard_at is not None]
         # The tally uses one address of a peer at a time, so a spare one can die unnoticed.
@@ -200,7 +192,7 @@ def _peers(daemon: Parts) -> Iterable[list[Neighbour]]:
     return groups.values()
 
 
-def _counters(daemon: Parts) -> Counters:
+def _counters(daemon: Parts) -> status_keys.Counters:
     engine, transport = daemon.engine, daemon.transport
     return {
         "ticks": engine.ticks,

@@ -48,10 +48,7 @@ def is_served(path: Path) -> bool:
 
 class StatusSocket:
     def __init__(
-        self,
-        path: Path,
-        status: Callable[[], Status | Reply],
-        commands: Mapping[str, Command],
+        self, path: Path, status: Callable[[], Status | Reply], commands: Mapping[str, Command]
     ) -> None:
         self._path = path
         self._status = status

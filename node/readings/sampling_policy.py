@@ -3,7 +3,7 @@
 import math
 from collections.abc import Sequence
 
-from node.sources.base.policy import SourcePolicy
+from node.sources.base.points import SourcePolicy
 from protocol.metric import Contribution, Line
 from protocol.settings import Settings, traits_of
 from protocol.tally.news import Deadband

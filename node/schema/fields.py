@@ -22,6 +22,7 @@ from node.network.addresses import ANY_HOST, parse_address
 MAX_MW = 1e7
 MAX_LINES = 1000
 _NAME = r"\w([\w .-]{0,62}\w)?"
+_NEEDS = {"ca_file": "tls", "cert_file": "tls", "cert_key_file": "cert_file"}
 
 
 class Model(BaseModel):
@@ -112,3 +113,29 @@ class OnBus(Model):
         if self.to_bus and self.bus in (None, self.to_bus):
             raise ValueError("to_bus needs bus, the other bus from which the flow is measured")
         return self
+
+
+class TlsKeys(Model):
+    tls: bool = False
+    ca_file: FilePath | None = None
+    cert_file: FilePath | None = None
+    cert_key_file: FilePath | None = None
+
+    @model_validator(mode="after")
+    def _files_have_an_effect(self) -> Self:
+        for key, needed in _NEEDS.items():
+            if getattr(self, key) and not getattr(self, needed):
+                raise ValueError(f"{key} has no effect unless {needed} is set")
+        return self
+
+
+class ServerTlsKeys(TlsKeys):
+    @model_validator(mode="after")
+    def _has_a_certificate(self) -> Self:
+        if self.tls and not self.cert_file:
+            raise ValueError("tls needs cert_file, the certificate that this server shows")
+        return self
+
+    def but_for_files(self) -> Self:
+        """What a reload cannot change."""
+        return self.model_copy(update=dict.fromkeys(_NEEDS))

@@ -6,28 +6,17 @@ from typing import Annotated, Any, Literal, Self, get_args
 from pydantic import AfterValidator, Field, GetPydanticSchema, ValidationInfo, model_validator
 from pydantic_core import core_schema
 
-from node.schema.fields import (
-    MAX_LINES,
-    MAX_MW,
-    Limit,
-    LineId,
-    Model,
-    OnBus,
-    distinct_ids,
-)
-from node.sources.base.points import Point, check_references, serving_ids
-from node.sources.base.policy import SourcePolicy
+from node.schema import fields
+from node.schema.fields import MAX_LINES, MAX_MW, Limit, LineId, Model, OnBus
+from node.sources.base.points import Point, SourcePolicy, check_references, serving_ids
 from node.sources.base.source import CombinedSource, PointSource, Source, SourceModel
 from node.sources.base.values import Reading
 from node.sources.dnp3.config import Dnp3Config
-from node.sources.file.config import FileConfig
 from node.sources.iec104.config import Iec104Config
 from node.sources.iec61850.config import Iec61850Config
 from node.sources.modbus.config import ModbusConfig
 from node.sources.mqtt.config import MqttConfig
-from node.sources.push.config import PushConfig
-from node.sources.series.config import SeriesConfig
-from node.sources.tables.layout import Layout
+from node.sources.tables.layout import FileConfig, Layout, PushConfig, SeriesConfig
 from protocol.metric import Line
 
 # A new kind goes here, and nowhere else.
@@ -127,7 +116,7 @@ class Measured(Model):
     """A node has fixed lines, or a source, or neither and only relays."""
 
     lines: Annotated[
-        list[InlineLine], Field(max_length=MAX_LINES), AfterValidator(distinct_ids)
+        list[InlineLine], Field(max_length=MAX_LINES), AfterValidator(fields.distinct_ids)
     ] = Field(default_factory=list)
     source: Annotated[SourceConfig, AfterValidator(_with_known_points)] | None = None
 

@@ -5,6 +5,7 @@ from typing import Any, cast
 import numpy as np
 
 from protocol.events import NeighbourChanged, RoundStarted, Settled
+from protocol.gossip import snapshot as mark
 from protocol.gossip.estimators import lifetimes
 from protocol.gossip.estimators.base import Estimator
 from protocol.gossip.estimators.census import Census
@@ -14,17 +15,7 @@ from protocol.gossip.partners import Partner, Partners
 from protocol.gossip.publisher import Publisher
 from protocol.gossip.rounds import Rounds
 from protocol.gossip.settle import HOP_CREDIT, ExpiryWatch, TerminationDetector
-from protocol.gossip.snapshot import (
-    DOUBTED,
-    LACKING,
-    NEWCOMER,
-    NOTELESS,
-    ONLOOKER,
-    RETRACTING,
-    STRICT,
-    Notes,
-    parse_notes,
-)
+from protocol.gossip.snapshot import Notes, parse_notes
 from protocol.gossip.timing import Timing
 from protocol.link.frames import Frame, Kind, check_round
 from protocol.link.freshness import run_of
@@ -43,9 +34,8 @@ class Gossip:
         if not isinstance(rng, np.random.Generator):
             rng = np.random.default_rng(int.from_bytes(rng.bytes(16)))
         settings = link.settings
-        self.estimator: Estimator[Any, Any] = ESTIMATORS[settings.estimator](
-            settings.samples, settings.ttl, rng
-        )
+        kind = ESTIMATORS[settings.estimator]
+        self.estimator: Estimator[Any, Any] = kind(settings.samples, settings.ttl, rng)
         self._link = link
         self._partners = Partners(rng)
         link.keep_neighbours_in(self._partners)
@@ -110,7 +100,7 @@ class Gossip:
             if not self._may_retract_for(contribution):
                 snapshot.want(self._now, self._now)
                 return
-            snapshot.marks |= STRICT
+            snapshot.marks |= mark.STRICT
             self._publisher.retracting = self.settled
         if taken_at is not None:
             snapshot.note_reading(taken_at)
@@ -121,8 +111,8 @@ class Gossip:
     def leave(self, now: float) -> None:
         snapshot = self.rounds.snapshot
         # Noteless neighbours would not start a round without us.
-        if snapshot.marks & NOTELESS or (self.settled and not snapshot.wanted):
-            snapshot.marks |= STRICT
+        if snapshot.marks & mark.NOTELESS or (self.settled and not snapshot.wanted):
+            snapshot.marks |= mark.STRICT
             self.estimator.withdraw()
             self.settling.restart()
         else:
@@ -143,7 +133,7 @@ class Gossip:
         if not elapsed:
             return
         if abandoned := self.estimator.age(elapsed):
-            self.rounds.snapshot.marks |= STRICT
+            self.rounds.snapshot.marks |= mark.STRICT
         self.expiry_watch.tick(abandoned)
         overdue = self._partners.tick()
         for neighbour in overdue:
@@ -208,7 +198,7 @@ class Gossip:
         if has_changed_places or (doubts != self._has_doubted and (self.settled or not doubts)):
             snapshot.want(now, now)
         if doubts:
-            snapshot.marks |= DOUBTED
+            snapshot.marks |= mark.DOUBTED
             self._has_doubted = True
 
     def _may_retract_for(self, contribution: Contribution | None) -> bool:
@@ -238,7 +228,7 @@ class Gossip:
         due = self.rounds.expect_joiner(since, now) if restarted and not torn else now
         snapshot.want(since, due)
         if torn:
-            snapshot.marks |= STRICT
+            snapshot.marks |= mark.STRICT
         if matters and snapshot.strict:
             self.rounds.pacer.give_up(due)
 
@@ -256,15 +246,15 @@ class Gossip:
         if not heard.in_order:
             return
         if notes:
-            neighbour.onlooker = bool(notes.marks & ONLOOKER)
-            neighbour.newcomer = bool(notes.marks & NEWCOMER)
+            neighbour.onlooker = bool(notes.marks & mark.ONLOOKER)
+            neighbour.newcomer = bool(notes.marks & mark.NEWCOMER)
             neighbour.has_added |= not neighbour.onlooker
             if not (neighbour.has_added or self.rounds.onlooker):
-                self.rounds.snapshot.marks |= LACKING
+                self.rounds.snapshot.marks |= mark.LACKING
             if neighbour.newcomer:
                 self.rounds.expect_joiner(now, now)
             # The change is not a lone one. A trip moves flows everywhere, so all should read.
-            if self._publisher.retracting and notes.marks & RETRACTING:
+            if self._publisher.retracting and notes.marks & mark.RETRACTING:
                 self.rounds.snapshot.want(now, now)
         neighbour.in_round, neighbour.knows_us = True, frame.kind != Kind.WELCOME
         if frame.kind == Kind.BYE:
@@ -281,4 +271,4 @@ class Gossip:
     def _notes(self, now: float) -> Notes:
         if self.awaiting_reading and not self.rounds.onlooker:
             self.rounds.snapshot.source_awaited_at = now
-        return self.rounds.notes(RETRACTING * self._publisher.retracting, now)
+        return self.rounds.notes(mark.RETRACTING * self._publisher.retracting, now)

@@ -76,9 +76,8 @@ class Publisher:
 
     def take_over(self, now: float) -> None:
         """A neighbour says that it has settled."""
-        if self._may_settle(now) and self.settling.take_over(
-            self.estimator.digest(), self.partners
-        ):
+        digest = self.estimator.digest()
+        if self._may_settle(now) and self.settling.take_over(digest, self.partners):
             self._publish(now)
 
     def judge(self, oldest: int, awaiting_reading: bool, now: float) -> None:

@@ -2,16 +2,8 @@
 
 import math
 
-from protocol.gossip.snapshot import (
-    NEWCOMER,
-    NOTELESS,
-    ONLOOKER,
-    ROUND_MARKS,
-    STEPS_PER_TICK,
-    STRICT,
-    Notes,
-    Snapshot,
-)
+from protocol.gossip import snapshot as mark
+from protocol.gossip.snapshot import NOTELESS, STEPS_PER_TICK, STRICT, Notes, Snapshot
 from protocol.gossip.timing import Timing
 from protocol.link.firefly import Firefly
 from protocol.link.frames import PHASE_STEPS, Frame
@@ -60,9 +52,8 @@ class RoundSchedule:
         if pulse and waited >= timing.period - timing.tick:
             return True
         # A change that turns out to have company is better served by fresh readings from all.
-        if self._held_until is not None and (
-            self._settled or asked_at <= self._pending_since + timing.follow_up
-        ):
+        has_company = asked_at <= self._pending_since + timing.follow_up
+        if self._held_until is not None and (self._settled or has_company):
             return now >= self._held_until
         # Backing off lets a mesh that is merely slow get its result in the end.
         back_off = 1 << min(self._fruitless, _MOST_BACK_OFF)
@@ -109,7 +100,7 @@ class Rounds:
         if frame.round < firefly.round:
             return False
         if notes:
-            step, marks = notes.step, notes.marks & ROUND_MARKS
+            step, marks = notes.step, notes.marks & mark.ROUND_MARKS
             began = now - notes.age * timing.tick / STEPS_PER_TICK
         elif noteless:
             step, marks, began = frame.round, STRICT | NOTELESS, now - phase * timing.period
@@ -145,7 +136,7 @@ class Rounds:
 
     def notes(self, own_marks: int, now: float) -> Notes:
         if self.onlooker:
-            own_marks |= ONLOOKER | (NEWCOMER if self.is_newcomer(now) else 0)
+            own_marks |= mark.ONLOOKER | (mark.NEWCOMER if self.is_newcomer(now) else 0)
         return self.snapshot.notes(own_marks, self.firefly.step, now)
 
     def _begin_own(self, now: float, marks: int) -> None:

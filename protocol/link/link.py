@@ -117,9 +117,8 @@ class Link:
                 greet(self._stranger(address, nonce, now), Kind.TELL, now)
             raise BadFrame(Drop.MISMATCH, "; ".join(differing))
         round_trip = max(echo_age / self.settings.tick - frame.held / HELD_STEPS_PER_TICK, 0)
-        return Arrival(
-            frame, appended, address, nonce, round_trip, piggyback.parse(aside), echo_age
-        )
+        beside = piggyback.parse(aside)
+        return Arrival(frame, appended, address, nonce, round_trip, beside, echo_age)
 
     def admit(self, arrival: Arrival, now: float, revives: bool = True) -> Admission:
         """Take the sender as a neighbour that answers, unless it is silent and `revives` is not

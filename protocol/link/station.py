@@ -3,22 +3,11 @@
 import math
 from typing import Any
 
+from protocol.link import piggyback
 from protocol.link.ends import LineEnds
 from protocol.link.neighbours import Neighbour, Neighbours
 from protocol.link.pairing import station_key
-from protocol.link.piggyback import (
-    DISCLOSES,
-    HAS_BUSES,
-    KNOWS_YOU,
-    MAX_INNER_LINES,
-    RUNS_ERRANDS,
-    SPARE,
-    InnerLine,
-    Introduction,
-    Piggyback,
-    pack_inner,
-    pack_swap,
-)
+from protocol.link.piggyback import DISCLOSES, KNOWS_YOU, SPARE, InnerLine, Introduction, Piggyback
 from protocol.result.uncertainty import NO_DOUBTS, Uncertainty
 from protocol.settings import Settings
 
@@ -103,7 +92,8 @@ class InnerLineReport:
             )
             if len(inner) != len(self._told) or any(map(_has_moved, self._told, inner)):
                 self._told = inner
-        return pack_inner(self._told) if len(self._told) <= MAX_INNER_LINES else b""
+        fits = len(self._told) <= piggyback.MAX_INNER_LINES
+        return piggyback.pack_inner(self._told) if fits else b""
 
 
 def _has_moved(told: InnerLine, now: InnerLine) -> bool:
@@ -145,7 +135,7 @@ class LocalStation:
         flags = DISCLOSES * discloses | SPARE * twins.spare | KNOWS_YOU * bool(known.heard)
         introduction: tuple[Any, ...] = (
             twins.station,
-            flags | RUNS_ERRANDS | HAS_BUSES * self.ends.has_buses,
+            flags | piggyback.RUNS_ERRANDS | piggyback.HAS_BUSES * self.ends.has_buses,
             expected_nodes,
             self.ends.lines_read,
             shared[0].far_end.their_lines if shared else 0,
@@ -160,7 +150,8 @@ class LocalStation:
         asides: list[tuple[Any, bytes]] = [(owed, b"")] if owed else []
         is_due = owed or now - known.swapped_at >= _SWAP_SPACING * self._tick
         if shared and is_due and neighbour.answering:
-            asides.insert(0, (owed, pack_swap(self.ends.swap_for(shared[0].station, now))))
+            swap = piggyback.pack_swap(self.ends.swap_for(shared[0].station, now))
+            asides.insert(0, (owed, swap))
         return asides
 
     def swap_soon(self, neighbours: Neighbours[Neighbour]) -> None:

@@ -4,14 +4,8 @@ import math
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from protocol.result.uncertainty import (
-    NO_DOUBTS,
-    NO_SPREAD,
-    GridSums,
-    Range,
-    SumBounds,
-    Uncertainty,
-)
+from protocol.result import uncertainty
+from protocol.result.uncertainty import GridSums, Range, SumBounds, Uncertainty
 
 # A whole mesh is miscounted by this many standard errors in about one round of 30,000.
 _PARTIAL_SIGMAS = 4.0
@@ -47,7 +41,7 @@ class Estimate:
     unread: int = 0  # nodes that run, but have no reading
     roster: int | None = None  # the same for results that count the same stations
     # With gossip, only those of this node, and `unbounded` for those of any other.
-    doubts: Uncertainty = NO_DOUBTS
+    doubts: Uncertainty = uncertainty.NO_DOUBTS
 
     def ranges(self, spread: SumBounds | None = None) -> tuple[Range | None, Range | None]:
         """Of R_CF and of stress, whichever end of each disputed line is right."""
@@ -56,7 +50,7 @@ class Estimate:
         if r_cf is None:
             return None, None
         of_r_cf, of_stress = (r_cf, r_cf), (stress or 0.0, stress or 0.0)
-        if spread != NO_SPREAD:
+        if spread != uncertainty.NO_SPREAD:
             of_r_cf, of_stress = spread.ranges(GridSums(power, r_cf * power, (stress or 0) * power))
         return of_r_cf, None if stress is None else of_stress
 

@@ -65,9 +65,8 @@ class VerdictBoard:
             return
         self._serial += 1
         pieces = [data[at : at + PIECE_BYTES] for at in range(0, len(data), PIECE_BYTES)]
-        parts = [
-            VerdictChunk(self._run, self._serial, n, len(pieces), x) for n, x in enumerate(pieces)
-        ]
+        total = len(pieces)
+        parts = [VerdictChunk(self._run, self._serial, n, total, x) for n, x in enumerate(pieces)]
         self._pin(origin, DatedVerdict(verdict, began), parts, (), now)
 
     def hear(self, sender: int, part: VerdictChunk, began: float, now: float) -> bool:

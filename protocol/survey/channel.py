@@ -38,10 +38,8 @@ class QueuedMessage:
 
     @property
     def size(self) -> int:
-        letter = self.letter
-        return _OVERHEAD_BYTES + (
-            len(letter[-1]) if isinstance(letter, RecordChunk | VerdictChunk) else 0
-        )
+        data = self.letter[-1]
+        return _OVERHEAD_BYTES + (len(data) if isinstance(data, bytes) else 0)
 
 
 class SendWindow:

@@ -14,7 +14,7 @@ from protocol.link.neighbours import PATIENCE, Neighbour, smoothed_round_trip
 from protocol.metric import Contribution
 from protocol.tally import messages
 from protocol.tally.messages import SEQUENCE_STEPS, Message
-from protocol.tally.pointers import NamedPlaces
+from protocol.tally.totals import NamedPlaces
 
 # These are seconds, not ticks: they answer to networks and schedulers.
 _SHORTEST_RETRY = 0.01

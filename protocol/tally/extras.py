@@ -8,20 +8,10 @@ from protocol.errors import BadFrame, Drop
 from protocol.link.fields import LARGEST, array, check_counts, check_name, fields, records, require
 from protocol.link.piggyback import pack_inner, parse_inner
 from protocol.metric import MAX_LOADING
-from protocol.result.uncertainty import (
-    MAX_DISPUTED,
-    MAX_SHIFTS,
-    MAX_TWINS,
-    NO_DOUBTS,
-    NO_SPREAD,
-    Dispute,
-    DisputedEnd,
-    GridSums,
-    SumBounds,
-    Uncertainty,
-)
-from protocol.tally.bus_shares import MAX_BUS_SHARES, MAX_BUSES, BusShare, BusSums
-from protocol.tally.standing_in import MAX_FOLDED, MAX_PRESENT, MAX_SHARES, NOBODY, Share, StandIns
+from protocol.result import uncertainty
+from protocol.result.uncertainty import NO_DOUBTS, DisputedEnd, GridSums, SumBounds, Uncertainty
+from protocol.tally import standing_in
+from protocol.tally.standing_in import NOBODY, BusShare, BusSums, Share, StandIns
 
 _UNBOUNDED, _DOUBLED, _BARRED, _UNSURE = 1, 2, 4, 8
 _SHARE, _SUMS, _FOLDED, _KEY = map(struct.Struct, (">IHH5d?", ">3d", ">4d", ">I"))
@@ -55,20 +45,19 @@ def parse(packed: Any) -> tuple[int, StandIns, Uncertainty]:
     spread, suspected, disputed, twins, expected = doubted
     expected = None if expected is None else fields(expected, 2)
     check_counts(flags, stood_in, *(expected or ()))
-    for name in array(twins, most=MAX_TWINS):
+    for name in array(twins, most=uncertainty.MAX_TWINS):
         check_name(name)
     doubts = Uncertainty(
         _parse_spread(spread),
         _parse_spread(spread if suspected is None else suspected),
-        tuple(map(_parse_dispute, array(disputed, most=MAX_DISPUTED))),
+        tuple(map(_parse_dispute, array(disputed, most=uncertainty.MAX_DISPUTED))),
         bool(flags & _UNBOUNDED),
         bool(flags & _DOUBLED),
         twins,
         expected,
     )
-    stand_ins = _parse_stand_ins(shares, present, folded)._replace(
-        barred=bool(flags & _BARRED), unsure=bool(flags & _UNSURE)
-    )
+    parsed = _parse_stand_ins(shares, present, folded)
+    stand_ins = parsed._replace(barred=bool(flags & _BARRED), unsure=bool(flags & _UNSURE))
     return (
         stood_in,
         NOBODY if stand_ins == NOBODY else stand_ins,
@@ -89,10 +78,10 @@ def pack_bus_shares(shares: Iterable[BusShare]) -> tuple[Any, ...]:
 
 def parse_bus_shares(packed: Any) -> tuple[BusShare, ...]:
     found = []
-    for each in array(packed, most=MAX_BUS_SHARES):
+    for each in array(packed, most=standing_in.MAX_BUS_SHARES):
         outer, buses, inner = fields(each, 3)
         shares = _parse_stand_ins(outer, b"", b"").shares
-        by_bus = tuple(map(BusSums._make, _records(buses, _BUS, MAX_BUSES)))
+        by_bus = tuple(map(BusSums._make, _records(buses, _BUS, standing_in.MAX_BUSES)))
         is_possible = all(bus.power > 0 and bus.capacity >= 0 for bus in by_bus)
         require(len(shares) == 1 and is_possible, Drop.BAD_VALUE)
         found.append(BusShare(shares[0], by_bus, parse_inner(inner)))
@@ -112,7 +101,7 @@ def _pack_keys(keys: frozenset[int]) -> bytes:
 
 
 def _pack_spread(spread: SumBounds) -> bytes:
-    rows = () if spread == NO_SPREAD else (spread.low, spread.high, *spread.shifts)
+    rows = () if spread == uncertainty.NO_SPREAD else (spread.low, spread.high, *spread.shifts)
     return b"".join(_SUMS.pack(*_capped(each)) for each in rows)
 
 
@@ -121,13 +110,12 @@ def _pack_end(end: DisputedEnd) -> tuple[Any, ...]:
 
 
 def _parse_stand_ins(shares: Any, present: Any, folded: Any) -> StandIns:
-    found = StandIns(
-        tuple(map(Share._make, _records(shares, _SHARE, MAX_SHARES))), _keys(present, MAX_PRESENT)
-    )
+    open_shares = tuple(map(Share._make, _records(shares, _SHARE, standing_in.MAX_SHARES)))
+    found = StandIns(open_shares, _keys(present, standing_in.MAX_PRESENT))
     if folded != b"":
         require(type(folded) is bytes)
         ((*sums, loading),) = _records(folded[: _FOLDED.size], _FOLDED, 1)
-        stations = _keys(folded[_FOLDED.size :], MAX_FOLDED)
+        stations = _keys(folded[_FOLDED.size :], standing_in.MAX_FOLDED)
         require(stations)
         found = found._replace(folded=stations, sums=GridSums(*sums), max_loading=loading)
     loadings = [found.max_loading, *(each.max_loading for each in found.shares)]
@@ -137,18 +125,18 @@ def _parse_stand_ins(shares: Any, present: Any, folded: Any) -> StandIns:
 
 
 def _parse_spread(packed: Any) -> SumBounds:
-    match [GridSums(*each) for each in _records(packed, _SUMS, 2 + MAX_SHIFTS)]:
+    match [GridSums(*each) for each in _records(packed, _SUMS, 2 + uncertainty.MAX_SHIFTS)]:
         case []:
-            return NO_SPREAD
+            return uncertainty.NO_SPREAD
         case [low, high, *shifts]:
             return SumBounds(tuple(shifts), low, high)
     raise BadFrame(Drop.MALFORMED)
 
 
-def _parse_dispute(packed: Any) -> Dispute:
+def _parse_dispute(packed: Any) -> uncertainty.Dispute:
     key, line, one, other = fields(packed, 4)
     check_counts(key)
-    return Dispute(key, _name(line), (_parse_end(one), _parse_end(other)))
+    return uncertainty.Dispute(key, _name(line), (_parse_end(one), _parse_end(other)))
 
 
 def _parse_end(packed: Any) -> DisputedEnd:

@@ -5,20 +5,13 @@ from typing import Any, NamedTuple
 import msgpack
 
 from protocol.errors import Drop
-from protocol.link.fields import (
-    MAX_COUNT,
-    check_counts,
-    check_name,
-    fields,
-    require,
-)
+from protocol.link.fields import MAX_COUNT, check_counts, check_name, fields, require
 from protocol.link.frames import DIGEST_BYTES
 from protocol.metric import MAX_LOADING
 from protocol.result.uncertainty import NO_DOUBTS
 from protocol.tally import extras
-from protocol.tally.pointers import parse_pointers
 from protocol.tally.standing_in import NOBODY
-from protocol.tally.totals import MAX_SUM_BYTES, Totals
+from protocol.tally.totals import MAX_SUM_BYTES, Totals, parse_pointers
 
 # A number and a random tag. The higher wins.
 WaveId = tuple[int, bytes]

@@ -13,21 +13,12 @@ from protocol.link.neighbours import PATIENCE, Neighbour
 from protocol.metric import Contribution
 from protocol.result.uncertainty import NO_DOUBTS
 from protocol.tally import messages
-from protocol.tally.attendance import OwnShare
 from protocol.tally.contacts import UNHURRIED, Peer, PeerAnswer, PeerTable
-from protocol.tally.messages import (
-    CHILD,
-    INVITING,
-    NO_WAVE,
-    SUCCEED,
-    WANTING,
-    Message,
-    WaveId,
-)
+from protocol.tally.messages import CHILD, INVITING, NO_WAVE, WANTING, Message, WaveId
 from protocol.tally.news import ChangeDetector, WaveSchedule
 from protocol.tally.results import LATE_TICKS, ResultStore
 from protocol.tally.totals import TORN, Totals, milliseconds_over
-from protocol.tally.wave import Wave
+from protocol.tally.wave import OwnShare, Wave
 
 __all__ = ["LATE_TICKS", "Tally"]
 
@@ -315,7 +306,8 @@ class Tally:
             if message.flags & WANTING:
                 self._want_wave(now)
         if peer is wave.parent:
-            if message.wave == wave.id and message.flags & SUCCEED and not wave.is_outdated:
+            is_to_succeed = message.flags & messages.SUCCEED
+            if message.wave == wave.id and is_to_succeed and not wave.is_outdated:
                 wave.is_heir, self._start_at = True, wave.began + self._pace.rest
             if contact.answers:
                 peer.due = max(peer.due, now + self._tick)
@@ -386,7 +378,7 @@ class Tally:
         # With names, the result would not fit beside these. It rides on the next frame.
         if not (greet or echo or bare):
             outcome = self._results.unless_had(peer.has_result, self._contacts.lossy(now), now)
-        role = INVITING * (peer in wave.waiting) | SUCCEED * (peer is wave.successor)
+        role = INVITING * (peer in wave.waiting) | messages.SUCCEED * (peer is wave.successor)
         if is_parent:
             role = CHILD | WANTING * wave.is_outdated
         message = Message(

@@ -1,22 +1,120 @@
-"""What a wave adds up."""
+"""What a wave adds up, and the names that it carries from nodes that disclose theirs."""
 
-from collections.abc import Collection, Sequence
-from typing import NamedTuple
+import struct
+import zlib
+from collections.abc import Collection, Iterable, Sequence
+from typing import Any, NamedTuple
 
-from protocol.link.fields import MAX_COUNT
-from protocol.metric import MAX_LOADING, Contribution, Strain
-from protocol.result.estimate import Estimate
+from protocol.link import fields
+from protocol.link.fields import MAX_COUNT, as_name, check_counts, check_name
+from protocol.metric import HEAVIEST_LINES, MAX_LOADING, Contribution, Strain
+from protocol.result.estimate import Absence, Estimate, LoadedLine
 from protocol.result.uncertainty import NO_DOUBTS, NO_SPREAD, GridSums, SumBounds, Uncertainty
 from protocol.settings import Settings
-from protocol.tally.bus_shares import BusShare, merged
-from protocol.tally.pointers import NamedPlaces
-from protocol.tally.standing_in import NOBODY, StandIns
+from protocol.tally.standing_in import NOBODY, BusShare, StandIns, merged
 
+MAX_ABSENT = 10
+# Of all absent names together, so that any totals fit a datagram.
+_ABSENT_BYTES = 280
+_MAX_WITNESSES = 32
+_WITNESS = struct.Struct(">H")
+_LOADING_STEPS = 10_000
+_REASONS = ("silent", "no reading")
 # Whole numbers add up alike in any order, so the same readings always give the same bits.
 UNITS_PER_MW = 1 << 48
 MAX_SUM_BYTES = 24
-_NO_POINTERS = NamedPlaces()
 _MAX_SUM = (1 << 8 * MAX_SUM_BYTES) - 1
+
+
+class NamedPlaces(NamedTuple):
+    lines: tuple[tuple[int, str, str], ...] = ()  # loading, node and line; the heaviest first
+    absent: tuple[tuple[int, str], ...] = ()  # the reason's number, and the node
+    # A link that is down makes each end report the other. So a node with a silent neighbour
+    # adds a hash of its own name, which strikes that name from the list.
+    witnesses: frozenset[int] = frozenset()
+
+    @classmethod
+    def of(
+        cls,
+        name: str | None,
+        heaviest: Iterable[tuple[float, str]] | None,
+        silent: Iterable[str],
+        is_doubted: bool,
+    ) -> "NamedPlaces":
+        """`heaviest` is None without a reading. `silent` are neighbours that disclosed a name."""
+        absent = [(0, each) for each in silent]
+        if not name:
+            return _bounded((), absent, frozenset())
+        lines = [(round(x * _LOADING_STEPS), name, as_name(line)) for x, line in heaviest or ()]
+        absent += [(1, name)] * (heaviest is None)
+        return _bounded(lines, absent, frozenset([_hash(name)] * is_doubted))
+
+    def plus(self, other: "NamedPlaces") -> "NamedPlaces":
+        if not any(other):
+            return self
+        witnesses = self.witnesses | other.witnesses
+        return _bounded(self.lines + other.lines, self.absent + other.absent, witnesses)
+
+    def final(self, nobody_is_lost: bool) -> "NamedPlaces":
+        return NamedPlaces(self.lines, tuple(a for a in self.absent if a[0] or not nobody_is_lost))
+
+    def loaded_lines(self) -> tuple[LoadedLine, ...]:
+        once: dict[tuple[str, str], LoadedLine] = {}
+        for x, node, line in self.lines:
+            once.setdefault((node, line), LoadedLine(node, line, x / _LOADING_STEPS))
+        return tuple(once.values())
+
+    def absences(self) -> tuple[Absence, ...]:
+        return tuple(Absence(node, _REASONS[reason]) for reason, node in self.absent)
+
+    def pack(self) -> tuple[Any, ...]:
+        return self.lines, self.absent, b"".join(map(_WITNESS.pack, sorted(self.witnesses)))
+
+
+def parse_pointers(lines: Any, absent: Any, witnesses: Any) -> NamedPlaces:
+    _check_entries(lines, HEAVIEST_LINES, 3, round(MAX_LOADING * _LOADING_STEPS))
+    _check_entries(absent, MAX_ABSENT, 2, len(_REASONS) - 1)
+    hashes = (each for (each,) in fields.records(witnesses, _WITNESS, _MAX_WITNESSES))
+    return _bounded(lines, absent, frozenset(hashes))
+
+
+def _check_entries(entries: Any, most: int, length: int, largest: int) -> None:
+    for entry in fields.array(entries, most=most):
+        number, *names = fields.array(entry, length, length)
+        check_counts(number, most=largest)
+        for name in names:
+            check_name(name)
+
+
+def _hash(name: str) -> int:
+    return zlib.crc32(name.encode()) & 0xFFFF
+
+
+def _bounded(
+    lines: Iterable[tuple[int, str, str]],
+    absent: Iterable[tuple[int, str]],
+    witnesses: frozenset[int],
+) -> NamedPlaces:
+    kept: list[tuple[int, str]] = []
+    size = 0
+    for reason, name in sorted(set(absent)):
+        if reason or _hash(name) not in witnesses:
+            size += len(name.encode())
+            if size > _ABSENT_BYTES or len(kept) == MAX_ABSENT:
+                break
+            kept.append((reason, name))
+    if len(witnesses) > _MAX_WITNESSES:
+        witnesses = frozenset(sorted(witnesses)[:_MAX_WITNESSES])
+    heaviest = sorted(lines, reverse=True)
+    # A neighbour that stands in may name a line that its station names too. Repeats go last.
+    if len({entry[1:] for entry in heaviest}) < len(heaviest):
+        places = [entry[1:] for entry in heaviest]
+        order = sorted(range(len(places)), key=lambda i: places[i] in places[:i])
+        heaviest = [heaviest[i] for i in order]
+    return NamedPlaces(tuple(heaviest[:HEAVIEST_LINES]), tuple(kept), witnesses)
+
+
+_NO_POINTERS = NamedPlaces()
 
 
 class Totals(NamedTuple):
@@ -43,9 +141,8 @@ class Totals(NamedTuple):
         if reading is None:
             return cls(unread=1, pointers=pointers)
         strain = reading.strain or Strain()
-        power, weighted, stressed = map(
-            _units, (reading.p_mw, reading.weighted, strain.stressed_mw)
-        )
+        sums = (reading.p_mw, reading.weighted, strain.stressed_mw)
+        power, weighted, stressed = map(_units, sums)
         strained = min(stressed, power) if reading.strain else None, strain.max_loading
         return cls(False, 1, 0, milliseconds_over(age), power, weighted, *strained, pointers)
 
@@ -91,9 +188,8 @@ class Totals(NamedTuple):
         if found.barred or len(found.folded) + len(by_bus) > expected_nodes - self.nodes:
             return totals
         if found.folded:
-            totals = totals.plus(
-                _stood_in(found.folded, found.sums, found.max_loading, found.unsure)
-            )
+            folded = _stood_in(found.folded, found.sums, found.max_loading, found.unsure)
+            totals = totals.plus(folded)
         return totals._with_buses(by_bus, settings) if settings and by_bus else totals
 
     def _with_buses(self, shares: Sequence[BusShare], settings: Settings) -> "Totals":

@@ -7,7 +7,7 @@ import io
 import pytest
 from click.testing import CliRunner
 
-from launcher.browsing import scl_tree
+from launcher.browsing import scl
 from launcher.browsing.scl import SclStation
 from launcher.commands.browse import command
 from node.errors import UserError
@@ -71,7 +71,7 @@ def test_other_tools_files_give_the_same(tmp_path, data):
     ids=lambda each: each[:20],
 )
 def test_a_hostile_or_broken_file_is_refused_with_its_cause(tmp_path, monkeypatch, text, words):
-    monkeypatch.setattr(scl_tree, "MAX_ELEMENTS", 150)
+    monkeypatch.setattr(scl, "MAX_ELEMENTS", 150)
     (tmp_path / "a.scd").write_text(text, encoding="utf-8")
     with pytest.raises(UserError, match=words):
         SclStation(tmp_path / "a.scd")

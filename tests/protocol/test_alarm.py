@@ -12,7 +12,7 @@ from protocol.alarm import states
 from protocol.alarm.states import Alarm, Damper, Finding, Levels
 from protocol.alarm.watch import Watch
 from protocol.health import Doubt, doubt_of, is_healthy
-from protocol.link.pair import PairedLine
+from protocol.link.ends import PairedLine
 from tests.support.fleets import Fleet
 
 RULE = pytest.mark.parametrize("kept", [True, False], ids=["kept", "dropped"])

@@ -10,15 +10,8 @@ from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path, PurePath
 from typing import Any, NamedTuple
 
-from launcher.grid.readers.formats import (
-    CGMES,
-    MATPOWER,
-    Format,
-    format_by_content,
-    format_by_name,
-    format_of,
-    readable,
-)
+from launcher.grid.readers import formats
+from launcher.grid.readers.formats import CGMES, MATPOWER, Format
 from node.errors import UserError
 from node.system.text import MIB, opened
 
@@ -98,7 +91,7 @@ def _contents(name: str, data: bytes) -> Iterator[tuple[str, Any]]:
 def members_of(path: Path, data: bytes) -> list[Member]:
     """One file, or the profiles of a CGMES model. A folder has no `data`."""
     if path.is_dir():
-        format_of(path, data)  # which refuses PyPSA's folders
+        formats.format_of(path, data)  # which refuses PyPSA's folders
         files = [
             file
             for file in sorted(path.rglob("*"))
@@ -106,7 +99,7 @@ def members_of(path: Path, data: bytes) -> list[Member]:
         ]
     elif is_packed(data):
         files = [path]
-    elif format_by_content(data) is CGMES:  # as grid_SSH.xml belongs to grid.xml
+    elif formats.format_by_content(data) is CGMES:  # as grid_SSH.xml belongs to grid.xml
         beside = sorted(path.parent.glob("*.xml"))
         files = [path, *(x for x in beside if x.name.startswith(path.stem) and x != path)]
     else:
@@ -126,8 +119,8 @@ def members_of(path: Path, data: bytes) -> list[Member]:
 def format_of_members(members: list[Member], origin: Path) -> Format:
     if not members[0].data.strip():
         raise UserError(f"{origin}: is empty")
-    return readable(_format(members[0]) or MATPOWER, origin)
+    return formats.readable(_format(members[0]) or MATPOWER, origin)
 
 
 def _format(member: Member) -> Format | None:
-    return format_by_content(member.data) or format_by_name(member.name)
+    return formats.format_by_content(member.data) or formats.format_by_name(member.name)

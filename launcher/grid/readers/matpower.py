@@ -8,9 +8,8 @@ import numpy as np
 from launcher.grid.case import Case, Matrix
 from launcher.grid.readers import arithmetic
 from launcher.grid.readers.arithmetic import Scope, Unsupported
-from launcher.grid.readers.conditions import taken
 from launcher.grid.readers.matpower_fields import case_of
-from launcher.grid.readers.statements import CONTINUED, SourceError, Statement, statements
+from launcher.grid.readers.statements import CONTINUED, SourceError, Statement, statements, taken
 from node.errors import UserError
 
 _FUNCTION = re.compile(r"function\s+(\w+)\s*=\s*[\w-]+\s*(\(\s*\))?")

@@ -135,9 +135,8 @@ def read_mat(data: bytes, origin: str) -> Case:
     if len(cases) > 1:
         raise UserError(f"{origin}: holds several cases ({', '.join(cases)}); save one alone")
     for name, struct in cases.items():
-        return case_of(
-            _matrices({key: struct[key].item() for key in struct.dtype.names}), origin, name
-        )
+        matrices = _matrices({key: struct[key].item() for key in struct.dtype.names})
+        return case_of(matrices, origin, name)
     return case_of(_matrices(variables), origin)  # older files hold the matrices side by side
 
 

@@ -87,9 +87,8 @@ class NetworkModel:
         # A slack need not be at a generator.
         sources = [*self.generators, *(Generator(key, 0, 0) for key in slacks.values())]
         generators = np.zeros((len(sources), PMAX + 1))
-        generators[:, [GEN_BUS, PG, GEN_STATUS, PMAX]] = [
-            (number[key], mw, 1, largest) for key, mw, largest in sources
-        ]
+        plants = [(number[key], mw, 1, largest) for key, mw, largest in sources]
+        generators[:, [GEN_BUS, PG, GEN_STATUS, PMAX]] = plants
         ends = np.array(self._ends(), np.intp)
         branches = np.zeros((len(ends), BR_STATUS + 1))
         branches[:, [F_BUS, T_BUS]] = ends + 1

@@ -19,8 +19,7 @@ from launcher.grid.flow import Grid
 from launcher.grid.readers.archives import Member, members_of
 from launcher.grid.readers.cgmes import check_profiles, dropped_power
 from launcher.grid.readers.formats import CGMES, UCTE, XIIDM, Format
-from launcher.grid.readers.powsybl_case import Conversion
-from launcher.grid.readers.powsybl_solution import Solution
+from launcher.grid.readers.powsybl_case import Conversion, Solution
 from node.errors import UserError
 from node.system.text import decode
 

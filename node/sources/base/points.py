@@ -1,13 +1,17 @@
-"""Points: the values that a source is asked for, and how each becomes a line."""
+"""What every source's config has: its points, and when and how closely they are followed."""
 
 from collections.abc import Sequence
 from typing import Annotated, ClassVar, Literal, Self, TypeVar
 
 from pydantic import AfterValidator, Field, model_validator
 
-from node.schema.fields import MAX_LINES, Limit, LineId, OnBus, Seconds, distinct_ids
+from node.schema.fields import MAX_LINES, Limit, LineId, Model, OnBus, Seconds, distinct_ids
+from protocol.settings import Settings, traits_of
+from protocol.tally.news import DEFAULT_DEADBAND, DEFAULT_DEADBAND_MW
 
 _LIMIT_KEYS = ("limit_mw", "limit_a", "limit_point")
+# Seconds, or ticks if those are longer. Telemetry is commonly scanned every 2 to 10 s.
+_STREAM_AGE = 15.0
 
 
 class Point(OnBus):
@@ -69,3 +73,36 @@ def check_references(points: Sequence[Point]) -> None:
             raise ValueError(
                 f"point {point.id!r}: limit_mw is required; or give limit_a or limit_point"
             )
+
+
+def _off_or_over_one(factor: float) -> float:
+    if factor and factor < 1:
+        raise ValueError("is a multiple of the limit, so it must be at least 1, or 0 for no check")
+    return factor
+
+
+Factor = Annotated[float, AfterValidator(_off_or_over_one)]
+
+
+class SourcePolicy(Model):
+    """What every kind of source can be told. None follows the mesh's timing."""
+
+    deadline: Seconds = 2.0
+    poll: Seconds | None = None
+    max_age: Seconds | None = None
+    deadband: Annotated[float, Field(ge=0)] = DEFAULT_DEADBAND
+    deadband_mw: Annotated[float, Field(ge=0)] = DEFAULT_DEADBAND_MW
+    implausible_above: Factor = 5.0
+    hold_off: Annotated[float, Field(ge=0)] | None = None
+
+    def max_age_in(self, settings: Settings) -> float:
+        """By default, one reading a round can be missed without harm, or a few polls' worth."""
+        usual = 2 * settings.round
+        if traits_of(settings).streams:
+            usual = max(_STREAM_AGE, _STREAM_AGE * settings.tick, 3 * (self.poll or 0))
+        return self.max_age or max(usual, self.allowed_pause)
+
+    @property
+    def allowed_pause(self) -> float:
+        """For how long some other key lets values stay out."""
+        return 0.0

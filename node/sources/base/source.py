@@ -6,8 +6,7 @@ from collections.abc import Awaitable, Iterable, Sequence
 from importlib import import_module
 
 from node.errors import UserError, needs_extra
-from node.sources.base.points import Point, serving_ids
-from node.sources.base.policy import SourcePolicy
+from node.sources.base.points import Point, SourcePolicy, serving_ids
 from node.sources.base.values import Reading, SomeLines, SomeValues, Value, reading_of
 from node.system import clock
 from protocol.metric import Line

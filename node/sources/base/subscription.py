@@ -1,19 +1,20 @@
-"""A source that stays connected for ever, and is told its values."""
+"""Sources that stay connected: those that are told their values, and those that poll."""
 
 import asyncio
 import math
 from abc import abstractmethod
 from collections import deque
-from collections.abc import Sequence
+from collections.abc import Awaitable, Callable, Coroutine, Sequence
+from typing import Any
 
 from node.errors import UserError, cause_of
 from node.sources.base.freshness import LatestValues
-from node.sources.base.points import Point
-from node.sources.base.policy import SourcePolicy
+from node.sources.base.points import Point, SourcePolicy
 from node.sources.base.source import SHARE_OF_DEADLINE, PointSource
+from node.sources.base.stations import StationConfig, StationPoint
 from node.sources.base.values import Value, whole
 from node.system import clock
-from node.system.tasks import wait_at_most
+from node.system.tasks import until_one_ends, wait_at_most
 
 # A station that restarts hangs up once. One that two masters fight over does so again and again.
 _STRIKES, _WITHIN_SECONDS = 3, 300.0
@@ -21,6 +22,8 @@ _MOST_DOUBLINGS = 4
 _RECONNECT_SECONDS = (0.25, 5.0)
 # An attempt that has lasted this long says more than the failure before it.
 _SLOW_SECONDS = 2
+# A device that hangs up later than this after an answer may only dislike an idle link.
+_IDLE_SECONDS = 6.0
 
 
 class Displaced(UserError):
@@ -83,9 +86,8 @@ class Subscription(PointSource):
 
     def note(self, name: str, value: Value | str, stamp: float | None = None) -> None:
         self.latest.note(name, value, stamp)
-        if not self._first_outcome.is_set() and all(
-            isinstance(self.latest.get(each.id), Value) for each in self.points
-        ):
+        have_come = (isinstance(self.latest.get(each.id), Value) for each in self.points)
+        if not self._first_outcome.is_set() and all(have_come):
             self.note_in_service()
 
     def hand_on(self) -> None:
@@ -154,3 +156,69 @@ class Subscription(PointSource):
             wait = shortest if clock.now() - self._began > longest else min(2 * wait, longest)
             self._prodded.clear()
             await wait_at_most(away or wait, self._prodded)
+
+
+class Polled(Subscription):
+    asks_a_device = True
+
+    def __init__(self, config: StationConfig, points: Sequence[StationPoint], origin: str) -> None:
+        super().__init__(config, points, origin)
+        self.yielding = StandbyBackoff(config.standby_wait)
+        self.answered_at = -math.inf
+        self._deadline, self._timeout = config.deadline, config.timeout
+        self._is_connected = False
+        self._asked_at: float | None = None  # while a poll is under way
+        self._usual_seconds = 0.0  # for a whole poll, on this connection
+        self._poll_wanted = asyncio.Event()
+        self._polled = asyncio.Event()
+
+    @abstractmethod
+    def missing_answer(self, limit: str, key: str) -> str:
+        """What has not come within that limit, which the config's key sets."""
+
+    def awaited(self) -> str | None:
+        if not self._is_connected:
+            return "the connection"
+        # While a slow device works on one poll, the last one counts, with its age.
+        if self._asked_at is None or clock.now() - self._asked_at < 2 * self._usual_seconds:
+            return None
+        return self.missing_answer(f"the deadline of {self._deadline:g} s", "deadline")
+
+    async def values(self, round_number: int) -> dict[str, Value]:
+        if self._is_connected:
+            self._polled.clear()
+            self._poll_wanted.set()
+            await wait_at_most(self._deadline * SHARE_OF_DEADLINE, self._polled)
+        return await super().values(round_number)
+
+    async def keep_polling(
+        self,
+        poll: Callable[[], Awaitable[None]],
+        receiving: Coroutine[Any, Any, None],
+        hung_up: type[UserError],
+    ) -> None:
+        """For the life of one connection, which `receiving` ends by raising why."""
+
+        async def polls() -> None:
+            while True:
+                self._asked_at = asked_at = clock.now()
+                await poll()
+                self._asked_at, self._usual_seconds = None, clock.now() - asked_at
+                self._poll_wanted.clear()
+                self._polled.set()
+                self.note_in_service()
+                await self._poll_wanted.wait()
+
+        self._is_connected, self._asked_at = True, clock.now()
+        try:
+            await until_one_ends(receiving, polls())
+        except TimeoutError:
+            waited = self.missing_answer(f"{self._timeout:g} s", "timeout")
+            raise UserError(f"gave up on {waited}") from None
+        except hung_up as loss:
+            if clock.now() - self.answered_at < _IDLE_SECONDS:
+                raise Displaced(str(loss), is_certain=False) from None
+            raise
+        finally:
+            self._is_connected, self._usual_seconds, self.answered_at = False, 0.0, -math.inf
+            self._polled.set()

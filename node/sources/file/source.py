@@ -12,7 +12,7 @@ from node.errors import UserError
 from node.sources.base.freshness import LatestValues
 from node.sources.base.source import PointSource
 from node.sources.base.values import SomeValues, Value
-from node.sources.file.config import FileConfig
+from node.sources.tables.layout import FileConfig
 from node.sources.tables.table_values import TableValues, salvage_snapshot
 from node.sources.tables.watched_file import WatchedFile
 from node.system import clock

@@ -4,8 +4,7 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, model_validator
 
-from node.schema.fields import Host
-from node.schema.tls import TlsKeys
+from node.schema.fields import Host, TlsKeys
 from node.sources.base.points import Points, Port
 from node.sources.base.stations import StationConfig, StationPoint
 

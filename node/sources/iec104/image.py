@@ -131,9 +131,8 @@ class ProcessImage:
         point, held = self._points[report.ioa], self._held(report.ioa)
         if point.in_step or self._emptied_at > (point.answered_at or -math.inf):
             point.anchor = None
-            return self._take(
-                report.ioa, report.item, max(sent_after, held.taken_at if held else 0)
-            )
+            taken_at = max(sent_after, held.taken_at if held else 0)
+            return self._take(report.ioa, report.item, taken_at)
         point.in_step = bool(held and held.item == report.item and _is_telling(report.item))
         return False
 
@@ -151,9 +150,8 @@ class ProcessImage:
         """No answer will ever tell, so only the station's backlog can be kept out."""
         (ioa, item, tag), now = report, clock.now()
         if tag is None or math.isnan(tag):
-            is_over = (
-                self._emptied_at > -math.inf or now > self._first_answered_at + _BACKLOG_SECONDS
-            )
+            drained_at = self._first_answered_at + _BACKLOG_SECONDS
+            is_over = self._emptied_at > -math.inf or now > drained_at
             return is_over and self._take(ioa, item, sent_after)
         # A buffer is emptied faster than it was filled.
         keeps_pace = any(

@@ -9,16 +9,16 @@ import contextlib
 import itertools
 import logging
 import re
-from collections.abc import AsyncIterator, Sequence
-from typing import Any
+from collections.abc import AsyncIterator, Mapping, Sequence
+from typing import Any, NamedTuple
 
 from hat.drivers import acse, net
 from hat.drivers.mms.connection import _decode, _encode
 
 from node.errors import UserError, cause_of
 from node.sources.iec61850.config import USUAL_ADDRESSING, Addressing
-from node.sources.iec61850.mms import Refused, Shape, result_of, shape_of
-from node.sources.iec61850.references import Variable
+from node.sources.iec61850.mms import Refused, Shape, Variable, named, result_of, shape_of
+from node.system import clock
 from protocol.events import Address
 
 # It logs a traceback for each bad frame. Our callers report a failure once.
@@ -35,6 +35,10 @@ _MAX_NAMES = 500_000
 _GOODBYE_SECONDS = 0.3
 # So that a device which keeps one in 16 signed bits can echo it.
 _INVOKE_IDS = 1 << 15
+# In bytes: what a message has besides its variables, and a name besides its letters.
+_HEADER, _NAME_HEADER = 32, 16
+_USUAL_VALUE = 12
+CHANGED = "is not built as the device has described it"
 
 
 class HungUp(UserError):
@@ -92,10 +96,8 @@ class Association:
                 raise UserError("the device's answer is not MMS that we can decode") from None
             if kind == "conclude-RequestPDU":
                 raise HungUp
-            if (
-                kind in ("confirmed-ResponsePDU", "confirmed-ErrorPDU", "rejectPDU")
-                and self._awaited
-            ):
+            is_an_answer = kind in ("confirmed-ResponsePDU", "confirmed-ErrorPDU", "rejectPDU")
+            if is_an_answer and self._awaited:
                 invoke_id, answer = self._awaited
                 its_id = body.get("invokeID", body.get("originalInvokeID", invoke_id))
                 if its_id == invoke_id and not answer.done():
@@ -126,9 +128,8 @@ class Association:
     async def read(self, variables: Sequence[Variable]) -> list[Any]:
         """For each, its data, or text that says why there is none."""
         listed = [{"variableSpecification": ("name", _name_of(each))} for each in variables]
-        answer = await self._ask(
-            "read", {"variableAccessSpecification": ("listOfVariable", listed)}
-        )
+        request = {"variableAccessSpecification": ("listOfVariable", listed)}
+        answer = await self._ask("read", request)
         if len(results := answer["listOfAccessResult"]) != len(variables):
             raise Refused(f"the device gives {len(results)} values for {len(variables)} names")
         return list(map(result_of, results))
@@ -214,3 +215,97 @@ async def _connect(address: Address, called: dict[str, Any]) -> Any:
             "the device refuses the association; does it speak MMS on this port, and allow one "
             "more client? If so, take its selectors and ap_title from its SCD file"
         ) from None
+
+
+class Batching:
+    """How many variables a device takes in one read. It outlasts an association."""
+
+    def __init__(self) -> None:
+        self.most = 64
+        self.proven = 0
+
+    def note_failure(self, count: int) -> None:
+        self.most = max(min(self.most, (count + 1) // 2), self.proven, 1)
+
+
+class Answers(NamedTuple):
+    asked_at: float
+    data: dict[Variable, Any]  # text says why there is none
+
+
+class Device:
+    def __init__(self, association: Association, batching: Batching) -> None:
+        self._association, self._batching = association, batching
+        self._describes_parts = False
+        self._nodes: dict[Variable, Shape] = {}
+
+    def forget(self) -> None:
+        self._nodes.clear()
+
+    async def shape_of(self, variable: Variable) -> Shape:
+        """None if it has no such structure. Raises Refused if that is not certain.
+
+        Some devices describe only whole logical nodes. In others, those are too large for it.
+        """
+        node = Variable(variable.device, variable.path[:1])
+        if node not in self._nodes:
+            try:
+                shape = await self._association.describe(variable)
+            except Refused as refusal:
+                if not self._describes_parts:
+                    with contextlib.suppress(Refused):
+                        self._nodes[node] = await self._association.describe(node)
+                if node not in self._nodes:
+                    if refusal.is_absent:
+                        return None
+                    raise
+            else:
+                self._describes_parts = True
+                return shape
+        shape = self._nodes[node]
+        for name in variable.path[1:]:
+            shape = (shape or {}).get(name)
+        return shape
+
+    async def read(self, shapes: Mapping[Variable, Shape]) -> Answers:
+        asked_at, left = clock.now(), list(shapes)
+        data: dict[Variable, Any] = {}
+        while left:
+            batch = left[: self._fitting(left, shapes)]
+            data |= await self._read(batch)
+            del left[: len(batch)]
+        for variable, value in data.items():
+            try:
+                data[variable] = value if isinstance(value, str) else named(value, shapes[variable])
+            except ValueError:
+                data[variable] = CHANGED
+        return Answers(asked_at, data)
+
+    def _fitting(self, variables: list[Variable], shapes: Mapping[Variable, Shape]) -> int:
+        request = answer = _HEADER
+        for count, each in enumerate(variables[: self._batching.most]):
+            request += len(each.device) + len(each.item) + _NAME_HEADER
+            answer += _size_of(shapes[each])
+            if max(request, answer) > self._association.max_pdu:
+                return max(count, 1)
+        return self._batching.most
+
+    async def _read(self, batch: list[Variable]) -> dict[Variable, Any]:
+        """A refusal may be for the number of variables, or for one of them."""
+        try:
+            values = await self._association.read(batch)
+        except Refused as refusal:
+            if len(batch) == 1:
+                return {batch[0]: f"cannot be read: {refusal}"}
+            self._batching.note_failure(len(batch))
+            half = len(batch) // 2
+            return await self._read(batch[:half]) | await self._read(batch[half:])
+        except BaseException:  # too many can also make it hang up, or fall silent
+            self._batching.note_failure(len(batch))
+            raise
+        self._batching.proven = max(self._batching.proven, len(batch))
+        return dict(zip(batch, values, strict=True))
+
+
+def _size_of(shape: Shape) -> int:
+    return _USUAL_VALUE if shape is None else 4 + sum(map(_size_of, shape.values()))

@@ -8,7 +8,7 @@ from pydantic import AfterValidator, Field, model_validator
 from node.schema.fields import Model, parsed_by
 from node.sources.base.points import Points, Port
 from node.sources.base.stations import StationConfig, StationPoint
-from node.sources.iec61850.references import measurement_reference, position_reference
+from node.sources.iec61850.mms import measurement_reference, position_reference
 
 MMS_PORT = 102
 
@@ -61,9 +61,8 @@ class Iec61850Config(StationConfig, Addressing):
         """For a config whose points are all on one device."""
         givers = (self, *self.points)
         keys = Addressing.model_fields
-        return Addressing(
-            **{k: v for x in givers for k in keys if (v := getattr(x, k)) is not None}
-        )
+        given = {k: v for x in givers for k in keys if (v := getattr(x, k)) is not None}
+        return Addressing(**given)
 
     @model_validator(mode="after")
     def _points_can_be_found(self) -> Self:

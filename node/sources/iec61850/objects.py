@@ -5,18 +5,10 @@ import re
 from collections.abc import Awaitable, Callable, Mapping
 from typing import Any, NamedTuple
 
-from node.sources.base.quality import BadValue
 from node.sources.base.stations import Position
-from node.sources.iec61850.mms import Bits, Shape, Stamp
-from node.sources.iec61850.references import (
-    CONFIGURED,
-    MAGNITUDES,
-    MEASURED,
-    NUMBERS,
-    STATUS,
-    Reference,
-    Variable,
-)
+from node.sources.base.values import BadValue
+from node.sources.iec61850 import mms
+from node.sources.iec61850.mms import Bits, Reference, Shape, Stamp, Variable
 
 ShapeOf = Callable[[Variable], Awaitable[Shape]]
 Data = Mapping[Variable, Any]
@@ -94,7 +86,7 @@ class _DataObject:
 
 class Switch(_DataObject):
     def __init__(self, reference: Reference) -> None:
-        super().__init__(reference, STATUS)
+        super().__init__(reference, mms.STATUS)
 
     async def learn(self, shape_of: ShapeOf) -> None:
         await self._learn(shape_of)
@@ -111,22 +103,21 @@ class Switch(_DataObject):
 class Meter(_DataObject):
     def __init__(self, reference: Reference, unit: str | None = None) -> None:
         """`unit` is the user's word, which goes before the device's multiplier."""
-        super().__init__(reference, MEASURED)
+        super().__init__(reference, mms.MEASURED)
         self._unit = unit
         self._path: tuple[str, ...] = ()
-        self._units, self._scaling = (
-            reference.under(CONFIGURED).below(x) for x in ("units", "sVC")
-        )
+        configured = reference.under(mms.CONFIGURED)
+        self._units, self._scaling = (configured.below(x) for x in ("units", "sVC"))
 
     async def learn(self, shape_of: ShapeOf) -> None:
         shape, chosen = await self._learn(shape_of), self.reference.attribute
-        paths = [(*magnitude, number) for magnitude in MAGNITUDES for number in NUMBERS]
+        paths = [(*magnitude, number) for magnitude in mms.MAGNITUDES for number in mms.NUMBERS]
         paths = [each for each in paths if each[: len(chosen)] == chosen and _has(shape, each)]
         if not paths:
             raise self._bad(f"has no {'.'.join(chosen) or 'magnitude'}")
         self._path = paths[0]
         # They are read at each poll, since they can be changed in service.
-        configured = await shape_of(self.reference.under(CONFIGURED)) or {}
+        configured = await shape_of(self.reference.under(mms.CONFIGURED)) or {}
         for variable in (self._units, self._scaling)[: 1 + (self._path[-1] == "i")]:
             if part := configured.get(variable.path[-1]):
                 self.shapes[variable] = part

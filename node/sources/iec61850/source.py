@@ -8,16 +8,13 @@ from functools import partial
 
 from node.network.addresses import format_address
 from node.sources.base.freshness import LatestValues
-from node.sources.base.polled import Polled
-from node.sources.base.quality import BadValue
 from node.sources.base.stations import Breakers, Position
-from node.sources.base.values import Value
-from node.sources.iec61850.association import HungUp, associated
+from node.sources.base.subscription import Polled
+from node.sources.base.values import BadValue, Value
+from node.sources.iec61850.association import CHANGED, Answers, Batching, Device, HungUp, associated
 from node.sources.iec61850.config import Iec61850Config, Iec61850Point
-from node.sources.iec61850.device import CHANGED, Answers, Batching, Device
-from node.sources.iec61850.mms import Refused, Stamp
+from node.sources.iec61850.mms import Refused, Stamp, measurement_reference, position_reference
 from node.sources.iec61850.objects import Meter, Switch
-from node.sources.iec61850.references import measurement_reference, position_reference
 from node.system import clock
 
 # A device that is still starting may not know its objects yet.

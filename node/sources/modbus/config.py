@@ -55,10 +55,8 @@ class ModbusPoint(Point):
             stored = self.sign_bit - value if -self.sign_bit < value < 0 else value
             with contextlib.suppress(struct.error, OverflowError):
                 spellings.append(struct.pack(">" + REGISTER_FORMATS[self.type], stored))
-            if (
-                isinstance(value, int)
-                and 1 << (16 * self.words - 2) <= value < 1 << 16 * self.words
-            ):
+            bits = 16 * self.words
+            if isinstance(value, int) and 1 << (16 * self.words - 2) <= value < 1 << bits:
                 spellings.append(value.to_bytes(2 * self.words))
             if not spellings:
                 raise ValueError(f"no_value {value} does not fit the type {self.type}")

@@ -6,9 +6,8 @@ from collections.abc import Iterable, Sequence
 
 from node.errors import UserError
 from node.network.addresses import format_address
-from node.sources.base.quality import BadValue
 from node.sources.base.source import SHARE_OF_DEADLINE, PointSource, side_by_side
-from node.sources.base.values import SomeValues, Value, whole
+from node.sources.base.values import BadValue, SomeValues, Value, whole
 from node.sources.modbus.config import REGISTER_FORMATS, ModbusConfig, ModbusPoint
 from node.sources.modbus.link import ExceptionReply, ModbusLink, NoAnswer, Span
 from node.system import clock
@@ -154,9 +153,8 @@ class _Host:
             for name, exponent in self._exponents.items()
         }
         spans = [*self._spans.values(), *self._exponents.values()]
-        self._plan = RequestPlan(
-            spans, list(self._pairs.values()), config.max_gap, config.max_registers
-        )
+        bridges = list(self._pairs.values())
+        self._plan = RequestPlan(spans, bridges, config.max_gap, config.max_registers)
 
     async def values(self, until: float) -> dict[str, Value]:
         try:

@@ -4,8 +4,7 @@ from typing import Annotated, Literal, Self
 
 from pydantic import AfterValidator, Field, model_validator
 
-from node.schema.fields import Argument, FilePath, Host, Seconds
-from node.schema.tls import TlsKeys
+from node.schema.fields import Argument, FilePath, Host, Seconds, TlsKeys
 from node.sources.base.points import GoodWords, Point, Points, Port
 from node.sources.base.source import SourceModel
 

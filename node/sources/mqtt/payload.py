@@ -8,8 +8,7 @@ from datetime import datetime
 from functools import lru_cache
 from typing import Any
 
-from node.sources.base.quality import Word, is_known_bad, quality_problem
-from node.sources.base.values import CLOCK_LEAD_SECONDS
+from node.sources.base.values import CLOCK_LEAD_SECONDS, Word, is_known_bad, quality_problem
 from node.sources.mqtt.config import MqttPoint
 
 MAX_PAYLOAD_BYTES = 64 * 1024

@@ -155,9 +155,8 @@ class Session:
     def _why_it_might(self) -> str:
         if self.awaited:
             return "check tls, the client's certificate and client_id"
-        return (
-            "is another client using the same client_id?" if self._config.client_id else "retrying"
-        )
+        clash = "is another client using the same client_id?"
+        return clash if self._config.client_id else "retrying"
 
     async def _watch(self, client: _PipedClient) -> None:
         while True:

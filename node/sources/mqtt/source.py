@@ -6,19 +6,10 @@ import time
 from paho.mqtt.client import MQTTMessage
 
 from node.network.addresses import format_address
-from node.sources.base.quality import normalised
 from node.sources.base.subscription import Subscription
-from node.sources.base.values import Value
+from node.sources.base.values import Value, normalised
+from node.sources.mqtt import payload
 from node.sources.mqtt.config import MqttConfig, MqttPoint
-from node.sources.mqtt.payload import (
-    FieldAbsent,
-    age_of,
-    casts_doubt,
-    field_of,
-    parse_payload,
-    stamp_of,
-    text_of,
-)
 from node.sources.mqtt.session import Session, password, tls_context
 from node.system import clock
 
@@ -74,10 +65,10 @@ class MqttSource(Subscription):
         self.hand_on()
 
     def _note_availability(self, message: MQTTMessage) -> None:
-        config, payload = self._config, bytes(message.payload)
+        config, data = self._config, bytes(message.payload)
         try:
             field = config.availability_field
-            word = field_of(payload, field) if field else text_of(payload)
+            word = payload.field_of(data, field) if field else payload.text_of(data)
         except ValueError as error:
             problem = f"cannot be read: {error}"
         else:
@@ -96,14 +87,14 @@ class MqttSource(Subscription):
 
     def _take(self, point: MqttPoint, message: MQTTMessage) -> None:
         assert self._session
-        config, payload, wall_time = self._config, bytes(message.payload), time.time()
-        stamp = stamp_of(point, payload, wall_time)
+        config, data, wall_time = self._config, bytes(message.payload), time.time()
+        stamp = payload.stamp_of(point, data, wall_time)
         try:
-            number, age = parse_payload(point, payload, wall_time, config.good_quality)
-        except FieldAbsent as error:
+            number, age = payload.parse_payload(point, data, wall_time, config.good_quality)
+        except payload.FieldAbsent as error:
             self.latest.setdefault(point.id, str(error))
             if config.report_by_exception and not message.retain:
-                self._confirm(point, payload, wall_time)
+                self._confirm(point, data, wall_time)
             return
         except ValueError as error:
             self.note(point.id, str(error), stamp)
@@ -118,18 +109,18 @@ class MqttSource(Subscription):
         taken_at = min(self._session.sent_after, clock.now() - (age or 0))
         self.note(point.id, Value(number, self.origin, taken_at, f"{number:.9g}"), stamp)
 
-    def _confirm(self, point: MqttPoint, payload: bytes, wall_time: float) -> None:
+    def _confirm(self, point: MqttPoint, data: bytes, wall_time: float) -> None:
         """A message that leaves the point out is no newer than the oldest time in it."""
         assert self._session
         held = self.latest[point.id]
         if isinstance(held, str) or held.taken_at < self._heard_since[point.id]:
             return
-        if casts_doubt(point, payload, self._config.good_quality):
+        if payload.casts_doubt(point, data, self._config.good_quality):
             return
-        found = (stamp_of(each, payload, wall_time) for each in self._points_on[point.topic])
+        found = (payload.stamp_of(each, data, wall_time) for each in self._points_on[point.topic])
         stamp = min((each for each in found if each is not None), default=None)
         if stamp is not None:
-            sent_at = min(self._session.sent_after, clock.now() - age_of(stamp, wall_time))
+            sent_at = min(self._session.sent_after, clock.now() - payload.age_of(stamp, wall_time))
             self.latest.confirm(point.id, sent_at, stamp)
         elif point.timestamp_field is None:
             self.latest.confirm(point.id, self._session.sent_after)

@@ -6,10 +6,9 @@ from typing import NamedTuple
 
 from node.errors import UserError
 from node.sources.base.freshness import LatestValues
-from node.sources.base.quality import BadValue
 from node.sources.base.source import PointSource, Source
-from node.sources.base.values import SomeValues, Value, reading_of
-from node.sources.push.config import PushConfig
+from node.sources.base.values import BadValue, SomeValues, Value, reading_of
+from node.sources.tables.layout import PushConfig
 from node.sources.tables.table_values import salvage_snapshot
 from node.system import clock
 from protocol.metric import Line

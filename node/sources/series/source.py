@@ -6,23 +6,14 @@ from collections.abc import Collection, Iterator
 from typing import Any
 
 from node.errors import UserError
-from node.sources.base.quality import BadValue
 from node.sources.base.source import PointSource
-from node.sources.base.values import Value
-from node.sources.series.config import SeriesConfig
-from node.sources.tables.entries import lines_of
-from node.sources.tables.layout import Layout
-from node.sources.tables.line_columns import read_lines_table
+from node.sources.base.values import BadValue, Value
+from node.sources.tables import times
+from node.sources.tables.entries import lines_of, read_lines_table
+from node.sources.tables.headers import FLOW
+from node.sources.tables.layout import Layout, SeriesConfig
 from node.sources.tables.table import Row, Table
 from node.sources.tables.table_values import TableValues, snapshot_of
-from node.sources.tables.times import (
-    TIME_COLUMNS,
-    moments_in,
-    second_passes,
-    stamps_of,
-    without_skipped_hours,
-)
-from node.sources.tables.units import FLOW
 from node.sources.tables.watched_file import WatchedFile
 from node.system import clock
 from node.system.text import MIB
@@ -47,9 +38,8 @@ class SeriesSource(PointSource):
 
 
 def parse_series(text: str, origin: str, decimal: str | None = None) -> list[tuple[Line, ...]]:
-    table = read_lines_table(
-        text, origin, Layout.model_validate({"decimal": decimal}), TIME_COLUMNS
-    )
+    layout = Layout.model_validate({"decimal": decimal})
+    table = read_lines_table(text, origin, layout, times.TIME_COLUMNS)
     return [lines_of(table, rows) for rows in _steps(table)]
 
 
@@ -57,7 +47,7 @@ def _snapshots(
     text: str, origin: str, layout: Layout, serving: Collection[str]
 ) -> Iterator[TableValues]:
     """A bad value spoils only its own step, as it did when it was recorded."""
-    table = read_lines_table(text, origin, layout, TIME_COLUMNS)
+    table = read_lines_table(text, origin, layout, times.TIME_COLUMNS)
     for rows in _steps(table):
         snapshot = snapshot_of(table, rows, layout, serving, {})
         if snapshot.failure and not isinstance(snapshot.failure, BadValue):
@@ -66,7 +56,7 @@ def _snapshots(
 
 
 def _steps(table: Table) -> Iterator[list[Row]]:
-    stamps = stamps_of(table)
+    stamps = times.stamps_of(table)
     stamp_of = {row.place: stamp for row, stamp in zip(table.rows, stamps, strict=True)}
     rows_at: defaultdict[Any, list[Row]] = defaultdict(list)
     for position, row in _positioned(table, stamps):
@@ -88,10 +78,11 @@ def _positioned(table: Table, stamps: list[str]) -> list[tuple[Any, Row]]:
     """Numbers and dates are sorted. Other timestamps keep the file's order."""
     if all(re.fullmatch(r"\d+(\.\d+)?", each, re.ASCII) for each in stamps):
         return list(zip(map(float, stamps), table.rows, strict=True))
-    moments = [each for each in moments_in(table, stamps) if each and each.day]
+    moments = [each for each in times.moments_in(table, stamps) if each and each.day]
     if len(moments) < len(stamps):
         first_seen = {stamp: i for i, stamp in enumerate(dict.fromkeys(stamps))}
         return list(zip(map(first_seen.get, stamps), table.rows, strict=True))
-    timed = without_skipped_hours(list(zip(moments, table.rows, strict=True)), FLOW)
-    later = second_passes([each for each, _ in timed], [row.cells["line"] for _, row in timed])
+    timed = times.without_skipped_hours(list(zip(moments, table.rows, strict=True)), FLOW)
+    names = [row.cells["line"] for _, row in timed]
+    later = times.second_passes([each for each, _ in timed], names)
     return [(each.position(again), row) for (each, row), again in zip(timed, later, strict=True)]

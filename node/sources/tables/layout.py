@@ -1,11 +1,11 @@
-"""How a file or a push is laid out, where that is not the usual line, flow and limit."""
+"""The configs of sources that read tables, and how those are laid out."""
 
 from typing import Annotated, ClassVar, Literal, Self
 
 from pydantic import AfterValidator, Field, model_validator
 
-from node.schema.fields import MAX_LINES, FilePath, LineId, Model, distinct_ids
-from node.sources.base.points import GoodWords, Point
+from node.schema.fields import MAX_LINES, FilePath, LineId, Model, Seconds, distinct_ids
+from node.sources.base.points import Factor, GoodWords, Point
 from node.sources.base.source import SourceModel
 
 _Header = Annotated[str, Field(pattern=r"[^\W_]", max_length=200)]
@@ -61,3 +61,22 @@ class TableConfig(SourceModel, Layout):
 
     path: FilePath
     encoding: Annotated[str, AfterValidator(text_encoding)] | None = None
+
+
+class FileConfig(TableConfig):
+    kind: Literal["file"]
+    expect: list[LineId] = Field(default_factory=list)
+    stale_after: Seconds | None = None
+
+    @property
+    def allowed_pause(self) -> float:
+        return self.stale_after or 0.0
+
+
+class SeriesConfig(TableConfig):
+    kind: Literal["series"]
+
+
+class PushConfig(SourceModel, Layout):
+    kind: Literal["push"]
+    implausible_above: Factor = 0.0  # the program that pushes is told of a suspect flow

@@ -7,18 +7,11 @@ from dataclasses import dataclass
 from node.errors import UserError
 from node.sources.base.freshness import LatestValues
 from node.sources.base.values import CLOCK_LEAD_SECONDS, SomeValues, Value, whole
-from node.sources.tables.entries import LineEntry, entries_of
+from node.sources.tables import times
+from node.sources.tables.entries import LineEntry, entries_of, read_lines_table
 from node.sources.tables.layout import Layout
-from node.sources.tables.line_columns import read_lines_table
 from node.sources.tables.table import Row, Table
-from node.sources.tables.times import (
-    HOUR,
-    TIME_COLUMNS,
-    Moment,
-    moments_in,
-    second_passes,
-    stamps_of,
-)
+from node.sources.tables.times import HOUR, TIME_COLUMNS, Moment
 from node.system import clock
 
 
@@ -99,14 +92,14 @@ def snapshot_of(
 
 
 def _latest(table: Table) -> dict[str, tuple[Moment, Row]]:
-    stamps, moments = stamps_of(table), []
-    for row, stamp, moment in zip(table.rows, stamps, moments_in(table, stamps), strict=True):
+    stamps, moments = times.stamps_of(table), []
+    for row, stamp, moment in zip(table.rows, stamps, times.moments_in(table, stamps), strict=True):
         if moment is None or moment.day is None:
             raise table.error(row, f"{stamp[:40]!r} is not a date and time, like 2026-01-31 13:45")
         if moment.offset is not None and moment.instant > time.time() + CLOCK_LEAD_SECONDS:
             raise table.error(row, "its timestamp is in the future; check the clocks")
         moments.append(moment)
     names = [row.cells["line"] for row in table.rows]
-    positions = map(Moment.position, moments, second_passes(moments, names))
+    positions = map(Moment.position, moments, times.second_passes(moments, names))
     order = sorted(zip(positions, range(len(names)), strict=True))
     return {names[i]: (moments[i], table.rows[i]) for _, i in order}

@@ -86,9 +86,8 @@ def second_passes(moments: Sequence[Moment], subjects: Sequence[str]) -> list[bo
         rows_at.setdefault((moment.instant, subject), []).append(row)
     twice = {key: rows for key, rows in rows_at.items() if len(rows) == 2}
     # A row that is merely doubled has neighbours in its hour that are not.
-    whole_hours = {instant // HOUR for instant, _ in twice} - {
-        instant // HOUR for instant, _ in rows_at.keys() - twice.keys()
-    }
+    other_hours = {instant // HOUR for instant, _ in rows_at.keys() - twice.keys()}
+    whole_hours = {instant // HOUR for instant, _ in twice} - other_hours
     newest_first = bool(moments) and moments[0].instant > moments[-1].instant
     found = [False] * len(moments)
     for (instant, _), rows in twice.items():

@@ -9,7 +9,7 @@ from typing import Generic, TypeVar
 
 from node.errors import UserError
 from node.sources.tables.layout import TableConfig
-from node.sources.tables.rows import DELIMITERS
+from node.sources.tables.table import DELIMITERS
 from node.system import clock
 from node.system.tasks import OneCallAtATime
 from node.system.text import decode, opened, read_limited

@@ -8,15 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from protocol.gossip.estimators import entries, lifetimes
-from protocol.gossip.estimators.entries import (
-    GONE,
-    NO_READING,
-    Entry,
-    Rank,
-    Timed,
-    by_draw,
-    by_power,
-)
+from protocol.gossip.estimators.entries import NO_READING, Entry, Timed, by_draw, by_power
 from protocol.gossip.estimators.lifetimes import Lifetimes
 from protocol.link.frames import DIGEST_BYTES
 from protocol.metric import Contribution
@@ -25,7 +17,7 @@ from protocol.result.estimate import Estimate
 # The version of each tag that a neighbour holds.
 Versions = dict[int, int]
 
-_NO_CUT: Rank = (math.inf, math.inf, 0)
+_NO_CUT: entries.Rank = (math.inf, math.inf, 0)
 # Past this many, old versions are left to the TTL.
 _SHELF_SIZE = 10_000
 
@@ -59,7 +51,7 @@ class Census:
             self._replace_own(contribution.p_mw, min(contribution.r_n, entries.MAX_R_N))
 
     def withdraw(self) -> None:
-        self._replace_own(GONE, 0.0)
+        self._replace_own(entries.GONE, 0.0)
 
     def held(self) -> list[Entry]:
         """In the order of their tags, which is the same on every node."""
@@ -146,7 +138,7 @@ class Census:
         if shelved.tag in view:
             return view[shelved.tag] < shelved.version
         # Our goodbye goes to everyone, because we will not be here to send it when it is needed.
-        return shelved is self.own and shelved.p_mw == GONE
+        return shelved is self.own and shelved.p_mw == entries.GONE
 
     def _replace_own(self, p_mw: float, r_n: float) -> None:
         if self.own:

@@ -84,6 +84,5 @@ def estimate(held: Iterable[Entry], k: int) -> Estimate:
         first_left_out = sorted(each.draw for each in readings)[size]
         nodes = max(k + 1, size / -math.expm1(-first_left_out))
         nodes_stderr = 1 / math.sqrt(size - 1)
-    return Estimate(
-        r_cf, stderr, total_mw, nodes, nodes_stderr, len(readings) < len(entries), exact
-    )
+    some_lack_a_reading = len(readings) < len(entries)
+    return Estimate(r_cf, stderr, total_mw, nodes, nodes_stderr, some_lack_a_reading, exact)

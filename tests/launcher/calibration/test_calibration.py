@@ -9,8 +9,7 @@ from pypower.idx_brch import SHIFT
 
 from launcher.calibration.points import operating_point
 from launcher.calibration.samples import Experiment, Sample
-from launcher.calibration.scoring import LABELS, alarm_level, area_under_curve, scores
-from launcher.calibration.shortage import refusal
+from launcher.calibration.scoring import LABELS, alarm_level, area_under_curve, refusal, scores
 from launcher.grid.cascade import cascade
 from launcher.grid.flow import Grid
 from launcher.grid.load import load_grid

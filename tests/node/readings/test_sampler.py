@@ -8,7 +8,7 @@ from node.errors import UserError
 from node.readings.sampler import Sampler
 from node.readings.sampling_policy import ChangeFilter
 from node.schema.files import validate
-from node.sources.base.policy import SourcePolicy
+from node.sources.base.points import SourcePolicy
 from node.sources.base.source import Source
 from node.sources.base.values import Reading
 from node.sources.registry import Measured

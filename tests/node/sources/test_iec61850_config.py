@@ -3,7 +3,7 @@
 import pytest
 
 from node.errors import UserError
-from node.sources.iec61850.references import measurement_reference, position_reference
+from node.sources.iec61850.mms import measurement_reference, position_reference
 from tests.support.mms import POWER, source
 from tests.support.sources import measured
 

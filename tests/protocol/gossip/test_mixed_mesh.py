@@ -9,7 +9,7 @@ import pytest
 from launcher.sim import meshes
 from launcher.sim.network import Network
 from launcher.sim.world import SimulatedGrid
-from node.sources.base.policy import SourcePolicy
+from node.sources.base.points import SourcePolicy
 from protocol.events import Dropped, Settled
 from protocol.metric import Contribution
 from protocol.settings import Settings

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import pytest
 
-from launcher.bench.moving import MOVEMENTS, watch_movement
+from launcher.bench.simulated import MOVEMENTS, watch_movement
 from launcher.sim import meshes
 from launcher.sim.audit import Audit
 from launcher.sim.faults import Fault

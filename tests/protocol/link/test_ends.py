@@ -10,8 +10,7 @@ from hypothesis import strategies as st
 from launcher.bench.meters import seconds_to_name, sound_meters
 from launcher.sim import meshes
 from protocol.health import Doubt, doubt_of
-from protocol.link import pair
-from protocol.link.ends import LineEnds
+from protocol.link.ends import DISPUTE_SECONDS, FarEndReading, LineEnds, PairedLine
 from protocol.link.pairing import FarEnd, stories_of
 from protocol.metric import Line, contribution_of, r_cf, stress
 from protocol.result.uncertainty import NO_SPREAD, GridSums, spread_of
@@ -118,10 +117,10 @@ def test_a_wrong_meter_that_matters_is_not_healthy_until_it_is_mended(flaw):
     ids=["lagging", "halved", "garbage"],
 )
 def test_a_fast_flow_is_disputed_only_if_a_lag_does_not_explain_it(far_shows, is_disputed):
-    flows, line = [20.0 + 5 * t for t in range(40)], pair.PairedLine(FarEnd("x", "b", 1), 1, 1)
+    flows, line = [20.0 + 5 * t for t in range(40)], PairedLine(FarEnd("x", "b", 1), 1, 1)
     for t in range(5, 40):
-        word = pair.FarEndReading(Line("", -far_shows(flows, t), 100), t, False, t, None, None)
-        line.compare(Line("x", flows[t], 100), word, pair.DISPUTE_SECONDS, t)
+        word = FarEndReading(Line("", -far_shows(flows, t), 100), t, False, t, None, None)
+        line.compare(Line("x", flows[t], 100), word, DISPUTE_SECONDS, t)
     assert line.parted
     assert line.disputed == is_disputed
 
@@ -186,7 +185,7 @@ def test_losing_the_sound_end_does_not_make_the_wrong_one_good(monkeypatch, lose
     in_dispute(fleet)
     if not kept:
         monkeypatch.setattr(
-            pair.PairedLine, "compare", lambda self, *_: setattr(self, "disputed", False)
+            PairedLine, "compare", lambda self, *_: setattr(self, "disputed", False)
         )
     fleet.network.crash(1) if lose == "the gateway" else fleet.spoil(1, "1-2", "meter_out")
     assert fleet.holds(fleet.nobody_healthy, 25) == kept

@@ -8,7 +8,7 @@ from node.outputs.warnings import count_warnings
 from protocol.events import Settled
 from protocol.health import Doubt, doubt_of, is_healthy
 from protocol.link.station import TwinElection
-from protocol.tally.attendance import OwnShare
+from protocol.tally.wave import OwnShare
 from tests.support.fleets import Fleet
 from tests.support.virtual import record
 

@@ -12,8 +12,8 @@ from launcher.bench.surveys import await_survey, start_survey, survey_from
 from launcher.sim import truth
 from protocol.errors import BadFrame
 from protocol.events import Settled, SurveyEnded
-from protocol.survey import messages, records, surveyor
-from protocol.survey.records import Survey
+from protocol.survey import messages, surveyor
+from protocol.survey.surveyor import Survey
 from tests.support.fleets import Fleet
 from tests.support.virtual import record
 
@@ -121,7 +121,7 @@ def test_when_all_survey_at_once_each_is_whole_or_says_it_is_not():
 
 
 def test_one_that_outgrows_its_bound_is_cut_and_says_so(monkeypatch):
-    monkeypatch.setattr(records, "MAX_SURVEY_BYTES", 1500)
+    monkeypatch.setattr(surveyor, "MAX_SURVEY_BYTES", 1500)
     survey = survey_from(Fleet("ieee30").network, 0)[0]
     assert survey.torn
     assert 0 < len(survey.ends) < 1500 / 20

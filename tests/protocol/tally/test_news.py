@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from launcher.bench import news
+from launcher.bench import tally as bench_tally
 from launcher.bench.simulated import bytes_sent
 from launcher.sim import meshes
 from launcher.sim.trials import run_fleet_trial, run_trial
@@ -53,7 +53,7 @@ def tell(fleet, station, factors):
 
 @pytest.mark.parametrize("rest", [1, 10])
 def test_a_trip_is_everywhere_in_half_a_second_whatever_the_rest(rest):
-    assert max(news.trip_times(meshes.from_case("ieee30"), rest, 6, seed=1)) < 0.5
+    assert max(bench_tally.trip_times(meshes.from_case("ieee30"), rest, 6, seed=1)) < 0.5
 
 
 def test_a_grid_that_only_wanders_rests_and_stays_healthy_with_true_ages():
@@ -68,7 +68,7 @@ def test_a_grid_that_only_wanders_rests_and_stays_healthy_with_true_ages():
 
 @pytest.mark.slow
 def test_the_idle_lines_of_a_large_wandering_grid_do_not_keep_it_awake():
-    network = news.running_fleet(meshes.from_case("ieee118"), 1, rest=3)
+    network = bench_tally.running_fleet(meshes.from_case("ieee118"), 1, rest=3)
     network.world.wander, before = 0.01, bytes_sent(network)
     network.run(30)
     assert (bytes_sent(network) - before).mean() / 30 < 340
@@ -85,7 +85,7 @@ def test_a_change_within_the_deadband_waits_and_one_past_it_does_not():
 def test_one_trip_seen_by_all_is_one_wave_and_its_follow_up_from_one_starter():
     fleet = resting("ieee57")
     began, results = number(fleet), record(fleet.network, Settled)
-    news.strike(fleet.network, fleet.world.trip, np.random.default_rng(0))
+    bench_tally.strike(fleet.network, fleet.world.trip, np.random.default_rng(0))
     fleet.run(0.9)
     assert number(fleet) - began == 2 and len(results) == 2 * 57
     assert fleet.exact() and not any(event.estimate.torn for _, _, event in results)
@@ -217,8 +217,8 @@ def test_on_slow_links_news_is_no_slower_and_hardly_dearer_than_none(monkeypatch
         network.run(30)
         before, began, waits = bytes_sent(network), network.now, []
         for trip in range(12):
-            news.strike(network, lambda n=trip: network.world.open_only(n / 12), rng)
-            waits.append(news.seconds_until_exact(network))
+            bench_tally.strike(network, lambda n=trip: network.world.open_only(n / 12), rng)
+            waits.append(bench_tally.seconds_until_exact(network))
             network.run(rng.random())
             assert all(map(is_healthy, network.engines()))
         return np.mean(waits), (bytes_sent(network) - before).mean() / (network.now - began)

@@ -18,9 +18,9 @@ from protocol.health import is_partial, missing_nodes
 from protocol.metric import Line, contribution_of
 from protocol.settings import Settings
 from protocol.tally import standing_in
-from protocol.tally.attendance import OwnShare
 from protocol.tally.standing_in import NOBODY, Share, StandIns
 from protocol.tally.totals import Totals
+from protocol.tally.wave import OwnShare
 from tests.support.fleets import Fleet
 
 RULE = pytest.mark.parametrize("kept", [True, False], ids=["kept", "dropped"])

@@ -8,7 +8,7 @@ from launcher.fleet.graph import Graph
 from launcher.grid.load import load_grid
 from launcher.grid.stations import gateways_of, station_of_each_bus
 from launcher.sim import meshes
-from launcher.sim.stations import Stations
+from launcher.sim.world import Stations
 from protocol.metric import r_cf, stress
 from protocol.settings import Settings
 from tests.support.fleets import Fleet

@@ -10,8 +10,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from launcher.bench.moving import MOVEMENTS, watch_movement
-from launcher.bench.simulated import bytes_sent
+from launcher.bench.simulated import MOVEMENTS, bytes_sent, watch_movement
 from launcher.bench.tally import (
     fault_times,
     loop_crashes,
@@ -31,14 +30,12 @@ from protocol.link import frames
 from protocol.link.sealing import MAX_DATAGRAM, KeyRing
 from protocol.metric import Contribution, r_cf
 from protocol.tally import messages
-from protocol.tally.attendance import OwnShare
 from protocol.tally.contacts import Peer
 from protocol.tally.messages import INVITING, Message, WaveResult
-from protocol.tally.pointers import NamedPlaces
 from protocol.tally.results import ResultStore
 from protocol.tally.tally import Tally
-from protocol.tally.totals import MAX_COUNT, Totals
-from protocol.tally.wave import Wave
+from protocol.tally.totals import MAX_COUNT, NamedPlaces, Totals
+from protocol.tally.wave import OwnShare, Wave
 from tests.protocol.link.test_frames import ANYTHING
 from tests.protocol.link.test_security import tap
 from tests.support.shared import shared

@@ -7,7 +7,7 @@ from launcher.sim import meshes
 from protocol.errors import BadFrame
 from protocol.link.fields import NAME_BYTES, as_name
 from protocol.metric import Contribution, Line, contribution_of, max_loading, stress
-from protocol.tally.pointers import MAX_ABSENT, parse_pointers
+from protocol.tally.totals import MAX_ABSENT, parse_pointers
 
 
 def ring(size):
