@@ -12,21 +12,27 @@ from typing import Any
 
 # By old and new package: the modules that have moved whole, and have kept their names.
 _REHOUSED = {
-    ("protocol", "protocol.gossip"): "exchange gossip pacer rounds settle snapshot timing",
+    ("protocol", "protocol.gossip"): (
+        "exchange gossip pacer reconciler rounds settle snapshot timing"
+    ),
     ("protocol", "protocol.link"): "firefly link pairing",
     ("protocol.estimators", "protocol.gossip.estimators"): "census entries lifetimes slots sums",
     ("protocol.wire", "protocol.link"): "frames freshness sealing",
-    ("node", "node.network"): "addresses keys resolver transport",
-    ("node", "node.readings"): "line_warnings sampler sampling_policy",
-    ("node", "node.system"): "clock dice text",
+    ("node", "node.network"): "addresses keys reply_addresses resolver transport",
+    ("node", "node.readings"): "change_filter line_warnings pushes sampler sampling_policy",
+    ("node", "node.system"): "clock dice text threads",
     ("node.config", "node.schema"): "fields files",
     ("node.page", "node.outputs.page"): "assets data trend",
     ("node.sources", "node.sources.tables"): "table_values watched_file",
-    ("node.tables", "node.sources.tables"): "entries headers lines numbers table times",
+    ("node.sources", "node.sources.base"): "breakers combined values",
+    ("node.tables", "node.sources.tables"): (
+        "entries headers line_columns lines numbers rows table times"
+    ),
     ("launcher", "launcher.console"): "parallel plotting terminal",
-    ("launcher", "launcher.fleet"): "cuts generated graph topology",
+    ("launcher", "launcher.fleet"): "bracing cuts generated graph inventory topology",
     ("launcher.grid", "launcher.grid.readers"): (
-        "arithmetic formats matpower matpower_fields powsybl powsybl_case statements"
+        "arithmetic conditions formats matfile matpower matpower_fields powsybl powsybl_case "
+        "statements"
     ),
 }
 # Each released module, and the modules that hold its names now, separated by spaces.
@@ -35,11 +41,9 @@ MOVED = {
     for (old, new), names in _REHOUSED.items()
     for name in names.split()
 } | {
-    "launcher.sheets.merging": "launcher.sheets.writing",
-    "launcher.bench.news": "launcher.bench.tally",
-    "launcher.bench.moving": "launcher.bench.simulated",
-    "launcher.bench.lookouts": "launcher.bench.reaction",
-    "launcher.bench.serf": "launcher.bench.daemons",
+    "launcher.sheets.mistakes": "launcher.sheets.sheet",
+    "launcher.sim.timeline_plot": "launcher.commands.simulate",
+    "launcher.studies.daily": "launcher.studies.scaling",
     "protocol.alarm": "protocol.alarm.states",
     "protocol.dice": "protocol.link.link",
     "protocol.doubts": "protocol.result.uncertainty",
@@ -58,7 +62,6 @@ MOVED = {
     "protocol.methods": "protocol.settings protocol.engine",
     "protocol.names": "protocol.link.fields",
     "protocol.neighbours": "protocol.link.neighbours protocol.gossip.partners",
-    "protocol.reconciler": "protocol.gossip.partners",
     "protocol.spread": "protocol.result.uncertainty",
     "protocol.survey.courier": "protocol.survey.channel",
     "protocol.survey.gathering": "protocol.survey.surveyor",
@@ -70,10 +73,10 @@ MOVED = {
     "protocol.tally.pace": "protocol.tally.news",
     "protocol.tally.peer": "protocol.tally.contacts",
     "protocol.tally.pointers": "protocol.tally.totals protocol.link.fields",
+    "protocol.tally.tally": "protocol.tally.results",
     "protocol.watch": "protocol.alarm.watch",
     "protocol.wire": "",
     "protocol.wire.notes": "protocol.gossip.snapshot",
-    "node.change_filter": "node.readings.sampling_policy",
     "node.config.devices": (
         "node.sources.base.points node.sources.modbus.config node.sources.mqtt.config"
     ),
@@ -97,11 +100,9 @@ MOVED = {
     "node.outputs.survey_requests": "node.outputs.requests",
     "node.outputs.thinning": "node.outputs.reporter",
     "node.page": "",
-    "node.pushes": "node.outputs.requests",
     "node.quality": "node.sources.base.values",
     "node.readings.change_filter": "node.readings.sampling_policy",
     "node.readings.pushes": "node.outputs.requests",
-    "node.reply_addresses": "node.network.transport",
     "node.reporter": "node.outputs.reporter",
     "node.schema.tls": "node.schema.fields",
     "node.sources": "node.sources.registry",
@@ -113,8 +114,6 @@ MOVED = {
     "node.sources.base.quality": "node.sources.base.values",
     "node.sources.base.ratings": "node.sources.base.values",
     "node.sources.base.yielding": "node.sources.base.subscription",
-    "node.sources.breakers": "node.sources.base.stations",
-    "node.sources.combined": "node.sources.base.source",
     "node.sources.dnp3": "node.sources.dnp3.source",
     "node.sources.dnp3.answer": "node.sources.dnp3.source",
     "node.sources.dnp3_answer": "node.sources.dnp3.source",
@@ -148,22 +147,22 @@ MOVED = {
     "node.sources.tables.rows": "node.sources.tables.table",
     "node.sources.tables.timeline": "node.sources.tables.times",
     "node.sources.tables.units": "node.sources.tables.headers",
-    "node.sources.values": "node.sources.base.values",
     "node.status": "node.outputs.status node.outputs.warnings protocol.health",
     "node.system.dice": "node.retired",
     "node.system.memory": "node.retired",
     "node.system.threads": "node.system.tasks",
     "node.tables": "",
-    "node.tables.line_columns": "node.sources.tables.entries",
-    "node.tables.rows": "node.sources.tables.table",
     "node.tables.timeline": "node.sources.tables.times",
     "node.tables.units": "node.sources.tables.headers node.sources.base.values",
-    "node.threads": "node.system.tasks",
     "launcher.bench.accuracy": "launcher.bench.simulated",
     "launcher.bench.calibration": "launcher.bench.margins",
+    "launcher.bench.lookouts": "launcher.bench.reaction",
+    "launcher.bench.meters": "launcher.bench.fleet",
+    "launcher.bench.moving": "launcher.bench.simulated",
+    "launcher.bench.news": "launcher.bench.tally",
     "launcher.bench.scale": "launcher.bench.baselines",
+    "launcher.bench.serf": "launcher.bench.daemons",
     "launcher.bench.started": "launcher.bench.processes",
-    "launcher.bracing": "launcher.fleet.cuts",
     "launcher.browsing.scl_tree": "launcher.browsing.scl",
     "launcher.calibration.shortage": "launcher.calibration.scoring",
     "launcher.calibration.truths": "launcher.calibration.samples",
@@ -173,11 +172,9 @@ MOVED = {
     "launcher.fleet.inventory": "launcher.commands.deploy",
     "launcher.fleet.pairs": "launcher.fleet.topology",
     "launcher.grid.admittance": "launcher.grid.newton",
-    "launcher.grid.conditions": "launcher.grid.readers.statements",
     "launcher.grid.curve_days": "launcher.grid.curves",
     "launcher.grid.day": "launcher.grid.moving",
     "launcher.grid.elimination": "launcher.grid.many_cascades",
-    "launcher.grid.matfile": "launcher.grid.readers.matpower_fields",
     "launcher.grid.readers.conditions": "launcher.grid.readers.statements",
     "launcher.grid.readers.matfile": "launcher.grid.readers.matpower_fields",
     "launcher.grid.readers.matpower_solution": "launcher.grid.readers.matpower_fields",
@@ -191,13 +188,13 @@ MOVED = {
     "launcher.grid.readers.ucte": "launcher.grid.readers.powsybl",
     "launcher.grid.slack": "launcher.grid.flow",
     "launcher.grid.station_names": "launcher.grid.readers.model",
-    "launcher.inventory": "launcher.commands.deploy",
     "launcher.local.capacity": "launcher.local.mesh",
     "launcher.local.slow_cascade": "launcher.local.played_grid",
     "launcher.local.supervision": "launcher.local.mesh",
     "launcher.local.surveys": "launcher.local.client",
     "launcher.sheets.buses": "launcher.sheets.reading",
     "launcher.sheets.finding": "launcher.sheets.prefill",
+    "launcher.sheets.merging": "launcher.sheets.writing",
     "launcher.sim.alarms": "launcher.sim.fleet_audit",
     "launcher.sim.contents": "launcher.sim.truth",
     "launcher.sim.fleet_faults": "launcher.sim.faults",
@@ -294,7 +291,7 @@ RENAMED = {
     "launcher.studies.roc": {"run": "roc"},
     "launcher.verification.readings": {"End": "MeteredEnd", "Finding": "MeterFinding"},
     "launcher.verification.verdict": {"Verdict": "MeterReport"},
-    "launcher.web.subject": {"Mesh": "LocalMesh", "Observations": "Observer"},
+    "launcher.web.subject": {"Mesh": "ShownMesh", "Controls": "PageControls"},
 }
 
 _ROOT = __file__.rpartition("protocol")[0]

@@ -50,9 +50,8 @@ def averaging_ticks(mesh: Mesh, rng: np.random.Generator) -> int:
             b = partner[a]
             power[a] = power[b] = (power[a] + power[b]) / 2
             weighted[a] = weighted[b] = (weighted[a] + weighted[b]) / 2
-        if any(
-            not p or abs(w / p / exact - 1) > _WITHIN for p, w in zip(power, weighted, strict=True)
-        ):
+        pairs = zip(power, weighted, strict=True)
+        if any(not p or abs(w / p / exact - 1) > _WITHIN for p, w in pairs):
             last_wrong = tick
         elif tick > 2 * last_wrong:
             break

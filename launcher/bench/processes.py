@@ -81,10 +81,8 @@ def memory_of(processes: Sequence[psutil.Process], label: str = "largest {} MiB"
     RSS counts all the library code that it has touched, which the system can take back.
     """
     found = [each.memory_full_info() for each in processes]
-    return {
-        label.format(kind.upper()): max(getattr(each, kind) for each in found) / MIB
-        for kind in ("uss", "pss", "rss")
-    }
+    most = {x: max(getattr(each, x) for each in found) for x in ("uss", "pss", "rss")}
+    return {label.format(kind.upper()): size / MIB for kind, size in most.items()}
 
 
 class Daemons:

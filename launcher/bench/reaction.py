@@ -5,7 +5,7 @@ import math
 import random
 import statistics
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from contextlib import ExitStack
 from functools import partial
 from pathlib import Path
@@ -37,13 +37,18 @@ from node.errors import UserError
 from node.outputs.status_keys import Status
 from node.system import clock
 from node.system.text import write_atomically
-from protocol.metric import r_cf
+from protocol.metric import Line, r_cf
 from protocol.settings import Settings
 
 _TRIPS, _KILLS = 20, 4
 _WANDERING_SECONDS, _WANDER = 60, 0.01
 _ADVISED_TRIPS = 8
 _PAGE_POLL_SECONDS = 0.4
+
+
+def _as_csv(lines: Iterable[Line]) -> str:
+    rows = [f"{x.id},{x.flow_mw:.12e},{x.limit_mw:.12e}\n" for x in lines]
+    return "line,flow,limit\n" + "".join(rows)
 
 
 class _Scada:
@@ -61,9 +66,8 @@ class _Scada:
         """Returns the R_CF of what `publish` will show."""
         stations = [self.world.true_lines(*each) for each in enumerate(self.mesh.contributions)]
         for station, lines in enumerate(stations):
-            rows = [f"{x.id},{x.flow_mw:.12e},{x.limit_mw:.12e}\n" for x in lines]
             self.file(station).parent.mkdir(exist_ok=True)
-            self.file(station).with_suffix(".new").write_text("line,flow,limit\n" + "".join(rows))
+            self.file(station).with_suffix(".new").write_text(_as_csv(lines))
         return r_cf(map(Settings(1).contribution, stations)) or 0
 
     def publish(self) -> None:
@@ -240,11 +244,7 @@ class _LookoutTrial:
         return found
 
     def _files(self, tripped: int | None) -> list[str]:
-        return [
-            "line,flow_mw,limit_mw\n"
-            + "".join(f"{x.id},{x.flow_mw:f},{x.limit_mw:f}\n" for x in lines)
-            for lines in self._played.lines_without(tripped)
-        ]
+        return list(map(_as_csv, self._played.lines_without(tripped)))
 
     def _write(self, files: list[str]) -> None:
         for name, text in zip(self._grid.names, files, strict=True):
@@ -252,7 +252,6 @@ class _LookoutTrial:
 
 
 def lookouts(plan: Plan) -> Results:
+    case, trips = ("ieee14", 1) if plan.quick else (plan.grid, _ADVISED_TRIPS)
     with claimed(None) as place:
-        return _LookoutTrial("ieee14" if plan.quick else plan.grid, place).run(
-            1 if plan.quick else _ADVISED_TRIPS
-        )
+        return _LookoutTrial(case, place).run(trips)

@@ -153,9 +153,8 @@ class _Builder:
             return
         self._count += 1
         if self._count > MAX_ELEMENTS:
-            raise ValueError(
-                f"it has over {MAX_ELEMENTS:,} elements; browse each device's CID file"
-            )
+            advice = "browse each device's CID file"
+            raise ValueError(f"it has over {MAX_ELEMENTS:,} elements; {advice}")
         kept = {key: text[:_MAX_TEXT] for key, text in attributes.items() if key in _ATTRIBUTES}
         self.open.append(SubElement(self.open[-1], tag, kept))
 

@@ -107,10 +107,8 @@ class Experiment:
 def _samples(experiment: Experiment, numbers: range) -> list[Sample]:
     forecaster = Forecaster(experiment.grid, experiment.lost)
     truth = truth_of(experiment.truth, forecaster.wiring, experiment.lost)
-    return [
-        _sample(experiment, forecaster, truth, np.random.default_rng([experiment.seed, number]))
-        for number in numbers
-    ]
+    rngs = (np.random.default_rng([experiment.seed, number]) for number in numbers)
+    return [_sample(experiment, forecaster, truth, rng) for rng in rngs]
 
 
 def _sample(

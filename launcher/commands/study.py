@@ -6,7 +6,7 @@ import click
 from launcher.commands import options
 from launcher.console import terminal
 from launcher.grid.curves import load_curve, synthetic_curve
-from launcher.studies import daily, own, scaling
+from launcher.studies import own, scaling
 from launcher.studies.base import Brief
 
 _STUDIES = {
@@ -14,8 +14,8 @@ _STUDIES = {
     "convergence": scaling.convergence,
     "recovery": scaling.recovery,
     "ttl": scaling.ttl,
-    "demand": daily.demand,
-    "day": daily.day,
+    "demand": scaling.demand,
+    "day": scaling.day,
 }
 _LETTERS = dict(zip("abcdef", _STUDIES, strict=True))
 _OUR_OWN = {"cascade": own.cascade, "roc": own.roc}

@@ -113,10 +113,9 @@ def _print(verdict: MeterReport, site: Site) -> None:
     for finding in verdict.findings:
         places = [site.places[key] for key in finding.ends if key in site.places]
         terminal.say(finding.words + f" ({'; '.join(places)})" * bool(places))
-    for ends, why in (
-        (verdict.idle, "carry too little to be checked; verify again under load"),
-        (verdict.lone, "have no second meter; compare them with the station's panel"),
-    ):
+    idle = verdict.idle, "carry too little to be checked; verify again under load"
+    lone = verdict.lone, "have no second meter; compare them with the station's panel"
+    for ends, why in (idle, lone):
         if ends:
             names = terminal.listed([f"{end.line} at {end.station}" for end in ends], 10)
             terminal.note(f"{len(ends)} line end(s) {why}: {names}")

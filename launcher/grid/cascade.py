@@ -81,10 +81,8 @@ class Attack:
         flows = grid.flows(dispatch, grid.all_lines())
         lines = range(len(flows)) if self.worst_line else [targeted_line(grid, flows)]
         (lost, tripped), line = max((cascade(grid, dispatch, line), line) for line in lines)
-        value = r_cf(
-            contribution_of(each, self.log_base, self.min_flow_mw, self.min_flow_fraction)
-            for each in grid.lines_by_bus(flows)
-        )
+        metric = self.log_base, self.min_flow_mw, self.min_flow_fraction
+        value = r_cf(contribution_of(each, *metric) for each in grid.lines_by_bus(flows))
         return AttackOutcome(loading, value, grid.line_ids[line], tripped, lost)
 
 

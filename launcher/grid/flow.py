@@ -64,10 +64,8 @@ class Grid:
         self._generating = np.isin(np.arange(len(numbers)), sites) & connected
         generation = np.bincount(sites, online[:, PG], len(numbers)) * connected
         demand = (case.bus[:, PD] + case.bus[:, GS]) * connected
-        if (
-            cut_off := abs(case.bus[~connected, PD]).sum()
-            + abs(online[~connected[sites], PG]).sum()
-        ):
+        isolated_demand = abs(case.bus[~connected, PD]).sum()
+        if cut_off := isolated_demand + abs(online[~connected[sites], PG]).sum():
             self.notes.append(
                 f"{cut_off:g} MW of demand and generation at isolated buses are left out"
             )
@@ -185,10 +183,9 @@ class Grid:
         ]
         self.notes += slack_notes(slacks)
         generation[references] = (sent + demand)[references]
-        return Dispatch(
-            np.maximum(generation, 0) + np.maximum(-demand, 0),
-            np.maximum(demand, 0) + np.maximum(-generation, 0),
-        ), flows
+        made = np.maximum(generation, 0) + np.maximum(-demand, 0)
+        taken = np.maximum(demand, 0) + np.maximum(-generation, 0)
+        return Dispatch(made, taken), flows
 
 
 def _line_ids(case: Case) -> list[str]:

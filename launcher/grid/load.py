@@ -15,24 +15,15 @@ from launcher.grid.readers.psse.read import read_psse
 from node.errors import UserError, needs_extra
 from node.system.text import decode, read_bytes
 
-BUILT_IN = {
-    "ieee9": "case9",
-    "ieee14": "case14",
-    "ieee24": "case24_ieee_rts",
-    "ieee30": "case30",
-    "ieee39": "case39",
-    "ieee57": "case57",
-    "ieee118": "case118",
-    "ieee300": "case300",
-}
+_SIZES = (9, 14, 24, 30, 39, 57, 118, 300)
+BUILT_IN = {f"ieee{size}": f"case{size}" for size in _SIZES} | {"ieee24": "case24_ieee_rts"}
 
 
 def load_grid(name: str, tolerance: float = DEFAULT_TOLERANCE) -> Grid:
     module = BUILT_IN.get(name.lower())
     if module:
         data = getattr(importlib.import_module(f"pypower.{module}"), module)()
-        matrices = (data[key].astype(float) for key in ("bus", "gen", "branch"))
-        bus, gen, branch = matrices
+        bus, gen, branch = (data[key].astype(float) for key in ("bus", "gen", "branch"))
         return Grid(Case(name, data["baseMVA"], bus, gen, branch), tolerance)
     if not Path(name).exists():
         raise UserError(f"{name}: no such file, nor a built-in case ({', '.join(BUILT_IN)})")

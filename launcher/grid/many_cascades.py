@@ -218,9 +218,8 @@ class Cascades:
             joining = np.arange(begun, min(begun + width - len(running.trial), len(outages)))
             if len(joining):
                 running, begun = running.beside(self._begin(outages, joining)), joining[-1] + 1
-            flows = self.elimination.settle(
-                running.closed, running.generation, running.demand, self.offsets
-            )
+            powers = running.generation, running.demand
+            flows = self.elimination.settle(running.closed, *powers, self.offsets)
             loadings = np.abs(flows, out=flows)
             loadings *= 1 / (self.limits[:, None] * (1 + ROUNDING))
             lost = (1 - running.demand.sum(axis=0) / demand).clip(0)

@@ -30,10 +30,8 @@ def station_of_each_bus(grid: Grid, chosen: Mapping[str, str]) -> list[str]:
         if bus in chosen:
             moved_to[station].add(chosen[bus])
     whole = {station: min(names) for station, names in moved_to.items() if len(names) == 1}
-    return [
-        chosen.get(bus) or whole.get(station, station)
-        for bus, station in zip(grid.names, own, strict=True)
-    ]
+    by_bus = zip(grid.names, own, strict=True)
+    return [chosen.get(bus) or whole.get(station, station) for bus, station in by_bus]
 
 
 def gateways_of(grid: Grid, stations: Sequence[str]) -> Gateways:

@@ -14,9 +14,8 @@ from launcher.sheets import sources
 from launcher.sheets.cells import number_in
 from launcher.sheets.keys import Cell, KeyTable, cells_of, keys_of
 from launcher.sheets.line_rows import LineRows
-from launcher.sheets.mistakes import Mistakes, unknown_name
 from launcher.sheets.prefill import COLUMNS, POINTS, STATIONS, find_sheet, sheet_path
-from launcher.sheets.sheet import EVERY, GONE, Sheet, SheetRow, station_key
+from launcher.sheets.sheet import EVERY, GONE, Mistakes, Sheet, SheetRow, station_key, unknown_name
 from launcher.sheets.sources import SourceBuilder, point_columns, source_columns, source_kinds
 from node.errors import UserError
 from node.network.addresses import ANY_HOST, format_address
@@ -40,10 +39,9 @@ def load_site(path: Path, folder: Path | None = None) -> Site:
     data = read_data(path)
     modelled, defaults = build_topology(data, path, folder), data.get("defaults", {})
     stations, points = (find_sheet(path, x, modelled.model.sheets) for x in (STATIONS, POINTS))
-    if not (
-        (stations and any(row.cells.keys() - {"station", "state"} for row in stations.rows))
-        or (points and ("source" in defaults or any(row["address"] for row in points.rows)))
-    ):
+    has_keys = stations and any(row.cells.keys() - {"station", "state"} for row in stations.rows)
+    has_sources = points and ("source" in defaults or any(row["address"] for row in points.rows))
+    if not (has_keys or has_sources):
         return Site(modelled, modelled)
     if not (stations and points):
         lacking = sheet_path(path, POINTS if stations else STATIONS)

@@ -6,8 +6,7 @@ from typing import Any, NamedTuple, get_args
 from pydantic import BaseModel, ValidationError
 
 from launcher.sheets.cells import typed
-from launcher.sheets.mistakes import Mistakes
-from launcher.sheets.sheet import EVERY, Sheet, SheetRow
+from launcher.sheets.sheet import EVERY, Mistakes, Sheet, SheetRow
 from node.schema.files import problem_of
 
 

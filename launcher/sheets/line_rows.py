@@ -6,8 +6,16 @@ from typing import Any
 from launcher.fleet.topology import Topology, TopologyNode
 from launcher.sheets.cells import number_in
 from launcher.sheets.keys import Cell, cells_of
-from launcher.sheets.mistakes import Mistakes, unknown_name
-from launcher.sheets.sheet import EVERY, GONE, Sheet, SheetRow, line_key, station_key
+from launcher.sheets.sheet import (
+    EVERY,
+    GONE,
+    Mistakes,
+    Sheet,
+    SheetRow,
+    line_key,
+    station_key,
+    unknown_name,
+)
 from protocol.link.pairing import limits_part
 from protocol.metric import Line
 

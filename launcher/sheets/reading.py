@@ -10,8 +10,15 @@ from pathlib import Path
 from pydantic import TypeAdapter, ValidationError
 
 from launcher.sheets.cells import spelt, without_mark
-from launcher.sheets.mistakes import Mistakes, unknown_name
-from launcher.sheets.sheet import DECIMAL_COLUMNS, Sheet, SheetRow, column_of, station_key
+from launcher.sheets.sheet import (
+    DECIMAL_COLUMNS,
+    Mistakes,
+    Sheet,
+    SheetRow,
+    column_of,
+    station_key,
+    unknown_name,
+)
 from node.errors import UserError, needs_extra
 from node.schema.fields import Name
 from node.schema.files import problem_of
@@ -90,9 +97,8 @@ def _tabs(data: bytes, path: Path) -> Iterator[tuple[str, _Cells]]:
                 raise UserError(f"{path}: the tab {name!r} has more than {_MAX_CELLS:,} cells")
             yield "", [_tidy([*map(_text, row)]) for row in tab.to_python(skip_empty_area=False)]
     except (CalamineError, zipfile.BadZipFile) as error:
-        raise UserError(
-            f"{path}: not readable as a workbook ({error}); save it again, with no password"
-        ) from None
+        advice = "save it again, with no password"
+        raise UserError(f"{path}: not readable as a workbook ({error}); {advice}") from None
 
 
 def _text(value: object) -> str:

@@ -7,8 +7,7 @@ from typing import Any, NamedTuple, get_args
 
 from launcher.fleet.topology import laid_over
 from launcher.sheets.keys import Cell, KeyTable, keys_of
-from launcher.sheets.mistakes import Mistakes
-from launcher.sheets.sheet import Sheet, SheetRow
+from launcher.sheets.sheet import Mistakes, Sheet, SheetRow
 from node.network.addresses import ip_version
 from node.sources.base.points import Point, serving_ids
 from node.sources.base.source import SourceModel

@@ -103,10 +103,9 @@ class StalenessAudit:
                     self._groups[node] = number
         # A restart between two ticks is a moment of being down.
         up = [host.running and host.started_at <= network.now - 1 for host in hosts]
-        return _Tick(
-            [_pair(network.reading(host)) if host.running else (math.nan,) * 2 for host in hosts],
-            [group if is_up else _DOWN for group, is_up in zip(self._groups, up, strict=True)],
-        )
+        readings = [_pair(network.reading(x)) if x.running else (math.nan,) * 2 for x in hosts]
+        groups = [group if is_up else _DOWN for group, is_up in zip(self._groups, up, strict=True)]
+        return _Tick(readings, groups)
 
     def _flaw(self, host: Host, basis: Basis) -> str | None:
         now = self._network.now
@@ -140,10 +139,9 @@ class StalenessAudit:
         return max(lags.items(), key=lambda each: each[1])
 
     def _is_close(self, offer: Offer, measured: tuple[float, float]) -> bool:
-        return all(
-            abs(new - old) <= max(self._policy.deadband * old, self._policy.deadband_mw)
-            for old, new in zip(_pair(offer.contribution), measured, strict=True)
-        )
+        share, least = self._policy.deadband, self._policy.deadband_mw
+        pairs = zip(_pair(offer.contribution), measured, strict=True)
+        return all(abs(new - old) <= max(share * old, least) for old, new in pairs)
 
     def _in_reach_for(self, node: int, viewer: Host) -> float:
         for ago, tick in enumerate(reversed(self._ticks)):

@@ -85,9 +85,7 @@ class FleetAudit:
         self._meters = network.meters
         self._across = network.meters.stations.across
         self._threshold = threshold
-        self._truths: deque[tuple[float, float, list[Contribution]]] = deque(
-            maxlen=_REMEMBERED_TICKS
-        )
+        self._truths = deque[tuple[float, float, list[Contribution]]](maxlen=_REMEMBERED_TICKS)
         self._compared_since: dict[tuple[Place, int], float] = {}
         self._knowing: defaultdict[Place, dict[int, float]] = defaultdict(dict)  # to its start
         self._unknowable_at: dict[int, float] = {}

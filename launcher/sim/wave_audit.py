@@ -110,9 +110,8 @@ class WaveAudit:
             counted = list(self._counted(self._starters[wave_id]))
             oldest = min((each.read_at for each in counted), default=network.now)
             self._verdicts[wave_id] = result.estimate, oldest
-            if flaw := self._wrong_sum(result.estimate, counted) or self._gap(
-                result.estimate, counted, self._starters[wave_id]
-            ):
+            estimate, starter = result.estimate, self._starters[wave_id]
+            if flaw := self._wrong_sum(estimate, counted) or self._gap(estimate, counted, starter):
                 return flaw
         estimate, oldest = self._verdicts[wave_id]
         self._shown_from[host.index] = oldest

@@ -200,10 +200,8 @@ class SimulatedGrid:
             lines = self.true_lines(node, contribution)
             if self.noise:
                 errors = self._rng.normal(1, self.noise, len(lines)).tolist()
-                lines = [
-                    replace(line, flow_mw=line.flow_mw * error)
-                    for line, error in zip(lines, errors, strict=True)
-                ]
+                noisy = zip(lines, errors, strict=True)
+                lines = [replace(line, flow_mw=line.flow_mw * error) for line, error in noisy]
             self._metered[node, contribution] = lines
         return self._metered[node, contribution]
 

@@ -53,10 +53,8 @@ def cascade(brief: Brief) -> Findings:
             axes.plot(ticks, values, color=_COLOURS[name], linewidth=2.5, label=name)
         axes.plot(ticks, exact, "k--", linewidth=1, label="the truth")
         axes.set(xlabel="seconds", ylabel="R_CF")
-    summary = [
-        f"{name} is off by {np.nanmean(abs(values / exact - 1)[_FIRST_TRIP:]):.2%} on average"
-        for name, values in shown.items()
-    ]
+    errors = {name: np.nanmean(abs(x / exact - 1)[_FIRST_TRIP:]) for name, x in shown.items()}
+    summary = [f"{name} is off by {error:.2%} on average" for name, error in errors.items()]
     rows = np.column_stack([ticks, exact, *shown.values()]).tolist()
     return Findings(["second", "truth", *shown], rows, summary)
 
@@ -72,9 +70,8 @@ def roc(brief: Brief) -> Findings:
             found = scores(samples, _MISSED)
             draw_roc(axes, samples, found)
             axes.set_title(case)
-            rows += [
-                [case, n, s.auc, s.threshold, s.missed, s.false_alarms] for n, s in found.items()
-            ]
+            for name, s in found.items():
+                rows.append([case, name, s.auc, s.threshold, s.missed, s.false_alarms])
             areas = (f"{LABELS[name]} {number(score.auc, '.2f')}" for name, score in found.items())
             summary.append(f"{case}: area under the curve: {', '.join(areas)}")
     return Findings(_COLUMNS, rows, summary)

@@ -198,10 +198,8 @@ def imbalance(bus: str, senses: dict[MeteredEnd, int]) -> MeterFinding | None:
     def is_balanced(turned: MeteredEnd | None = None) -> bool:
         scaled = [[s * (-1 if x is turned else 1) * f for f in x.flows] for x, s in senses.items()]
         slack = IDLE * min(end.rating for end in senses)
-        return any(
-            abs(math.fsum(look)) <= _IMBALANCE * sum(map(abs, look)) / 2 + slack
-            for look in zip(*scaled, strict=True)
-        )
+        looks = zip(*scaled, strict=True)
+        return any(abs(math.fsum(x)) <= _IMBALANCE * sum(map(abs, x)) / 2 + slack for x in looks)
 
     if is_balanced():
         return None

@@ -61,10 +61,9 @@ class MeteredEnd:
     def agrees(self, other: "MeteredEnd", factor: float = 1) -> bool:
         """With `other` as its far end, in some look: flows move between two readings."""
         rating = other.rating
-        return not all(
-            flows_part(Line("", factor * ours, rating), Line("", theirs, rating))
-            for ours, theirs in zip(self.flows, other.flows, strict=True)
-        )
+        ours = (Line("", factor * flow, rating) for flow in self.flows)
+        theirs = (Line("", flow, rating) for flow in other.flows)
+        return not all(flows_part(*pair) for pair in zip(ours, theirs, strict=True))
 
 
 def ends_in(

@@ -1,29 +1,45 @@
 """The live page's server, on loopback only."""
 
 import socket
-from collections.abc import AsyncIterator, Awaitable, Callable
+from collections.abc import AsyncIterator, Awaitable, Callable, Iterable, Sequence
 from contextlib import asynccontextmanager
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 from aiohttp import web
 
 from launcher.fleet.graph import Graph
-from launcher.local.client import running
-from launcher.local.controls import Controls
-from launcher.local.mesh import LocalMesh
-from launcher.local.observer import Observer
+from launcher.fleet.topology import Topology
+from launcher.local.client import StatusOrDown, running
 from node.errors import UserError
 from node.outputs.page.assets import HEADERS, asset
 from node.outputs.sentences import for_a_page
+from node.outputs.status_keys import Reply
 
 Handler = Callable[[web.Request], Awaitable[web.StreamResponse]]
 _ITERATIONS = 150
 
 
+class ShownMesh(Protocol):
+    topology: Topology
+
+
+class Observations(Protocol):
+    statuses: list[StatusOrDown]
+
+    @property
+    def history(self) -> Iterable[dict[str, Any]]: ...
+
+
+class PageControls(Protocol):
+    def lines(self) -> list[dict[str, Any]]: ...
+    def grid_state(self, statuses: Sequence[StatusOrDown]) -> dict[str, Any]: ...
+    def act(self, action: str, target: str) -> Reply: ...
+
+
 @asynccontextmanager
 async def serving(
-    port: int, mesh: LocalMesh, observer: Observer, controls: Controls | None
+    port: int, mesh: ShownMesh, observer: Observations, controls: PageControls | None
 ) -> AsyncIterator[str]:
     """Yields the page's URL. Port 0 picks a free one."""
     try:
@@ -65,7 +81,9 @@ def _same_origin_only(port: int) -> Any:
 
 
 class _Pages:
-    def __init__(self, mesh: LocalMesh, observer: Observer, controls: Controls | None) -> None:
+    def __init__(
+        self, mesh: ShownMesh, observer: Observations, controls: PageControls | None
+    ) -> None:
         self._observer = observer
         self._controls = controls
         topology = mesh.topology

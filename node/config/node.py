@@ -85,9 +85,8 @@ def _consistent(far_ends: list[FarEndConfig]) -> list[FarEndConfig]:
                 "give the number of all its lines"
             )
         if count > each.their_lines:
-            raise ValueError(
-                f"{count} lines lead to {node!r}, but their_lines is {each.their_lines}"
-            )
+            given = each.their_lines
+            raise ValueError(f"{count} lines lead to {node!r}, but their_lines is {given}")
         if count > MAX_SHARED_LINES:
             raise ValueError(f"{count} lines lead to {node!r}; the limit is {MAX_SHARED_LINES}")
         if there[node, each.their_id or each.id] > 1:

@@ -44,13 +44,10 @@ def points_of(status: Status, first_ioa: int) -> list[Served]:
     watches_margin = status.get("margin_threshold") is not None
     if watches_margin and not status["lookahead"]:
         alarm_doubt = alarm_doubt or ("not topical",)
-    can_alarm = (
-        watches_margin or status["threshold"] is not None or status["stress_threshold"] is not None
-    )
-    points += [
-        (status["alarm"], alarm_doubt if can_alarm else ("invalid",)),
-        (status["healthy"], ()),
-    ]
+    has_threshold = status["threshold"] is not None or status["stress_threshold"] is not None
+    can_alarm = watches_margin or has_threshold
+    points.append((status["alarm"], alarm_doubt if can_alarm else ("invalid",)))
+    points.append((status["healthy"], ()))
     # Without either, a master sees the six points that it was set up for, and no others.
     if watches_margin or status.get("lookouts"):
         points += _looking_ahead(status["lookahead"])

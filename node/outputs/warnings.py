@@ -44,9 +44,8 @@ def count_warnings(engine: Engine, name: str) -> Iterator[str]:
             who = repr(twin) if twin else "one station, which does not disclose its name"
             yield f"twins: two daemons run as {who}; one counts, and the other is its spare"
     for station in engine.twins.around if not elsewhere else ():
-        heard = [
-            x for x in engine.neighbours if (h := x.acquaintance.heard) and h.station == station
-        ]
+        named = ((x, x.acquaintance.heard) for x in engine.neighbours)
+        heard = [each for each, told in named if told and told.station == station]
         places = " and ".join(format_address(each.address) for each in heard if each.answering)
         yield f"twins: the neighbours at {places} have one name; one counts, the other is its spare"
     if found and found.doubts.doubled:

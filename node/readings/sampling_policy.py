@@ -51,10 +51,8 @@ class ChangeFilter:
 
     def _has_tripped(self, lines: Sequence[Line], p_mw: float) -> bool:
         carrying = {line.id for line in lines if abs(line.flow_mw) > self._settings.min_flow_mw}
-        return any(
-            self._deadband.is_passed(line.flow_mw, 0, p_mw) and line.id not in carrying
-            for line in self._settings.counted(self._sent)
-        )
+        gone = (line for line in self._settings.counted(self._sent) if line.id not in carrying)
+        return any(self._deadband.is_passed(line.flow_mw, 0, p_mw) for line in gone)
 
 
 class SamplingPolicy:

@@ -63,9 +63,8 @@ def decode(data: bytes, origin: object, encoding: str | None = None, fallback: b
     except UnicodeError as error:
         if chosen or not fallback:
             line = data.count(b"\n", 0, getattr(error, "start", 0)) + 1
-            raise UserError(
-                f"{origin}: line {line} is not valid {chosen or 'UTF-8'}; save the file as UTF-8"
-            ) from None
+            problem = f"line {line} is not valid {chosen or 'UTF-8'}"
+            raise UserError(f"{origin}: {problem}; save the file as UTF-8") from None
         text = data.decode("cp1252", errors="replace")
     if "\0" in text:
         raise UserError(f"{origin}: not a text file; save it as UTF-8 text")

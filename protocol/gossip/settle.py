@@ -68,10 +68,8 @@ class TerminationDetector:
         """The proof is about the state, not the node, so a neighbour's proof is ours too."""
         if self.settled_for or not self.calm(digest, neighbours):
             return False
-        self.settled_for = max(
-            (each.settled_for for each in neighbours if each.answering and each.digest == digest),
-            default=0,
-        )
+        agreeing = (each for each in neighbours if each.answering and each.digest == digest)
+        self.settled_for = max((each.settled_for for each in agreeing), default=0)
         return self.settled_for > 0
 
     def is_blocked(self, oldest: int) -> bool:

@@ -184,9 +184,8 @@ class LineEnds:
         for pair in self.shared_with[station]:
             if own := self._current(pair, now):
                 age = 0.0 if own.taken_at is None else max(now - own.taken_at, 0)
-                yield SharedReading(
-                    pair.key, own.line.flow_mw, own.line.limit_mw, age, pair.disputed
-                )
+                line = own.line
+                yield SharedReading(pair.key, line.flow_mw, line.limit_mw, age, pair.disputed)
             else:
                 yield SharedReading(pair.key, 0.0, 0.0, None, pair.disputed)
 
@@ -204,9 +203,8 @@ class LineEnds:
             if said := by_key.get(pair.key):
                 line = None if said.age is None else Line("", said.flow_mw, said.limit_mw)
                 taken_at = now - transit - (said.age or 0)
-                pair.word = FarEndReading(
-                    line, taken_at, said.disputed, now, sender, sender.acquaintance
-                )
+                session = sender.acquaintance
+                pair.word = FarEndReading(line, taken_at, said.disputed, now, sender, session)
         self._compare(pairs, now)
 
     def view(self, now: float) -> StationReading | None:
@@ -225,9 +223,8 @@ class LineEnds:
             return None
         times = [each.taken_at for each in chosen if each.taken_at is not None]
         # A range rests on the far end's word too.
-        times += [
-            w.taken_at for x in self.pairs.values() if x.disputed and (w := self._word(x, now))
-        ]
+        far_ends = (self._word(pair, now) for pair in self.pairs.values() if pair.disputed)
+        times += [each.taken_at for each in far_ends if each]
         oldest = min(times, default=None)
         return StationReading(tuple(each.line for each in chosen), oldest, tuple(borrowed))
 

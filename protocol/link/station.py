@@ -121,10 +121,8 @@ class LocalStation:
         expected = self._expected | {settings.expected_nodes}
         if len(expected) == 1 and not self.twins.has_twin:
             return NO_DOUBTS
-        return Uncertainty(
-            twins=(name,) * self.twins.has_twin,
-            expected=(min(expected), max(expected)) if len(expected) > 1 else None,
-        )
+        differing = (min(expected), max(expected)) if len(expected) > 1 else None
+        return Uncertainty(twins=(name,) * self.twins.has_twin, expected=differing)
 
     def asides_for(
         self, neighbour: Neighbour, expected_nodes: int, discloses: bool, now: float

@@ -194,9 +194,8 @@ class BusShare(NamedTuple):
             _most_weight(line, max(fullest[bus] for bus in _ends(line)), settings) for line in lines
         )
         most = GridSums(least.power + math.fsum(rooms), weighted, least.stressed + math.fsum(rooms))
-        low, high = (
-            GridSums(*(a - b for a, b in zip(x, told, strict=True))) for x in (least, most)
-        )
+        gaps = ([a - b for a, b in zip(x, told, strict=True)] for x in (least, most))
+        low, high = (GridSums(*gap) for gap in gaps)
         return told, SumBounds((), low, high)
 
     @property

@@ -16,11 +16,9 @@ from protocol.tally import messages
 from protocol.tally.contacts import UNHURRIED, Peer, PeerAnswer, PeerTable
 from protocol.tally.messages import CHILD, INVITING, NO_WAVE, WANTING, Message, WaveId
 from protocol.tally.news import ChangeDetector, WaveSchedule
-from protocol.tally.results import LATE_TICKS, ResultStore
+from protocol.tally.results import ResultStore
 from protocol.tally.totals import TORN, Totals, milliseconds_over
 from protocol.tally.wave import OwnShare, Wave
-
-__all__ = ["LATE_TICKS", "Tally"]
 
 # Neighbours that have not answered this soon after our start are no longer expected to.
 _MEETING_TICKS = 3
@@ -183,9 +181,8 @@ class Tally:
 
     def _awaited(self) -> list[Peer]:
         wave = self.wave
-        return (
-            [*wave.waiting, wave.parent] if wave.parent and not self._parent_lost else wave.waiting
-        )
+        parents = [wave.parent] if wave.parent and not self._parent_lost else []
+        return [*wave.waiting, *parents]
 
     def _may_start(self) -> bool:
         """While our parent answers, the starter is alive, and its wave is not cut short."""
@@ -210,9 +207,8 @@ class Tally:
         if station.twins.spare or not self._could_ask:
             return
         news, ends = self.news, station.ends
-        if news.is_in(self._reading, ends.latest(), now) or news.is_in_disputes(
-            ends.disputed(), now
-        ):
+        in_reading = news.is_in(self._reading, ends.latest(), now)
+        if in_reading or news.is_in_disputes(ends.disputed(), now):
             station.swap_soon(self._link.neighbours)
             self._want_wave(now)
 

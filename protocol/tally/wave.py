@@ -80,10 +80,8 @@ class OwnShare:
         self._counted = own.nodes > 0
         if self._counted:
             self._runs[station.twins.station] = -1
-        totals = own._replace(
-            roster=station.twins.station * self._counted,
-            doubts=own.doubts.plus(station.doubts(link.settings, link.name)),
-        )
+        doubts = own.doubts.plus(station.doubts(link.settings, link.name))
+        totals = own._replace(roster=station.twins.station * self._counted, doubts=doubts)
         if not station.ends.pairs:
             return totals
         heard = (x.acquaintance.heard for x in link.neighbours if x.answering or x is parent)
@@ -140,10 +138,8 @@ class OwnShare:
         total = max([pairs[0].far_end.their_lines, *(each.lines for each in said)])
         heaviest = strain_of(link.settings.counted(lines)).heaviest
         share = Share.of(silent, total, lines, link.settings)
-        found = Totals(
-            lag_ms=milliseconds_over(age),
-            pointers=NamedPlaces.of(name, heaviest, (), is_doubted=False),
-        )
+        places = NamedPlaces.of(name, heaviest, (), is_doubted=False)
+        found = Totals(lag_ms=milliseconds_over(age), pointers=places)
         if not by_bus:
             return found._replace(stand_ins=NOBODY.plus(StandIns((share,))))
         inner = max((each.inner for each in said), key=len, default=())

@@ -58,9 +58,8 @@ def check_profiles(profiles: Sequence[Member], origin: str) -> list[str]:
     lacking = f"refers to {len(voltages | nodes)} nodes or base voltages that none of its files has"
     if voltages or (nodes and not has_boundary):
         wanted = "the version of the boundary set" if has_boundary else "the boundary set"
-        raise UserError(
-            f"{origin}: {lacking}; add {wanted} (EQ_BD and TP_BD) that it was made with"
-        )
+        advice = f"add {wanted} (EQ_BD and TP_BD) that it was made with"
+        raise UserError(f"{origin}: {lacking}; {advice}")
     return [f"it {lacking}, so lines may be left out; is the boundary set whole?"] * bool(nodes)
 
 

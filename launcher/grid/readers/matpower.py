@@ -68,9 +68,8 @@ def _carry_out(statement: Statement, struct: str, scope: Scope) -> None:
         if not equals or target == struct:
             raise Unsupported
         if value in _INDEX_FUNCTIONS and re.fullmatch(r"\[[\w\s,]*\]", target):
-            for name, index in zip(
-                re.findall(r"\w+", target), _INDEX_FUNCTIONS[value], strict=False
-            ):
+            columns = re.findall(r"\w+", target)
+            for name, index in zip(columns, _INDEX_FUNCTIONS[value], strict=False):
                 scope[name] = np.array([[float(index)]])
         elif _TEXT_OR_CELLS.fullmatch(value) and re.fullmatch(r"[\w.]+", target):
             if target == f"{struct}.version" and value[1:-1] != "2":

@@ -92,9 +92,8 @@ class NetworkModel:
         ends = np.array(self._ends(), np.intp)
         branches = np.zeros((len(ends), BR_STATUS + 1))
         branches[:, [F_BUS, T_BUS]] = ends + 1
-        branches[:, [BR_X, RATE_A, TAP, SHIFT, BR_STATUS]] = [
-            (x.reactance, round(x.limit_mw, 6), x.tap, x.degrees, 1) for x in self.branches
-        ]
+        rows = [(x.reactance, round(x.limit_mw, 6), x.tap, x.degrees, 1) for x in self.branches]
+        branches[:, [BR_X, RATE_A, TAP, SHIFT, BR_STATUS]] = rows
         names = distinct((node_name(bus.name) for bus in self.buses.values()), "-")
         listed = [*(each.name for each in self.branches), *self.open_branches]
         lines = distinct((" ".join(name.split())[:190] for name in listed), "/")

@@ -32,8 +32,6 @@ def _alarm_help() -> str:
     """The manual's page: in the source tree, alarm.md is a link to it."""
     from markdown_it import MarkdownIt  # most daemons are never asked, and can spare its memory
 
-    frame, text = (
-        files(_OWN).joinpath("static", name).read_text("utf-8")
-        for name in ("alarm.html", "alarm.md")
-    )
+    folder = files(_OWN) / "static"
+    frame, text = ((folder / name).read_text("utf-8") for name in ("alarm.html", "alarm.md"))
     return frame.replace("<!-- alarm.md -->", MarkdownIt("js-default").render(text))

@@ -70,9 +70,8 @@ def check_references(points: Sequence[Point]) -> None:
         if point.id in serving and point.has_limit:
             raise ValueError(f"point {point.id!r} gives another's limit, so it takes none itself")
         if not (point.id in serving or point.has_limit or point.source_may_give_limit):
-            raise ValueError(
-                f"point {point.id!r}: limit_mw is required; or give limit_a or limit_point"
-            )
+            advice = "or give limit_a or limit_point"
+            raise ValueError(f"point {point.id!r}: limit_mw is required; {advice}")
 
 
 def _off_or_over_one(factor: float) -> float:

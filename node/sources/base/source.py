@@ -102,9 +102,8 @@ async def side_by_side(reads: Iterable[Awaitable[dict[str, Value]]]) -> dict[str
             continue
         if twice := values.keys() & merged.keys():
             name = min(twice)
-            raise UserError(
-                f"line {name!r} comes both from {merged[name].origin} and {values[name].origin}"
-            )
+            first, second = merged[name].origin, values[name].origin
+            raise UserError(f"line {name!r} comes both from {first} and {second}")
         merged |= values
     if failures:
         more = f" (and {len(failures) - 1} more failed)" if len(failures) > 1 else ""

@@ -65,9 +65,8 @@ class _DataObject:
         """Empty if the device does not have it."""
         found = data[variable] if variable in self.shapes else {}
         if isinstance(found, str):
-            raise self._bad(
-                found if variable == self._values else f"needs {variable.item}, which {found}"
-            )
+            problem = found if variable == self._values else f"needs {variable.item}, which {found}"
+            raise self._bad(problem)
         return dict(found)
 
     def _good(self, data: Data, accept_substituted: bool) -> dict[str, Any]:

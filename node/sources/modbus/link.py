@@ -117,9 +117,8 @@ class ModbusLink:
             try:
                 return await self._ask(span, until, only)
             except (OSError, EOFError):
-                raise NoAnswer(
-                    "the device hung up without answering; is another client connected?"
-                ) from None
+                hint = "is another client connected?"
+                raise NoAnswer(f"the device hung up without answering; {hint}") from None
         except BaseException:
             # Hanging up, on cancellation too, keeps a late reply from answering the next request.
             self.hang_up()

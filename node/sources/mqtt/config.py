@@ -13,9 +13,8 @@ def _one_topic(topic: str) -> str:
     if set(topic) & {"+", "#", "\0"}:
         raise ValueError("a topic must name one line, so it cannot hold + or #")
     if topic.startswith(("$share/", "$queue/")):
-        raise ValueError(
-            "a shared subscription gets only some of the messages; name the topic itself"
-        )
+        advice = "name the topic itself"
+        raise ValueError(f"a shared subscription gets only some of the messages; {advice}")
     return topic
 
 

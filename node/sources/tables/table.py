@@ -20,7 +20,6 @@ TITLE_ROWS = 50  # that may stand above the headers
 _FILLERS = {"-", "```", "\x1a"}
 _WITH_UNIT = re.compile(rf"(.*[\d)])\s*({UNIT_WORD})", re.IGNORECASE)
 _UNIT_IN_TITLE = re.compile(r"\bin ([kG]W|kVA)\b|[(\[]([kG]W|kVA)[)\]]|\b[Uu]nits?\W+([kG]W|kVA)\b")
-__all__ = ["Columns", "Row", "Table", "fold", "read_table", "read_wanted"]
 
 
 class MissingColumns(UserError):
@@ -174,9 +173,8 @@ def json_rows(text: str, origin: str, wanted: Wanted) -> Iterator[Row]:
         place, pairs = f"entry {number}", [*entry, *shared]
         header = headers.header_of([key for key, _ in pairs], wanted, f"{origin}: {place}")
         if missing := [column for column in wanted.required if column not in header.places]:
-            raise MissingColumns(
-                f"{origin}: {place}: {wanted.label(missing[0])} is missing", missing
-            )
+            label = wanted.label(missing[0])
+            raise MissingColumns(f"{origin}: {place}: {label} is missing", missing)
         yield _row(place, header, ["" if v is None else str(v).strip() for _, v in pairs], {})
 
 

@@ -177,9 +177,8 @@ def _days(readings: list[dict[str, date]]) -> Sequence[date | None]:
         or possible
     )
     if len({tuple(sorted(range(len(days)), key=days.__getitem__)) for days in possible}) > 1:
-        raise ValueError(
-            "its dates could have the day or the month first; sort the rows, or write 2026-01-31"
-        )
+        advice = "sort the rows, or write 2026-01-31"
+        raise ValueError(f"its dates could have the day or the month first; {advice}")
     return min(possible, key=lambda days: max(days) - min(days))
 
 

@@ -74,9 +74,8 @@ def estimate(held: Iterable[Entry], k: int) -> Estimate:
     r_cf = stderr = None
     if total_mw:
         r_cf = math.fsum(each.p_mw * each.r_n / chance for each, chance in sample) / total_mw
-        variance = math.fsum(
-            (1 - chance) * (each.p_mw * (each.r_n - r_cf) / chance) ** 2 for each, chance in sample
-        )
+        errors = ((each.p_mw * (each.r_n - r_cf) / chance, chance) for each, chance in sample)
+        variance = math.fsum((1 - chance) * error**2 for error, chance in errors)
         stderr = math.sqrt(variance) / total_mw
     nodes, nodes_stderr = float(len(readings)), 0.0
     if not exact:

@@ -7,7 +7,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from launcher.bench.meters import seconds_to_name, sound_meters
+from launcher.bench.fleet import seconds_to_name, sound_meters
 from launcher.sim import meshes
 from protocol.health import Doubt, doubt_of
 from protocol.link.ends import DISPUTE_SECONDS, FarEndReading, LineEnds, PairedLine

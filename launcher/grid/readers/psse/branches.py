@@ -32,9 +32,8 @@ class _Winding(NamedTuple):
 class Branches:
     def __init__(self, tables: Tables, wiring: TopologyProcessor, model: NetworkModel) -> None:
         self._tables, self._wiring, self._model = tables, wiring, model
-        self._rounding = [
-            last_place([bus.number(field, 0) for bus in tables["bus"]]) for field in ("va", "vm")
-        ]
+        columns = ([bus.number(field, 0) for bus in tables["bus"]] for field in ("va", "vm"))
+        self._rounding = list(map(last_place, columns))
         self._corrections: dict[int, list[Record]] = defaultdict(list)
         for point in tables["impcor"]:
             self._corrections[point.whole("itable")].append(point)
