@@ -2,6 +2,7 @@
 
 import asyncio
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -13,6 +14,7 @@ from node.schema.files import validate
 from node.sources.base.source import checked_read
 from node.sources.base.values import Reading, refuse_if_short
 from node.sources.registry import Measured, open_source
+from protocol.link.pairing import limits_part, lower_limit
 from protocol.metric import Contribution, Line
 from protocol.settings import Settings
 
@@ -40,7 +42,19 @@ def file_source(
 
 
 def read_contributions(topology: Topology) -> list[Contribution]:
-    return list(map(topology.mesh.settings().contribution, read_lines(topology)))
+    lines = with_lower_limits(topology, read_lines(topology))
+    return list(map(topology.mesh.settings().contribution, lines))
+
+
+def with_lower_limits(topology: Topology, lines: Sequence[Sequence[Line]]) -> list[list[Line]]:
+    """As paired stations count a line whose ends have other limits."""
+    found = {name: {x.id: x for x in own} for name, own in zip(topology.names, lines, strict=True)}
+    for node in topology.nodes:
+        for end in node.pairings():
+            own, far = found[node.name].get(end.id), found.get(end.node, {}).get(end.id_there)
+            if own and far and not limits_part(own, far) and (lower := lower_limit(own, far)):
+                found[node.name][end.id] = replace(own, limit_mw=lower)
+    return [list(each.values()) for each in found.values()]
 
 
 def read_lines(topology: Topology) -> list[tuple[Line, ...]]:

@@ -17,6 +17,7 @@ from node.network.addresses import format_address, parse_address
 from node.network.keys import key_id, permission_warning
 from node.network.resolver import Resolver
 from node.network.transport import DropLog, Transport
+from node.outputs import warnings as warn
 from node.outputs.lookahead import lookout_warnings
 from node.outputs.page.data import PageData
 from node.outputs.reporter import Reporter
@@ -25,7 +26,6 @@ from node.outputs.status import snapshot
 from node.outputs.status_keys import Status
 from node.outputs.status_socket import StatusSocket
 from node.outputs.systemd import Systemd
-from node.outputs.warnings import count_warnings, far_end_warnings, mesh_warnings
 from node.preflight import load_checked, refuse_if_restart_needed
 from node.readings.sampler import Sampler
 from node.system import clock, logs
@@ -108,16 +108,15 @@ class Daemon:
 
     def status(self) -> Status:
         # After a pause, a request can be served before the timer that would notice the pause.
-        now = clock.now()
-        self.engine.handle_timer(now)
-        self._flush()
-        return snapshot(self, now)
+        self._catch_up()
+        return snapshot(self, clock.now())
 
     def warnings(self) -> list[str]:
         found = [
-            *mesh_warnings(self.engine),
-            *count_warnings(self.engine, self.config.name),
-            *far_end_warnings(self.engine, self.sampler.borrowed),
+            *warn.mesh_warnings(self.engine),
+            *warn.count_warnings(self.engine, self.config.name),
+            *warn.threshold_warnings(self.engine, self.reporter.watch.thresholds),
+            *warn.far_end_warnings(self.engine, self.sampler.borrowed),
             *lookout_warnings(self.engine, self.config.mesh.margin_threshold, clock.now()),
             *self.sampler.warnings(),
             *self.reporter.problems(),
@@ -138,6 +137,8 @@ class Daemon:
             self._reload_error = str(error)
             self._logged_warnings.clear()
             self._warned_at.clear()
+        except Exception as error:  # it may be half done
+            self._fail(error)
         self._systemd.notify("READY=1")
 
     def _reconfigure(self, config: NodeConfig, keys: list[bytes]) -> None:
@@ -161,7 +162,7 @@ class Daemon:
         self.reporter.reconfigure(config, clock.now())
 
     def _identify(self) -> None:
-        self.engine.identify(self.config.name, self.config.pairings())
+        self.engine.identify(self.config.name, self.config.pairings(), self.config.passive_buses)
         self.engine.set_deadband(self.config.policy.deadband, self.config.policy.deadband_mw)
         self.engine.disclose(self.config.name if self.config.disclose else None)
         self.engine.share_flows(self.config.name if self.config.share_flows else None)
@@ -169,6 +170,7 @@ class Daemon:
     def _replace_sampler(self, sampler: Sampler) -> None:
         sampler.source.take_over(self.sampler.source)
         self._sampling.cancel()
+        self.engine.station.power.forget()
         self.sampler = sampler
         sampler.start_round(self.engine.firefly.round, self.engine.firefly.step)
         self._sampling = self._spawn(sampler.run())
@@ -219,7 +221,7 @@ class Daemon:
         return task
 
     def _fail(self, error: BaseException | None) -> None:
-        self._crash = error
+        self._crash = self._crash or error
         self.stopping.set()
 
     def _on_timer(self) -> None:
@@ -229,9 +231,9 @@ class Daemon:
     def _catch_up(self) -> None:
         try:
             self.engine.handle_timer(clock.now())
-            self._flush()
         except Exception as error:
             self._fail(error)
+        self._flush()
 
     def _set_timer(self) -> None:
         due = math.inf if self.stopping.is_set() else self.engine.get_timer()
@@ -245,7 +247,10 @@ class Daemon:
 
     def _on_datagram(self, data: bytes, sender: Address) -> bool:
         now = clock.now()
-        self.engine.receive_datagram(data, sender, now)
+        try:
+            self.engine.receive_datagram(data, sender, now)
+        except Exception as error:
+            self._fail(error)
         self._flush()
         neighbour = self.engine.neighbours.get(sender)
         return neighbour is not None and neighbour.echo_at == now
@@ -255,6 +260,13 @@ class Daemon:
             self.transport.send(data, address)
 
     def _flush(self) -> None:
+        """Whoever calls it: the event that fails here may have been the alarm."""
+        try:
+            self._pass_on()
+        except Exception as error:
+            self._fail(error)
+
+    def _pass_on(self) -> None:
         self._send()
         while event := self.engine.next_event():
             match event:
@@ -308,7 +320,12 @@ class Daemon:
             method = engine.method
             shown = (
                 (engine.state, engine.result, method.late, method.revision, *warnings),
-                (self.reporter.raised, self._verdicts),
+                (
+                    self.reporter.raised,
+                    self.reporter.alarm_rang,
+                    self.reporter.causes,
+                    self._verdicts,
+                ),
                 (self.config, self.keys, sampler.quality, sampler.error),
                 [(each.address, each.answering) for each in engine.neighbours],
             )

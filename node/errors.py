@@ -18,6 +18,7 @@ _EXTRA_OF_MODULE = {
     "pypower": "grid",
     "pypowsybl": "formats",
     "python_calamine": "sheets",
+    "xlrd": "sheets",
     "scipy": "grid",
 }
 # By the first of these words that OpenSSL's have in them.

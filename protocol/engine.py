@@ -107,6 +107,7 @@ class Engine:
             self.method = Tally(link, rng, now, phase)
         self.neighbours = link.neighbours
         self.drops = link.drops
+        self.station = link.station
         self.ends = link.station.ends
         self.twins = link.station.twins
         self.firefly = self.method.firefly
@@ -166,13 +167,16 @@ class Engine:
             self.surveyor.name = as_name(name or "")
             self._link.station.inner.are_shared = bool(name)
 
-    def identify(self, name: str, far_ends: Iterable[FarEnd] = ()) -> None:
+    def identify(
+        self, name: str, far_ends: Iterable[FarEnd] = (), passive_buses: Iterable[str] = ()
+    ) -> None:
         """Say which station this is. Of several nodes with one name, only one counts.
 
         With far ends, give each read to `ends.measure`, and offer the lines of `ends.view`.
         """
         self.twins.station = station_key(name)
         self.ends.pair(name, far_ends)
+        self.station.inner.passive = frozenset(passive_buses)
 
     def name_of(self, neighbour: Neighbour) -> str:
         """By our far ends, or as it has disclosed it to the tally. Empty if unknown."""

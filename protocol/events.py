@@ -21,7 +21,7 @@ class Settled:
     round: int
     at: float
     readings_from: float | None = None  # no reading in it is older than this
-    began: float | None = None  # when its wave did, with the tally
+    began: float | None = None  # when its wave or its round did
 
 
 @dataclass(frozen=True, slots=True)

@@ -3,9 +3,12 @@
 from enum import StrEnum
 
 from protocol.engine import Engine, State
+from protocol.settings import traits_of
 
 # A part of the mesh with at most this share of its nodes says nothing about the grid.
 _SMALL_PART = 0.4
+# A neighbour that has missed so many questions in a row is probably down.
+_MISSED = 3
 
 
 class Doubt(StrEnum):
@@ -24,6 +27,14 @@ def is_partial(engine: Engine) -> bool:
     if engine.state == State.ISOLATED:
         return expected > 1
     return engine.result is not None and engine.result.estimate.is_partial(expected)
+
+
+def is_changing(engine: Engine) -> bool:
+    """Gossip knows, or has cause to think, that another result is on its way."""
+    if engine.result is None or not traits_of(engine.settings).gossips:
+        return False
+    is_slow = any(x.answering and (x.unanswered or 0) >= _MISSED for x in engine.neighbours)
+    return is_slow or engine.method.awaiting_round or not engine.method.settled
 
 
 def missing_nodes(engine: Engine) -> int | None:

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass
+from typing import Any, NamedTuple
 
 from protocol import metric
 from protocol.metric import Contribution, Line, contribution_of, counted_lines
@@ -52,6 +53,25 @@ class Settings:
             floors = f"{float(self.min_flow_mw)} with min_flow_fraction {float(fraction)}"
             agreed["min_flow_mw"] = floors
         return agreed
+
+
+class Thresholds(NamedTuple):
+    """The alarm's settings, by their keys in [mesh]."""
+
+    threshold: float | None = None
+    stress_threshold: float | None = None
+    margin_threshold: float | None = None
+    hysteresis: float = 0.05
+    blackout_fall: float = 0.15
+    blackout_hold: float = 4 * 3600.0
+
+    def stricter(self, other: "Thresholds | None") -> "Thresholds":
+        """Key by key, the value that rings sooner or clears later."""
+        if other is None or other == self:
+            return self
+        picks = zip((max, min, max, max, min, max), self, other, strict=True)
+        values: list[Any] = [b if a is None else a if b is None else x(a, b) for x, a, b in picks]
+        return Thresholds(*values)
 
 
 @dataclass(frozen=True, slots=True)

@@ -11,6 +11,10 @@ from node.sources.iec61850.config import Addressing
 
 POWER, BREAKER = "power", "breaker"
 _COLUMNS = ("station", "line", "device", "address", "breaker_reference")
+_INSTANTANEOUS = {
+    "1", "UNSPECIFIED", "PRES", "2", "TRUE-RMS", "4", "RMS-FUNDAMENTAL",
+    "11", "P-CLASS", "12", "M-CLASS",
+}  # fmt: skip
 
 
 @dataclass(frozen=True)
@@ -27,6 +31,17 @@ class Found:
 
 def is_breaker(node: str) -> bool:
     return bool(re.search(r"XCBR\d+$", node))
+
+
+def is_present_power(node: str, data: str) -> bool:
+    """In any other class of node, these names stand for a demand, a peak or a harmonic."""
+    classes = {"TotW": "MMXU", "Watt": "MMXN|MMDC"}.get(data)
+    return bool(classes and re.search(rf"(?:{classes})\d+$", node))
+
+
+def is_instantaneous(method: object) -> bool:
+    """Whether a node's ClcMth, by number or by name, is a way to measure, and no statistic."""
+    return str(method).strip().upper().replace("_", "-") in _INSTANTANEOUS
 
 
 def is_generic(node: str) -> bool:

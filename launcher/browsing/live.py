@@ -1,9 +1,18 @@
 """Browsing a device over MMS. It only reads."""
 
+import contextlib
 import re
 from collections.abc import AsyncIterator
 
-from launcher.browsing.found import BREAKER, POWER, Found, is_breaker, is_generic
+from launcher.browsing.found import (
+    BREAKER,
+    POWER,
+    Found,
+    is_breaker,
+    is_generic,
+    is_instantaneous,
+    is_present_power,
+)
 from node.errors import UserError, cause_of
 from node.network.addresses import format_address
 from node.sources.base.stations import Position
@@ -57,8 +66,20 @@ async def _candidates(association: Association, device: Device) -> AsyncIterator
             elif lists_only_nodes and re.search(r"(M[A-Z]{3}|GGIO)\d+$", node):
                 names = list(await device.shape_of(Variable(logical, (node, MEASURED))) or ())
             for name in dict.fromkeys(names):
-                if name in POWER_OBJECTS or is_generic(node):
+                is_power = is_present_power(node, name)
+                if is_generic(node) or (is_power and await _measures_now(device, logical, node)):
                     yield Meter(Reference(logical, node, (name,)))
+
+
+async def _measures_now(device: Device, logical: str, node: str) -> bool:
+    """With a ClcMth, an MMXU may hold a mean or a maximum."""
+    for constraint in ("SP", "CF"):
+        method = Variable(logical, (node, constraint, "ClcMth"))
+        with contextlib.suppress(Refused):
+            if shape := await device.shape_of(method):
+                found = (await device.read({method: shape})).data[method]
+                return isinstance(found, dict) and is_instantaneous(found.get("setVal"))
+    return True
 
 
 async def _outcome(

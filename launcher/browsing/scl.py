@@ -11,9 +11,18 @@ from xml.parsers import expat
 
 from pydantic import ValidationError
 
-from launcher.browsing.found import BREAKER, POWER, Found, is_breaker, is_generic
+from launcher.browsing.found import (
+    BREAKER,
+    POWER,
+    Found,
+    is_breaker,
+    is_generic,
+    is_instantaneous,
+    is_present_power,
+)
 from node.errors import UserError
-from node.sources.iec61850.config import USUAL_ADDRESSING, Addressing
+from node.network.addresses import format_address
+from node.sources.iec61850.config import MMS_PORT, USUAL_ADDRESSING, Addressing
 from node.sources.iec61850.objects import POWER_OBJECTS, WATTS
 from node.system.text import MIB, opened
 
@@ -35,8 +44,9 @@ _KEPT = {
     "SubFunction", "EqFunction", "EqSubFunction", "LNode", "Communication", "SubNetwork",
     "ConnectedAP", "Address", "P", "IED", "AccessPoint", "Server", "LDevice", "LN", "DOI", "SDI",
     "DAI", "Val", "DataTypeTemplates", "LNodeType", "DO", "DOType", "DA", "DAType", "BDA",
+    "Inputs", "ExtRef",
 }  # fmt: skip
-_KEPT_BY_NAME = {"SDI": "units", "DAI": "SIUnit"}
+_KEPT_BY_NAME = {"SDI": ("units",), "DAI": ("SIUnit", "setVal")}
 _ATTRIBUTES = {
     "name", "desc", "id", "type", "inst", "prefix", "lnClass", "lnType", "lnInst", "ldName",
     "ldInst", "iedName", "apName",
@@ -57,10 +67,15 @@ class SclStation:
             for bay in level.iterfind("Bay")
             for node in bay.iter("LNode")
         }
+        self._of_breakers = {
+            (node.get("iedName"), node.get("ldInst"), _node_name(node, "lnInst"))
+            for equipment in self._root.iterfind("Substation//ConductingEquipment[@type='CBR']")
+            for node in equipment.iter("LNode")
+        }
         self._addresses: dict[str | None, dict[str | None, dict[str | None, str]]] = {}
         for point in self._root.iterfind("Communication/SubNetwork/ConnectedAP"):
             address = {x.get("type"): (x.text or "").strip() for x in point.iterfind("Address/P")}
-            if address.get("IP"):
+            if _device_at(address):
                 self._addresses.setdefault(point.get("iedName"), {})[point.get("apName")] = address
 
     def browse(self) -> list[Found]:
@@ -77,17 +92,27 @@ class SclStation:
         # A second access point may serve the same data, and be the one with an address.
         addresses = self._addresses.get(device, {})
         address = addresses.get(access.get("name")) or next(iter(addresses.values()), {})
-        host, addressing = address.get("IP", ""), self._addressing(device, address)
+        host, addressing = _device_at(address), self._addressing(device, address)
+        has_breakers = access.find("Server/LDevice/LN[@lnClass='XCBR']") is not None
         for logical in access.iterfind("Server/LDevice"):
             domain = logical.get("ldName") or device + logical.get("inst", "")
             for node in logical.iterfind("LN"):
                 name = _node_name(node, "inst")
                 bay = self._bays.get((device, logical.get("inst"), name))
-                for kind, data, about in self._objects_of(node, name):
+                objects = list(self._objects_of(node, name))
+                if not has_breakers and self._controls_a_breaker(device, logical, node):
+                    objects.append((BREAKER, "Pos", "by way of the process bus"))
+                for kind, data, about in objects:
                     words = ", ".join(filter(None, (bay, device, node.get("desc"), about)))
                     problem = _problem_with(device, host)
                     reference, place = f"{domain}/{name}.{data}", bay or device
                     yield Found(kind, reference, host, place, None, problem, words, addressing)
+
+    def _controls_a_breaker(self, device: str, logical: Element, node: Element) -> bool:
+        """A breaker on a process-bus device has no MMS of its own, but its CSWI mirrors it."""
+        place = device, logical.get("inst"), _node_name(node, "inst")
+        hears_one = node.find("Inputs/ExtRef[@lnClass='XCBR']") is not None
+        return node.get("lnClass") == "CSWI" and (hears_one or place in self._of_breakers)
 
     def _objects_of(self, node: Element, name: str) -> Iterator[tuple[str, str, str | None]]:
         if not (is_breaker(name) or is_generic(name) or node.get("lnClass", "").startswith("M")):
@@ -101,8 +126,19 @@ class SclStation:
             own = instances.get(data, Element(""))
             if is_breaker(name) and data == "Pos":
                 yield BREAKER, data, own.get("desc")
-            elif data in POWER_OBJECTS or (is_generic(name) and self._is_in_watts(own, template)):
+            elif is_present_power(name, data):
+                if self._measures_now(instances, objects or {}):
+                    yield POWER, data, own.get("desc")
+            elif is_generic(name) and (data in POWER_OBJECTS or self._is_in_watts(own, template)):
                 yield POWER, data, own.get("desc")
+
+    def _measures_now(self, own: dict[str | None, Element], templates: dict[str, Element]) -> bool:
+        """With a ClcMth, an MMXU may hold a mean or a maximum."""
+        if (template := templates.get("ClcMth")) is None:
+            return True
+        default = self._parts.get(("DOType", template.get("type")), {}).get("setVal", Element(""))
+        method = own.get("ClcMth", Element("")).findtext("DAI/Val") or default.findtext("Val")
+        return is_instantaneous(method)
 
     def _is_in_watts(self, own: Element, template: Element) -> bool:
         attributes = self._parts.get(("DOType", template.get("type")), {})
@@ -125,6 +161,15 @@ class SclStation:
                 except ValidationError:
                     self.warnings.append(f"{device}: {name} {text!r} is not valid, and is left out")
         return unusual
+
+
+def _device_at(address: dict[str | None, str]) -> str:
+    """As the sheet of points takes it. Empty if it has no address, as on a process bus."""
+    host = address.get("IP") or address.get("IPv6") or address.get("DNSName") or ""
+    port = address.get("MMS-Port", "")
+    if host and port.isdecimal() and int(port) != MMS_PORT:
+        return format_address((host, int(port)))
+    return host
 
 
 def _node_name(node: Element, instance: str) -> str:
@@ -171,9 +216,11 @@ class _Builder:
     def _is_kept(self, namespace: str, tag: str, attributes: dict[str, str]) -> bool:
         if tag not in _KEPT or (namespace and not namespace.startswith(_NAMESPACE)):
             return False
+        if tag == "Inputs":
+            return self.open[-1].get("lnClass") == "CSWI"
         if tag == "DOI":  # most of a large file is in those of other nodes
             return self.open[-1].get("lnClass", "").startswith(("M", "GGIO", "XCBR"))
-        return tag not in _KEPT_BY_NAME or attributes.get("name") == _KEPT_BY_NAME[tag]
+        return tag not in _KEPT_BY_NAME or attributes.get("name") in _KEPT_BY_NAME[tag]
 
 
 def read_scl(path: Path) -> Element:

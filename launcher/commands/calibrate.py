@@ -1,3 +1,4 @@
+import sys
 from collections.abc import Container, Iterator, Mapping, Sequence
 from dataclasses import asdict, replace
 from pathlib import Path
@@ -126,6 +127,8 @@ def command(
         margins = {"truth": truth, "refused": refused, **{x: asdict(y) for x, y in advice.items()}}
         report = {**counts, "indicators": indicators, **margins, **metric, "warnings": warnings}
         terminal.print_json(report)
+        if objections:
+            sys.exit(1)
         return
     terminal.say(
         f"At {blackouts} of {points} operating points, one outage can lose over "
@@ -141,10 +144,10 @@ def command(
             else ""
         )
         terminal.say(f"{kind} was offered at {tried.offered}, and made {tried.safe} safe{sizes}.")
-    if not objections:
-        figures = "The case as given has R_CF {r_cf:.4g} and stress {stress:.4g}."
-        terminal.say(figures.format(**given))
-        _print(found, metric, at_once, acceptable)
+    if objections:
+        sys.exit(1)
+    terminal.say("The case as given has R_CF {r_cf:.4g} and stress {stress:.4g}.".format(**given))
+    _print(found, metric, at_once, acceptable)
 
 
 def _alarms_at_once(given: Mapping[str, float], found: Mapping[str, Score]) -> dict[str, str]:

@@ -95,6 +95,8 @@ def command(
             if page := topology.nodes[0].http:
                 terminal.say(f"operator's page of {grid.names[0]}: http://{page.listen}/")
             played.write()
+            for name in topology.names:  # an earlier demo's alarm is about a grid that is gone
+                (place / f"{name}.alarm").unlink(missing_ok=True)
             with LocalMesh(topology, place, _PHASE_SCATTER) as mesh:
                 if has_lookout:
                     mesh.start_lookout(case, topology.names[0])

@@ -13,7 +13,8 @@ from node.errors import UserError
 
 @click.command("survey")
 @click.argument("socket", type=options.PATH)
-def command(socket: Path) -> None:
+@click.option("--sheet", is_flag=True, help="Mark names, or a spreadsheet makes a date of 1-2.")
+def command(socket: Path, sheet: bool = False) -> None:
     """Print every shared line end in the mesh of the node at SOCKET, as CSV.
 
     A flow is positive if it leaves the node. What is missing, and how old the rest is, goes to
@@ -24,7 +25,7 @@ def command(socket: Path) -> None:
         terminal.warn(gap)
     if not ends:
         raise UserError(f"{socket}: no node has a reading and share_flows = true")
-    sys.stdout.buffer.write(format_ends(ends).encode())  # UTF-8, whatever the locale
+    sys.stdout.buffer.write(format_ends(ends, sheet).encode())  # UTF-8, whatever the locale
     terminal.note(
         f"{len(ends)} line ends from {survey['nodes']} of {survey['expected_nodes']} nodes, "
         f"at most {survey['lag_s'] + survey['took_s']:.1f} s old"

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import asdict, dataclass, field
+from functools import cached_property
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -133,6 +134,18 @@ class Topology:
                 elif far.node not in linked:
                     yield f"{place}: {far.node} is no neighbour, so the ends are never compared"
 
+    def passive_buses(self, index: int) -> list[str]:
+        """Of a station with several, those that have no load or plant: as it says, or the model."""
+        node = self.nodes[index]
+        if "passive_buses" in node.model_fields_set:
+            return node.passive_buses
+        buses = {bus for line in node.described.values() for bus in line.buses if bus}
+        return sorted(bus for bus in buses if f"{node.name}/{bus}" in self._passive)
+
+    @cached_property
+    def _passive(self) -> set[str]:
+        return set(self.model.passive)
+
     def node_config(self, index: int, addresses: Sequence[str], **files: str) -> dict[str, Any]:
         """One node's config, with every mesh setting spelt out so that no default can differ."""
         node = self.nodes[index]
@@ -150,6 +163,7 @@ class Topology:
             # A topology without far ends may be meant for a release that refuses this key.
             **({"neighbour_names": named} if named and node.far_ends else {}),
             **files,
+            **({"passive_buses": passive} if (passive := self.passive_buses(index)) else {}),
             **node.model_dump(
                 mode="json",
                 exclude_unset=True,

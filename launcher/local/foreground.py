@@ -15,6 +15,7 @@ from launcher.local.controls import Controls
 from launcher.local.mesh import LocalMesh
 from launcher.local.observer import Observer
 from launcher.local.report import agreed_status, state_counts, value_of
+from node.outputs.sentences import blackout_in_words
 from node.outputs.status_keys import Status
 from protocol.metric import Line
 
@@ -45,7 +46,7 @@ async def run_and_show(
     def show() -> None:
         nonlocal reported, reported_at
         if status := agreed_status(observer.statuses):
-            news = status["result_round"], status["nodes"], status["alarm"], status["stood_in"]
+            news = [status.get(x) for x in ("result_round", "nodes", "alarm_causes", "stood_in")]
             may_repeat = observer.elapsed - reported_at > _LINE_SECONDS
             if news != reported[0] or (status["r_cf"] != reported[1] and may_repeat):
                 reported, reported_at = (news, status["r_cf"]), observer.elapsed
@@ -77,7 +78,10 @@ def _result_line(observer: Observer, status: Status) -> str:
         parts += [f"exact {exact:.6f}", f"error {status['r_cf'] / exact - 1:+z.2%}"]
     if stood_in := status.get("stood_in"):
         parts.append(f"{stood_in} stood in for")
-    return ", ".join([*parts, *["partial"] * status["partial"], *["ALARM"] * status["alarm"]])
+    lost = [f"BLACKOUT: {blackout_in_words(event)}"] if (event := status.get("blackout")) else []
+    return ", ".join(
+        [*parts, *["partial"] * status["partial"], *["ALARM"] * status["alarm"], *lost]
+    )
 
 
 def _picture(statuses: Sequence[StatusOrDown]) -> Group:

@@ -5,6 +5,7 @@ import contextlib
 import json
 import logging
 import signal
+import time
 from pathlib import Path
 
 from launcher.grid import DEFAULT_TOLERANCE
@@ -16,7 +17,7 @@ from launcher.lookahead.margin import BLACKOUT
 from launcher.lookahead.verdicts import verdict_of
 from node.errors import UserError
 from node.outputs.sentences import outage_in_words
-from node.outputs.status_keys import Reply
+from node.outputs.status_keys import Reply, Status
 from node.outputs.systemd import Systemd
 from node.system import clock, logs
 from node.system.logs import StateLog
@@ -27,6 +28,8 @@ log = logging.getLogger("node.lookout")
 EVERY = 2.0
 _SHORTEST_VALIDITY = 10.0
 _BUSY_NODE_SECONDS = 10
+# On a busy host, work may take this many times its CPU time.
+_BUSY_HOST = 4
 
 
 def run_lookout(
@@ -57,6 +60,7 @@ class Lookout:
         self._threat = StateLog(log, "no outage would cause a blackout")
         self._had_margin = False
         self._adviser = Adviser()
+        self._last_took = 0.0
 
     async def run(self) -> None:
         while True:
@@ -70,30 +74,48 @@ class Lookout:
 
     async def look(self) -> str | None:
         """Returns why there is no margin."""
-        began, forecaster = clock.now(), self._forecaster
+        began, cpu_began = clock.now(), time.process_time()
         outlook, survey = await self._outlook()
         if not outlook.margin and self._had_margin:  # a trip may have come between two readings
             outlook, survey = await self._outlook()
         self._had_margin = outlook.margin is not None
         status = await status_at(self._socket, _BUSY_NODE_SECONDS)
-        ahead = status["lookahead"]
-        shown = forecaster.changes_of(ahead["relief"] + ahead["last_resort"] if ahead else ())
-        relief = forecaster.relief_for(outlook, status["margin_threshold"] or 0.0)
-        outlook.relief = self._adviser.advise(relief, shown)
-        outlook.notes[:0] = filter(None, [self._adviser.note])
+        try:
+            self._advise(outlook, status)
+        except Exception as error:
+            log.debug("advice failed", exc_info=True)
+            outlook.notes.insert(0, f"no advice is given, since its search failed: {error!r}")
         (outlook.problems or outlook.notes).extend(gaps_of(survey))
-        await self._publish(outlook, survey, clock.now() - began)
+        # A pause is no work, and must not buy validity. Only a second slow look is believed.
+        work = survey["took_s"] + _BUSY_HOST * (time.process_time() - cpu_began)
+        took = clock.now() - began
+        believed, self._last_took = min(took, max(work, self._last_took)), took
+        await self._publish(outlook, survey, believed)
         return f"no margin: {'; '.join(outlook.problems)}" if outlook.problems else None
 
     async def _outlook(self) -> tuple[Outlook, Reply]:
         ends, survey = await take_survey(self._socket)
-        return self._forecaster.of_ends(ends), survey
+        try:
+            return self._forecaster.of_ends(ends), survey
+        except Exception as error:  # the next survey may be fine, and the mesh must be told why not
+            log.debug("the survey could not be judged", exc_info=True)
+            cause = str(error) if isinstance(error, UserError) else repr(error)
+            return Outlook(problems=[f"this survey could not be judged: {cause}"]), survey
+
+    def _advise(self, outlook: Outlook, status: Status) -> None:
+        forecaster, ahead = self._forecaster, status["lookahead"]
+        shown = forecaster.changes_of(ahead["relief"] + ahead["last_resort"] if ahead else ())
+        relief = forecaster.relief_for(outlook, status["margin_threshold"] or 0.0)
+        outlook.relief = self._adviser.advise(relief, shown)
+        outlook.notes[:0] = filter(None, [self._adviser.note])
 
     async def _publish(self, outlook: Outlook, survey: Reply, took: float) -> None:
         told = self._forecaster.told(outlook)
         # It has to last until the next one has come, even if that takes much longer.
         valid_s = min(max(_SHORTEST_VALIDITY, 2 * self._every + 4 * took), MAX_VALID_SECONDS)
-        verdict = verdict_of(told, survey["lag_s"], round(valid_s, 1))
+        absent = max(survey["expected_nodes"] - survey["nodes"], 0) + survey["withheld"]
+        unread, model = absent + sum(survey["unread"].values()), self._forecaster.model
+        verdict = verdict_of(told, survey["lag_s"], round(valid_s, 1), model, unread)
         request = "verdict " + json.dumps({**verdict, "began_s": survey["began_s"]})
         await ask(self._socket, request, _BUSY_NODE_SECONDS)
         if outlook.margin:

@@ -12,7 +12,7 @@ import resource
 import shlex
 import signal
 import time
-from collections.abc import Coroutine
+from collections.abc import Coroutine, Sequence
 from multiprocessing.connection import Connection
 from multiprocessing.process import BaseProcess
 from pathlib import Path
@@ -64,8 +64,8 @@ class LocalMesh:
     def __enter__(self) -> Self:
         return self
 
-    async def statuses(self) -> list[StatusOrDown]:
-        return await poll(self.folder, self.topology.names, _BUSY_NODE_SECONDS)
+    async def statuses(self, names: Sequence[str] = ()) -> list[StatusOrDown]:
+        return await poll(self.folder, names or self.topology.names, _BUSY_NODE_SECONDS)
 
     def is_running(self, name: str) -> bool:
         return name in self._processes

@@ -7,8 +7,9 @@ from rich.table import Table
 
 from launcher.console.terminal import number, table
 from launcher.local.client import DOWN, StatusOrDown, running
-from node.outputs.sentences import end_in_words, outlook_lines
+from node.outputs.sentences import blackout_in_words, end_in_words, outlook_lines
 from node.outputs.status_keys import Status
+from node.outputs.summary import clearing_in_words, coverage_in_words
 
 
 def flags(status: Status) -> list[str]:
@@ -16,6 +17,7 @@ def flags(status: Status) -> list[str]:
     if status["r_cf"] is not None and not status["healthy"]:
         found.insert(0, "NOT HEALTHY")
     found += ["disputed"] * bool(status.get("disputed"))
+    found += ["changing"] * status.get("changing", False)
     found += ["spare"] * status["local"].get("spare", False)
     quality = status["local"]["source"]["quality"]
     return ["ALARM"] * status["alarm"] + found + [f"reading {quality}"] * (quality != "good")
@@ -40,6 +42,10 @@ def node_lines(status: Status) -> list[str]:
     if causes := status.get("alarm_causes"):
         since = f", since {status['alarm_since']}" if status.get("alarm_since") else ""
         lines.append(f"  alarm by    {' and '.join(causes)}{since}")
+    if event := status.get("blackout"):
+        lines.append(f"  blackout    {blackout_in_words(event)}, at {event['since']}")
+    if clearing := clearing_in_words(status):
+        lines.append(f"              {clearing}")
     if ahead := status.get("lookahead"):
         lines += [f"  {label:<12}{text}" for label, text in outlook_lines(ahead, outages=2)]
         lines += [f"              {note}" for note in ahead["notes"]]
@@ -55,10 +61,8 @@ def node_lines(status: Status) -> list[str]:
         lines.append(f"  loaded      {line['loading']:.0%}, {line['line']} from {line['node']}")
     lines += [f"  absent      {x['node']}: {x['reason']}" for x in status.get("absent", [])]
     if status["age_s"] is not None:
-        stood_in = f" ({status['stood_in']} stood in for)" if status.get("stood_in") else ""
         lines += [
-            f"  covering    {status['nodes']} of {status['expected_nodes']} nodes{stood_in}, "
-            f"settled {status['age_s']:.1f} s ago",
+            f"  covering    {coverage_in_words(status)}, settled {status['age_s']:.1f} s ago",
             f"  line flows  {status['total_mw']:.1f} MW, summed over all lines (not demand)",
         ]
     if status.get("reading_age_s") is not None:

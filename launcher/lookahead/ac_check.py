@@ -107,7 +107,7 @@ class AcCheck:
         while high > low * _PRECISION:
             scale = max(high / step, (low * high) ** 0.5)
             if found := self.fatal(outage.line, scale):
-                high, outage, step = scale, found, step**3
+                high, outage, step = scale, found, min(step**3, 1 / _LOWEST_SCALE)
             else:
                 low = scale
         return high, outage

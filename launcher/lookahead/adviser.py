@@ -20,10 +20,18 @@ class _Search(threading.Thread):
         super().__init__(daemon=True)
         self.relief, self._hurries = relief, hurries and advice is None
         self.tried = self.found = advice
+        self.error: Exception | None = None
         self.has_answer = threading.Event()
         self.start()
 
     def run(self) -> None:
+        try:
+            self._search()
+        except Exception as error:  # and then nothing has been shown to hold
+            self.found, self.error = None, error
+        self.has_answer.set()
+
+    def _search(self) -> None:
         relief = self.relief
         if self._hurries:
             self.tried = self.found = relief.find(thorough=False)
@@ -35,7 +43,6 @@ class _Search(threading.Thread):
             # One cut of demand is as good as another.
             if standing is None or (better is not None and not better[1].any()):
                 self.found = better
-        self.has_answer.set()
 
 
 class Adviser:
@@ -43,6 +50,7 @@ class Adviser:
         self.note: str | None = None
         self._search: _Search | None = None
         self._confirmed: Matrix | None = None
+        self._error: Exception | None = None  # that ended the last search
         self._has_failed = False  # and then hasty advice would only come and go
 
     def advise(self, relief: Relief | None, shown: Matrix) -> Matrix | None:
@@ -50,17 +58,20 @@ class Adviser:
         advice = _if_it_holds(relief, shown)
         if (ended := self._search) and not ended.is_alive():
             self._search, self._confirmed, self._has_failed = None, ended.found, ended.found is None
+            self._error = ended.error
             is_refuted = _is_same(advice, ended.tried) and not _is_same(advice, ended.found)
             if advice is None or is_refuted:
                 advice = _if_it_holds(relief, ended.found)
         if relief is None:
-            self.note, self._has_failed = None, False
+            self.note, self._has_failed, self._error = None, False, None
             return None
         search = self._search = self._search or _Search(relief, advice, not self._has_failed)
         if advice is None and search.has_answer.wait(0 if self._has_failed else _PATIENCE_SECONDS):
             advice = search.found if search.relief is relief else _if_it_holds(relief, search.found)
         if advice is None:
             self.note = None if self._has_failed else "relief is still being looked for"
+            if error := search.error or self._error:
+                self.note = f"no advice is given, since its check failed: {error!r}"
         else:
             is_confirmed = _is_same(advice, self._confirmed)
             self.note = None if is_confirmed else "the advice is still being checked in AC"

@@ -15,6 +15,7 @@ from launcher.lookahead.situation import Situation
 from protocol.link.pairing import flows_part, limits_part
 from protocol.metric import Line
 
+_DERATED = 0.2
 # Shares of a line's limit. An idle line is open if the angles would have it carry this much.
 _IDLE, _WOULD_CARRY, _MISFIT = 0.02, 0.04, 0.1
 # In standard errors: how sure an open line must be, and a flow that the others contradict.
@@ -80,7 +81,8 @@ class _Fitting:
         limits = [each.limit_mw for each in readings if each.limit_mw] or [rated]
         self._limits[line] = limit = min(limits)
         if limits_part(Line("", 0, limit), Line("", 0, max(limits))):
-            self._limits[line] = limit = min(limits, key=lambda each: abs(np.log(each / rated)))
+            if limit < _DERATED * rated:  # no derating goes so far, but a wrong unit does
+                self._limits[line] = limit = min(limits, key=lambda x: abs(np.log(x / rated)))
             name = self._grid.line_ids[line]
             self._notes.append(f"the ends of {name} differ on its limit; {limit:g} MW is taken")
         one, other = readings[0].flow_mw, readings[-1].flow_mw

@@ -1,7 +1,9 @@
 """All the steps in one: from line ends to a margin, its outages, and relief."""
 
+import hashlib
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
+from functools import cached_property
 
 import numpy as np
 
@@ -44,6 +46,15 @@ class Forecaster:
     def __init__(self, grid: Grid, blackout: float = BLACKOUT) -> None:
         self.grid, self.wiring, self._blackout = grid, BusBranchModel(grid), blackout
         self._newton = Newton(self.wiring)
+
+    @cached_property
+    def model(self) -> str:
+        """A digest of all that a verdict depends on, beside the survey."""
+        grid = self.grid
+        digest = hashlib.sha256(repr((grid.line_ids, self._blackout)).encode())
+        for table in (grid.case.bus, grid.case.gen, grid.branches, grid.limits):
+            digest.update(table.astype("<f4").tobytes())  # so that rounding does not count
+        return digest.hexdigest()[:12]
 
     def of_ends(self, ends: Iterable[LineEnd]) -> Outlook:
         found = fit(self.wiring, ends)

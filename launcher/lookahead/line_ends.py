@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from launcher.sheets.cells import as_text, without_mark
-from node.errors import printable
+from node.errors import UserError, printable
 from node.schema.fields import MAX_MW
 from node.sources.tables.headers import FLOW, LIMIT, Wanted, units_of
 from node.sources.tables.table import Row, Table, read_wanted
@@ -56,10 +56,13 @@ def ends_of(nodes: Iterable[str], lines: Iterable[Iterable[Line]]) -> list[LineE
     ]
 
 
-def format_ends(ends: Iterable[LineEnd]) -> str:
+def format_ends(ends: Iterable[LineEnd], for_a_spreadsheet: bool = False) -> str:
+    def marked(names: Iterable[str]) -> list[str]:
+        return [as_text(printable(x), False, only_formulas=not for_a_spreadsheet) for x in names]
+
     text, ends = io.StringIO(), list(ends)
     columns = LineEnd._fields + _BUSES * any(end.buses[0] for end in ends)
-    rows = [(*map(_as_text, x[:2]), *x[2:], *map(_as_text, x.buses))[: len(columns)] for x in ends]
+    rows = [(*marked(x[:2]), *x[2:], *marked(x.buses))[: len(columns)] for x in ends]
     csv.writer(text, lineterminator="\n").writerows([columns, *rows])
     return text.getvalue()
 
@@ -77,8 +80,11 @@ def read_ends(survey: str | os.PathLike[str] | Iterable[Sequence[Any]]) -> list[
     """From a file, or from rows, which get the checks of a file's."""
     if isinstance(survey, str | os.PathLike):
         return parse_ends(read_bytes(Path(survey), MAX_SURVEY_BYTES), Path(survey))
-    ends = (LineEnd(*row[:4]).between(*row[4:] or ("", "")) for row in survey)
-    return parse_ends(format_ends(ends).encode(), "survey", decimal=".")
+    try:
+        text = format_ends(LineEnd(*row[:4]).between(*row[4:] or ("", "")) for row in survey)
+    except (TypeError, AttributeError):
+        raise UserError("survey: each row is a node, a line, a flow in MW and a limit") from None
+    return parse_ends(text.encode(), "survey", decimal=".")
 
 
 def _end(table: Table, row: Row) -> LineEnd:
@@ -100,7 +106,3 @@ def _end(table: Table, row: Row) -> LineEnd:
     if not (node and line):
         raise table.error(row, f"{'line' if node else 'node'} is empty")
     return LineEnd(node, line, flow, limit).between(*buses)
-
-
-def _as_text(name: str) -> str:
-    return as_text(printable(name), may_be_number=False, only_formulas=True)

@@ -10,12 +10,15 @@ _MOST_TRIPS, _MOST_REMARKS, _LONGEST_REMARK = 20, 4, 200
 _ROOM = MAX_VERDICT_BYTES - NAME_BYTES - 8  # the daemon adds its name
 
 
-def verdict_of(told: Mapping[str, Any], lag_s: float, valid_s: float) -> Verdict:
+def verdict_of(
+    told: Mapping[str, Any], lag_s: float, valid_s: float, model: str = "", unread: int = 0
+) -> Verdict:
     """Trips are given up first. Relief goes whole or not at all, since part of it may do harm."""
     whole = {
         key: [x | {"node": as_name(x["node"]), "bus": as_name(x["bus"])} for x in told[key]]
         for key in ("relief", "last_resort")
     }
+    basis = {"lookout": "", "lag_s": lag_s, "valid_s": valid_s, "model": model, "unread": unread}
     too_long = ["relief takes too many moves to show here; see `gridfly lookahead`"]
     for advice, note in ((whole, []), (dict.fromkeys(whole), too_long)):
         for trips in (_MOST_TRIPS, 3, 0):
@@ -26,9 +29,7 @@ def verdict_of(told: Mapping[str, Any], lag_s: float, valid_s: float) -> Verdict
                 "problems": _remarks(told["problems"]),
                 "notes": _remarks(note + told["notes"]),
             }
-            verdict = checked(
-                {**told, **shorter, "lookout": "", "lag_s": lag_s, "valid_s": valid_s}
-            )
+            verdict = checked({**told, **shorter, **basis})
             if len(encode(verdict)) <= _ROOM:
                 return verdict
     return verdict

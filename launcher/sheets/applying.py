@@ -15,7 +15,7 @@ from launcher.sheets.cells import number_in
 from launcher.sheets.keys import Cell, KeyTable, cells_of, keys_of
 from launcher.sheets.line_rows import LineRows
 from launcher.sheets.prefill import COLUMNS, POINTS, STATIONS, find_sheet, sheet_path
-from launcher.sheets.sheet import EVERY, GONE, Mistakes, Sheet, SheetRow, station_key, unknown_name
+from launcher.sheets.sheet import EVERY, GONE, Mistakes, Sheet, SheetRow, station_key
 from launcher.sheets.sources import SourceBuilder, point_columns, source_columns, source_kinds
 from node.errors import UserError
 from node.network.addresses import ANY_HOST, format_address
@@ -170,7 +170,7 @@ class _Filling:
                 if row.cells.keys() & {"line", "address", "source"}:
                     self.mistakes.add(sheet, row, "station: is empty")
             elif not is_known:
-                self.mistakes.add(sheet, row, unknown_name("station", row["station"], names))
+                self.mistakes.add_unknown(sheet, row, "station", row["station"], names)
             elif (first := first_with.setdefault(key, row)) is not row:
                 self.mistakes.add(sheet, row, f"is a second row like row {first.number}")
             else:

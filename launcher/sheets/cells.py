@@ -23,7 +23,7 @@ _PLAIN_NUMBER = re.compile(r"-?(?:0|[1-9]\d{0,9})(?:[.,]\d+)?(?:[eE][-+]?\d+)?")
 def as_text(text: str, may_be_number: bool, only_formulas: bool = False) -> str:
     """Spreadsheets show the apostrophe and keep it. `without_mark` takes it off again.
 
-    Programs read a survey, so there `only_formulas` are marked, and a line such as 1-2 is not.
+    For programs, `only_formulas` are marked, and a line such as 1-2 is not.
     """
     if only_formulas:
         return "'" * text.startswith(_FORMULA_OR_MARK) + text
@@ -35,7 +35,7 @@ def as_text(text: str, may_be_number: bool, only_formulas: bool = False) -> str:
 
 def without_mark(cell: str, only_formulas: bool = False) -> str:
     if only_formulas:
-        return cell.removeprefix("'") if cell[1:].startswith(_FORMULA_OR_MARK) else cell
+        return cell[1:] if as_text(cell[1:], may_be_number=False) == cell else cell
     return unicodedata.normalize("NFC", cell).strip().removeprefix("'")
 
 

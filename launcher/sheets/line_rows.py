@@ -95,7 +95,7 @@ class LineRows:
             if far is None or far is node or row["to_bus"]:
                 problem = "a line within its station has none"
                 if far is None:
-                    problem = unknown_name("station", row["far_station"], self._nodes)
+                    problem = self._mistakes.unknown("station", row["far_station"], self._nodes)
                 self._mistakes.add(self._sheet, row, f"far_station: {problem}")
                 continue
             entry = written.get((line_id, far.name))

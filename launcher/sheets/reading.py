@@ -1,15 +1,13 @@
 """Sheets in the forms that spreadsheets save: delimited text, and workbooks."""
 
-import datetime
-import io
 import re
-import zipfile
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 from pydantic import TypeAdapter, ValidationError
 
-from launcher.sheets.cells import spelt, without_mark
+from launcher.console import terminal
+from launcher.sheets.cells import without_mark
 from launcher.sheets.sheet import (
     DECIMAL_COLUMNS,
     Mistakes,
@@ -17,9 +15,9 @@ from launcher.sheets.sheet import (
     SheetRow,
     column_of,
     station_key,
-    unknown_name,
 )
-from node.errors import UserError, needs_extra
+from launcher.sheets.workbooks import OLD_EXCEL, ZIP, Tab, visible_tabs
+from node.errors import UserError
 from node.schema.fields import Name
 from node.schema.files import problem_of
 from node.sources.tables.numbers import decimal_mark
@@ -27,22 +25,41 @@ from node.sources.tables.table import TITLE_ROWS, splittings
 from node.system.text import MIB, decode, read_bytes
 
 SUFFIXES = (".csv", ".tsv", ".txt", ".xlsx", ".xlsm", ".xlsb", ".xls", ".ods")
-_MAX_BYTES, _MAX_UNPACKED = 64 * MIB, 256 * MIB
-_MAX_CELLS = 20_000_000
-_ZIP, _OLD_EXCEL = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
+_MAX_BYTES = 64 * MIB
 
 _Cells = list[list[str]]
 
 
 def read_sheet(path: Path, required: Sequence[str]) -> Sheet:
-    """A workbook gives the first tab that has the required columns."""
+    """A workbook gives the first visible tab that has the required columns."""
     data = read_bytes(path, _MAX_BYTES)
-    is_workbook = data.startswith((_ZIP, _OLD_EXCEL))
-    for delimiter, records in _tabs(data, path) if is_workbook else _splits(data, path):
-        for index, cells in enumerate(records[:TITLE_ROWS]):
-            if set(required) <= set(map(column_of, cells)):
-                return _sheet(path, records, index, delimiter)
-    raise UserError(f"{path}: no row of headers has {' and '.join(required)}")
+    is_workbook = data.startswith((ZIP, OLD_EXCEL))
+    for delimiter, records in () if is_workbook else _splits(data, path):
+        if (start := _headers_in(records, required)) is not None:
+            return _sheet(path, records, start, delimiter)
+    for tab in visible_tabs(data, path) if is_workbook else ():
+        if (start := _headers_in(list(map(_tidy, tab.rows[:TITLE_ROWS])), required)) is not None:
+            return _from_tab(path, tab, start)
+    where = " of a visible tab" * is_workbook
+    raise UserError(f"{path}: no row of headers{where} has {' and '.join(required)}")
+
+
+def _headers_in(records: _Cells, required: Sequence[str]) -> int | None:
+    rows = enumerate(records[:TITLE_ROWS])
+    return next((at for at, cells in rows if set(required) <= set(map(column_of, cells))), None)
+
+
+def _from_tab(path: Path, tab: Tab, start: int) -> Sheet:
+    if tab.has_rivals:
+        terminal.note(f"{path.name}: the tab {tab.name!r} was read, and no other")
+    tab.unmerge_below(start)
+    sheet, mistakes = _sheet(path, list(map(_tidy, tab.rows)), start, ""), Mistakes()
+    for row, column in tab.uncalculated:
+        if row > start and (header := "".join(tab.rows[start][column : column + 1])):
+            problem = f"{header}: its formula has no value yet; open the workbook, and save it"
+            mistakes.add(sheet, SheetRow(row + 1, {}), problem)
+    mistakes.refuse()
+    return sheet
 
 
 def _sheet(path: Path, records: _Cells, start: int, delimiter: str) -> Sheet:
@@ -81,34 +98,6 @@ def _splits(data: bytes, path: Path) -> Iterator[tuple[str, _Cells]]:
         yield delimiter, [_tidy(cells) for _, cells in records]
 
 
-def _tabs(data: bytes, path: Path) -> Iterator[tuple[str, _Cells]]:
-    with needs_extra(f"reading {path.name}"):
-        from python_calamine import CalamineError, CalamineWorkbook
-
-    try:
-        if data.startswith(_ZIP):
-            with zipfile.ZipFile(io.BytesIO(data)) as archive:
-                if sum(each.file_size for each in archive.infolist()) > _MAX_UNPACKED:
-                    raise UserError(f"{path}: unpacks to more than {_MAX_UNPACKED:,} bytes")
-        workbook = CalamineWorkbook.from_filelike(io.BytesIO(data))
-        for name in workbook.sheet_names:
-            tab = workbook.get_sheet_by_name(name)
-            if tab.total_height * tab.total_width > _MAX_CELLS:
-                raise UserError(f"{path}: the tab {name!r} has more than {_MAX_CELLS:,} cells")
-            yield "", [_tidy([*map(_text, row)]) for row in tab.to_python(skip_empty_area=False)]
-    except (CalamineError, zipfile.BadZipFile) as error:
-        advice = "save it again, with no password"
-        raise UserError(f"{path}: not readable as a workbook ({error}); {advice}") from None
-
-
-def _text(value: object) -> str:
-    if isinstance(value, bool):
-        return str(value).lower()
-    if isinstance(value, float):
-        return spelt(value, digits=15)
-    return value.isoformat() if isinstance(value, datetime.date) else str(value)
-
-
 def read_stations_of(path: Path, buses: Sequence[str]) -> dict[str, str]:
     """By bus. One that the model knows only by number can be given as that."""
     sheet, mistakes = read_sheet(path, ("bus", "station")), Mistakes()
@@ -120,7 +109,7 @@ def read_stations_of(path: Path, buses: Sequence[str]) -> dict[str, str]:
     for row in (row for row in sheet.rows if row["station"]):
         bus = known.get(station_key(row["bus"])) or known.get(f"bus{row['bus']}")
         if bus is None:
-            mistakes.add(sheet, row, unknown_name("bus", row["bus"], buses))
+            mistakes.add_unknown(sheet, row, "bus", row["bus"], buses)
             continue
         if (first := first_with.setdefault(bus, row)).key != row.key:
             mistakes.add(sheet, row, f"row {first.number} puts {bus} in another station")

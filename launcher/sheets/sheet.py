@@ -17,6 +17,7 @@ NEW, GONE, OPEN = "new", "gone", "open"  # in the column `state`
 NAME_COLUMNS = ("station", "line", "bus", "to_bus", "far_station")
 DECIMAL_COLUMNS = ("limit_mw", "scale", "limit_a", "voltage_kv")
 _SPELLINGS = {"name": "station", "far_end": "far_station", "kind": "source", "limit": "limit_mw"}
+_SUGGESTIONS = 20
 _LIKE_A_DATE = re.compile(r"\d+[-./ ][^\W\d]{3}|[^\W\d]{3}-\d\d$|\d+[-./]\d+[-./]\d+$|\d{5}$")
 
 
@@ -77,9 +78,22 @@ def format_csv(sheet: Sheet) -> str:
 class Mistakes:
     def __init__(self) -> None:
         self._rows: dict[tuple[str, str], set[int]] = defaultdict(set)
+        self._unknown: dict[tuple[str, str], str] = {}
 
     def add(self, sheet: Sheet, row: SheetRow | None, problem: str) -> None:
         self._rows[sheet.path.name, problem] |= {row.number} if row else set()
+
+    def add_unknown(
+        self, sheet: Sheet, row: SheetRow, kind: str, name: str, known: Collection[str]
+    ) -> None:
+        self.add(sheet, row, self.unknown(kind, name, known))
+
+    def unknown(self, kind: str, name: str, known: Collection[str]) -> str:
+        """Only the first few get a suggestion, since each means a look at every known name."""
+        if (kind, name) not in self._unknown:
+            nearby = known if len(self._unknown) < _SUGGESTIONS else ()
+            self._unknown[kind, name] = unknown_name(kind, name, nearby)
+        return self._unknown[kind, name]
 
     def lines(self) -> list[str]:
         """By sheet and row. What many rows have in common is said once."""

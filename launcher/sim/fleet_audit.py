@@ -6,15 +6,16 @@ It asks the nodes only for what an operator sees: the result, its health and the
 import math
 from collections import defaultdict, deque
 from collections.abc import Sequence
+from typing import Any
 
 from launcher.sim import truth
 from launcher.sim.network import Host, Network
-from protocol.alarm.states import Alarm
-from protocol.alarm.watch import Watch
+from protocol.alarm.watch import Alarm, Watch
 from protocol.engine import Engine
-from protocol.events import Event, NeighbourChanged, Settled
+from protocol.events import Event, NeighbourChanged, Settled, VerdictCame
 from protocol.health import is_healthy
 from protocol.metric import Contribution, Line, r_cf, total_mw
+from protocol.settings import Thresholds
 
 # Ticks that a danger may go without an alarm, and that a wrong meter may go without a range.
 GRACE = 15
@@ -31,17 +32,23 @@ class Alarms:
     """The alarm of each node of a simulated mesh, by the rules that the daemon runs."""
 
     def __init__(
-        self, network: Network, threshold: float | None, stress_threshold: float | None = None
+        self,
+        network: Network,
+        threshold: float | None,
+        stress_threshold: float | None = None,
+        **others: float | None,
     ) -> None:
+        """`others` are further keys of [mesh]."""
         self.told: list[tuple[int, float, bool]] = []  # the node, the tick, and whether raised
         self._network = network
-        self._levels = threshold, stress_threshold
+        self.thresholds: dict[str, Any] = Thresholds(threshold, stress_threshold)._asdict() | others
         self._watches: dict[int, tuple[Engine, Watch]] = {}
         earlier = network.on_event
 
         def on_event(host: Host, event: Event) -> None:
             earlier(host, event)
-            if isinstance(event, Settled | NeighbourChanged):
+            self.of(host)  # before a new engine's first frame, which tells its thresholds
+            if isinstance(event, Settled | NeighbourChanged | VerdictCame):
                 self._review(host)
 
         network.on_event = on_event
@@ -50,11 +57,14 @@ class Alarms:
     def of(self, host: Host) -> Watch:
         """A restarted node takes its alarm over, as a daemon does from its file."""
         assert host.engine
-        engine, watch = self._watches.get(host.index, (None, None))
-        if watch is None or engine is not host.engine:
-            raised = bool(watch and watch.alarm.raised)
-            watch = Watch(host.engine, Alarm(self._levels[0], 0.05, raised, self._levels[1]))
-            self._watches[host.index] = host.engine, watch
+        engine, earlier = self._watches.get(host.index, (None, None))
+        if earlier and engine is host.engine:
+            return earlier
+        watch = Watch(host.engine, Alarm(**self.thresholds))
+        if engine and earlier:
+            watch.restore(earlier.notes(), earlier.blackout, self._network.clock(host))
+            host.engine.ends.recall(engine.ends.memory())
+        self._watches[host.index] = host.engine, watch
         return watch
 
     def raised(self) -> dict[int, bool]:

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from launcher.central import case_or_topology, is_topology, read_lines
+from launcher.central import case_or_topology, is_topology, read_lines, with_lower_limits
 from launcher.fleet.cuts import bracing_links
 from launcher.fleet.graph import Graph, timing_for
 from launcher.fleet.topology import Topology
@@ -55,7 +55,9 @@ def of_stations(name: str, graph: Graph, stations: Stations, case: str | None = 
 
 def stations_in(topology: Topology) -> Stations:
     far_ends = [node.pairings() for node in topology.nodes]
-    return Stations(topology.names, read_lines(topology), far_ends)
+    lines = with_lower_limits(topology, read_lines(topology))
+    passive = list(map(topology.passive_buses, range(len(lines))))
+    return Stations(topology.names, lines, far_ends, passive)
 
 
 def braced(mesh: Mesh) -> Mesh:

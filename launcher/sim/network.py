@@ -220,7 +220,8 @@ class Network:
         name, meters = f"bus{host.station + 1}", self.meters
         if meters and host.station < len(meters.stations.names) and host.sampling:
             name = meters.stations.names[host.station]
-            engine.identify(name, meters.stations.far_ends[host.station] if meters.paired else ())
+            far_ends = meters.stations.far_ends[host.station] if meters.paired else ()
+            engine.identify(name, far_ends, *meters.stations.passive[host.station :][:1])
             engine.ends.follow(self.policy.max_age_in(self.settings), host.sampling.poll)
         elif meters or traits_of(self.settings).carries_lines:
             engine.identify(name)

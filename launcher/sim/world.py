@@ -30,6 +30,7 @@ class Stations:
     names: Sequence[str]
     lines: Sequence[Sequence[Line]]  # at rest
     far_ends: Sequence[Sequence[FarEnd]]
+    passive: Sequence[Sequence[str]] = ()  # each one's buses with no load or plant, if known
 
     @cached_property
     def across(self) -> list[dict[str, tuple[int, str]]]:

@@ -1,5 +1,6 @@
 """The live page's server, on loopback only."""
 
+import secrets
 import socket
 from collections.abc import AsyncIterator, Awaitable, Callable, Iterable, Sequence
 from contextlib import asynccontextmanager
@@ -10,11 +11,11 @@ from aiohttp import web
 
 from launcher.fleet.graph import Graph
 from launcher.fleet.topology import Topology
-from launcher.local.client import StatusOrDown, running
+from launcher.local.client import DOWN, StatusOrDown
 from node.errors import UserError
 from node.outputs.page.assets import HEADERS, asset
-from node.outputs.sentences import for_a_page
 from node.outputs.status_keys import Reply
+from node.outputs.summary import summary_of
 
 Handler = Callable[[web.Request], Awaitable[web.StreamResponse]]
 _ITERATIONS = 150
@@ -88,6 +89,7 @@ class _Pages:
         self._controls = controls
         topology = mesh.topology
         self._layout = {
+            "run": secrets.token_hex(8),
             "mesh": topology.mesh.name,
             "estimator": topology.mesh.estimator,
             "threshold": topology.mesh.threshold,
@@ -110,10 +112,12 @@ class _Pages:
 
     async def state(self, request: web.Request) -> web.Response:
         statuses = self._observer.statuses
-        state: dict[str, Any] = {"nodes": statuses, "history": list(self._observer.history)}
-        verdicts = filter(None, (each.get("lookahead") for each in running(statuses)))
-        if ahead := min(verdicts, key=lambda each: each["age_s"], default=None):
-            state |= {"lookahead": ahead, "words": for_a_page(ahead)}
+        state: dict[str, Any] = {
+            "run": self._layout["run"],
+            "nodes": [x if x["state"] == DOWN else {**x, "words": summary_of(x)} for x in statuses],
+            "unanswered": getattr(self._observer, "unanswered", []),
+            "history": list(self._observer.history),
+        }
         if self._controls:
             state |= self._controls.grid_state(statuses)
         return web.json_response(state)

@@ -7,9 +7,9 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import Field, model_validator
 
 from node.schema.fields import Model, Seconds
-from protocol.settings import MAX_REST, MAX_SAMPLES, MAX_TTL, TRAITS, Settings
+from protocol.settings import MAX_REST, MAX_SAMPLES, MAX_TTL, TRAITS, Settings, Thresholds
 
-_DEFAULT = Settings(expected_nodes=1)
+_DEFAULT, _ALARM = Settings(expected_nodes=1), Thresholds()
 
 MAX_MARGIN_THRESHOLD = 5
 _CARRIED = {"stress_threshold": "stress", "margin_threshold": "lookout's verdict"}
@@ -33,7 +33,9 @@ class MeshConfig(Model):
     threshold: Annotated[float, Field(ge=0)] | None = None
     stress_threshold: Annotated[float, Field(gt=0, lt=1)] | None = None
     margin_threshold: Annotated[float, Field(gt=-1, le=MAX_MARGIN_THRESHOLD)] | None = None
-    hysteresis: Annotated[float, Field(ge=0, le=1)] = 0.05
+    hysteresis: Annotated[float, Field(ge=0, le=1)] = _ALARM.hysteresis
+    blackout_fall: Annotated[float, Field(ge=0.05, le=1)] = _ALARM.blackout_fall
+    blackout_hold: Seconds = _ALARM.blackout_hold
 
     @model_validator(mode="after")
     def _round_can_settle(self) -> Self:
@@ -66,9 +68,13 @@ class MeshConfig(Model):
 
     def as_table(self, exclude: Collection[str] = ()) -> dict[str, Any]:
         """Every setting spelt out, but for unused ones that older releases would refuse."""
-        later = "max_missing", "min_flow_fraction", "max_range", "rest"
-        unused = [key for key in later if getattr(self, key) == getattr(_DEFAULT, key)]
+        later: tuple[str, ...] = "max_missing", "min_flow_fraction", "max_range", "rest"
+        later += "blackout_fall", "blackout_hold"
+        unused = [x for x in later if getattr(self, x) == MeshConfig.model_fields[x].default]
         return self.model_dump(exclude_none=True, exclude={*exclude, *unused})
 
     def settings(self) -> Settings:
         return Settings(**{field.name: getattr(self, field.name) for field in fields(Settings)})
+
+    def thresholds(self) -> Thresholds:
+        return Thresholds._make(getattr(self, key) for key in Thresholds._fields)

@@ -40,6 +40,7 @@ class OutstationConfig(fields.ServerTlsKeys):
     )
     common_address: CommonAddress = 1
     first_ioa: Annotated[int, Field(ge=1, le=(1 << 24) - 100)] = 1
+    blackout: bool = False  # serve its points before there has been one
 
     def allows(self, host: str) -> bool:
         address = ip_address(host.partition("%")[0])
@@ -123,6 +124,7 @@ class NodeOptions(Measured):
     disclose: bool = False
     share_flows: bool = False
     far_ends: FarEnds = Field(default_factory=list)
+    passive_buses: list[fields.BusName] = Field(default_factory=list)
     on_alarm: list[fields.Argument] = Field(default_factory=list)
     on_alarm_timeout: fields.Seconds = 10.0
     alarm_file: FilePath | None = None

@@ -6,6 +6,7 @@ import logging
 import socket
 from collections.abc import AsyncIterator, Callable
 from contextlib import ExitStack, asynccontextmanager
+from typing import cast
 
 from node.errors import cause_of
 from node.network.tls import SHUTDOWN_SECONDS, ServerTls
@@ -17,6 +18,22 @@ log = logging.getLogger(__name__)
 MAX_HANDSHAKES = 16
 HANDSHAKE_SECONDS = 10.0
 _PAUSE_SECONDS = 0.5
+
+
+class _Doorway(asyncio.Protocol):
+    """Hands a connection on only if its certificate still holds, and before any of its data."""
+
+    def __init__(self, tls: ServerTls, new_protocol: Callable[[], asyncio.Protocol]) -> None:
+        self._tls, self._new_protocol = tls, new_protocol
+        self.has_refused = False
+
+    def connection_made(self, transport: asyncio.BaseTransport) -> None:
+        if self._tls.still_trusts(transport.get_extra_info("ssl_object")):
+            transport.set_protocol(protocol := self._new_protocol())
+            protocol.connection_made(transport)
+        else:
+            self.has_refused = True
+            cast(asyncio.Transport, transport).abort()
 
 
 class Listener:
@@ -78,9 +95,10 @@ class Listener:
                 await connect(self._new_protocol, connection)
                 return
             tls.admitted.add(connection)
+            doorway = _Doorway(tls, self._new_protocol)
             async with asyncio.timeout(HANDSHAKE_SECONDS):
                 await connect(
-                    self._new_protocol,
+                    lambda: doorway,
                     connection,
                     ssl=tls.context,
                     ssl_shutdown_timeout=SHUTDOWN_SECONDS,
@@ -90,7 +108,10 @@ class Listener:
         except OSError as error:
             self._note_failure(host, cause_of(error).removeprefix("TLS: "))
         else:
-            self._failures.note(None, clock.now())
+            if doorway.has_refused:
+                self._note_failure(host, "it resumed a session whose certificate has expired")
+            else:
+                self._failures.note(None, clock.now())
 
     def _note_failure(self, host: str, cause: str) -> None:
         if self._tls:

@@ -4,6 +4,7 @@ import contextlib
 import re
 import socket
 import ssl
+import time
 import warnings
 from datetime import datetime
 from pathlib import Path
@@ -55,6 +56,16 @@ class ServerTls:
         context.num_tickets = 0
         self.admitted: WeakSet[socket.socket] = WeakSet()
         self._trusted = trusted_by(files)
+        self._authorities_end = ends_in(files.ca_file) if files.ca_file else []
+
+    def still_trusts(self, connection: ssl.SSLObject) -> bool:
+        """TLS 1.2 can resume by a session's id, which Python has no way to turn off."""
+        if not (connection.session_reused and (certificate := connection.getpeercert())):
+            return True
+        session, now = connection.session, time.time()
+        began = session.time if session else 0
+        has_lapsed = any(began <= each.timestamp() < now for each in self._authorities_end)
+        return not has_lapsed and now <= ssl.cert_time_to_seconds(str(certificate["notAfter"]))
 
     def renew(self, fresh: "ServerTls") -> None:
         """If someone is trusted no longer, every client has to show its certificate again."""
@@ -63,6 +74,7 @@ class ServerTls:
                 with contextlib.suppress(OSError):
                     connection.shutdown(socket.SHUT_RDWR)
         self.context, self._trusted = fresh.context, fresh._trusted
+        self._authorities_end = fresh._authorities_end
 
 
 def trusted_by(files: TlsFiles) -> frozenset[bytes] | None:

@@ -18,7 +18,7 @@ _FORMAT = 1
 _KEYS = (
     "name", "r_cf", "r_cf_stderr", "total_mw", "nodes", "exact", "partial", "alarm",
     "alarm_causes", "stress", "max_loading", "healthy", "stood_in", "r_cf_range", "stress_range",
-    "alarm_since",
+    "alarm_since", "alarm_rang", "blackout",
 )  # fmt: skip
 _RECORD_START = b'{"format"'
 # With ten disputes and the largest verdict, all of whose names need escapes.

@@ -25,13 +25,14 @@ log = logging.getLogger(__name__)
 
 MAX_MASTERS = 8
 _LARGEST_FLOAT = 3e38
+_BLACKOUT_POINTS = 10  # from first_ioa
 # Controls, set points, clock synchronisation and reset. Other types are answered as unknown.
 _COMMANDS = {*range(45, 52), *range(58, 65), 103, 105}
 
 Served = tuple[int, float | bool, tuple[str, ...]]
 
 
-def points_of(status: Status, first_ioa: int) -> list[Served]:
+def points_of(status: Status, first_ioa: int, with_blackout: bool = False) -> list[Served]:
     """`healthy` is never flagged, since it is what says that the others are."""
     is_wrong = status["partial"] or status.get("doubt") in (Doubt.DISPUTED, Doubt.OVERCOUNTED)
     doubt = () if status["healthy"] else ("invalid",) if is_wrong else ("not topical",)
@@ -45,13 +46,19 @@ def points_of(status: Status, first_ioa: int) -> list[Served]:
     if watches_margin and not status["lookahead"]:
         alarm_doubt = alarm_doubt or ("not topical",)
     has_threshold = status["threshold"] is not None or status["stress_threshold"] is not None
-    can_alarm = watches_margin or has_threshold
+    can_alarm = watches_margin or has_threshold or with_blackout or status["alarm"]
     points.append((status["alarm"], alarm_doubt if can_alarm else ("invalid",)))
     points.append((status["healthy"], ()))
     # Without either, a master sees the six points that it was set up for, and no others.
     if watches_margin or status.get("lookouts"):
         points += _looking_ahead(status["lookahead"])
-    return [(first_ioa + i, *point) for i, point in enumerate(points)]
+    served = [(first_ioa + i, *point) for i, point in enumerate(points)]
+    if with_blackout:
+        event, at = status.get("blackout"), first_ioa + _BLACKOUT_POINTS
+        quality = ("not topical",) * bool(doubt) if event else doubt
+        lost_mw = min(event["lost_mw"], _LARGEST_FLOAT) if event else 0.0
+        served += [(at, event is not None, quality), (at + 1, lost_mw, quality)]
+    return served
 
 
 def _looking_ahead(ahead: Analysis | None) -> list[tuple[float | bool, tuple[str, ...]]]:
@@ -66,6 +73,7 @@ class Outstation:
         self._config = config
         self._status = status
         self._news: dict[Iec104Link, asyncio.Event] = {}
+        self._serves_blackout = config.blackout
         self._refusals = StateLog(log, "")
 
     def tell_masters(self) -> None:
@@ -107,7 +115,9 @@ class Outstation:
             del self._news[link]
 
     def _points(self) -> list[Served]:
-        return points_of(self._status(), self._config.first_ioa)
+        status = self._status()
+        self._serves_blackout |= status.get("blackout") is not None
+        return points_of(status, self._config.first_ioa, self._serves_blackout)
 
     async def _report_changes(self, link: Iec104Link, turn: asyncio.Lock) -> None:
         """A slow master gets the latest values, not a queue of old ones."""

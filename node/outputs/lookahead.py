@@ -53,7 +53,13 @@ def lookout_warnings(engine: Engine, threshold: float | None, now: float) -> Ite
         if each["state"] == "lost":
             yield f"the lookout at {each['node']!r} is lost; {effect}"
         elif each["state"] == "unsure":
-            yield f"the lookout at {each['node']!r} gives no margin, as lookouts explains; {effect}"
+            yield f"the lookout at {each['node']!r} gives no margin; {effect}"
+    if both := engine.surveyor and engine.surveyor.board.disagreeing(now):
+        gloomy, hopeful = both
+        yield (
+            f"the lookouts disagree: that at {gloomy!r} finds a lower margin than that at "
+            f"{hopeful!r}, and counts; compare their models"
+        )
     has_waited = engine.ticks * min(engine.settings.tick, 1) > _PATIENCE
     if threshold is not None and not lookouts and has_waited:
         yield "margin_threshold is set, but no lookout is heard; run `gridfly lookout` at some node"

@@ -10,7 +10,8 @@ from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metri
 from prometheus_client.registry import Collector
 
 from node.outputs.lookahead import moved_mw, worst_loss_mw
-from node.outputs.status_keys import DisputeStatus, Status
+from node.outputs.status_keys import BlackoutStatus, DisputeStatus, Status
+from protocol.alarm.watch import CAUSES
 from protocol.engine import State
 from protocol.health import Doubt
 
@@ -60,9 +61,11 @@ class _Snapshot(Collector):
             ("exact", "1 if R_CF is exact, not estimated.", status["exact"]),
             ("partial", "1 if nodes or readings are missing from it.", status["partial"]),
             ("healthy", "1 if it is whole and current.", status["healthy"]),
-            ("alarm", "1 while the threshold alarm is raised.", status["alarm"]),
+            ("alarm", "1 while the alarm is raised.", status["alarm"]),
             ("alarm_held", "1 while it could not clear.", bool(status.get("alarm_held_by"))),
             ("alarm_start_time_seconds", "When it began.", _seconds(status.get("alarm_since"))),
+            ("alarm_ring_time_seconds", "When it last rang.", _seconds(status.get("alarm_rang"))),
+            *_of_blackout(status.get("blackout")),
             ("threshold", "The alarm's threshold.", status["threshold"]),
             ("stress_threshold", "Its threshold on stress.", status["stress_threshold"]),
             ("warnings", "The number of warnings in status.", len(status["warnings"])),
@@ -85,6 +88,15 @@ class _Snapshot(Collector):
         yield drops
 
 
+def _of_blackout(event: BlackoutStatus | None) -> Iterator[tuple[str, str, float | None]]:
+    yield "blackout", "1 while much power is lost, or the grid has parted.", event is not None
+    if event:
+        yield "blackout_lost_watts", "The most that was lost.", _watts(event["lost_mw"])
+        yield "blackout_lost_ratio", "The same as a share.", event["lost_share"]
+        yield "blackout_cut_off_watts", "What runs on in islands.", _watts(event["cut_off_mw"])
+        yield "blackout_start_time_seconds", "When it began.", _seconds(event["since"])
+
+
 def _labelled(status: Status) -> Iterator[Metric]:
     quality, ahead = status["local"]["source"]["quality"], status.get("lookahead")
     rows: Iterable[Sequence[Any]]
@@ -92,7 +104,7 @@ def _labelled(status: Status) -> Iterator[Metric]:
     yield _gauge("state", "1 for the present state.", ["state"], rows)
     rows = ((each, each == quality) for each in ("good", "held", "none"))
     yield _gauge("source_quality", "1 for the present quality.", ["quality"], rows)
-    rows = ((each, each in status["alarm_causes"]) for each in ("r_cf", "stress", "margin"))
+    rows = ((each, each in status["alarm_causes"]) for each in CAUSES)
     yield _gauge("alarm_cause", "1 if this indicator holds the alarm up.", ["indicator"], rows)
     ranked = enumerate(status["most_loaded"], 1)
     rows = ((str(rank), x["node"], x["line"], x["loading"]) for rank, x in ranked)

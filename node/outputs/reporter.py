@@ -3,17 +3,18 @@
 import logging
 import math
 from collections.abc import Callable
-from datetime import UTC, datetime
+from datetime import UTC, datetime, timedelta
 from pathlib import Path
 
 from node.config.node import NodeConfig
 from node.outputs.alarm_command import AlarmCommand
-from node.outputs.alarm_record import MARGIN, SUMS
+from node.outputs.alarm_record import MARGIN, SUMS, AlarmRecord
 from node.outputs.history import History
 from node.outputs.lookahead import lookahead_of
-from node.outputs.status_keys import Status
-from protocol.alarm.states import Alarm
-from protocol.alarm.watch import MarginWatch, Watch
+from node.outputs.sentences import causes_in_words
+from node.outputs.status_keys import BlackoutStatus, Status
+from node.system import clock
+from protocol.alarm.watch import Alarm, Watch
 from protocol.engine import Engine
 from protocol.events import Settled
 from protocol.settings import traits_of
@@ -58,12 +59,11 @@ class Reporter:
     def __init__(
         self, config: NodeConfig, engine: Engine, folder: Path, status: Callable[[], Status]
     ) -> None:
-        mesh = config.mesh
-        self.alarm = Alarm(mesh.threshold, mesh.hysteresis, stress_threshold=mesh.stress_threshold)
+        self.alarm = Alarm(**config.mesh.thresholds()._asdict())
         self.watch = Watch(engine, self.alarm)
-        self._margin = MarginWatch(engine)
-        self._margin.configure(mesh.margin_threshold, mesh.hysteresis)
-        self.alarm_since: str | None = None  # UTC
+        self.alarm_since: str | None = None  # UTC, as is the next
+        self.alarm_rang: str | None = None
+        self._blackout_began = -math.inf, ""
         self.history = History()
         self.alarm_command = AlarmCommand(folder)
         self._config = config
@@ -76,16 +76,28 @@ class Reporter:
 
     @property
     def raised(self) -> bool:
-        """`alarm` is only the part that rests on R_CF and stress."""
-        return bool(self._raised_parts())
+        return self.alarm.raised
 
     @property
     def causes(self) -> list[str]:
-        return [*self.alarm.causes, *[MARGIN] * self._margin.alarm.raised]
+        return list(self.alarm.causes)
 
     @property
     def held_by(self) -> str | None:
-        return self.watch.held_by or self._margin.held_by
+        return self.watch.held_by
+
+    def blackout(self) -> BlackoutStatus | None:
+        if not (event := self.watch.blackout):
+            return None
+        if self._blackout_began[0] != event.began:
+            self._blackout_began = event.began, _utc(ago=clock.now() - event.began)
+        return {
+            "since": self._blackout_began[1],
+            "lost_mw": round(event.lost_mw, 1),
+            "lost_share": round(event.lost_share, 4),
+            "cut_off_mw": round(event.cut_off_mw, 1),
+            "measure": "transfer" if event.transfer_mw else "line flows",
+        }
 
     def problems(self) -> list[str]:
         command, held_by = self.alarm_command, self.held_by
@@ -95,21 +107,15 @@ class Reporter:
 
     def resume(self) -> None:
         record = self.alarm_command.restore(self._config)
-        parts = (record.parts or (SUMS, MARGIN)) if record.raised else ()
-        margin = self._margin.alarm
-        margin.raised = MARGIN in parts and margin.threshold is not None
-        # If its threshold has gone meanwhile, the first result clears the alarm, and says so.
-        self.alarm.raised = SUMS in parts or (record.raised and not margin.raised)
-        self.alarm_since = record.since
-        self.watch.seen_bad = record.seen_bad
+        self.watch.restore(record.notes(), record.blackout, clock.now())
+        self._engine.ends.recall(record.lines)
+        self.alarm_since, self.alarm_rang = record.since, record.rang
         if self.raised:
             log.warning("the alarm is still raised from before this start")
 
     def reconfigure(self, config: NodeConfig, now: float) -> None:
         self._config = config
-        self.alarm.threshold, self.alarm.hysteresis = config.mesh.threshold, config.mesh.hysteresis
-        self.alarm.stress_threshold = config.mesh.stress_threshold
-        self._margin.configure(config.mesh.margin_threshold, config.mesh.hysteresis)
+        vars(self.alarm).update(config.mesh.thresholds()._asdict())
         self.review(now)
 
     def note(self, result: Settled, now: float) -> None:
@@ -128,36 +134,43 @@ class Reporter:
             if self._for_history.passes(result, now, urgent, ahead["margin"] if ahead else None):
                 self.history.add(self._config.history, self._status())
 
-    def _raised_parts(self) -> tuple[str, ...]:
-        return (SUMS,) * self.alarm.raised + (MARGIN,) * self._margin.alarm.raised
-
     def _judge_alarm(self, now: float) -> bool:
         was_raised = self.raised
-        with_news = [each.alarm for each in (self.watch, self._margin) if each.review(now)]
-        # One part's clear is no news while the other stands.
-        if not any(each.raised == self.raised for each in with_news):
-            return False
-        again = was_raised and self.raised
+        if rings := self.watch.review(now):
+            self._ring(was_raised and self.raised, now)
+        self.alarm_command.keep(self._config, self._for_disk())
+        return rings
+
+    def _ring(self, again: bool, now: float) -> None:
+        self.alarm_rang = _utc() if self.raised else None
         if not again:
-            began = datetime.now(UTC).isoformat(timespec="seconds")
-            self.alarm_since = began if self.raised else None
-        news = f"ALARM raised {'again ' * again}by {self._causes_in_words()}"
+            self.alarm_since = self.alarm_rang
+        causes = causes_in_words(self.causes, self.watch.levels(), self.blackout())
+        news = f"ALARM raised {'again ' * again}by {causes}" if self.raised else "alarm cleared"
         status, result = {**self._status(), "again": again}, self._engine.result
         figures = [_describe(result)] if result else []
         if ahead := lookahead_of(self._engine, now):
             figures.append(f"margin {ahead['margin']:.1%}")
-        log.warning("%s: %s", news if self.raised else "alarm cleared", ", ".join(figures))
-        self.alarm_command.fire(self._config, status, self.watch.seen_bad, self._raised_parts())
-        return True
+        log.warning("%s: %s", news, ", ".join(figures))
+        self.alarm_command.fire(self._config, status, record=self._for_disk())
 
-    def _causes_in_words(self) -> str:
-        mesh = self._config.mesh
-        words = {
-            "r_cf": f"R_CF under {mesh.threshold}",
-            "stress": f"stress over {mesh.stress_threshold}",
-            MARGIN: f"margin under {mesh.margin_threshold}",
-        }
-        return " and ".join(words[cause] for cause in self.causes)
+    def _for_disk(self) -> AlarmRecord:
+        watch, notes = self.watch, self.watch.notes()
+        parts = (SUMS,) * bool(notes.keys() - {MARGIN}) + (MARGIN,) * (MARGIN in notes)
+        return AlarmRecord(
+            self.raised,
+            since=self.alarm_since,
+            seen_bad=watch.seen_bad,
+            parts=parts or None,
+            causes=notes,
+            blackout=watch.blackout,
+            rang=self.alarm_rang,
+            lines=self._engine.ends.memory(),
+        )
+
+
+def _utc(ago: float = 0) -> str:
+    return (datetime.now(UTC) - timedelta(seconds=ago)).isoformat(timespec="seconds")
 
 
 def _describe(result: Settled) -> str:

@@ -1,8 +1,8 @@
-"""A margin, its outages and its relief in an operator's words, for the terminal and the pages."""
+"""Margins, outages, relief and blackouts in an operator's words, for the terminal and pages."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 
-from node.outputs.status_keys import EndStatus, Reply
+from node.outputs.status_keys import BlackoutStatus, EndStatus, Reply
 from protocol.survey.verdict import Analysis, Contingency, Redispatch
 
 _NAMED = 4
@@ -53,18 +53,40 @@ def relief_in_words(relief: Sequence[Redispatch]) -> str:
     return "; ".join(f"{step} at {_listed(moves, None)}" for step, moves in steps.items() if moves)
 
 
+def blackout_in_words(event: BlackoutStatus) -> str:
+    what = "the power carried" if event["measure"] == "transfer" else "the sum of line flows"
+    lost = f"{what} fell by {_mw(event['lost_mw'])}, or {event['lost_share']:.0%}"
+    if not event["cut_off_mw"]:
+        return lost
+    parted = f"the grid has parted, with {_mw(event['cut_off_mw'])} cut off"
+    return parted + f", and {lost}" * (event["lost_share"] >= 0.01)
+
+
+def causes_in_words(
+    causes: Sequence[str], levels: Mapping[str, float], blackout: BlackoutStatus | None
+) -> str:
+    """For the log."""
+    sides = {"r_cf": "R_CF under", "stress": "stress over", "margin": "margin under"}
+    words = [f"{sides[x]} {levels.get(x, 'its threshold')}" for x in causes if x in sides]
+    return " and ".join(
+        words + ([f"a blackout ({blackout_in_words(blackout)})"] if blackout else [])
+    )
+
+
 def end_in_words(end: EndStatus) -> str:
     """Of a disputed line."""
     who, does = end["node"] or "one end", "takes in" if end["flow_mw"] < 0 else "sends"
     return f"{who} {does} {abs(end['flow_mw']):.1f} MW, limit {end['limit_mw']:.0f}"
 
 
-def for_a_page(ahead: Analysis) -> Reply:
+def for_a_page(ahead: Analysis, after_blackout: bool = False) -> Reply:
     margin = ahead["margin"] or 0
     # A small share keeps a decimal, so that a fatal margin does not read as 0.
     size = f"{abs(margin):.{1 if abs(margin) < 0.1 else 0}%}"
     outages = [f"I{outage_in_words(each)[1:]}." for each in ahead["outages"]]
     threat = f"No single outage would cause a blackout until all flows have grown by {size}."
+    if after_blackout:
+        threat = f"The blackout stands. What is left bears one outage until it has grown by {size}."
     if margin < 0:
         threat = outages.pop(0) if outages else "One outage would cause a blackout."
     elif ahead["nearest"]:

@@ -15,11 +15,11 @@ from node.outputs.lookahead import lookahead_of, lookouts_of
 from node.outputs.reporter import Reporter
 from node.outputs.status_keys import DisputeStatus, EndStatus, LineStatus, Status
 from node.readings.sampler import Sampler
-from protocol.alarm.states import Alarm
+from protocol.alarm.watch import Alarm
 from protocol.engine import Engine
 from protocol.errors import Drop
 from protocol.events import Settled
-from protocol.health import doubt_of, is_partial, missing_nodes
+from protocol.health import doubt_of, is_changing, is_partial, missing_nodes
 from protocol.link.freshness import run_of
 from protocol.link.neighbours import PATIENCE, Neighbour
 from protocol.result.uncertainty import Dispute
@@ -78,10 +78,15 @@ def snapshot(daemon: Parts, now: float) -> Status:
         "alarm": daemon.reporter.raised,
         "alarm_causes": daemon.reporter.causes,
         "alarm_since": daemon.reporter.alarm_since,
+        "alarm_rang": daemon.reporter.alarm_rang,
+        "alarm_levels": daemon.reporter.watch.levels(),
         "alarm_held_by": daemon.reporter.held_by,
+        "alarm_clears_when": daemon.reporter.watch.clears_when,
+        "blackout": daemon.reporter.blackout(),
         "threshold": daemon.alarm.threshold,
         "stress_threshold": daemon.alarm.stress_threshold,
         "margin_threshold": daemon.config.mesh.margin_threshold,
+        "changing": is_changing(engine),
         "partial": is_partial(engine),
         "healthy": doubt is None,
         "doubt": str(doubt) if doubt else None,

@@ -43,6 +43,14 @@ class LookoutStatus(TypedDict):
     problems: list[str]
 
 
+class BlackoutStatus(TypedDict):
+    since: str
+    lost_mw: float
+    lost_share: float
+    cut_off_mw: float
+    measure: Literal["transfer", "line flows"]
+
+
 class LineStatus(TypedDict):
     id: str
     flow_mw: float
@@ -121,10 +129,15 @@ class Status(TypedDict):
     alarm: bool
     alarm_causes: list[str]
     alarm_since: str | None
+    alarm_rang: str | None
+    alarm_levels: dict[str, float]
     alarm_held_by: str | None
+    alarm_clears_when: list[str]
+    blackout: BlackoutStatus | None
     threshold: float | None
     stress_threshold: float | None
     margin_threshold: float | None
+    changing: bool
     partial: bool
     healthy: bool
     doubt: str | None

@@ -6,6 +6,7 @@ from node.network.addresses import format_address
 from protocol.engine import Engine, State
 from protocol.health import is_cut_off
 from protocol.link.piggyback import HAS_BUSES, KNOWS_YOU, SPARE
+from protocol.settings import Thresholds
 
 _SHOWN = 3
 
@@ -60,6 +61,17 @@ def count_warnings(engine: Engine, name: str) -> Iterator[str]:
         yield f"expected_nodes is {expected} here, and {listed} at other nodes; give all the same"
 
 
+def threshold_warnings(engine: Engine, strictest: Thresholds) -> Iterator[str]:
+    own, found = engine.station.thresholds, engine.result and engine.result.estimate
+    others = [strictest, *sorted(filter(None, engine.station.their_thresholds), key=repr)]
+    for at, key in enumerate(Thresholds._fields):
+        if differing := [each[at] for each in others if each[at] != own[at]]:
+            here, there = ("not set" if x is None else f"{x:g}" for x in (own[at], differing[0]))
+            yield f"{key} is {here} here, and {there} at other nodes; the stricter counts"
+    if found and found.thresholds and set(others) == {own}:
+        yield "some nodes have laxer thresholds than this one; the stricter counts"
+
+
 def far_end_warnings(engine: Engine, borrowed: Sequence[str]) -> Iterator[str]:
     ends, found = engine.ends, engine.result and engine.result.estimate
     for line in borrowed[:_SHOWN]:
@@ -67,6 +79,9 @@ def far_end_warnings(engine: Engine, borrowed: Sequence[str]) -> Iterator[str]:
     disputed = [pair.far_end for pair in ends.pairs.values() if pair.disputed]
     for far in disputed[:_SHOWN]:
         yield f"line {far.id!r} is disputed: {far.node!r} meters it differently; check both meters"
+    for pair in [x for x in ends.pairs.values() if x.lower_limit and not x.disputed][:_SHOWN]:
+        line, there = pair.far_end.id, pair.far_end.node
+        yield f"line {line!r} has another limit at {there!r}; the lower counts; check both"
     if found and not disputed:
         if found.doubts.disputed:
             yield "disputed: the two ends of a line disagree; see disputed and r_cf_range"

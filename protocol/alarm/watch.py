@@ -1,137 +1,398 @@
 """What an engine's results and verdicts mean for the alarm. The daemon and simulator run this."""
 
-from typing import NamedTuple
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass, field, replace
+from typing import TYPE_CHECKING, NamedTuple
 
-from protocol.alarm.states import Alarm, Damper, Finding, Levels
+from protocol.alarm.blackout import Blackout, BlackoutDetector
+from protocol.alarm.evidence import Coverage, Evidence, EvidenceNote, Obstacle
+from protocol.alarm.states import AlarmState, Latch, Observation, Sign
 from protocol.engine import Engine, State
+from protocol.events import Settled
 from protocol.health import is_covered, is_small
 from protocol.result.estimate import Estimate
 from protocol.result.uncertainty import SumBounds
-from protocol.settings import traits_of
+from protocol.settings import Thresholds, traits_of
+
+if TYPE_CHECKING:
+    from protocol.survey.board import DatedVerdict
+
+R_CF, STRESS, MARGIN, BLACKOUT = CAUSES = "r_cf", "stress", "margin", "blackout"
+# An estimate must be this many standard errors past a level, before that is believed to be no luck.
+_SIGMAS = 3
+# Ticks by which two results' bounds on the age of one reading can differ.
+_AGE_SLACK = 2
+_DEFAULT = Thresholds()
 
 
-class Coverage(NamedTuple):
-    nodes: int
-    roster: int | None
+@dataclass
+class Alarm:
+    """This node's settings, and what it shows."""
+
+    threshold: float | None
+    hysteresis: float
+    raised: bool = False
+    stress_threshold: float | None = None
+    causes: tuple[str, ...] = ()  # empty while raised if they are from before a restart, and lost
+    margin_threshold: float | None = None
+    blackout_fall: float = _DEFAULT.blackout_fall
+    blackout_hold: float = _DEFAULT.blackout_hold
+
+    @property
+    def thresholds(self) -> Thresholds:
+        return Thresholds._make(getattr(self, key) for key in Thresholds._fields)
+
+    def is_bad(self, levels: tuple[float | None, float | None]) -> bool:
+        """By R_CF and stress."""
+        pairs = zip((R_CF, STRESS), (levels[0], inverse(levels[1])), strict=True)
+        return any(x is not None and x < limits_of(cause, self.thresholds)[0] for cause, x in pairs)
+
+    def judge(self, r_cf: float | None, partial: bool, stress: float | None = None) -> bool:
+        """Take one bare result. True if the alarm was raised or cleared by it."""
+        from protocol.alarm.retired import Damper
+
+        return Damper(0).judge(self, r_cf, partial, 0, stress)
+
+
+def inverse(stress: float | None) -> float | None:
+    """Stress as a level, which is bad when low."""
+    return None if stress is None else 1 / stress if stress else math.inf
+
+
+def limits_of(cause: str, of: Thresholds) -> tuple[float, float]:
+    """The level under which it rises, and that at which it clears. Both are 0 if it is not set."""
+    if cause == BLACKOUT:
+        return (1 - of.blackout_fall, 1 - of.blackout_fall / 2) if of.blackout_fall < 1 else (0, 0)
+    level = {
+        R_CF: of.threshold,
+        STRESS: inverse(of.stress_threshold),
+        # The multiple of the present flows that the grid bears.
+        MARGIN: None if of.margin_threshold is None else 1 + of.margin_threshold,
+    }[cause] or 0.0
+    return level, level * (1 + of.hysteresis)
+
+
+class CauseNote(NamedTuple):
+    """What is stored with a raised cause, so that it outlives a restart."""
+
+    evidence: Evidence | None = None
+    thresholds: Thresholds | None = None  # by which it was raised; None if not known
+    told: float | None = None
+
+
+@dataclass
+class _Cause:
+    latch: Latch
+    note: EvidenceNote = field(default_factory=EvidenceNote)
+    thresholds: Thresholds | None = None  # by which it has been bad
+    coverage: Coverage | None = None  # of its latest figure
+    is_guessed: bool = False  # it is raised only since some cause was, before a restart
+
+
+class _Figure(NamedTuple):
+    level: float | None
+    suspected: float | None = None
+    noise: float = 1.0
 
 
 class Watch:
     def __init__(self, engine: Engine, alarm: Alarm) -> None:
         self.alarm = alarm
-        # What the last bad result covered. None if that is from before a restart, and not known.
-        self.seen_bad: Coverage | None = None
         self._engine = engine
         # Results that come one for each change are all news, and there may be no next one.
-        self._damper = Damper(engine.settings.tick if traits_of(engine.settings).streams else 0)
-        self._latest: Coverage | None = None
-        self._lost_since_bad = True
-        self._cause_is_unseen = False
-        self._harmless: object = None  # a result, and the thresholds by which it is
+        tick = engine.settings.tick if traits_of(engine.settings).streams else 0
+        self._causes = {name: _Cause(Latch(tick)) for name in CAUSES}
+        self._detector = BlackoutDetector(engine.settings)
+        self._reconfigured_at = self._lacking_at = -math.inf
+        self._good_at: dict[str, float] = {}  # each lookout's first good survey in this alarm
+        self._dissenters: set[str] = set()
+        engine.station.thresholds = alarm.thresholds
+        if alarm.raised:
+            self.restore(dict.fromkeys(alarm.causes or CAUSES[:3], CauseNote()), None, -math.inf)
+
+    @property
+    def thresholds(self) -> Thresholds:
+        """The strictest that any node is known to have."""
+        result, heard = self._engine.result, self._engine.station.differing_thresholds()
+        carried = result.estimate.thresholds if result else None
+        return self.alarm.thresholds.stricter(heard).stricter(carried)
+
+    @property
+    def blackout(self) -> Blackout | None:
+        return self._detector.event if self._causes[BLACKOUT].latch.raised else None
+
+    @property
+    def seen_bad(self) -> Coverage | None:
+        noted = (each.note.noted for each in self._causes.values())
+        return max((each.coverage for each in noted if each), key=lambda x: x.nodes, default=None)
 
     @property
     def held_by(self) -> str | None:
         """Why the alarm, if it is raised, could not clear even on a good value."""
-        if not self.alarm.raised:
-            return None
-        return self._damper.obstacle if self._engine.result else "there is no result yet"
-
-    def review(self, now: float) -> bool:
-        """True if the operator is to be told. Harmless if nothing has changed."""
-        if (result := self._engine.result) is None:
-            return False
-        found, was_raised = result.estimate, self.alarm.raised
-        judged = result, self.alarm.threshold, self.alarm.stress_threshold
-        if judged == self._harmless and not was_raised:
-            return False
-        coverage, latest = Coverage(round(found.nodes), found.roster), self._latest
-        self._lost_since_bad |= latest not in (None, coverage) and not self._grew(coverage)
-        self._latest = coverage
-        levels = _worse_ends(found, found.doubts.spread)
-        flaw = self._flaw(found)
-        if flaw and self._says_nothing(found):
-            self._damper.obstacle = "this node hears too little of the grid"
-            return False
-        is_bad = self.alarm.is_bad(levels)
-        # Once the grid has looked good without some station, a new danger does not acquit it.
-        is_unseen = was_raised and self._unseen(coverage) is not None
-        self._cause_is_unseen = is_unseen and (self._cause_is_unseen or not (is_bad or flaw))
-        if is_bad and not (self._cause_is_unseen or (flaw and was_raised)):
-            self.seen_bad, self._lost_since_bad = coverage, False
-        obstacle = flaw or self._unseen(coverage)
-        if found.doubts.unbounded:
-            obstacle = obstacle or "there is a dispute whose size is not known"
-        suspected = _worse_ends(found, found.doubts.suspected)
-        self._harmless = None if was_raised or is_bad or self.alarm.is_bad(suspected) else judged
-        finding = Finding(
-            levels,
-            whole=not flaw,
-            obstacle=obstacle,
-            suspected=suspected,
-            lacks_culprit=bool(self.seen_bad and coverage.nodes < self.seen_bad.nodes),
-            span=(result.at if result.began is None else result.began, result.at),
-        )
-        return self._damper.take(self.alarm, finding, now)
-
-    def _grew(self, coverage: Coverage) -> bool:
-        return self._latest is not None and coverage.nodes > self._latest.nodes
-
-    def _flaw(self, found: Estimate) -> str | None:
-        engine = self._engine
-        if engine.state == State.ISOLATED or not is_covered(engine):
-            return "the result is partial"
-        if found.is_overcounted(engine.settings.expected_nodes):
-            return "some station is counted twice, or expected_nodes is too low"
-        return "the result is late" if engine.method.late else None
-
-    def _says_nothing(self, found: Estimate) -> bool:
-        """A torn wave's nodes are a matter of chance, so it has to cover more than a fragment."""
-        engine = self._engine
-        is_alone = engine.state == State.ISOLATED and found.nodes < 1.5
-        is_minority = 2 * found.nodes <= engine.settings.expected_nodes
-        return is_alone or is_small(found.nodes, engine) or (found.torn and is_minority)
-
-    def _unseen(self, coverage: Coverage) -> str | None:
-        """max_missing allows for some nodes, but not for the one that may have been the cause."""
-        found = self._engine.result
-        if not (found and found.estimate.is_partial(self._engine.settings.expected_nodes)):
-            return None
-        if coverage == self.seen_bad or not self._lost_since_bad:
-            return None
-        return "a station that was counted while the grid was bad is unseen now"
-
-
-def _worse_ends(found: Estimate, spread: SumBounds) -> Levels:
-    of_r_cf, of_stress = found.ranges(spread)
-    return Levels(of_r_cf[0] if of_r_cf else None, of_stress[1] if of_stress else None)
-
-
-class MarginWatch:
-    """An alarm of its own, since a verdict and a result are in doubt at different times.
-
-    Its level is 1 + margin, the multiple of the present flows that the grid bears. Like R_CF,
-    that is positive, and bad when low, so the same hysteresis and damping serve.
-    """
-
-    def __init__(self, engine: Engine) -> None:
-        self.alarm = Alarm(None, 0)
-        self._board = engine.surveyor and engine.surveyor.board
-        self._damper = Damper(engine.settings.tick)
+        for name, cause in self._raised():
+            if cause.latch.obstacle:
+                return cause.latch.obstacle.why
+            if cause.latch.sign == Sign.BETWEEN:
+                return f"{self._target(name)} first"
+        return None
 
     @property
-    def held_by(self) -> str | None:
-        return self._damper.obstacle if self.alarm.raised else None
+    def clears_when(self) -> list[str]:
+        """All that must happen first."""
+        needs = []
+        for name, cause in self._raised():
+            if cause.latch.sign != Sign.GOOD and not cause.is_guessed:
+                needs.append(self._target(name))
+            if obstacle := cause.latch.obstacle:
+                needs.append(obstacle.remedy)
+        return list(dict.fromkeys(needs))
 
-    def configure(self, threshold: float | None, hysteresis: float) -> None:
-        self.alarm.threshold = None if threshold is None else 1 + threshold
-        self.alarm.hysteresis = hysteresis
+    def notes(self) -> dict[str, CauseNote]:
+        """For each cause that is raised."""
+        return {
+            name: CauseNote(noted and replace(noted, read_at=0), each.thresholds, each.latch.told)
+            for name, each in self._raised()
+            for noted in [each.note.noted]
+        }
+
+    def levels(self) -> dict[str, float]:
+        """For each cause that is shown, the threshold that it has passed."""
+        keys = dict(zip(CAUSES, (*Thresholds._fields[:3], "blackout_fall"), strict=True))
+        found = {x: getattr(self._causes[x].thresholds, keys[x], None) for x in self.alarm.causes}
+        return {name: level for name, level in found.items() if level is not None}
+
+    def restore(self, notes: dict[str, CauseNote], blackout: Blackout | None, now: float) -> None:
+        """Only what is read from now on can clear it."""
+        for name, (evidence, thresholds, told) in notes.items():
+            cause = self._causes[name]
+            cause.latch.state, cause.latch.told = AlarmState.RAISED, told
+            cause.latch.sign, cause.latch.obstacle = Sign.BAD, Obstacle.NO_RESULT
+            cause.note = EvidenceNote(evidence and replace(evidence, read_at=now))
+            cause.thresholds = thresholds
+            cause.is_guessed = thresholds is None and name not in self.alarm.causes
+        if blackout:
+            self._detector.begin(notes[BLACKOUT].told or 0, blackout)
+        self._show()
 
     def review(self, now: float) -> bool:
         """True if the operator is to be told. Harmless if nothing has changed."""
-        if self.alarm.threshold is None:
-            return self.alarm.raised and self.alarm.judge(None, partial=False)
-        notice = self._board and self._board.current(now)
-        if not notice or notice.verdict["margin"] is None:
-            self._damper.obstacle = "no lookout gives a margin"
+        engine, was_raised = self._engine, self.alarm.raised
+        if (own := self.alarm.thresholds) != engine.station.thresholds:
+            engine.station.thresholds, self._reconfigured_at = own, now
+        result, seen, flaw = engine.result, None, self._flaw()
+        rings: list[tuple[str, bool]] = []
+        if result and flaw != Obstacle.CUT_OFF:
+            seen = self._evidence_of(result)
+            rings += self._judge_result(result, seen, flaw, now)
+        else:
+            for cause in self._causes.values():
+                cause.latch.obstacle = flaw
+        rings.append((MARGIN, self._judge_verdicts(seen, flaw, now)))
+        self._show()
+        # One cause's end is no news while another stands.
+        has_rung = any(ring and self._causes[name].latch.raised for name, ring in rings)
+        return has_rung or (was_raised and not self.alarm.raised)
+
+    def _raised(self) -> Iterator[tuple[str, _Cause]]:
+        return (each for each in self._causes.items() if each[1].latch.raised)
+
+    def _show(self) -> None:
+        raised = dict(self._raised())
+        self.alarm.raised = bool(raised)
+        self.alarm.causes = tuple(name for name, each in raised.items() if not each.is_guessed)
+
+    def _flaw(self) -> Obstacle | None:
+        engine = self._engine
+        if engine.result is None:
+            return Obstacle.NO_RESULT
+        found, expected = engine.result.estimate, engine.settings.expected_nodes
+        if engine.state == State.ISOLATED or not is_covered(engine):
+            # A torn wave's nodes are a matter of chance, so it has to cover more than a fragment.
+            is_alone = engine.state == State.ISOLATED and found.nodes < 1.5
+            is_minority = found.torn and 2 * found.nodes <= expected
+            says_nothing = is_alone or is_minority or is_small(found.nodes, engine)
+            return Obstacle.CUT_OFF if says_nothing else Obstacle.PARTIAL
+        if found.is_overcounted(expected):
+            return Obstacle.OVERCOUNTED
+        return Obstacle.LATE if engine.method.late else None
+
+    def _evidence_of(self, result: Settled) -> Evidence:
+        found = result.estimate
+        # A node that is told to expect fewer than the others do must not miss nobody.
+        expected = max([self._engine.settings.expected_nodes, *(found.doubts.expected or ())])
+        coverage = Coverage(round(found.nodes), found.roster)
+        read_at = result.at if result.readings_from is None else result.readings_from
+        return Evidence(read_at, coverage, not found.is_partial(expected), found.unchecked)
+
+    def _judge_result(
+        self, result: Settled, seen: Evidence, flaw: Obstacle | None, now: float
+    ) -> Iterator[tuple[str, bool]]:
+        found = result.estimate
+        if not found.torn:
+            for _, cause in self._raised():
+                cause.note.follow(seen.coverage)
+        span = result.at if result.began is None else result.began, result.at
+        figures = {**_figures_of(found), BLACKOUT: _Figure(self._blackout_level(found, seen, now))}
+        for name, figure in figures.items():
+            yield name, self._take(name, figure, seen, span, flaw, now)
+        if flaw != Obstacle.LATE:
+            self._detector.note(found, seen, now)
+
+    def _blackout_level(self, found: Estimate, seen: Evidence, now: float) -> float:
+        detector, cause = self._detector, self._causes[BLACKOUT]
+        thresholds = self.thresholds.stricter(cause.thresholds)
+        if not (cause.latch.raised and detector.event):
+            level, event = detector.level(found, seen, thresholds.blackout_fall, now)
+            detector.begin(level, event)
+            return level
+        is_complete = not (self._flaw() or cause.note.coverage_lacks(seen) or found.doubts.disputed)
+        level = detector.follow(found, seen, thresholds.blackout_fall, is_complete, now)
+        has_expired = now - detector.event.fell_at > max(thresholds.blackout_hold, detector.window)
+        return math.inf if has_expired else level
+
+    def _judge_verdicts(self, seen: Evidence | None, flaw: Obstacle | None, now: float) -> bool:
+        cause, surveyor = self._causes[MARGIN], self._engine.surveyor
+        working = surveyor.board.working(now) if surveyor else []
+        if not (working or cause.latch.raised):
             return False
-        levels = Levels(1 + notice.verdict["margin"], None)
-        return self._damper.take(self.alarm, Finding(levels, True, None, (now, now)), now)
+        seen = seen or Evidence(now, Coverage(0, None), is_whole=False, unchecked=-1)
+        if flaw or cause.note.coverage_lacks(seen):
+            self._lacking_at = now  # so may a survey of this time
+        rises_under = limits_of(MARGIN, self.thresholds.stricter(cause.thresholds))[0]
+        bad = [each for each in working if 1 + each.margin < rises_under]
+        self._note_dissent(working, bad)
+        counting = bad or [x for x in working if x.began > self._lacking_at] or working
+        seen = replace(
+            seen,
+            read_at=max((each.began for each in counting), default=-math.inf),
+            lookouts=frozenset(map(self._lookout_of, counting)),
+            unread=min((each.verdict.get("unread", 0) for each in counting), default=0),
+        )
+        level = min((1 + each.margin for each in working), default=None)
+        return self._take(MARGIN, _Figure(level), seen, (now, now), flaw, now)
+
+    def _note_dissent(self, working: "list[DatedVerdict]", bad: "list[DatedVerdict]") -> None:
+        """A lookout that tells no model has another if it finds good what one still finds bad."""
+        noted = self._causes[MARGIN].note.noted
+        if noted is None:
+            self._good_at, self._dissenters = {}, set()
+        for each in working:
+            name = each.verdict["lookout"]
+            if each in bad:
+                self._good_at.pop(name, None)
+                self._dissenters.discard(name)
+            elif noted and self._good_at.get(name, math.inf) < noted.read_at:
+                self._dissenters.add(name)
+            elif noted and each.began > noted.read_at:
+                self._good_at.setdefault(name, each.began)
+
+    def _lookout_of(self, notice: "DatedVerdict") -> tuple[str, str]:
+        name, model = notice.verdict["lookout"], notice.verdict.get("model", "")
+        return name, model or name * (name in self._dissenters)
+
+    def _take(
+        self,
+        name: str,
+        figure: _Figure,
+        seen: Evidence,
+        span: tuple[float, float],
+        flaw: Obstacle | None,
+        now: float,
+    ) -> bool:
+        cause = self._causes[name]
+        if cause.thresholds and not flaw and self._may_relax(cause, seen):
+            cause.thresholds = None
+        thresholds = self.thresholds.stricter(cause.thresholds)
+        rises_under, clears_at = limits_of(name, thresholds)
+        if not (rises_under or cause.latch.raised):
+            return False
+        if rises_under and figure.level is None:
+            cause.latch.obstacle = Obstacle.NO_MARGIN if name == MARGIN else Obstacle.NO_FLOW
+            cause.thresholds = thresholds if cause.latch.raised and not cause.is_guessed else None
+            return False
+        raised = cause.latch.raised
+        observation = Observation(
+            math.inf if figure.level is None else figure.level,
+            rises_under,
+            clears_at,
+            span,
+            is_sure=name == MARGIN or not flaw,
+            obstacle=(flaw or self._obstacle(name, seen)) if raised and rises_under else None,
+            suspected=math.inf if figure.suspected is None else figure.suspected,
+            noise=figure.noise,
+            nodes=seen.coverage.nodes,
+        )
+        is_clearing = raised and not (observation.is_bad or observation.obstacle)
+        if is_clearing and name != BLACKOUT and self._may_be_a_blackout(now):
+            observation = observation._replace(obstacle=Obstacle.FALLING)
+        if not flaw and name in (R_CF, STRESS):
+            if cause.coverage not in (None, seen.coverage):  # another figure, and no worse grid
+                cause.latch.told = None
+            cause.coverage = seen.coverage
+        rings = cause.latch.take(observation, now)
+        if not cause.latch.raised:
+            cause.note, cause.thresholds, cause.is_guessed = EvidenceNote(), None, False
+            return rings
+        cause.thresholds = None if cause.is_guessed and not observation.is_bad else thresholds
+        if observation.is_bad:
+            cause.note.add(seen, is_covered=not flaw)
+            cause.is_guessed = False
+        elif not flaw:
+            cause.note.note_good(seen)
+        return rings
+
+    def _may_relax(self, cause: _Cause, seen: Evidence) -> bool:
+        """The thresholds that raised it hold until a complete result shows them gone."""
+        result = self._engine.result
+        if not (result and result.estimate.knows_thresholds) or cause.note.coverage_lacks(seen):
+            return False
+        return (result.at if result.began is None else result.began) >= self._reconfigured_at
+
+    def _obstacle(self, name: str, seen: Evidence) -> Obstacle | None:
+        assert self._engine.result
+        found, settings = self._engine.result.estimate, self._engine.settings
+        # Gossip's bound allows for the round's way through the mesh, which differs each time.
+        ticks = _AGE_SLACK if traits_of(settings).streams else settings.settle
+        slack = 0 if name == MARGIN else ticks * settings.tick
+        if shortfall := self._causes[name].note.shortfall(seen, slack):
+            return shortfall
+        if name == MARGIN and seen.read_at <= self._lacking_at:
+            return Obstacle.OLD_SURVEY
+        if found.doubts.unbounded:
+            return Obstacle.UNBOUNDED
+        if name in (MARGIN, BLACKOUT) and found.doubts.suspected != found.doubts.spread:
+            return Obstacle.PARTED
+        return None
+
+    def _may_be_a_blackout(self, now: float) -> bool:
+        """A figure that is good for want of power must wait until that is known."""
+        result, is_on = self._engine.result, self.thresholds.blackout_fall < 1
+        return bool(is_on and result and self._detector.is_falling(result.estimate, now))
+
+    def _target(self, name: str) -> str:
+        thresholds = self.thresholds.stricter(self._causes[name].thresholds)
+        level = limits_of(name, thresholds)[1]
+        if name == BLACKOUT:
+            hours = max(thresholds.blackout_hold, self._detector.window) / 3600
+            again = "the grid must be in one piece, and " * bool(
+                self.blackout and self.blackout.cut_off_mw
+            )
+            return (
+                f"{again}the power carried must be back at {level:.1%}, or {hours:.3g} h must pass"
+            )
+        if name == MARGIN:
+            return f"the margin must reach {100 * (level - 1):.4g}%"
+        if name == STRESS:
+            return f"stress must fall to {inverse(level):.4g}"
+        return f"R_CF must reach {level:.4g}"
+
+
+def _figures_of(found: Estimate) -> dict[str, _Figure]:
+    def worse_ends(spread: SumBounds) -> tuple[float | None, float | None]:
+        of_r_cf, of_stress = found.ranges(spread)
+        return of_r_cf[0] if of_r_cf else None, inverse(of_stress[1] if of_stress else None)
+
+    levels, suspected = worse_ends(found.doubts.spread), worse_ends(found.doubts.suspected)
+    noise = math.exp(_SIGMAS * (found.r_cf_stderr or 0) / found.r_cf) if found.r_cf else 1.0
+    return {R_CF: _Figure(levels[0], suspected[0], noise), STRESS: _Figure(levels[1], suspected[1])}

@@ -22,6 +22,7 @@ from protocol.link.freshness import run_of
 from protocol.link.link import Admission, Arrival, Link, RandomSource
 from protocol.link.neighbours import PATIENCE, Neighbour
 from protocol.metric import Contribution
+from protocol.settings import Thresholds
 
 # State that has stood alike for some hops around is not waiting for a lost datagram.
 _MENDED_CALM = 2 * HOP_CREDIT
@@ -142,6 +143,7 @@ class Gossip:
                 link.events.append(NeighbourChanged(neighbour.address, answering=False))
                 self._note_lost(neighbour, neighbour.heard_at or now, now)
         self._review_doubts(now)
+        self._mark_for_alarm(now)
         oldest = self.estimator.oldest()
         self._publisher.judge(oldest, self.awaiting_reading, now)
         self.settling.count_wait(elapsed)
@@ -180,6 +182,8 @@ class Gossip:
     def _start_round(self) -> None:
         self.awaiting_reading = True
         self._offered_as_spare = self._has_doubted = False
+        self._own_marks = 0
+        self._marked_thresholds: Thresholds | None = None
         self._has_reading = self._has_company = self._publisher.retracting = False
         self.estimator.start_round()
         self._distrust_neighbours()
@@ -200,6 +204,26 @@ class Gossip:
         if doubts:
             snapshot.marks |= mark.DOUBTED
             self._has_doubted = True
+
+    def _mark_for_alarm(self, now: float) -> None:
+        """A round that these hold an alarm up in is replaced once their cause has gone."""
+        station, snapshot = self._link.station, self.rounds.snapshot
+        silent = [x.address for x in self._partners if x.configured and x.silent]
+        marks = mark.DISCORD * bool(station.differing_thresholds())
+        for each in (*silent, *station.ends.unconfirmed(now)):
+            marks |= mark.unchecked_mark(each)
+        thresholds = self._marked_thresholds or station.thresholds
+        if self._own_marks & ~marks or thresholds != station.thresholds:
+            snapshot.want(now, now)
+        self._own_marks, self._marked_thresholds = self._own_marks | marks, thresholds
+        view = station.ends.view(now)
+        lines, fall = view.lines if view else None, thresholds.blackout_fall
+        if station.power.has_shed(lines, fall, now) or (self._has_reading and view is None):
+            marks |= mark.SHED
+        heard = (x.acquaintance for x in self._partners if x.answering and x.in_round)
+        if any(x.heard.thresholds is None if x.heard else x.has_had_it for x in heard):
+            marks |= mark.DISCORD | mark.SHED  # an earlier release, which sets none of these
+        snapshot.marks |= marks
 
     def _may_retract_for(self, contribution: Contribution | None) -> bool:
         """Otherwise the change would spoil a result that is on its way, or be overtaken."""

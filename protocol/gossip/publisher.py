@@ -10,7 +10,7 @@ from protocol.gossip.exchange import Exchange
 from protocol.gossip.partners import Partners
 from protocol.gossip.rounds import Rounds
 from protocol.gossip.settle import TerminationDetector
-from protocol.gossip.snapshot import DOUBTED, LACKING
+from protocol.gossip.snapshot import DISCORD, DOUBTED, LACKING, SHED, UNCHECKED
 from protocol.gossip.timing import Timing
 from protocol.link.frames import Kind
 from protocol.link.link import Link
@@ -117,9 +117,16 @@ class Publisher:
             if snapshot.marks & LACKING and not estimate.exact:  # too few to show in the count
                 estimate = replace(estimate, readings_missing=True)
             self._is_doubted = bool(snapshot.marks & DOUBTED)
-            estimate = replace(estimate, doubts=self._doubts())
-            readings_from = snapshot.began - snapshot.lag - self._transit()
-            self.result = Settled(estimate, rounds.firefly.round, since, readings_from)
+            estimate = replace(
+                estimate,
+                doubts=self._doubts(),
+                unchecked=snapshot.marks & UNCHECKED,
+                knows_thresholds=not snapshot.marks & DISCORD,
+                may_have_shed=bool(snapshot.marks & SHED),
+            )
+            began = snapshot.began
+            readings_from = began - snapshot.lag - self._transit()
+            self.result = Settled(estimate, rounds.firefly.round, since, readings_from, began)
             self._valid_at = self._last_known_valid(now)
             self.link.events.append(self.result)
 

@@ -1,6 +1,7 @@
 """What is known of the present round's readings, and the notes in which frames pass that on."""
 
 import math
+import zlib
 from typing import Any, NamedTuple
 
 from protocol.errors import BadFrame, Drop
@@ -15,11 +16,20 @@ STRICT = 1  # a dead node's samples could be doubled or incomplete, so all owner
 NOTELESS = 2  # some node sends no notes
 LACKING = 4  # a running node is left out
 DOUBTED = 64  # some node has a dispute that matters, or twins have changed places
-ROUND_MARKS = STRICT | NOTELESS | LACKING | DOUBTED
+DISCORD = 128  # two neighbours have other thresholds, or one does not tell its own
+SHED = 256  # some station's own transfer has fallen, or it cannot tell
+# One of these stands for each silent neighbour, and for each line that two meters do not confirm.
+_FIRST_UNCHECKED, _UNCHECKED_MARKS = 512, 23
+UNCHECKED = (_FIRST_UNCHECKED << _UNCHECKED_MARKS) - _FIRST_UNCHECKED
+ROUND_MARKS = STRICT | NOTELESS | LACKING | DOUBTED | DISCORD | SHED | UNCHECKED
 # Marks on the sender.
 ONLOOKER = 8  # it adds nothing to this round
 NEWCOMER = 16  # it has only just started, so its calm says nothing yet
 RETRACTING = 32  # it has changed its offer since the last result
+
+
+def unchecked_mark(what: object) -> int:
+    return _FIRST_UNCHECKED << zlib.crc32(repr(what).encode()) % _UNCHECKED_MARKS
 
 
 class Notes(NamedTuple):

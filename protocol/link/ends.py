@@ -3,9 +3,10 @@
 import math
 from collections import deque
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
+from protocol.link import pairing
 from protocol.link.fields import as_name
 from protocol.link.neighbours import Neighbour, NeighbourSession
 from protocol.link.pairing import FarEnd, flows_part, limits_part, line_key, station_key, stories_of
@@ -39,9 +40,9 @@ class FarEndReading(NamedTuple):
 
     @property
     def stands(self) -> bool:
-        """Its sender is still running, and still speaks for the station."""
+        """Its sender is still running, still speaks for the station, and still pairs with us."""
         heard = self.run.heard
-        is_in_charge = heard is not None and not heard.flags & SPARE
+        is_in_charge = heard is not None and heard.your_lines > 0 and not heard.flags & SPARE
         return is_in_charge and self.neighbour.answering and self.neighbour.acquaintance is self.run
 
 
@@ -54,6 +55,8 @@ class PairedLine:
     unknown_there: bool = False  # the far end tells of other lines, and not of this one
     # It stays while the ends cannot be compared: losing one does not prove the other right.
     disputed: bool = False
+    # The lower of the two limits, if they differed when both were last known. It stays likewise.
+    lower_limit: float | None = None
     parted: tuple[Line, Line] | None = None  # our end and theirs, when they last differed
     # Since when the far end knows of the dispute. A restart makes it forget.
     shared_since: float = -math.inf
@@ -69,9 +72,20 @@ class PairedLine:
             return False
         return self.word is not None and self.word.neighbour.acquaintance is not self._parted_with
 
+    def has_been_apart(self, seconds: float, now: float) -> bool:
+        return self._parted_since is not None and now - self._parted_since > seconds
+
+    def limited(self, line: Line) -> Line:
+        """A line bears no more than its weaker end."""
+        if self.lower_limit is None or line.limit_mw <= self.lower_limit:
+            return line
+        return replace(line, limit_mw=self.lower_limit)
+
     def compare(
         self, own: Line | None, word: FarEndReading | None, patience: float, now: float
     ) -> None:
+        if own and word and word.line:
+            self.lower_limit = pairing.lower_limit(own, word.line)
         if own is None or word is None or word.line is None:
             self.disputed |= word is not None and word.disputed
             self._agreed_since = None
@@ -119,6 +133,13 @@ class StationReading(NamedTuple):
     borrowed: tuple[str, ...]
 
 
+class LineMemory(NamedTuple):
+    """What only the far end could tell us again, so a restart must not lose it."""
+
+    disputed: bool
+    lower_limit: float | None
+
+
 class LineEnds:
     def __init__(self, tick: float) -> None:
         self.pairs: dict[str, PairedLine] = {}  # by our name for the line
@@ -131,6 +152,8 @@ class LineEnds:
         self._tick = tick
         self._max_age = math.inf
         self._patience = DISPUTE_SECONDS
+        self._poll = 0.0
+        self._is_superseded = False
         self._own: dict[str, MeterReading] = {}
         self._has_had_all = False
 
@@ -145,13 +168,25 @@ class LineEnds:
             self.shared_with.setdefault(pair.station, []).append(pair)
 
     def follow(self, max_age: float, poll: float) -> None:
-        """How the source is read. A far end that polls as we do needs two polls to catch up."""
+        """How a new source is read. A far end that polls as we do needs two polls to catch up."""
         self._max_age, self._patience = max_age, max(DISPUTE_SECONDS, 2 * poll)
+        self._poll, self._is_superseded = poll, True
+
+    def memory(self) -> dict[int, LineMemory]:
+        """By the line's key."""
+        pairs = (x for x in self.pairs.values() if x.disputed or x.lower_limit)
+        return {each.key: LineMemory(each.disputed, each.lower_limit) for each in pairs}
+
+    def recall(self, memory: Mapping[int, LineMemory]) -> None:
+        for pair in self.pairs.values():
+            pair.disputed, pair.lower_limit = memory.get(pair.key, (False, None))
 
     def measure(
         self, lines: Sequence[Line], taken_at: Mapping[str, float], whole: bool, now: float
     ) -> None:
         """After each read, with the lines that it gave. One without a time does not age."""
+        if self._is_superseded:  # what another source gave must not fill in for this one
+            self._own, self._has_had_all, self._is_superseded = {}, False, False
         self._own = {} if whole else {k: v._replace(held=True) for k, v in self._own.items()}
         self._own |= {line.id: MeterReading(line, taken_at.get(line.id)) for line in lines}
         self.has_failed = not whole
@@ -216,7 +251,7 @@ class LineEnds:
                 chosen.append(far)
                 borrowed.append(line_id)
             elif own:
-                chosen.append(own)
+                chosen.append(self._limited(own, now))
             else:
                 return None
         if not (self._has_had_all or 0 < self.lines_by_others <= len(chosen)):
@@ -255,6 +290,37 @@ class LineEnds:
             unbounded,
         )
 
+    def both_ends(self, pair: PairedLine, now: float) -> tuple[Line, Line] | None:
+        """Ours and theirs, if both are current."""
+        own, far = self._current(pair, now), self._far_line(pair, now)
+        return (own.line, far) if own and far else None
+
+    def is_contradicted(self, now: float) -> bool:
+        return any(x.disputed or (x.parted and self.both_ends(x, now)) for x in self.pairs.values())
+
+    def unchecked(self, now: float) -> int:
+        """A bit for each end that gives no value, so that the other could be wrong unnoticed.
+
+        A disputed line has none: if its dispute is ever forgotten, the bit is a new one.
+        """
+        bits = 0
+        for pair in self.pairs.values():
+            if not (pair.disputed or self._current(pair, now)):
+                bits |= pairing.unchecked_bit(pair.key, self._station)
+            if not (pair.disputed or self._far_line(pair, now)):
+                bits |= pairing.unchecked_bit(pair.key, pair.station)
+        return bits
+
+    def unconfirmed(self, now: float) -> list[int]:
+        """The keys of lines whose ends have failed, or differ for longer than polls explain."""
+        return [
+            pair.key
+            for pair in self.pairs.values()
+            if (pair.word and not pair.word.line)
+            or (self.has_failed and not self._current(pair, now))
+            or (not pair.disputed and pair.has_been_apart(2 * self._poll, now))
+        ]
+
     def has_lone_dispute(self, since: float, now: float) -> bool:
         """The far end may have counted itself after `since` with no word of it."""
         disputed = (pair for pair in self.pairs.values() if pair.disputed)
@@ -283,13 +349,24 @@ class LineEnds:
             return None
         return word
 
+    def _far_line(self, pair: PairedLine, now: float) -> Line | None:
+        word = self._word(pair, now)
+        return word.line if word and now - word.taken_at <= self._max_age else None
+
+    def _limited(self, own: MeterReading, now: float) -> MeterReading:
+        pair = self.pairs.get(own.line.id)
+        if not (pair and pair.lower_limit):
+            return own
+        both = self.both_ends(pair, now)
+        is_a_range = pair.disputed or (both and limits_part(*both))
+        return own if is_a_range else own._replace(line=pair.limited(own.line))
+
     def _borrow(self, line_id: str, now: float) -> MeterReading | None:
         pair = self.pairs.get(line_id)
-        word = self._word(pair, now) if pair and not pair.disputed else None
-        if not (pair and word and word.line) or now - word.taken_at > self._max_age:
+        if not (pair and pair.word) or pair.disputed or not (far := self._far_line(pair, now)):
             return None
-        line = Line(line_id, -word.line.flow_mw, word.line.limit_mw, pair.far_end.bus)
-        return MeterReading(line, word.taken_at)
+        line = Line(line_id, -far.flow_mw, far.limit_mw, pair.far_end.bus)
+        return MeterReading(pair.limited(line), pair.word.taken_at)
 
     def _compare(self, pairs: Iterable[PairedLine], now: float) -> None:
         for pair in pairs:

@@ -11,6 +11,9 @@ _SHARE_OF_FLOW, _SHARE_OF_LIMIT = 0.08, 0.02
 _LIMIT_FACTOR = 2
 # So that what two stations tell each other fits any frame without a payload.
 MAX_SHARED_LINES = 32
+# Closer limits are one limit, but for rounding and the moment of reading.
+_SAME_LIMIT = 0.98
+UNCHECKED_BITS = 1024
 
 
 @dataclass(frozen=True, slots=True)
@@ -46,6 +49,17 @@ def flows_part(one: Line, other: Line) -> bool:
 
 def limits_part(one: Line, other: Line) -> bool:
     return max(one.limit_mw, other.limit_mw) > _LIMIT_FACTOR * min(one.limit_mw, other.limit_mw)
+
+
+def lower_limit(one: Line, other: Line) -> float | None:
+    """None if the two ends have the same."""
+    lower, higher = sorted([one.limit_mw, other.limit_mw])
+    return lower if lower < _SAME_LIMIT * higher else None
+
+
+def unchecked_bit(key: int, station: int) -> int:
+    """Stands for that station's meter on the line with that key."""
+    return 1 << zlib.crc32(f"{key} {station}".encode()) % UNCHECKED_BITS
 
 
 def stories_of(own: Line, far: Line) -> list[Line]:

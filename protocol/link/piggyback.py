@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 from protocol.errors import Drop
 from protocol.link.fields import check_counts, fields, records, require
 from protocol.link.pairing import MAX_SHARED_LINES
+from protocol.settings import Thresholds
 
 DISCLOSES = 1  # the sender lets its name be carried
 SPARE = 2  # its twin counts for the station
@@ -22,6 +23,7 @@ MAX_INNER_LINES = 16
 MAX_MW = 1e12
 _SWAPPED = struct.Struct(">IddH")
 _INNER = struct.Struct(">IIff")
+_KEY = struct.Struct(">I")
 _INTRODUCTION_FIELDS = 7  # at least
 _AGE_STEPS_PER_SECOND = 10
 _NO_VALUE, _DISPUTED = 0x7FFF, 0x8000
@@ -45,6 +47,8 @@ class Introduction(NamedTuple):
     rank: int  # of two runs of one station, the lower counts
     rival: int | None  # the lowest rank of another run of the receiver's station that it hears
     inner: tuple[InnerLine, ...] = ()
+    thresholds: Thresholds | None = None  # None from an earlier release
+    passive: frozenset[int] = frozenset()  # its buses that have no load or plant
 
 
 class SharedReading(NamedTuple):
@@ -83,6 +87,18 @@ def parse_inner(packed: Any) -> tuple[InnerLine, ...]:
     return found
 
 
+def pack_keys(keys: Iterable[int]) -> bytes:
+    return b"".join(map(_KEY.pack, sorted(keys)))
+
+
+def parse_thresholds(packed: Any) -> Thresholds:
+    found = fields(packed, len(Thresholds._fields))
+    for value, default, lowest in zip(found, Thresholds(), (0, 0, -1, 0, 0, 0), strict=True):
+        is_number = type(value) in (int, float) and lowest <= value < math.inf
+        require(is_number or value is default is None, Drop.BAD_VALUE)
+    return Thresholds(*found)
+
+
 def pack(introduction: tuple[Any, ...] | None, swap: bytes) -> Any:
     return (introduction, swap) if introduction else swap
 
@@ -100,9 +116,13 @@ def _introduction(packed: Any) -> Introduction:
     found = Introduction(*fields(packed, _INTRODUCTION_FIELDS))
     check_counts(*found[:5])
     check_counts(found.rank, 0 if found.rival is None else found.rival, most=math.inf)
-    if found.flags & HAS_BUSES and len(packed) > _INTRODUCTION_FIELDS:
-        return found._replace(inner=parse_inner(packed[_INTRODUCTION_FIELDS]))
-    return found
+    inner, thresholds, passive = (*packed[_INTRODUCTION_FIELDS:], None, None, None)[:3]
+    if found.flags & HAS_BUSES and inner is not None:
+        found = found._replace(inner=parse_inner(inner))
+    if type(thresholds) is not tuple:
+        return found
+    keys = frozenset(key for (key,) in records(passive or b"", _KEY, 2 * MAX_INNER_LINES))
+    return found._replace(thresholds=parse_thresholds(thresholds), passive=keys)
 
 
 def _swap(packed: Any) -> tuple[SharedReading, ...]:

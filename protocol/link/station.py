@@ -1,15 +1,18 @@
 """This node as a station among others: introductions, twins, and the swap of shared lines."""
 
 import math
+from functools import reduce
 from typing import Any
 
 from protocol.link import piggyback
 from protocol.link.ends import LineEnds
 from protocol.link.neighbours import Neighbour, Neighbours
-from protocol.link.pairing import station_key
+from protocol.link.net_power import NetPower
+from protocol.link.pairing import flows_part, station_key
 from protocol.link.piggyback import DISCLOSES, KNOWS_YOU, SPARE, InnerLine, Introduction, Piggyback
+from protocol.metric import Line
 from protocol.result.uncertainty import NO_DOUBTS, Uncertainty
-from protocol.settings import Settings
+from protocol.settings import Settings, Thresholds
 
 _UNFIT, _JUNIOR = 1 << 63, 1 << 62
 _RUN_BITS = _JUNIOR - 1
@@ -75,6 +78,8 @@ class InnerLineReport:
 
     def __init__(self, ends: LineEnds, tick: float) -> None:
         self.are_shared = False
+        self.passive: frozenset[str] = frozenset()  # the buses with no load or plant, by the model
+        self.balanced = b""  # the keys of those whose meters bear that out
         self._ends, self._spacing = ends, _SPACING_TICKS * tick
         self._told: list[InnerLine] = []
         self._looked_at = -math.inf
@@ -85,7 +90,11 @@ class InnerLineReport:
             return b""
         if now - self._looked_at >= self._spacing and not self._ends.has_failed:
             self._looked_at = now
-            lines = [each.line for each in self._ends.current(now)[0] if each.line.to_bus]
+            own = [each.line for each in self._ends.current(now)[0]]
+            lines = [line for line in own if line.to_bus]
+            buses = self.passive & {bus for x in lines for bus in (x.bus, x.to_bus)}
+            balanced = (station_key(bus) for bus in buses if _is_balanced(bus, own))
+            self.balanced = piggyback.pack_keys(balanced)
             inner = sorted(
                 InnerLine(station_key(x.bus), station_key(x.to_bus), x.flow_mw, x.limit_mw)
                 for x in lines
@@ -94,6 +103,13 @@ class InnerLineReport:
                 self._told = inner
         fits = len(self._told) <= piggyback.MAX_INNER_LINES
         return piggyback.pack_inner(self._told) if fits else b""
+
+
+def _is_balanced(bus: str, lines: list[Line]) -> bool:
+    leaving = [x for x in lines if x.bus == bus] + [x.turned() for x in lines if x.to_bus == bus]
+    sent, taken = (sum(max(sign * x.flow_mw, 0) for x in leaving) for sign in (1, -1))
+    limit = min(x.limit_mw for x in leaving)
+    return not flows_part(Line("", sent, limit), Line("", -taken, limit))
 
 
 def _has_moved(told: InnerLine, now: InnerLine) -> bool:
@@ -106,6 +122,9 @@ class LocalStation:
         self.ends = LineEnds(tick)
         self.inner = InnerLineReport(self.ends, tick)
         self.twins = TwinElection(run)
+        self.power = NetPower(self.ends, tick)
+        self.thresholds = Thresholds()
+        self.their_thresholds: set[Thresholds | None] = set()  # of the neighbours that answer
         self._tick = tick
         self._expected: set[int] = set()  # by the neighbours that answer
 
@@ -113,8 +132,14 @@ class LocalStation:
         self.twins.review(neighbours)
         heard = [x.acquaintance.heard for x in neighbours if x.acquaintance.heard and x.answering]
         self._expected = {each.expected_nodes for each in heard}
+        self.their_thresholds = {each.thresholds for each in heard}
         if lines := max((each.your_lines for each in heard), default=0):
             self.ends.lines_by_others = lines
+
+    def differing_thresholds(self) -> Thresholds | None:
+        """The strictest of ours and the neighbours', unless they are all the same."""
+        others = self.their_thresholds - {self.thresholds, None}
+        return reduce(Thresholds.stricter, others, self.thresholds) if others else None
 
     def doubts(self, settings: Settings, name: str) -> Uncertainty:
         """Those that are not about lines. `name` is empty unless we disclose it."""
@@ -140,8 +165,8 @@ class LocalStation:
             twins.rank,
             twins.rival_of(neighbour),
         )
-        if shared and (inner := self.inner.packed(now)):
-            introduction += (inner,)
+        inner = self.inner.packed(now) if shared else b""
+        introduction += (inner, self.thresholds, self.inner.balanced if inner else b"")
         if introduction != known.told:
             known.tell_again(introduction)
         owed = None if known.has_had_it else introduction

@@ -5,7 +5,9 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from protocol.result import uncertainty
+from protocol.result.power import Parting, Transfer
 from protocol.result.uncertainty import GridSums, Range, SumBounds, Uncertainty
+from protocol.settings import Thresholds
 
 # A whole mesh is miscounted by this many standard errors in about one round of 30,000.
 _PARTIAL_SIGMAS = 4.0
@@ -42,6 +44,13 @@ class Estimate:
     roster: int | None = None  # the same for results that count the same stations
     # With gossip, only those of this node, and `unbounded` for those of any other.
     doubts: Uncertainty = uncertainty.NO_DOUBTS
+    # The rest is for the alarm.
+    unchecked: int = 0  # a bit for each meter that should confirm another, and does not
+    thresholds: Thresholds | None = None  # the strictest, if nodes are known to differ
+    knows_thresholds: bool = True  # otherwise some node may have stricter ones
+    transfer: Transfer | None = None  # only with the tally, and if no node is of an earlier release
+    parting: Parting | None = None  # likewise
+    may_have_shed: bool = True  # otherwise no station's own transfer has fallen
 
     def ranges(self, spread: SumBounds | None = None) -> tuple[Range | None, Range | None]:
         """Of R_CF and of stress, whichever end of each disputed line is right."""

@@ -12,6 +12,8 @@ from protocol.survey.verdict import MAX_VERDICT_BYTES, Verdict, decode, encode
 MAX_LOOKOUTS = 8
 # For so long a lookout counts as lost. After that, it has been retired.
 _REMEMBERED_SECONDS = 3600.0
+# Meter noise moves 1 + margin by a few percent.
+_AGREEING = 0.92
 
 
 class DatedVerdict(NamedTuple):
@@ -22,10 +24,16 @@ class DatedVerdict(NamedTuple):
     def expires(self) -> float:
         return self.began + self.verdict["valid_s"]
 
+    @property
+    def margin(self) -> float:
+        """None counts as the lowest."""
+        return -1.0 if self.verdict["margin"] is None else self.verdict["margin"]
+
 
 @dataclass
 class _Origin:
     notice: DatedVerdict | None = None
+    earlier: DatedVerdict | None = None  # the one before, if that had a margin
     parts: list[VerdictChunk] = field(default_factory=list)  # of the notice
     holders: set[int] = field(default_factory=set)  # neighbours that have it, or will
     coming: dict[int, VerdictChunk] = field(default_factory=dict)  # of a later one
@@ -50,10 +58,27 @@ class VerdictBoard:
             by_name.setdefault(notice.verdict["lookout"], notice)
         return list(by_name.values())
 
+    def working(self, now: float) -> list[DatedVerdict]:
+        """Those that have a margin, and are not too old."""
+        return [x for x in self.lookouts() if now <= x.expires and x.verdict["margin"] is not None]
+
     def current(self, now: float) -> DatedVerdict | None:
-        """The youngest that has a margin, and is not too old."""
-        valid = (each for each in self.lookouts() if now <= each.expires)
-        return next((each for each in valid if each.verdict["margin"] is not None), None)
+        """The worst of those, or of equals the youngest."""
+        return min(self.working(now), key=lambda each: each.margin, default=None)
+
+    def disagreeing(self, now: float) -> tuple[str, str] | None:
+        """The gloomiest lookout and the most hopeful, unless one is only a survey behind."""
+        earlier = {id(each.notice): each.earlier for each in self._origins.values()}
+        spans = {
+            each.verdict["lookout"]: (each.margin, (earlier[id(each)] or each).margin)
+            for each in self.working(now)
+        }
+        gloomy = min(spans, key=lambda name: max(spans[name]), default=None)
+        hopeful = max(spans, key=lambda name: min(spans[name]), default=None)
+        if gloomy is None or hopeful is None:
+            return None
+        is_apart = 1 + max(spans[gloomy]) < _AGREEING * (1 + min(spans[hopeful]))
+        return (gloomy, hopeful) if is_apart else None
 
     def publish(self, verdict: Verdict, began: float, now: float) -> None:
         """Raises ValueError."""
@@ -116,6 +141,8 @@ class VerdictBoard:
         self._courier.withdraw(
             lambda x: isinstance(x.letter, VerdictChunk) and x.letter.origin == run
         )
+        had_margin = origin.notice and origin.notice.verdict["margin"] is not None
+        origin.earlier = origin.notice if had_margin else None
         origin.notice, origin.parts, origin.holders = notice, parts, set(has_it)
         self._pass_on(origin, now)
 

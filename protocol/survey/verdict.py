@@ -49,6 +49,8 @@ class Verdict(Analysis):
     lookout: str
     lag_s: _Amount  # no reading is from earlier than this before the survey began
     valid_s: Annotated[float, 0, MAX_VALID_SECONDS]  # from when it began
+    model: NotRequired[str]  # the same for lookouts that would judge alike; empty if not told
+    unread: NotRequired[_Amount]  # the nodes and line ends that its survey lacked
 
 
 def checked(told: Any) -> Verdict:
@@ -62,7 +64,8 @@ def _as(kind: Any, value: Any) -> Any:
     if origin in (Union, UnionType):
         return None if value is None else _as(inner[0], value)
     if origin is NotRequired:
-        return _as(inner[0], 0 if value is None else value)
+        absent = "" if inner[0] is str else 0
+        return _as(inner[0], absent if value is None else value)
     if origin is list:
         _expect(value is None or type(value) is list, "a list")
         return [_as(inner[0], each) for each in value or ()]

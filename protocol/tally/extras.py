@@ -6,16 +6,17 @@ from typing import Any
 
 from protocol.errors import BadFrame, Drop
 from protocol.link.fields import LARGEST, array, check_counts, check_name, fields, records, require
-from protocol.link.piggyback import pack_inner, parse_inner
+from protocol.link.piggyback import pack_inner, pack_keys, parse_inner
 from protocol.metric import MAX_LOADING
 from protocol.result import uncertainty
 from protocol.result.uncertainty import NO_DOUBTS, DisputedEnd, GridSums, SumBounds, Uncertainty
 from protocol.tally import standing_in
-from protocol.tally.standing_in import NOBODY, BusShare, BusSums, Share, StandIns
+from protocol.tally.bus_shares import MAX_BUS_SHARES, MAX_BUSES, Balances, BusShare, BusSums
+from protocol.tally.standing_in import NOBODY, Share, StandIns
 
 _UNBOUNDED, _DOUBLED, _BARRED, _UNSURE = 1, 2, 4, 8
 _SHARE, _SUMS, _FOLDED, _KEY = map(struct.Struct, (">IHH5d?", ">3d", ">4d", ">I"))
-_BUS = struct.Struct(">I2d")
+_BUS, _BALANCE = struct.Struct(">I2d"), struct.Struct(">Id")
 _KW_PER_MW = 1000
 
 
@@ -28,10 +29,10 @@ def pack(stood_in: int, stand_ins: StandIns, doubts: Uncertainty) -> tuple[Any, 
         flags | _BARRED * stand_ins.barred | _UNSURE * stand_ins.unsure,
         stood_in,
         b"".join(map(_pack_share, stand_ins.shares)),
-        _pack_keys(stand_ins.present),
-        folded + _pack_keys(stand_ins.folded) if stand_ins.folded else b"",
-        _pack_spread(doubts.spread),
-        None if doubts.suspected == doubts.spread else _pack_spread(doubts.suspected),
+        pack_keys(stand_ins.present),
+        folded + pack_keys(stand_ins.folded) if stand_ins.folded else b"",
+        pack_spread(doubts.spread),
+        None if doubts.suspected == doubts.spread else pack_spread(doubts.suspected),
         tuple((x.key, x.line, *map(_pack_end, x.ends)) for x in doubts.disputed),
         doubts.twins,
         doubts.expected,
@@ -48,8 +49,8 @@ def parse(packed: Any) -> tuple[int, StandIns, Uncertainty]:
     for name in array(twins, most=uncertainty.MAX_TWINS):
         check_name(name)
     doubts = Uncertainty(
-        _parse_spread(spread),
-        _parse_spread(spread if suspected is None else suspected),
+        parse_spread(spread),
+        parse_spread(spread if suspected is None else suspected),
         tuple(map(_parse_dispute, array(disputed, most=uncertainty.MAX_DISPUTED))),
         bool(flags & _UNBOUNDED),
         bool(flags & _DOUBLED),
@@ -71,6 +72,9 @@ def pack_bus_shares(shares: Iterable[BusShare]) -> tuple[Any, ...]:
             _pack_share(share.outer),
             b"".join(_BUS.pack(bus.key, *_capped(bus[1:])) for bus in share.buses),
             pack_inner(share.inner),
+            share.balances.seen,
+            b"".join(_BALANCE.pack(bus, *_capped([mw])) for bus, mw in share.balances.leaving),
+            pack_keys(share.balances.passive),
         )
         for share in shares
     )
@@ -78,13 +82,17 @@ def pack_bus_shares(shares: Iterable[BusShare]) -> tuple[Any, ...]:
 
 def parse_bus_shares(packed: Any) -> tuple[BusShare, ...]:
     found = []
-    for each in array(packed, most=standing_in.MAX_BUS_SHARES):
+    for each in array(packed, most=MAX_BUS_SHARES):
         outer, buses, inner = fields(each, 3)
         shares = _parse_stand_ins(outer, b"", b"").shares
-        by_bus = tuple(map(BusSums._make, _records(buses, _BUS, standing_in.MAX_BUSES)))
+        by_bus = tuple(map(BusSums._make, _records(buses, _BUS, MAX_BUSES)))
         is_possible = all(bus.power > 0 and bus.capacity >= 0 for bus in by_bus)
         require(len(shares) == 1 and is_possible, Drop.BAD_VALUE)
-        found.append(BusShare(shares[0], by_bus, parse_inner(inner)))
+        seen, leaving, passive = each[3:6] if len(each) >= 6 else (0, b"", b"")
+        check_counts(seen)
+        leaving = tuple(_records(leaving, _BALANCE, MAX_BUSES))
+        balances = Balances(seen, leaving, _keys(passive, MAX_BUSES))
+        found.append(BusShare(shares[0], by_bus, parse_inner(inner), balances))
     return tuple(found)
 
 
@@ -96,11 +104,7 @@ def _capped(numbers: Iterable[float]) -> list[float]:
     return [min(max(each, -LARGEST), LARGEST) for each in numbers]
 
 
-def _pack_keys(keys: frozenset[int]) -> bytes:
-    return b"".join(map(_KEY.pack, sorted(keys)))
-
-
-def _pack_spread(spread: SumBounds) -> bytes:
+def pack_spread(spread: SumBounds) -> bytes:
     rows = () if spread == uncertainty.NO_SPREAD else (spread.low, spread.high, *spread.shifts)
     return b"".join(_SUMS.pack(*_capped(each)) for each in rows)
 
@@ -124,7 +128,7 @@ def _parse_stand_ins(shares: Any, present: Any, folded: Any) -> StandIns:
     return found
 
 
-def _parse_spread(packed: Any) -> SumBounds:
+def parse_spread(packed: Any) -> SumBounds:
     match [GridSums(*each) for each in _records(packed, _SUMS, 2 + uncertainty.MAX_SHIFTS)]:
         case []:
             return uncertainty.NO_SPREAD

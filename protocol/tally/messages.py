@@ -8,9 +8,9 @@ from protocol.errors import Drop
 from protocol.link.fields import MAX_COUNT, check_counts, check_name, fields, require
 from protocol.link.frames import DIGEST_BYTES
 from protocol.metric import MAX_LOADING
-from protocol.result.uncertainty import NO_DOUBTS
-from protocol.tally import extras
-from protocol.tally.standing_in import NOBODY
+from protocol.result.uncertainty import ANY_SPREAD, NO_DOUBTS
+from protocol.tally import alarm_inputs, extras
+from protocol.tally.standing_in import StandIns
 from protocol.tally.totals import MAX_SUM_BYTES, Totals, parse_pointers
 
 # A number and a random tag. The higher wins.
@@ -82,17 +82,18 @@ def parse(appended: Any, tag: bytes) -> Message:
 
 def fitted(totals: Totals) -> Totals:
     """Cut down to fit a datagram. Names go first, and no figure that health rests on ever does."""
-    is_plain = totals.stand_ins is NOBODY and totals.doubts is NO_DOUBTS
-    if is_plain and not (totals.stood_in or totals.bus_shares):
-        return totals
     while len(msgpack.packb(_pack_totals(totals))) > _TOTALS_BYTES:
         pointers, stand_ins, doubts = totals.pointers, totals.stand_ins, totals.doubts
+        pieces = totals.for_alarm.pieces
         if len(doubts.disputed) > 1:
             doubts = doubts._replace(disputed=doubts.disputed[:-1])
         elif pointers.absent or pointers.witnesses:
             pointers = pointers._replace(absent=pointers.absent[:-1], witnesses=frozenset())
         elif pointers.lines:
             pointers = pointers._replace(lines=pointers.lines[:-1])
+        elif pieces.others:
+            fewer = pieces.at_most(len(pieces.others) - 1)
+            totals = totals._replace(for_alarm=totals.for_alarm._replace(pieces=fewer))
         elif any(doubts.twins):
             doubts = doubts._replace(twins=("",))
         elif doubts.disputed:
@@ -101,15 +102,22 @@ def fitted(totals: Totals) -> Totals:
             stand_ins = completed
         elif totals.bus_shares:
             totals = totals._replace(bus_shares=totals.bus_shares[:-1])
-        else:  # its station goes missing. Without shares, the rest always fits.
-            assert stand_ins.shares
+        elif stand_ins.shares:  # its station goes missing
             stand_ins = stand_ins._replace(shares=stand_ins.shares[:-1])
+        else:  # all that are stood in for do. The rest always fits.
+            assert not stand_ins.barred
+            stand_ins = StandIns(barred=True)
         totals = totals._replace(pointers=pointers, stand_ins=stand_ins, doubts=doubts)
     return totals
 
 
 def _pack_totals(totals: Totals) -> tuple[Any, ...]:
     sums = totals.power, totals.weighted, totals.stressed
+    doubts, suspected = totals.doubts, b""
+    # 0.3 drops the alarm's inputs. This is how it says that a good result proves nothing.
+    if totals.for_alarm.unchecked:
+        suspected = extras.pack_spread(doubts.suspected)
+        doubts = doubts._replace(suspected=ANY_SPREAD)
     return (
         int(totals.torn),
         *totals[1:4],
@@ -117,8 +125,9 @@ def _pack_totals(totals: Totals) -> tuple[Any, ...]:
         float(totals.max_loading),
         *totals.pointers.pack(),
         totals.roster,
-        extras.pack(totals.stood_in, totals.stand_ins, totals.doubts),
-        *([extras.pack_bus_shares(totals.bus_shares)] if totals.bus_shares else []),
+        extras.pack(totals.stood_in, totals.stand_ins, doubts),
+        extras.pack_bus_shares(totals.bus_shares),
+        alarm_inputs.pack(totals.for_alarm, suspected),
     )
 
 
@@ -135,7 +144,13 @@ def _parse_totals(packed: Any) -> Totals:
     roster, more = packed[11:13] if len(packed) >= 13 else (None, None)
     check_counts(0 if roster is None else roster)
     by_bus = extras.parse_bus_shares(next((x for x in packed[13:14] if type(x) is tuple), ()))
-    return Totals(*counts, *sums, parse_pointers(*names), roster, *extras.parse(more), by_bus)
+    (stood_in, stand_ins, doubts), inputs = extras.parse(more), alarm_inputs.DROPPED
+    if len(packed) > 14 and type(packed[14]) is tuple:
+        inputs, suspected = alarm_inputs.parse(packed[14])
+        if inputs.unchecked:
+            doubts = doubts._replace(suspected=extras.parse_spread(suspected))
+    pointers, doubts = parse_pointers(*names), NO_DOUBTS if doubts == NO_DOUBTS else doubts
+    return Totals(*counts, *sums, pointers, roster, stood_in, stand_ins, doubts, by_bus, inputs)
 
 
 def _parse_sum(packed: Any) -> int:

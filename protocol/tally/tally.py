@@ -271,13 +271,15 @@ class Tally:
         if link.station.twins.spare:
             return self._attendance.as_spare()
         reading, taken_at, doubts = self._reading, self._taken_at, NO_DOUBTS
+        view = ends.view(now)
         if ends.pairs:  # the far ends' word may be newer than the last offer
-            view = ends.view(now)
             reading = link.settings.contribution(view.lines) if view else None
             taken_at = view.taken_at if view else None
             doubts = ends.doubts(view, link.settings, link.name, now)
         age = 0 if taken_at is None else now - taken_at
-        own = Totals.of(reading, age, self._contacts.pointers(reading))._replace(doubts=doubts)
+        own = Totals.of(reading, age, self._contacts.pointers(reading))
+        inputs = self._attendance.for_alarm(view.lines if view and reading else None, now)
+        own = own._replace(doubts=doubts, for_alarm=inputs)
         silent = self._contacts.silent_names() if ends.pairs else {}
         share = self._attendance.for_station(own, parent.neighbour if parent else None, silent, now)
         self._results.own_doubts = share.doubts
@@ -333,8 +335,9 @@ class Tally:
         if wave.done or wave.waiting:
             return False
         wave.done = True
-        wave.totals = messages.fitted(wave.totals.plus(self._attendance.closing(wave.began, now)))
+        wave.totals = wave.totals.plus(self._attendance.closing(wave.began, now))
         if wave.parent:
+            wave.totals = messages.fitted(self._attendance.echo(wave.totals))
             self._send(wave.parent, Kind.TELL, now)
             return True
         settings, results = self._link.settings, self._results

@@ -11,7 +11,9 @@ from protocol.metric import HEAVIEST_LINES, MAX_LOADING, Contribution, Strain
 from protocol.result.estimate import Absence, Estimate, LoadedLine
 from protocol.result.uncertainty import NO_DOUBTS, NO_SPREAD, GridSums, SumBounds, Uncertainty
 from protocol.settings import Settings
-from protocol.tally.standing_in import NOBODY, BusShare, StandIns, merged
+from protocol.tally.alarm_inputs import NO_INPUTS, AlarmInputs
+from protocol.tally.bus_shares import BusShare, merged
+from protocol.tally.standing_in import NOBODY, StandIns
 
 MAX_ABSENT = 10
 # Of all absent names together, so that any totals fit a datagram.
@@ -133,6 +135,7 @@ class Totals(NamedTuple):
     stand_ins: StandIns = NOBODY
     doubts: Uncertainty = NO_DOUBTS
     bus_shares: tuple[BusShare, ...] = ()  # of silent stations with several buses
+    for_alarm: AlarmInputs = NO_INPUTS
 
     @classmethod
     def of(
@@ -172,6 +175,7 @@ class Totals(NamedTuple):
             stand_ins,
             self.doubts.plus(other.doubts),
             merged(bus_shares) if bus_shares and roster is not None else (),
+            self.for_alarm.plus(other.for_alarm),
         )
 
     def final(self, expected_nodes: int, settings: Settings | None = None) -> "Totals":
@@ -182,6 +186,7 @@ class Totals(NamedTuple):
         expected_nodes = max(expected_nodes, *(self.doubts.expected or (0,)))
         pointers = self.pointers.final(self.nodes + self.unread >= expected_nodes)
         totals = self._replace(pointers=pointers, stand_ins=NOBODY, bus_shares=())
+        totals = totals._replace(for_alarm=self.for_alarm.final())
         found = self.stand_ins.completed()
         counted = found.present | found.folded
         by_bus = [x for x in self.bus_shares if x.is_complete and x.outer.station not in counted]
@@ -210,6 +215,7 @@ class Totals(NamedTuple):
     def estimate(self, expected_nodes: int) -> Estimate:
         r_cf = self.weighted / self.power if self.power else None
         stress = self.stressed / self.power if self.power and self.stressed is not None else None
+        inputs = self.for_alarm
         return Estimate(
             r_cf=r_cf,
             r_cf_stderr=None if r_cf is None else 0.0,
@@ -227,6 +233,11 @@ class Totals(NamedTuple):
             unread=self.unread,
             roster=self.roster,
             doubts=self.doubts,
+            unchecked=inputs.unchecked,
+            thresholds=inputs.thresholds,
+            knows_thresholds=inputs.is_whole,
+            transfer=inputs.transfer if inputs.is_whole else None,
+            parting=inputs.parting if inputs.is_whole else None,
         )
 
 

@@ -1,6 +1,6 @@
 """One node's part in one wave, and what it adds for its own station and for silent ones."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 
 from protocol.link.link import Link
@@ -8,9 +8,12 @@ from protocol.link.neighbours import Neighbour
 from protocol.link.piggyback import HAS_BUSES, SPARE
 from protocol.metric import Line, strain_of
 from protocol.result.uncertainty import ANY_SPREAD, Uncertainty
+from protocol.tally.alarm_inputs import AlarmInputs
+from protocol.tally.bus_shares import BusShare
 from protocol.tally.contacts import Peer
+from protocol.tally.islands import Piece, Pieces
 from protocol.tally.messages import COUNTED, VOUCHING, WaveId
-from protocol.tally.standing_in import NOBODY, BusShare, Share, StandIns
+from protocol.tally.standing_in import NOBODY, Share, StandIns
 from protocol.tally.totals import TORN, NamedPlaces, Totals, milliseconds_over
 
 # A tree of this height is quick enough wherever its root is.
@@ -66,11 +69,26 @@ class OwnShare:
         self._vouching: set[int] = set()
         self._runs: dict[int, int] = {}  # of each station, the first run heard that counts
         self._doubled = False
+        self._is_joined_to_parent = False  # electrically
         self.lent: set[str] = set()  # our lines that count for a silent station
 
     def as_spare(self) -> Totals:
-        self._was_spare = True
-        return Totals(doubts=self._link.station.doubts(self._link.settings, self._link.name))
+        self._was_spare, link = True, self._link
+        inputs = AlarmInputs(thresholds=link.station.differing_thresholds())
+        return Totals(doubts=link.station.doubts(link.settings, link.name), for_alarm=inputs)
+
+    def for_alarm(self, lines: Sequence[Line] | None, now: float) -> AlarmInputs:
+        station = self._link.station
+        transfer = station.power.transfer(lines, now)
+        piece = Piece(*station.power.keys(station.twins.station, lines, now), transfer.now_mw)
+        unchecked, thresholds = station.ends.unchecked(now), station.differing_thresholds()
+        return AlarmInputs(transfer, unchecked, thresholds, Pieces(piece))
+
+    def echo(self, totals: Totals) -> Totals:
+        if self._is_joined_to_parent:
+            return totals
+        pieces = totals.for_alarm.pieces.cut_from_parent()
+        return totals._replace(for_alarm=totals.for_alarm._replace(pieces=pieces))
 
     def for_station(
         self, own: Totals, parent: Neighbour | None, silent_names: Mapping[int, str], now: float
@@ -82,6 +100,8 @@ class OwnShare:
             self._runs[station.twins.station] = -1
         doubts = own.doubts.plus(station.doubts(link.settings, link.name))
         totals = own._replace(roster=station.twins.station * self._counted, doubts=doubts)
+        above = parent.acquaintance.heard if parent else None
+        self._is_joined_to_parent = station.power.is_joined_to(above.station if above else 0, now)
         if not station.ends.pairs:
             return totals
         heard = (x.acquaintance.heard for x in link.neighbours if x.answering or x is parent)
@@ -127,7 +147,7 @@ class OwnShare:
             if not pair.disputed and (own := ends.own(pair.far_end.id, now)):
                 far = pair.far_end
                 line_there = Line(far.id_there, -own.line.flow_mw, own.line.limit_mw, far.their_bus)
-                lines.append(line_there)
+                lines.append(pair.limited(line_there))
                 age = max(age, 0 if own.taken_at is None else now - own.taken_at)
         heard = (x.acquaintance.heard for x in link.neighbours)
         said = [each for each in heard if each and each.station == silent]
@@ -143,4 +163,6 @@ class OwnShare:
         if not by_bus:
             return found._replace(stand_ins=NOBODY.plus(StandIns((share,))))
         inner = max((each.inner for each in said), key=len, default=())
-        return found._replace(bus_shares=(BusShare.of(share, lines, inner, link.settings),))
+        passive = frozenset[int]().union(*(each.passive for each in said))
+        of_buses = BusShare.of(share, lines, inner, link.settings, passive)
+        return found._replace(bus_shares=(of_buses,))

@@ -10,7 +10,8 @@ import pytest
 
 from tests.support.processes import RECORD_STDIN, alarm_events, free_port, request, wait_for
 
-ALONE = {"expected_nodes": 1, "threshold": 0.5}
+# Its tests end a danger by halving the flows, which would be a blackout.
+ALONE = {"expected_nodes": 1, "threshold": 0.5, "blackout_fall": 1}
 
 
 def push(lab, name, *flows):

@@ -9,8 +9,10 @@ from launcher.sim import trials
 from launcher.sim.faults import Fault
 from launcher.sim.fleet_audit import Alarms
 from protocol.alarm import states
-from protocol.alarm.states import Alarm, Damper, Finding, Levels
-from protocol.alarm.watch import Watch
+from protocol.alarm.evidence import EvidenceNote
+from protocol.alarm.retired import Damper, Finding, Levels
+from protocol.alarm.states import Latch
+from protocol.alarm.watch import Alarm, Watch
 from protocol.health import Doubt, doubt_of, is_healthy
 from protocol.link.ends import PairedLine
 from tests.support.fleets import Fleet
@@ -61,7 +63,7 @@ def test_an_alarm_that_cannot_clear_says_why_and_the_next_event_still_pages():
 @RULE
 def test_the_alarm_does_not_clear_because_its_cause_went_unseen(monkeypatch, paired, kept):
     if not kept:
-        monkeypatch.setattr(Watch, "_unseen", lambda *_: None)
+        monkeypatch.setattr(EvidenceNote, "coverage_lacks", lambda *_: None)
     fleet = on_stress(Fleet(paired=paired, max_missing=1))
     fleet.world.surge([0], 1.5)
     assert fleet.seconds_until(fleet.all_alarmed) <= 3
@@ -145,9 +147,9 @@ def test_a_wrong_meter_hides_a_danger_only_without_far_ends(flaw, paired):
 @RULE
 def test_a_meter_that_goes_wrong_during_an_alarm_does_not_clear_it(monkeypatch, kept):
     if not kept:
-        take = Damper.take
+        take = Latch.take
         monkeypatch.setattr(
-            Damper, "take", lambda s, a, found, now: take(s, a, found._replace(suspected=None), now)
+            Latch, "take", lambda s, x, now: take(s, x._replace(suspected=9e9), now)
         )
     fleet = on_stress(Fleet())
     fleet.world.surge([0], 1.5)

@@ -2,7 +2,8 @@ import math
 
 import pytest
 
-from protocol.alarm.states import Alarm, Damper
+from protocol.alarm.retired import Damper
+from protocol.alarm.watch import Alarm
 from protocol.metric import Contribution, Line, contribution_of, max_loading, r_cf, stress
 
 UNEVEN = [Line("a", 75, 150), Line("b", 25, 100)]

@@ -1,10 +1,19 @@
 """Virtual meshes of stations with real lines, far ends and alarms."""
 
+from dataclasses import replace
+
 from launcher.bench.tally import seconds_until
 from launcher.sim import meshes, truth
 from launcher.sim.fleet_audit import Alarms
 from protocol.health import is_healthy
 from protocol.metric import r_cf, stress
+
+
+def set_lines(network, lines):
+    """What each station's lines truly carry from now on."""
+    world = network.world
+    world.stations = replace(world.stations, lines=[tuple(own) for own in lines])
+    world.surge((), 0)  # so that it forgets what it has metered
 
 
 class Fleet:

@@ -26,13 +26,24 @@ def unpack(folder, release=RELEASE):
     return folder
 
 
-def load(folder):
-    """The release's engine and change filter, beside today's in one process."""
+def load(folder, *lazy):
+    """The release's engine and change filter, beside today's in one process.
+
+    `lazy` are modules that its engine imports only when it is made.
+    """
     importlib.import_module("numpy")  # it cannot be unloaded with the release, and loaded again
     with patch.dict(sys.modules), patch.object(sys, "path", [str(folder), *sys.path]):
         for name in list(sys.modules):
             if name.partition(".")[0] in ("protocol", "node") and name not in SHARED:
                 del sys.modules[name]
         engine, changes = map(importlib.import_module, ("protocol.engine", "node.change_filter"))
+        late = {name: importlib.import_module(name) for name in lazy}
+
+    def old_engine(*arguments):
+        with patch.dict(sys.modules, late):
+            return engine.Engine(*arguments)
+
     assert engine.__file__.startswith(str(folder))
-    return SimpleNamespace(Engine=engine.Engine, ChangeFilter=changes.ChangeFilter)
+    return SimpleNamespace(
+        Engine=old_engine if lazy else engine.Engine, ChangeFilter=changes.ChangeFilter
+    )

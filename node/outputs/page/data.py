@@ -4,9 +4,10 @@ from collections import deque
 from datetime import UTC, datetime
 from typing import NamedTuple
 
-from node.outputs.sentences import end_in_words, for_a_page
+from node.outputs.sentences import end_in_words
 from node.outputs.status import Parts
 from node.outputs.status_keys import Reply, Status
+from node.outputs.summary import summary_of
 from node.system import clock
 from protocol.health import is_healthy
 
@@ -64,7 +65,7 @@ class PageData:
             "lines": rows,
             "estimator": settings.estimator,
             "alarm_age_s": age,
-            "words": status["lookahead"] and for_a_page(status["lookahead"]),
+            "words": summary_of(status),
             "disputed_ends": [list(map(end_in_words, x["ends"])) for x in status["disputed"]],
         }
 

@@ -8,6 +8,7 @@ import contextlib
 import itertools
 import struct
 from collections.abc import Collection, Sequence
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from dnp3.application.builder import build_read_request
@@ -45,6 +46,13 @@ class Range(NamedTuple):
     stop: int
 
 
+@dataclass
+class _Response:
+    sequence: int  # of its next fragment
+    fragments: list[bytes] = field(default_factory=list)
+    complete: asyncio.Event = field(default_factory=asyncio.Event)
+
+
 class Dnp3Link:
     def __init__(
         self,
@@ -59,9 +67,7 @@ class Dnp3Link:
         self._sequences = {each: itertools.count() for each in outstations}
         self._segments = itertools.count()
         self._last_segment: dict[int, bytes] = {}
-        self._expected: tuple[int, int] | None = None  # outstation and sequence
-        self._fragments: list[bytes] = []
-        self._complete = asyncio.Event()
+        self._awaited: dict[int, _Response] = {}  # by outstation
 
     async def read(
         self, outstation: int, ranges: Sequence[Range], all_points: bool = False
@@ -75,11 +81,10 @@ class Dnp3Link:
             kinds = dict.fromkeys(each[:2] for each in ranges)
             blocks = tuple(ObjectBlock(ObjectHeader(*kind, _ALL_POINTS), b"") for kind in kinds)
         sequence = next(self._sequences[outstation]) % _SEQUENCES
-        self._expected, self._fragments = (outstation, sequence), []
-        self._complete.clear()
+        response = self._awaited[outstation] = _Response(sequence)
         self._send(outstation, build_read_request(blocks, sequence))
-        await self._complete.wait()
-        return self._fragments
+        await response.complete.wait()
+        return response.fragments
 
     async def receive(self) -> None:
         """Ends only by raising why it did."""
@@ -120,15 +125,17 @@ class Dnp3Link:
         if control.con:  # until then, an outstation holds back its answers
             confirm = RequestHeader.build(FunctionCode.CONFIRM, seq=control.seq, uns=control.uns)
             self._send(source, RequestFragment(confirm))
-        is_next = (source, control.seq) == self._expected and control.fir != bool(self._fragments)
-        if response.header.function != FunctionCode.RESPONSE or control.uns or not is_next:
+        awaited = self._awaited.get(source)
+        if not awaited or response.header.function != FunctionCode.RESPONSE or control.uns:
             return
-        self._fragments.append(data)
-        if len(self._fragments) > _MAX_FRAGMENTS:
+        if control.seq != awaited.sequence or control.fir == bool(awaited.fragments):
+            return
+        awaited.fragments.append(data)
+        if len(awaited.fragments) > _MAX_FRAGMENTS:
             raise UserError("the outstation's answer does not end")
-        self._expected = None if control.fin else (source, (control.seq + 1) % _SEQUENCES)
+        awaited.sequence = (control.seq + 1) % _SEQUENCES
         if control.fin:
-            self._complete.set()
+            self._awaited.pop(source).complete.set()
 
     def _send(self, outstation: int, request: RequestFragment) -> None:
         number = next(self._segments) % _SEGMENTS

@@ -35,6 +35,8 @@ _POSITION_FLAGS = {**_FLAGS, 0x20: "chattering"}
 _BALKING = IIN.NO_FUNC_CODE_SUPPORT | IIN.OBJECT_UNKNOWN | IIN.PARAMETER_ERROR
 _WRONG_LENGTH = TruncationReason.TRAILING_OCTETS, TruncationReason.DATA_SHORTER_THAN_DECLARED
 _NAMES = {SINGLE: "binary input", DOUBLE: "double-bit input", ANALOG: "analog input"}
+# Of several addresses on one link, each has it to itself for this long, or twice its usual time.
+_TURN_SECONDS = 1.0
 _BREAKER_GROUPS = {"single": SINGLE, "double": DOUBLE}
 
 
@@ -113,6 +115,8 @@ class Dnp3Source(Polled):
         self._breakers = Breakers()
         self._link: Dnp3Link | None = None
         self._asking: int | None = None
+        self._polls: dict[int, asyncio.Task[None]] = {}  # that have outlasted their turn
+        self._turns: dict[int, float] = {}  # 0 for an address that has timed out
         self._all_points = dict.fromkeys(self._points_at, False)  # how each station is asked
         self._understood: set[int] = set()  # that have given a point when asked in that way
 
@@ -132,12 +136,40 @@ class Dnp3Source(Polled):
             self._link = link
             await self.keep_polling(partial(self._poll_all, link), link.receive(), OutstationHungUp)
         finally:
-            self._link = None
+            for poll in self._polls.values():
+                poll.cancel()
+            self._link, self._polls, self._turns = None, {}, {}
             writer.transport.abort()
 
     async def _poll_all(self, link: Dnp3Link) -> None:
-        for station in self._points_at:
+        """One that does not answer is waited for beside the others, and costs them nothing."""
+        if len(self._points_at) == 1:
+            await self._poll(link, *self._points_at)
+            return
+        polls, turns = self._polls, self._turns
+        for station in sorted(self._points_at, key=lambda each: turns.get(each) == 0):
+            if station not in polls:
+                polls[station] = asyncio.create_task(self._poll_beside_others(link, station))
+                await asyncio.wait([polls[station]], timeout=turns.get(station, _TURN_SECONDS))
+            if polls[station].done():
+                polls.pop(station).result()
+            elif station not in turns:
+                self._note_silence(station, "yet")
+        if all(turns.get(station) == 0 for station in self._points_at):
+            raise TimeoutError
+
+    async def _poll_beside_others(self, link: Dnp3Link, station: int) -> None:
+        began = clock.now()
+        try:
             await self._poll(link, station)
+            self._turns[station] = max(2 * (clock.now() - began), _TURN_SECONDS)
+        except TimeoutError:
+            self._turns[station] = 0
+            self._note_silence(station, f"in {self._config.timeout:g} s")
+
+    def _note_silence(self, station: int, when: str) -> None:
+        for point in self._points_at[station]:
+            self.latest.note(point.id, f"no answer from address {station} {when}")
 
     async def _poll(self, link: Dnp3Link, station: int) -> None:
         """Simple outstations take no ranges, and say so in several ways or not at all."""

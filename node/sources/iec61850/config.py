@@ -49,6 +49,7 @@ class Iec61850Point(StationPoint, Addressing):
     reference: Annotated[str, parsed_by(measurement_reference)]
     breaker_reference: Annotated[str, parsed_by(position_reference)] | None = None
     power_unit: Literal["W", "kW", "MW"] | None = None
+    scaled_to: Literal["watts", "units"] | None = None
 
 
 class Iec61850Config(StationConfig, Addressing):

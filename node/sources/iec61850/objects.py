@@ -3,6 +3,8 @@
 import math
 import re
 from collections.abc import Awaitable, Callable, Mapping
+from functools import reduce
+from operator import getitem
 from typing import Any, NamedTuple
 
 from node.sources.base.stations import Position
@@ -100,11 +102,14 @@ class Switch(_DataObject):
 
 
 class Meter(_DataObject):
-    def __init__(self, reference: Reference, unit: str | None = None) -> None:
-        """`unit` is the user's word, which goes before the device's multiplier."""
+    def __init__(
+        self, reference: Reference, unit: str | None = None, scaled_to: str | None = None
+    ) -> None:
+        """`unit` and `scaled_to` are the user's word, which goes before the device's."""
         super().__init__(reference, mms.MEASURED)
-        self._unit = unit
-        self._path: tuple[str, ...] = ()
+        self._unit, self._scaled_to = unit, scaled_to
+        self._paths: list[tuple[str, ...]] = []  # that it may be read from, the best first
+        self._filled: set[tuple[str, ...]] = set()  # that have been seen to be other than 0
         configured = reference.under(mms.CONFIGURED)
         self._units, self._scaling = (configured.below(x) for x in ("units", "sVC"))
 
@@ -114,10 +119,10 @@ class Meter(_DataObject):
         paths = [each for each in paths if each[: len(chosen)] == chosen and _has(shape, each)]
         if not paths:
             raise self._bad(f"has no {'.'.join(chosen) or 'magnitude'}")
-        self._path = paths[0]
+        self._paths = paths
         # They are read at each poll, since they can be changed in service.
         configured = await shape_of(self.reference.under(mms.CONFIGURED)) or {}
-        for variable in (self._units, self._scaling)[: 1 + (self._path[-1] == "i")]:
+        for variable in (self._units, self._scaling)[: 1 + any(x[-1] == "i" for x in paths)]:
             if part := configured.get(variable.path[-1]):
                 self.shapes[variable] = part
 
@@ -128,30 +133,42 @@ class Meter(_DataObject):
     def power(self, data: Data, accept_substituted: bool = False) -> Power:
         exponent, note = self._exponent(self._part(data, self._units))
         values = self._good(data, accept_substituted)
-        number: Any = values
-        for name in self._path:
-            number = number[name]
-        if not _is_number(number):
+        numbers: dict[tuple[str, ...], Any] = {
+            path: reduce(getitem, path, values) for path in self._paths
+        }
+        self._filled |= {path for path, number in numbers.items() if number}
+        # Some devices describe instMag, or a float, and never fill it in.
+        path = next((each for each in self._paths if each in self._filled), self._paths[0])
+        if not _is_number(number := numbers[path]):
             raise self._bad("is not a number")
-        raw = f"{'.'.join(self._path)} {number:.7g}"
-        if scaling := self._part(data, self._scaling):
+        raw = f"{'.'.join(path)} {number:.7g}"
+        if path[-1] == "i" and (scaling := self._part(data, self._scaling)):
             factor, offset = scaling.get("scaleFactor"), scaling.get("offset", 0)
             if not (_is_number(factor) and factor and _is_number(offset)):
                 raise self._bad("has a scaleFactor of 0, or none")
             number, raw = number * factor + offset, f"{raw} × {factor:.7g} {offset:+.7g}"
+            exponent, note = self._of_scaled_integer(exponent, note)
         unit = next((name for name, x in _EXPONENTS.items() if x == exponent), f"1e{exponent} W")
-        if not (note or self._path[0].startswith("inst")):
+        if not (note or path[0].startswith("inst")):
             note = f"{self.reference} moves only by steps of the device's deadband"
-        elif not (note or number) and self._has_only_a_deadbanded_value(values):
-            note = f"{self.reference}: instMag is 0 and mag is not; if that stays so, read .mag"
         stamp, to_mw = values.get("t"), 10.0 ** (exponent - 6)
         stamp = stamp if isinstance(stamp, Stamp) and stamp.seconds else None
         return Power(number * to_mw, f"{raw} {unit}", stamp, to_mw, note)
 
-    def _has_only_a_deadbanded_value(self, values: Mapping[str, Any]) -> bool:
-        """Just after a trip, or for good if the device does not fill instMag in."""
-        deadbanded = values.get("mag")
-        return isinstance(deadbanded, dict) and bool(deadbanded.get(self._path[-1]))
+    def _of_scaled_integer(self, exponent: int, note: str | None) -> tuple[int, str | None]:
+        """By IEC 61850-7-3, sVC gives watts. On some devices it gives the multiple in `units`.
+
+        Taking the second wrongly gives far too much with kilo or mega, which is refused as
+        implausible. With milli it would give next to nothing, and pass.
+        """
+        if self._unit or self._scaled_to == "units" or not exponent:
+            return exponent, note
+        if self._scaled_to == "watts":
+            return 0, note
+        advice = 'set scaled_to = "watts" if sVC gives those, or "units" if both apply'
+        if exponent < 0:
+            raise self._bad(f"has both an sVC and a multiplier of 1e{exponent}; {advice}")
+        return exponent, note or f"{self.reference}: sVC and the multiplier are applied; {advice}"
 
     def _exponent(self, units: Mapping[str, Any]) -> tuple[int, str | None]:
         """Of ten, to watts. And what was assumed."""

@@ -27,7 +27,7 @@ class Iec61850Source(Polled):
         super().__init__(config, config.points, f"iec61850 {format_address(self._address)}")
         self._config = config
         self._meters = {
-            each.id: Meter(measurement_reference(each.reference), each.power_unit)
+            each.id: Meter(measurement_reference(each.reference), each.power_unit, each.scaled_to)
             for each in config.points
         }
         self._switches = {

@@ -1,5 +1,6 @@
 """Reading a file that someone else rewrites, only when it has changed and is at rest."""
 
+import contextlib
 import math
 import os
 import re
@@ -26,6 +27,7 @@ class WatchedFile(Generic[T]):
         self.modified_at = 0.0  # by the wall clock
         self.written_at = -math.inf  # by ours, which no step of the wall clock moves
         self.was_replaced = False  # by a rename, since the last read, so it is whole
+        self.folder: tuple[int, int] | None = None  # the device and inode that it was last in
         self._looked_at = -math.inf
         self._config = config
         self._limit = limit
@@ -53,6 +55,8 @@ class WatchedFile(Generic[T]):
         # Held open, so that a file that is whole is believed even if a rename has replaced it.
         with opened(path) as file:
             before = os.fstat(file.fileno())
+            with contextlib.suppress(OSError):
+                self.folder = (folder := os.stat(path.parent)).st_dev, folder.st_ino
             self._note_time(before.st_mtime)
             stamp = before.st_ino, before.st_size, before.st_mtime_ns, before.st_ctime_ns
             if self._last and self._last[0] == stamp:

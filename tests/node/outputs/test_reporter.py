@@ -11,6 +11,7 @@ from node.outputs.reporter import Reporter
 from node.schema.files import validate
 from protocol.engine import State
 from protocol.events import Settled
+from protocol.link.station import LocalStation
 from protocol.result.estimate import Estimate
 
 
@@ -25,10 +26,12 @@ class Stream:
             state=State.SETTLED,
             method=SimpleNamespace(late=False),
             surveyor=None,
+            station=(station := LocalStation(1, 1)),
+            ends=station.ends,
         )
         self.reporter, self.now = Reporter(config, self.engine, Path(), dict), 0
         self.calls, self.records = [], []
-        self.reporter.alarm_command.fire = lambda *_: self.calls.append(self.now)
+        self.reporter.alarm_command.fire = lambda *_, **__: self.calls.append(self.now)
         self.reporter.history.add = lambda *_: self.records.append(self.now)
 
     def give(self, r_cf, times=1, nodes=9, torn=False):

@@ -44,7 +44,7 @@ async def test_each_form_of_magnitude_becomes_megawatts():
             assert f"{kilo} moves only by steps of the device's deadband" in notes
             device("set", {f"{kilo}.units.multiplier": 4, f"{POWER}.instMag.f": 0.0})
             assert (await reader.outcome())["kilo"] == 15
-            assert "instMag is 0 and mag is not" in (await reader.read()).notes[0]
+            assert (await reader.outcome())["inst"] == 0  # a trip, which mag has yet to show
 
 
 async def test_what_is_not_active_power_is_refused():

@@ -2,7 +2,7 @@
 
 import pytest
 
-from protocol.alarm.watch import MarginWatch
+from protocol.alarm.retired import MarginWatch
 from protocol.survey.board import MAX_LOOKOUTS
 from tests.support.fleets import Fleet
 from tests.support.verdicts import publish, verdict

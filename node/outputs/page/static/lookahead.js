@@ -12,7 +12,7 @@ function absence(node) {
 }
 
 export function drawLookahead(node) {
-  const { lookahead: ahead, words } = node;
+  const [ahead, words] = [node.lookahead, node.words.ahead];
   const isExpected = node.lookouts.length > 0 || node.margin_threshold != null;
   byId("ahead").hidden = byId("margin-figure").hidden = !isExpected;
   byId("ahead").className = !ahead ? "blind" : ahead.margin < 0 ? "fatal" : "";
@@ -23,9 +23,9 @@ export function drawLookahead(node) {
   if (!ahead) return;
   byId("others-title").hidden = !words.others.length;
   say("others-title", ahead.margin < 0 ? "The next worst outages" : "The worst outages now");
-  byId("others").replaceChildren(...items(words.others));
+  say("others", ...items(words.others));
   byId("relief").hidden = !words.moves.length;
-  byId("moves").replaceChildren(...items(words.moves));
+  say("moves", ...items(words.moves));
   const lost = node.lookouts.filter(({ state }) => state !== "working").map(({ node: at, state }) =>
     `The lookout at ${at} ${state === "lost" ? "is lost" : "gives no margin"}.`);
   const notes = ahead.notes.map((note) => `Note: ${note}.`);

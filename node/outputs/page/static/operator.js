@@ -1,8 +1,9 @@
 import { drawFitted } from "./chart.js";
 import { byId, fixed, getJson, percent, say } from "./dom.js";
+import "./help.js";
 import { drawLookahead } from "./lookahead.js";
 import { drawTables } from "./tables.js";
-import { alarmBegan, alarmText, duration, verdict } from "./verdict.js";
+import { alarmBegan, alarmHold, duration, verdict } from "./verdict.js";
 
 const POLL_MS = 400;
 const TREND_MS = 2000;
@@ -16,9 +17,10 @@ const silenceMs = () => Math.max(...clocks().map((now, index) => now - askedAt[i
 
 function show(kind, word, banner, known) {
   document.body.className = node.alarm ? `${kind} alarmed` : kind;
-  document.title = [node.alarm && "ALARM", word, node.name, "gridfly"].filter(Boolean).join(" · ");
+  document.title = [node.alarm && "ALARM", node.blackout && "BLACKOUT", word, node.name, "gridfly"].filter(Boolean).join(" · ");
   say("verdict", banner);
-  say("alarm", alarmText(known));
+  say("alarm", known.alarm || known.healthy ? known.words.alarm : "Alarm state unknown.");
+  say("alarm-hold", alarmHold(known));
   say("alarm-began", known.alarm ? alarmBegan(known) : "");
 }
 

@@ -1,15 +1,20 @@
-import { byId, fixed, html, percent, terms } from "./dom.js";
+import { fixed, html, percent, say, terms } from "./dom.js";
 import { coverage, duration, lineFlows, span } from "./verdict.js";
 
 // Each row is whether it needs attention, and then its cells.
 function fill(id, headers, rows) {
   const row = (tag, cells, kind = "") => html("tr", { class: kind }, ...cells.map((cell) => html(tag, {}, cell)));
   const body = rows.map(([isBad, ...cells]) => row("td", cells, isBad ? "bad" : ""));
-  byId(id).replaceChildren(...(rows.length ? [row("th", headers), ...body] : []));
+  say(id, ...(rows.length ? [row("th", headers), ...body] : []));
 }
 
 // A user's text may be of any length, and is the only kind that may break in mid-word.
 const own = (text) => html("bdi", {}, text);
+
+function address(text) {
+  const at = text.lastIndexOf(":");
+  return html("span", { class: "address" }, own(text.slice(0, at)), html("span", {}, text.slice(at)));
+}
 
 const loading = (share) => `${percent(share)}${share > 1 ? ", overloaded" : ""}`;
 
@@ -49,10 +54,10 @@ export function drawTables(node) {
   fill("disputed", ["Disputed lines", "By one meter", "By the other"],
     node.disputed.map((each, i) => [true, own(each.line ?? "unnamed"), ...node.disputed_ends[i].map(own)]));
   fill("absent", [node.stood_in ? "Absent nodes" : "Missing nodes", "Why"], node.absent.map((each) => [true, own(each.node), each.reason]));
-  byId("unnamed").textContent = unnamed(node);
+  say("unnamed", unnamed(node));
 
   const hasResult = node.age_s != null;
-  byId("facts").replaceChildren(...terms([
+  say("facts", ...terms([
     ["Result", hasResult ? `${duration(node.age_s)} old` : "none yet"],
     ["Readings", node.reading_age_s == null ? "–" : `at most ${duration(node.reading_age_s)} old`],
     ["Covers", hasResult ? coverage(node) : "–"],
@@ -63,10 +68,10 @@ export function drawTables(node) {
 
   const { kind, quality, age_s: age, error } = node.local.source;
   const state = { good: "good", held: `HELD, ${duration(age)} old`, none: "NO READING" }[quality];
-  byId("source").textContent = `Source ${kind}: ${state}${error ? `. ${error}` : ""}`;
+  say("source", `Source ${kind}: ${state}${error ? `. ${error}` : ""}`);
   drawLines(node);
   fill("neighbours", ["Name", "Address", "State", "Last answer"], node.neighbours.map((each) => [
-    !each.answering, own(each.name ?? "–"), own(each.address), each.answering ? "answering" : "SILENT",
+    !each.answering, own(each.name ?? "–"), address(each.address), each.answering ? "answering" : "SILENT",
     each.last_answer_s == null ? "never" : `${duration(each.last_answer_s)} ago`,
   ]));
 }

@@ -7,9 +7,7 @@ export function duration(seconds) {
   return seconds < 7200 ? `${Math.round(seconds / 60)} min` : `${Math.round(seconds / 3600)} h`;
 }
 
-export const coverage = (node) =>
-  `${node.exact ? "" : "about "}${node.nodes} of ${node.expected_nodes} nodes` +
-  (node.stood_in ? `, ${node.stood_in} of them stood in for` : "");
+export const coverage = (node) => node.words.coverage;
 
 // Each line counts once, so power that crosses three lines counts three times.
 export const lineFlows = (node) =>
@@ -17,7 +15,7 @@ export const lineFlows = (node) =>
 
 export const span = (range) => `${fixed(range[0], 4)} to ${fixed(range[1], 4)}`;
 
-function fault(node) {
+export function fault(node) {
   if (node.state === "isolated") return "this node is cut off from the mesh";
   if (node.age_s == null) return "there is no result yet";
   if (node.doubt === "cut off") return `this node is cut off from most of the mesh, with ${coverage(node)}`;
@@ -33,36 +31,27 @@ function fault(node) {
 // The body's class, a word for the tab, and the banner.
 export function verdict(node) {
   if (!node.healthy) return ["unhealthy", "DO NOT USE", `✖ DO NOT USE: ${fault(node)}.`];
-  if (node.partial) return ["allowed", "PARTIAL", `▲ PARTIAL: ${coverage(node)}, which max_missing allows.`];
-  return ["good", "", `✔ Current: ${coverage(node)}, readings at most ${duration(node.reading_age_s)} old.`];
+  const { concerns } = node.words;
+  const but = concerns.length ? ` But ${concerns.map(([, text]) => text).join(", and ")}.` : "";
+  const word = concerns[0]?.[0] ?? "";
+  if (node.partial) return ["allowed", word || "PARTIAL", `▲ PARTIAL: ${coverage(node)}, which max_missing allows.${but}`];
+  const current = `Current: ${coverage(node)}, readings at most ${duration(node.reading_age_s)} old.`;
+  if (but) return ["good notable", word, `▲ ${current}${but}`];
+  return node.alarm ? ["good", "", current] : ["good well", "", `✔ ${current}`];
 }
 
-const isBadAsRead = (node) =>
-  node.r_cf < (node.threshold ?? -Infinity) || node.stress > (node.stress_threshold ?? Infinity);
+const moment = (time) => new Date(time).toLocaleString("en-GB", { dateStyle: "medium", timeStyle: "long" });
 
 export function alarmBegan(node) {
   if (!node.alarm_since) return "When it began is not known.";
-  const at = new Date(node.alarm_since).toLocaleString("en-GB", { dateStyle: "medium", timeStyle: "long" });
-  return `Began ${at}${node.alarm_age_s >= 0 ? `, ${duration(node.alarm_age_s)} ago` : ""}.`;
+  const later = [
+    node.blackout && node.blackout.since > node.alarm_since && ` The blackout began ${moment(node.blackout.since)}.`,
+    !node.blackout && node.alarm_rang > node.alarm_since && ` It rang again ${moment(node.alarm_rang)}.`,
+  ];
+  const ago = node.alarm_age_s >= 0 ? `, ${duration(node.alarm_age_s)} ago` : "";
+  return `Began ${moment(node.alarm_since)}${ago}.${later.filter(Boolean).join("")}`;
 }
 
-export function alarmText(node) {
-  const causes = {
-    r_cf: `R_CF fell under ${node.threshold}`,
-    stress: `stress rose over ${node.stress_threshold}`,
-    margin: `the margin fell under ${+(100 * node.margin_threshold).toFixed(2)}%`,
-  };
-  if (node.alarm) {
-    const why = node.alarm_causes.map((cause) => causes[cause]).join(", and ");
-    const held = node.alarm_held_by ? ` It cannot clear: ${node.alarm_held_by}.` : "";
-    const doubted = node.disputed.length ? "if the worse end of a disputed line is right" : "at the worse end of its range";
-    const mayBe = (node.disputed.length || node.stood_in) && node.alarm_causes.some((cause) => cause !== "margin")
-      ? `, ${doubted}` : "";
-    return `⚠ ALARM: ${why || "raised before this node's restart"}${isBadAsRead(node) ? "" : mayBe}.${held}`;
-  }
-  if ([node.threshold, node.stress_threshold, node.margin_threshold].every((level) => level == null)) {
-    return "No alarm is set up: [mesh] has no threshold.";
-  }
-  if (!node.healthy) return "Alarm state unknown.";
-  return node.margin_threshold == null || node.lookahead ? "No alarm." : "Alarm state unknown: there is no margin.";
-}
+export const alarmHold = (node) =>
+  [node.alarm_held_by && !node.words.clears.includes(node.alarm_held_by.replace(/ first$/, "")) && `It stays: ${node.alarm_held_by}.`, node.words.clears]
+    .filter(Boolean).join(" ");
