@@ -2,6 +2,12 @@
 groups:
   - name: gridfly
     rules:
+      - alert: GridflyBlackout
+        expr: gridfly_blackout == 1
+        labels: { severity: critical }
+        annotations:
+          summary: Much power has been lost, or the grid has parted. The node's page says how much.
+
       - alert: GridflyRobustnessLow
         # Also any alarm whose cause is not known: from an older release, or from before a restart.
         expr: >

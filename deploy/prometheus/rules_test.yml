@@ -256,3 +256,23 @@ tests:
           - exp_labels: { job: gridfly, severity: warning, key: http.cert_file }
             exp_annotations:
               summary: A certificate ends within 30 days, or has ended. Replace it, and reload.
+
+  - interval: 1m
+    input_series:
+      - series: gridfly_blackout{job="gridfly"}
+        values: 0x4 1x40
+      - series: gridfly_alarm{job="gridfly"}
+        values: 0x4 1x40
+      - series: gridfly_alarm_cause{job="gridfly", indicator="blackout"}
+        values: 0x4 1x40
+      - series: gridfly_alarm_cause{job="gridfly", indicator="r_cf"}
+        values: 0x45
+    alert_rule_test:
+      - { eval_time: 4m, alertname: GridflyBlackout, exp_alerts: [] }
+      - { eval_time: 5m, alertname: GridflyRobustnessLow, exp_alerts: [] }
+      - eval_time: 5m
+        alertname: GridflyBlackout
+        exp_alerts:
+          - exp_labels: { job: gridfly, severity: critical }
+            exp_annotations:
+              summary: Much power has been lost, or the grid has parted. The node's page says how much.

@@ -15,7 +15,12 @@ from playwright.sync_api import expect
 
 from tests.e2e.test_moving_grid import push
 from tests.e2e.test_operations import get, tool
-from tests.support.pages import expect_readable_on_a_phone, follow_the_alarms_link
+from tests.support.pages import (
+    expect_readable_on_a_phone,
+    follow_the_alarms_link,
+    is_green,
+    is_struck_through,
+)
 from tests.support.processes import free_port, run, wait_for
 from tests.support.shared import ROOT
 
@@ -35,18 +40,6 @@ def pair(lab):
     return port, lab.node("a"), lab.node("b")
 
 
-def is_struck_through(page):
-    return "line-through" in page.locator("#r_cf").evaluate(
-        "e => getComputedStyle(e).textDecoration"
-    )
-
-
-def is_green(bar):
-    colour = bar.evaluate("e => getComputedStyle(e).backgroundColor")
-    red, green, blue = map(int, re.findall(r"\d+", colour)[:3])
-    return green > max(red, blue)
-
-
 @pytest.mark.peer
 def test_the_page_says_in_words_whether_its_value_can_be_used(lab, pair, page):
     (port, own, peer), requested = pair, []
@@ -56,7 +49,7 @@ def test_the_page_says_in_words_whether_its_value_can_be_used(lab, pair, page):
     expect(verdict).to_contain_text("DO NOT USE: the result is partial, with 1 of 2")
     expect(page.locator("#absent")).to_contain_text("bno reading")
     expect(alarm).to_have_text("Alarm state unknown.")
-    assert is_struck_through(page)
+    assert is_struck_through(page.locator("#r_cf"))
 
     push(lab, "b", 50, 50)
     expect(verdict).to_contain_text("Current: 2 of 2 nodes")
@@ -65,7 +58,7 @@ def test_the_page_says_in_words_whether_its_value_can_be_used(lab, pair, page):
     expect(page.locator("#loaded")).to_contain_text(MARKUP)
     expect(page.locator("#lines")).to_contain_text(MARKUP)
     expect(page.locator("#stress-chart path.published")).to_have_attribute("d", re.compile("H"))
-    assert not is_struck_through(page)
+    assert not is_struck_through(page.locator("#r_cf"))
     assert page.locator("b").count() == 0
     assert is_green(verdict)
     expect(page.locator("#lines")).not_to_contain_text("Bus")
@@ -93,7 +86,7 @@ def test_the_page_says_in_words_whether_its_value_can_be_used(lab, pair, page):
 
     own.send_signal(signal.SIGSTOP)  # its port stays open, and says nothing
     expect(verdict).to_contain_text("DO NOT USE: no connection")
-    assert is_struck_through(page)
+    assert is_struck_through(page.locator("#r_cf"))
     assert "NO CONNECTION" in page.title()
     own.send_signal(signal.SIGCONT)
     expect(verdict).to_contain_text("Current")

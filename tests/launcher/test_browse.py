@@ -82,6 +82,67 @@ def test_a_files_words_stay_text(tmp_path):
     assert browse(tmp_path / "a.scd")[-1]["note"] == "'=cmd\\x9b"
 
 
+def browsed(folder, *changes):
+    text = TEXT
+    for old, new in changes:
+        assert old in text
+        text = text.replace(old, new, 1)
+    (folder / "a.scd").write_text(text, encoding="utf-8")
+    return browse(folder / "a.scd")
+
+
+METER = '<LN lnClass="MMXU" inst="1" lnType="meter" desc="Leitung Süd"/>'
+
+
+@pytest.mark.parametrize(
+    "kind, method, is_offered",
+    [
+        ("MMXU", "TRUE_RMS", True),
+        ("MMXU", "MAX", False),
+        ("MMXU", "AVG", False),
+        ("MDST", "", False),
+    ],
+)
+def test_a_demand_or_a_peak_is_not_offered_as_the_flow(tmp_path, kind, method, is_offered):
+    setting = f'<DOI name="ClcMth"><DAI name="setVal"><Val>{method}</Val></DAI></DOI>'
+    node = f'<LN lnClass="{kind}" inst="1" lnType="statistic">{setting * bool(method)}</LN>'
+    objects = '<DO name="TotW" type="value"/>' + '<DO name="ClcMth" type="method"/>' * bool(method)
+    template = f'<DataTypeTemplates><LNodeType id="statistic">{objects}</LNodeType>'
+    rows = browsed(tmp_path, (METER, node), ("<DataTypeTemplates>", template))
+    assert any(x["address"].startswith("BAY1MEAS/") for x in rows) == is_offered
+
+
+@pytest.mark.parametrize(
+    "address, device",
+    [
+        ('<P type="IP">192.0.2.31</P><P type="MMS-Port">10102</P>', "192.0.2.31:10102"),
+        ('<P type="IPv6">2001:db8::31</P>', "2001:db8::31"),
+        ('<P type="IPv6">2001:db8::31</P><P type="MMS-Port">3782</P>', "[2001:db8::31]:3782"),
+        ('<P type="DNSName">bay1.example</P><P type="MMS-Port">102</P>', "bay1.example"),
+    ],
+)
+def test_each_kind_of_address_is_found_with_its_port(tmp_path, address, device):
+    rows = browsed(tmp_path, ('<P type="IP">192.0.2.31</P>', address))
+    assert rows[0]["device"].lstrip("'") == device
+
+
+def test_a_breaker_on_the_process_bus_is_read_at_the_bays_controller(tmp_path):
+    inputs = '<Inputs><ExtRef iedName="MU1" lnClass="XCBR" lnInst="1" doName="Pos"/></Inputs>'
+    controller = f'<LN lnClass="CSWI" inst="1" lnType="breaker">{inputs}</LN>'
+    rows = browsed(tmp_path, ('<LN lnClass="XCBR" inst="1" lnType="breaker"/>', controller))
+    assert "BAY1CTRL/CSWI1.Pos" in [each["breaker_reference"] for each in rows]
+
+
+@pytest.mark.peer
+def test_a_devices_demands_and_peaks_are_not_offered_as_flows():
+    methods = {"BAY1MEAS/MMXU2": 6, "BAY1MEAS/MMXU3": 2}  # MAX, and TRUE_RMS
+    meters = {f"{node}.TotW": [] for node in (*methods, "BAY1MEAS/MDST1")}
+    values = {f"{node}.ClcMth.setVal": method for node, method in methods.items()}
+    with bay(meters, values, settings=[f"{node}.ClcMth" for node in methods]) as device:
+        rows = browse(f"127.0.0.1:{device.port}")
+    assert {x["address"] for x in rows} - {""} == {POWER, "BAY1MEAS/MMXU3.TotW"}
+
+
 def one_name_a_page(service, request, response):
     if service == "getNameList":
         response["moreFollows"] |= len(response["listOfIdentifier"]) > 1

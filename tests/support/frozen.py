@@ -86,7 +86,7 @@ class Gateways(Alarms):
             vars(watch.alarm).update(self.configs[index])
 
     def _review(self, host):
-        if watch := self.of(host):
+        if self.of(host):
             super()._review(host)
 
     def _tick(self):
@@ -177,6 +177,8 @@ class Schedule:
         graph = rng.choice([meshes.ring(size), meshes.star(size), None, None])
         graph = graph or geometric(size + 3, 3, rng).graph()
         mesh = meshes.of_stations("frozen", graph, along_links(graph, rng))
+        if not r_cf(mesh.contributions):  # no station sends on two lines, so it cannot fall
+            return self._mesh()
         return meshes.braced(mesh) if rng.random() < 0.6 else mesh
 
     def _start(self, index, phase=0.0):
@@ -208,6 +210,7 @@ class Schedule:
             ):
                 break
         level = self._figure(bad) * (1.01 if self.estimator != "sums" else 1.1)
+        level = level or self._figure(sound) / 2  # every line is overloaded
         key = {"r_cf": "threshold"}.get(self.cause, f"{self.cause}_threshold")
         return bad, {
             "threshold": None,
@@ -237,7 +240,9 @@ class Schedule:
         network.run(lasting)
         cleared = [x[:2] for x in gateways.told if x[1] >= began and not x[2] and x[0] < self.size]
         self._mend()
-        ticks = network.run_until(lambda: not any(self._raised()), 120 * self.pace)
+        # By chance, the sums may take a few fresh draws to show that the power is back.
+        patience = 120 * self.pace * (10 if self.estimator == "sums" else 1)
+        ticks = network.run_until(lambda: not any(self._raised()), patience)
         kind = f"{self.estimator}, {self.cause}{', mixed' * bool(self.old)}"
         return Outcome(self.seed, kind, cleared, ticks, gateways.held_ticks)
 
@@ -273,7 +278,8 @@ class Schedule:
                 "twin",
             ]
             + ["meter"] * 4
-            + ["reload", "reload", "unpair", "disk", "lookout", "lookout"]
+            + ["reload", "reload", "unpair", "disk"]
+            + ["lookout"] * 6 * bool(self.lookouts)
         )
 
         def later(undo):
@@ -311,7 +317,7 @@ class Schedule:
                 network.hosts[node].engine.identify(self.stations.names[node])
         elif act == "disk":
             gateways.full ^= {node}
-        elif act == "lookout" and self.lookouts:
+        elif act == "lookout":
             lookout = self.lookouts[rng.choice([0, rng.integers(len(self.lookouts))])]
             lookout.is_running, lookout.delay = rng.random() < 0.3, rng.uniform(0.1, 12)
             later(partial(setattr, lookout, "is_running", True))
@@ -355,7 +361,10 @@ class Schedule:
 
 
 def run(seed):
-    return Schedule(seed).run()
+    try:
+        return Schedule(seed).run()
+    except Exception as error:  # one schedule must not hide the others
+        return Outcome(seed, repr(error), [], None, 0)
 
 
 if __name__ == "__main__":

@@ -51,6 +51,9 @@ class Iec61850Device:
         if "sVC" in options:
             self._call("CAC_ScaledValueConfig_create", "sVC", made)
 
+    def setting(self, reference):
+        self._call("CDC_ENG_create", *self._parent(reference), 0)
+
     def breaker(self, reference):
         self._call("CDC_DPC_create", *self._parent(reference), 0, 1)
 

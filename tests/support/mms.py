@@ -16,11 +16,13 @@ WATTS, OPEN, CLOSED = 38, 1, 2
 
 
 @contextlib.contextmanager
-def bay(meters=None, values=None, associations=5, port=None):
+def bay(meters=None, values=None, associations=5, port=None, settings=()):
     """It has POWER at 50 MW and a closed POSITION, beside the meters given with their options."""
     with Peer("Iec61850Device", port) as device:
         for reference, options in ({POWER: ["instMag", "units"]} | (meters or {})).items():
             device("meter", reference, *options)
+        for reference in settings:
+            device("setting", reference)
         device("breaker", POSITION)
         device("start", associations)
         usual = {f"{POWER}.instMag.f": 5e7, f"{POWER}.units.SIUnit": WATTS}

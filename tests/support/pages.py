@@ -1,5 +1,7 @@
 """What a reader sees of a page."""
 
+import re
+
 from playwright.sync_api import expect
 
 from tests.support.processes import wait_for
@@ -26,3 +28,13 @@ def follow_the_alarms_link(page):
         page.get_by_role("link", name="What to do").click()
     expect(opened.value.get_by_role("heading", level=1)).to_have_text("When the alarm rings")
     return opened.value
+
+
+def is_green(element):
+    colour = element.evaluate("e => getComputedStyle(e).backgroundColor")
+    red, green, blue = map(int, re.findall(r"\d+", colour)[:3])
+    return green > max(red, blue)
+
+
+def is_struck_through(element):
+    return "line-through" in element.evaluate("e => getComputedStyle(e).textDecoration")

@@ -174,10 +174,11 @@ class Dnp3Station(Stalling):
 
     async def serve(self, reader, writer):
         while True:
-            size = (await reader.readexactly(10))[2] - 5
+            size, to = struct.unpack("<2xBxH4x", await reader.readexactly(10))
+            size -= 5
             blocks = [await reader.readexactly(min(size - i, 16) + 2) for i in range(0, size, 16)]
             request = b"".join(each[:-2] for each in blocks)[1:]
-            if request[1:2] != b"\x01":
+            if request[1:2] != b"\x01" or to != STATION:
                 continue
             self.qualifiers.append(request[4])
             listed = [each for each in self.values.items() if each[0] not in self.left_out]

@@ -140,7 +140,7 @@ def test_against_ac_cascades_the_margin_beats_the_sums_and_its_advice_helps():
 )
 def test_it_says_so_when_there_is_nothing_to_tell_apart(options, said):
     done = run("calibrate", "ieee39", "--points", 10, "--no-margin", *options)
-    assert (done.returncode, said in done.stderr, "[mesh]" in done.stdout) == (0, True, False)
+    assert (done.returncode, said in done.stderr, "[mesh]" in done.stdout) == (1, True, False)
 
 
 @pytest.mark.slow

@@ -9,6 +9,7 @@ from launcher.lookahead.situation import Situation
 from node.errors import UserError
 from tests.support.outlooks import ends_in, forecaster_of
 from tests.support.processes import run
+from tests.support.shared import shared
 
 
 def survey_at(scale):
@@ -63,3 +64,18 @@ def test_a_table_may_be_as_a_spreadsheet_saves_it():
 def test_a_bad_row_is_named(row, said):
     with pytest.raises(UserError, match=f"2.*{said}"):
         parse_ends(f"node,line,flow_mw,limit_mw\n{row}\n".encode(), "f")
+
+
+def test_names_are_marked_for_a_spreadsheet_on_request_and_come_back_without_the_mark():
+    ends = [LineEnd("bus1", "1-2", 5, 9), LineEnd("007", "'tis", 5, 9)]
+    assert "bus1,'1-2," in format_ends(ends, for_a_spreadsheet=True)
+    assert "bus1,1-2," in format_ends(ends)
+    for marked in (True, False):
+        assert parse_ends(format_ends(ends, marked).encode(), "survey") == ends
+
+
+@pytest.mark.slow
+def test_an_outage_that_is_fatal_at_any_load_gives_a_negative_margin():
+    done = run("lookahead", shared("field/outages/cable_reactor.m"), "--json")
+    found = json.loads(done.stdout)
+    assert (found["margin"] < 0, found["outages"][0]["line"]) == (True, "1-3")

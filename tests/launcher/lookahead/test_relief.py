@@ -145,3 +145,15 @@ def test_a_verdict_fits_the_wire_and_never_carries_part_of_the_advice(moves, kep
     assert len(verdict["relief"]) == kept
     assert all(len(x["trips"]) + x["more_trips"] == 500 for x in verdict["outages"])
     assert ("too many moves" in verdict["notes"][0]) == (not kept)
+
+
+def test_advice_whose_thorough_check_crashes_is_withdrawn_and_the_note_says_why():
+    def find(thorough=True):
+        return 1 / 0 if thorough else HASTY
+
+    relief = SimpleNamespace(find=find, holds=lambda x, thorough=True: x is find(thorough))
+    advising = Adviser()
+    advising.advise(relief, HASTY)
+    advising._search.join()
+    assert advising.advise(relief, HASTY) is None
+    assert "its check failed: ZeroDivisionError" in advising.note

@@ -4,6 +4,7 @@ import asyncio
 import contextlib
 import socket
 import ssl
+import time
 
 import pytest
 import uvloop
@@ -126,6 +127,38 @@ def test_a_renewal_ends_connections_only_if_some_authority_has_gone(run, tmp_pat
             tls.renew(server_tls(tmp_path, keys | {"ca_file": "other.pem"}))
             assert not await echoes(*ends) and not await gets_in(port, ours.client("good"))
             ends[1].close()
+
+    run(test())
+
+
+@LOOPS
+def test_a_session_is_not_resumed_once_its_certificate_has_expired(run, tmp_path):
+    ours = Authority(tmp_path)
+    tls = server_tls(tmp_path, ours.issue("server") | {"ca_file": "ca.pem"})
+    ours.issue("brief", days=4 / 86400)
+    expired_at, context = time.time() + 5, ours.client("brief")
+    context.maximum_version = ssl.TLSVersion.TLSv1_2
+    context.options |= ssl.OP_NO_TICKET
+
+    def visit(port, session=None):
+        """Its session, if it was served."""
+        raw = socket.create_connection(("127.0.0.1", port), 20)
+        with (
+            contextlib.suppress(OSError),
+            context.wrap_socket(raw, server_hostname="127.0.0.1", session=session) as secured,
+        ):
+            secured.sendall(b"hello")
+            if secured.recv(5) == b"hello":
+                session = secured.session
+                secured.unwrap()  # or the server forgets it
+                return session
+        return None
+
+    async def test():
+        async with serving(tls) as port:
+            assert (session := await asyncio.to_thread(visit, port))
+            await until(lambda: time.time() > expired_at)
+            assert not await asyncio.to_thread(visit, port, session)
 
     run(test())
 

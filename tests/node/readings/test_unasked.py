@@ -19,11 +19,11 @@ POINT = {"id": "a", "limit_mw": 500}
 
 
 @contextlib.asynccontextmanager
-async def sampling(source, folder):
+async def sampling(source, folder, **keys):
     """Yields the MW of each offer, once the first has been made."""
     offers = []
     sampler = Sampler(
-        measured(source | NEVER, folder),
+        measured(source | NEVER | keys, folder),
         Settings(1, estimator="tally"),
         lambda offer: offers.append(offer and offer.p_mw),
     )
@@ -51,6 +51,35 @@ async def test_a_file_that_is_replaced_is_read_without_waiting_for_it_to_rest(
         replace(tmp_path / "other.csv", 1)
         replace(tmp_path / "f.csv", 80)
         await until(lambda: offers == [50, 80])
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="elsewhere a file is only polled")
+async def test_a_file_that_is_renamed_into_place_before_its_last_write_waits_for_that(tmp_path):
+    replace(tmp_path / "f.csv", 50)
+    async with sampling({"kind": "file", "path": "f.csv"}, tmp_path) as offers:
+        await until(lambda: offers == [50])
+        with (tmp_path / "f.new").open("w", buffering=1) as file:
+            file.write("line,flow,limit\na,60,500\n")
+            (tmp_path / "f.new").replace(tmp_path / "f.csv")
+            await asyncio.sleep(0.5)  # in which the short file must not be believed
+            file.write("b,20,500\n")
+        await until(lambda: len(offers) > 1)
+    assert offers == [50, 80]
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="elsewhere a file is only polled")
+async def test_a_folder_that_is_moved_aside_and_made_anew_is_watched_again(tmp_path, monkeypatch):
+    (folder := tmp_path / "flows").mkdir()
+    replace(folder / "f.csv", 50)
+    async with sampling({"kind": "file", "path": "flows/f.csv"}, tmp_path, poll=0.2) as offers:
+        await until(lambda: offers == [50])
+        folder.rename(tmp_path / "old")
+        folder.mkdir()
+        replace(folder / "f.csv", 60)
+        await until(lambda: 60 in offers)
+        monkeypatch.setattr(watched_file, "_AT_REST_SECONDS", 60)  # which only a watch can skip
+        replace(folder / "f.csv", 70)
+        await until(lambda: 70 in offers)
 
 
 def mqtt(broker):

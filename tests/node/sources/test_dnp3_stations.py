@@ -4,6 +4,7 @@ import asyncio
 
 import pytest
 
+from node.errors import UserError
 from tests.support.sources import read_once, reading
 from tests.support.stations import STATION, Dnp3Station, analog_event
 from tests.support.virtual_time import now, virtual
@@ -77,3 +78,18 @@ async def test_another_master_is_given_way_to_but_an_idle_link_is_reopened(every
                 writer.close()
             await asyncio.sleep(3)
     assert station.connections == connections
+
+
+@pytest.mark.parametrize("dead", [0, 1])
+@virtual
+async def test_a_dead_address_on_a_link_costs_the_others_nothing(dead):
+    async with two_points() as station:
+        config = source(station)
+        config["points"][dead]["outstation_address"] = STATION + 1
+        async with reading(config) as reader:
+            for _ in range(40):
+                with pytest.raises(UserError, match="no answer from address 11") as failure:
+                    await reader.read()
+                assert [line.id for line in failure.value.rest.lines] == ["ba"[dead]]
+                await asyncio.sleep(1)
+    assert station.connections == 1

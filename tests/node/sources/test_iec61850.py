@@ -190,3 +190,18 @@ async def test_an_overload_raises_the_alarm_at_another_node_and_we_only_read(lab
     assert set(proxy.services()) == {LIST, READ, DESCRIBE, CONCLUDE}
     assert proxy.services().count(CONCLUDE) == len(proxy.sent) == 3
     assert "Traceback" not in lab.output("a")
+
+
+async def test_an_instmag_that_is_never_filled_in_gives_way_to_mag():
+    with bay(values={f"{POWER}.instMag.f": None, f"{POWER}.mag.f": 4.8e7}) as device:
+        assert await read_once(source(device.port)) == {"a": 48}
+
+
+async def test_a_scaled_integer_with_a_multiplier_of_milli_needs_the_points_word():
+    values = {f"{OTHER}.mag.i": 5000, f"{OTHER}.sVC.scaleFactor": 1e4}
+    values |= {f"{OTHER}.units.SIUnit": WATTS, f"{OTHER}.units.multiplier": -3}
+    with bay({OTHER: ["integer", "units", "sVC"]}, values) as device:
+        assert "set scaled_to" in await read_once(source(device.port, {"a": OTHER}))
+        for word, flow_mw in (("watts", 50), ("units", 0.05)):
+            point = {"reference": OTHER, "scaled_to": word}
+            assert await read_once(source(device.port, {"a": point})) == {"a": flow_mw}

@@ -240,3 +240,33 @@ def test_every_way_to_settle_the_disputes_lies_in_the_range(stations):
     for chosen in itertools.islice(itertools.product(*terms), 0, 20_000, 7):
         assert r_low <= r_cf([rest, *chosen]) <= r_high
         assert s_low <= stress([rest, *chosen]) <= s_high
+
+
+def test_a_disputed_line_is_not_borrowed():
+    """The far end may be the wrong one."""
+    fleet = Fleet()
+    in_dispute(fleet, station=1)
+    fleet.spoil(0, "1-2", "meter_out")
+    ends = fleet.engine(0).ends
+    assert fleet.holds(lambda: not ((x := ends.view(fleet.network.now)) and x.borrowed), 20)
+    assert ends.pairs["1-2"].word.line and ends.view(fleet.network.now) is None
+
+
+def test_a_far_ends_value_is_not_borrowed_once_it_is_older_than_our_max_age():
+    fleet = Fleet()
+    fleet.spoil(0, "1-2", "meter_out")
+    fleet.run(20)
+    ends, now = fleet.engine(0).ends, fleet.network.now
+    pair = ends.pairs["1-2"]
+    assert ends.view(now).borrowed == ("1-2",)
+    pair.word = pair.word._replace(taken_at=now - 600)
+    assert ends.view(now) is None
+
+
+def test_what_fixed_lines_gave_is_gone_once_a_source_has_taken_their_place():
+    ends = LineEnds(1)
+    ends.pair("a", [FarEnd("x", "b", 1)])
+    ends.measure([Line("x", 1, 2)], {}, True, 0)
+    ends.follow(max_age=15, poll=1)
+    ends.measure([], {}, False, 1)
+    assert (ends.view(1), ends.own("x", 1), ends.latest()) == (None, None, [])

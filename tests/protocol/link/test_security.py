@@ -6,10 +6,11 @@ import pytest
 
 from launcher.sim.network import address_of
 from protocol.engine import Engine, State
-from protocol.errors import Drop
+from protocol.errors import BadFrame, Drop
 from protocol.events import Dropped
 from protocol.gossip.estimators import lifetimes
 from protocol.link import frames
+from protocol.link.freshness import ReplayGuard
 from protocol.link.sealing import KeyRing
 from protocol.metric import Contribution
 from tests.support.virtual import loaded, path, record, settle, settled_network
@@ -158,3 +159,12 @@ def test_keys_rotate_node_by_node_without_a_drop():
             network.run(30)
             assert all(each.state == State.SETTLED for each in network.engines())
     assert not any(each.drops[Drop.UNAUTHENTIC] for each in network.engines())
+
+
+def test_a_frame_that_has_dropped_out_of_the_list_of_those_seen_is_still_a_replay():
+    guard = ReplayGuard(1, 1)
+    for nonce in range(1, 1000):
+        guard.accept_once(nonce, 0)
+    for nonce in (1, 500, 999):
+        with pytest.raises(BadFrame):
+            guard.accept_once(nonce, 0)

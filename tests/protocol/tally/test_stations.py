@@ -6,7 +6,7 @@ import pytest
 
 from launcher.fleet.graph import Graph
 from launcher.grid.load import load_grid
-from launcher.grid.stations import gateways_of, station_of_each_bus
+from launcher.grid.stations import gateways_of, passive_buses, station_of_each_bus
 from launcher.sim import meshes
 from launcher.sim.world import Stations
 from protocol.metric import r_cf, stress
@@ -14,10 +14,13 @@ from protocol.settings import Settings
 from tests.support.fleets import Fleet
 
 
-def by_station(case, chosen=None):
+def by_station(case, chosen=None, passive=False):
     grid = load_grid(case)
-    names, graph, lines, far_ends = gateways_of(grid, station_of_each_bus(grid, chosen or {}))
-    return meshes.braced(meshes.of_stations(case, graph, Stations(names, lines, far_ends)))
+    stations = station_of_each_bus(grid, chosen or {})
+    names, graph, lines, far_ends = gateways_of(grid, stations)
+    listed = [each.split("/") for each in passive_buses(grid, stations) if passive]
+    buses = [[bus for station, bus in listed if station == name and bus] for name in names]
+    return meshes.braced(meshes.of_stations(case, graph, Stations(names, lines, far_ends, buses)))
 
 
 def with_buses(mesh):
@@ -88,6 +91,18 @@ def test_a_wrong_meter_at_a_station_with_buses_is_disputed_and_the_range_holds_t
         assert fleet.holds(lambda: covers_the_truth(fleet), 2)
         fleet.meters.mend(station)
         assert fleet.seconds_until(lambda: fleet.exact() and not fleet.results()[0].doubts.disputed)
+
+
+@pytest.mark.parametrize("passive", [True, False])
+def test_a_transformer_at_a_bus_with_no_load_or_plant_carries_what_the_outer_lines_bring(passive):
+    mesh = by_station("ieee39", passive=passive)
+    fleet, station = Fleet(mesh), mesh.stations.names.index("bus2")
+    fleet.network.crash(station)
+    fleet.run(6)
+    fleet.world.ramp(0.1, 2)
+    fleet.run(4)
+    assert fleet.exact(1e-6) == passive
+    assert {x.stood_in for x in fleet.results()} == {int(passive)}
 
 
 def of_bus2():

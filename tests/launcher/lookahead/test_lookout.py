@@ -1,0 +1,57 @@
+"""A lookout's own loop, with its daemon and its clock replaced."""
+
+import json
+from pathlib import Path
+
+import pytest
+
+from launcher.local import lookout
+from launcher.lookahead.forecaster import Forecaster
+from launcher.lookahead.situation import Situation
+from tests.support.outlooks import ends_in, forecaster_of
+
+
+class Post:
+    def __init__(self, monkeypatch):
+        self.now = self.pause = 0
+        self.verdicts = []
+        self.lookout = lookout.Lookout(forecaster_of("ieee39"), Path(), every=2)
+        monkeypatch.setattr(lookout.clock, "now", lambda: self.now)
+        for name in ("take_survey", "status_at", "ask"):
+            monkeypatch.setattr(lookout, name, getattr(self, name))
+
+    async def take_survey(self, _):
+        ends = ends_in(Situation.of_case(forecaster_of("ieee39").wiring))
+        survey = {"nodes": 39, "expected_nodes": 39, "withheld": 0, "unread": {}}
+        survey |= {"torn": False, "took_s": 0.1, "lag_s": 1, "began_s": self.now}
+        return [x._replace(flow_mw=0.4 * x.flow_mw) for x in ends], survey
+
+    async def status_at(self, *_):
+        self.now += self.pause
+        return {"lookahead": None, "margin_threshold": 0.05}
+
+    async def ask(self, _, request, __):
+        self.verdicts.append(json.loads(request.removeprefix("verdict ")))
+
+
+@pytest.fixture
+def post(monkeypatch):
+    return Post(monkeypatch)
+
+
+async def test_a_pause_between_survey_and_verdict_buys_no_validity(post):
+    await post.lookout.look()
+    post.pause = 60
+    await post.lookout.look()
+    verdict = post.verdicts[-1]
+    assert verdict["margin"] > 0 and verdict["began_s"] + verdict["valid_s"] < post.now
+
+
+async def test_it_outlives_a_survey_that_it_cannot_judge_and_says_so(post, monkeypatch):
+    with monkeypatch.context() as patched:
+        patched.setattr(Forecaster, "of_ends", lambda *_: 10.0**999)
+        assert "could not be judged: OverflowError" in await post.lookout.look()
+    assert await post.lookout.look() is None
+    unjudged, judged = post.verdicts
+    assert unjudged["margin"] is None and "could not be judged" in unjudged["problems"][0]
+    assert judged["margin"] > 0
