@@ -89,6 +89,13 @@ class _Cause:
     coverage: Coverage | None = None  # of its latest figure
     is_guessed: bool = False  # it is raised only since some cause was, before a restart
 
+    @property
+    def obstacle(self) -> Obstacle | None:
+        """That a bad figure is no newer than itself is nothing to tell of."""
+        is_bad = self.latch.sign in (Sign.BAD, Sign.WORSE)
+        is_idle = is_bad and self.latch.obstacle in (Obstacle.OLDER, Obstacle.OLD_SURVEY)
+        return None if is_idle else self.latch.obstacle
+
 
 class _Figure(NamedTuple):
     level: float | None
@@ -131,8 +138,8 @@ class Watch:
     def held_by(self) -> str | None:
         """Why the alarm, if it is raised, could not clear even on a good value."""
         for name, cause in self._raised():
-            if cause.latch.obstacle:
-                return cause.latch.obstacle.why
+            if cause.obstacle:
+                return cause.obstacle.why
             if cause.latch.sign == Sign.BETWEEN:
                 return f"{self._target(name)} first"
         return None
@@ -144,8 +151,8 @@ class Watch:
         for name, cause in self._raised():
             if cause.latch.sign != Sign.GOOD and not cause.is_guessed:
                 needs.append(self._target(name))
-            if obstacle := cause.latch.obstacle:
-                needs.append(obstacle.remedy)
+            if cause.obstacle:
+                needs.append(cause.obstacle.remedy)
         return list(dict.fromkeys(needs))
 
     def notes(self) -> dict[str, CauseNote]:

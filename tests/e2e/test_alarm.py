@@ -46,10 +46,10 @@ def test_a_blackout_reaches_every_output_and_outlives_a_restart(lab, page):
             site.push(name)
 
     carry(0.55)
-    site.all_show(site.is_exact)
-    event = site.all_show(lambda status: status["blackout"])["blackout"]
-    # IEEE 9 has 315 MW of demand.
-    assert (event["lost_share"], event["lost_mw"]) == pytest.approx((0.45, 141.8), rel=0.02)
+    event = site.all_show(lambda x: x["blackout"] and x["blackout"]["lost_share"] > 0.449)[
+        "blackout"
+    ]
+    assert event["lost_mw"] == pytest.approx(0.45 * 315, abs=0.1)  # of IEEE 9's demand
     expect(page.locator("#alarm")).to_contain_text("BLACKOUT: the power carried fell by 142 MW")
     expect(page.locator("#alarm-hold")).to_contain_text("must be back at 92.5%, or 4 h must pass")
     assert "BLACKOUT" in page.title() and page.locator("body.well").count() == 0

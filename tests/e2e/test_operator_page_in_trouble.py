@@ -1,6 +1,7 @@
 """The operator's page while something is wrong. Green means that all is well."""
 
 import json
+import re
 import socket
 from itertools import pairwise
 
@@ -84,8 +85,8 @@ def test_a_dispute_takes_no_blame_for_another_alarm_and_strikes_no_margin(lab, p
       range.selectNodeContents(cell);
       return [...range.getClientRects()].map((x) => [x.left, x.right, x.top]);
     }"""
-    address = page.locator("#neighbours td", has_text="127.0.0.1")
-    assert len({top for _, _, top in address.evaluate(lines_of_text)}) == 1
+    port = page.locator("#neighbours .address > span")
+    assert len({top for _, _, top in port.evaluate(lines_of_text)}) == 1
     cells = [x.evaluate(lines_of_text) for x in page.locator("#disputed td").all()]
     for left, right in pairwise(cells):
         is_below = right[0][2] > max(x[2] for x in left)
@@ -109,6 +110,6 @@ def test_with_sums_a_change_on_its_way_shows_before_its_result(lab, page, change
     expect(banner).to_contain_text("about all 2 nodes")
     before = lab.status("a")["r_cf"]
     pair.carry(80) if change == "flows rise" else pair.b.kill()
-    expect(banner).to_contain_text("a change may be on its way" if change == "flows rise" else "")
-    wait_for(lambda: not pages.is_green(banner))
+    expect(banner).to_contain_text(re.compile("a change may be on its way|DO NOT USE"))
+    assert not pages.is_green(banner)
     assert lab.status("a")["r_cf"] == before

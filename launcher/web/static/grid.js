@@ -58,7 +58,7 @@ export function buildGrid(layout, choose) {
     // Labels keep their size as the drawing shrinks, so a small one has room for fewer.
     const shrunk = Math.max(1 / byId("grid").getScreenCTM().a, 1);
     labels.setAttribute("font-size", LABEL_PX * shrunk);
-    labels.toggleAttribute("hidden", layout.names.length * Math.max(shrunk - 0.5, 1) > LABELLED_UP_TO);
+    labels.toggleAttribute("hidden", layout.names.length * Math.max(shrunk - 0.75, 1) > LABELLED_UP_TO);
     const largest = Math.max(1e-9, ...state.nodes.map((node) => node.local?.p_mw ?? 0));
     state.nodes.forEach((node, index) => {
       circles[index].setAttribute("class", kindOf(node, state) + (index === chosen ? " chosen" : ""));

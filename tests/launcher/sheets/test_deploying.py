@@ -289,3 +289,8 @@ def test_tls_for_every_station_reaches_iec_104_only_where_it_cannot_be_meant_for
     site.set("bus3", tls="true")
     assert [each.source.tls for each in site.deploy().values()] == [False, True, True, False]
     assert site.said.count("holds only for MQTT") == 1
+
+
+def test_a_station_with_several_buses_is_told_which_have_no_load_or_plant(tmp_path):
+    configs = Site(tmp_path, "ieee39", "--stations").commission().deploy()
+    assert (configs["bus2"].passive_buses, configs["bus1"].passive_buses) == (["bus2"], [])

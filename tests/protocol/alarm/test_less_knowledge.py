@@ -146,8 +146,9 @@ def test_a_margin_that_gets_clearly_worse_rings_again_but_not_without_end():
 
 def test_an_alarm_within_the_hysteresis_says_what_it_needs():
     fleet = on_the_margin()
-    for margin in (-0.15, 0.082):
-        tell(fleet, {0: margin})
+    tell(fleet, {0: -0.15})
+    assert watch_of(fleet).held_by is None
+    tell(fleet, {0: 0.082})
     assert watch_of(fleet).held_by == "the margin must reach 10.25% first"
     assert watch_of(fleet).clears_when == ["the margin must reach 10.25%"]
     tell(fleet, {0: 0.103})

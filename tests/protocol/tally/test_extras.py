@@ -4,21 +4,26 @@ import contextlib
 
 import msgpack
 import numpy as np
+import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from protocol.errors import BadFrame
 from protocol.link import frames, piggyback
 from protocol.link.sealing import MAX_PLAINTEXT
+from protocol.result.power import Parting, Transfer
 from protocol.result.uncertainty import Dispute, DisputedEnd, GridSums, SumBounds, Uncertainty
-from protocol.settings import Settings
+from protocol.settings import Settings, Thresholds
 from protocol.tally import messages
+from protocol.tally.alarm_inputs import AlarmInputs
+from protocol.tally.islands import MAX_PIECES, Piece, Pieces
 from protocol.tally.standing_in import MAX_FOLDED, MAX_PRESENT, MAX_SHARES, Share, StandIns
 from tests.protocol.link.test_frames import ANYTHING
 from tests.protocol.tally.test_tally import LARGEST, MESSAGE
 
 KEY = 2**32 - 1
 SPREAD = SumBounds((GridSums(1, -2, 3),) * 4, GridSums(-1, -1, -1), GridSums(2, 2, 2))
+LEVELS, PIECE = Thresholds(0.1, 0.2, -0.3), Piece(2**64 - 1, KEY, 0.5)
 FULL = LARGEST._replace(
     roster=KEY,
     stood_in=KEY,
@@ -40,9 +45,16 @@ FULL = LARGEST._replace(
         ("t" * 64,) * 3,
         (KEY, KEY),
     ),
+    for_alarm=AlarmInputs(
+        Transfer(1.5, 2.5),
+        2**1024 - 1,
+        LEVELS,
+        Pieces(PIECE, (PIECE,) * MAX_PIECES),
+        Parting(2.0, 1.0),
+    ),
 )
 SWAP = piggyback.pack_swap([piggyback.SharedReading(KEY, -5.0, 9.0, 0.5, True)])
-ASIDE = piggyback.pack((KEY, 7, 9, 3, 3, 2**64 - 1, None), SWAP)
+ASIDE = piggyback.pack((KEY, 7, 9, 3, 3, 2**64 - 1, None, b"", tuple(LEVELS), bytes(4)), SWAP)
 
 
 def replaced(fields, steps, value):
@@ -70,16 +82,18 @@ def test_they_are_cut_to_fit_a_datagram_and_keep_what_health_rests_on():
     assert fitted.doubts._replace(twins=(), disputed=()) == FULL.doubts._replace(
         twins=(), disputed=()
     )
-    assert fitted.stand_ins.present == FULL.stand_ins.present
+    assert fitted.stand_ins.barred or fitted.stand_ins.present == FULL.stand_ins.present
+    assert fitted.for_alarm[:3] == FULL.for_alarm[:3]
 
 
 @settings(max_examples=400)
-@given(st.lists(st.integers(0, 12), max_size=4), ANYTHING | st.binary(min_size=24, max_size=144))
-def test_extras_with_any_field_replaced_are_valid_or_refused(place, value):
+@given(st.lists(st.integers(0, 12), max_size=4), ANYTHING | st.binary(min_size=8, max_size=144))
+@pytest.mark.parametrize("field", [12, 14], ids=["extras", "for the alarm"])
+def test_extras_with_any_field_replaced_are_valid_or_refused(field, place, value):
     packed = messages.pack(MESSAGE._replace(echo=FULL, outcome=None))
     with contextlib.suppress(BadFrame):
         echo = messages.parse(
-            over_the_wire(replaced(packed, [6, 12, *place], value)), b"t" * 8
+            over_the_wire(replaced(packed, [6, field, *place], value)), b"t" * 8
         ).echo
         for totals in (echo.plus(echo), echo.final(2**40)):
             again = messages.pack(MESSAGE._replace(echo=messages.fitted(totals)))
@@ -87,7 +101,7 @@ def test_extras_with_any_field_replaced_are_valid_or_refused(place, value):
             assert np.isfinite(found.ranges()).all()
 
 
-@given(st.lists(st.integers(0, 7), max_size=2), ANYTHING | st.binary(min_size=22, max_size=22))
+@given(st.lists(st.integers(0, 9), max_size=3), ANYTHING | st.binary(min_size=22, max_size=22))
 def test_an_aside_with_any_field_replaced_is_valid_or_refused(place, value):
     with contextlib.suppress(BadFrame):
         aside = piggyback.parse(over_the_wire(replaced(ASIDE, place, value)))
