@@ -54,7 +54,8 @@ class Daemon:
         self.certificates = Certificates(self.config)
         self.stopping = asyncio.Event()
         settings = self.config.mesh.settings()
-        self.engine = Engine(settings, self.keys, _SystemRandom(), clock.now(), phase)
+        self._started_at = clock.now()
+        self.engine = Engine(settings, self.keys, _SystemRandom(), self._started_at, phase)
         self._identify()
         self.reporter = Reporter(
             self.config, self.engine, path.absolute().parent, lambda: snapshot(self, clock.now())
@@ -182,7 +183,7 @@ class Daemon:
     async def _open(self, cleanup: AsyncExitStack) -> None:
         config = self.config
         logs.configure(config.log_level)
-        self.reporter.resume()
+        self.reporter.resume(self._started_at)
         self.transport = Transport(parse_address(config.listen), self._on_datagram)
         cleanup.callback(self.transport.close)
         families = self.transport.families

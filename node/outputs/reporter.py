@@ -105,9 +105,10 @@ class Reporter:
         held = [f"the alarm cannot clear: {held_by}"] if held_by and self._engine.result else []
         return [problem for problem in found if problem] + held
 
-    def resume(self) -> None:
+    def resume(self, started_at: float | None = None) -> None:
+        """From the engine's start, by which gossip dates its first round."""
         record = self.alarm_command.restore(self._config)
-        self.watch.restore(record.notes(), record.blackout, clock.now())
+        self.watch.restore(record.notes(), record.blackout, started_at or clock.now())
         self._engine.ends.recall(record.lines)
         self.alarm_since, self.alarm_rang = record.since, record.rang
         if self.raised:

@@ -144,3 +144,22 @@ def test_a_daemon_that_fails_to_tell_of_an_alarm_stops_and_does_not_run_on_as_he
     lab.agree("ab", lambda status: status["healthy"])
     push(lab, "b", 99, 99)
     assert broken.wait(30) != 0 and "ZeroDivisionError" in lab.output("a")
+
+
+SLOW_TO_START = """
+import time
+from launcher.cli import main
+from node.daemon import Daemon
+
+identify = Daemon._identify
+Daemon._identify = lambda self: time.sleep(2) or identify(self)
+main()
+"""
+
+
+def test_a_slow_start_does_not_hold_an_earlier_alarm_until_the_next_round(lab):
+    lab.config("a", free_port(), mesh={"expected_nodes": 1, "threshold": 0.1}, on_alarm=HOOK)
+    stored = {"format": 1, "raised": True, "untold": None, "seen_bad": [1, None]}
+    lab.write("a.alarm", json.dumps(stored))
+    lab.node("a", command=[sys.executable, "-c", SLOW_TO_START])
+    wait_for(lambda: alarm_events(lab) == ["cleared"])

@@ -99,7 +99,7 @@ def test_a_kill_a_wrong_sign_and_a_twin(lab, case, victim, line):
     assert found["absent"] == [{"node": victim, "reason": "silent"}]
     site.scale(line, 1.3)
     site.all_show(site.is_exact)
-    assert "(1 stood in for)" in run("status", lab.folder / "bus1.sock").stdout
+    assert "1 of them stood in for" in run("status", lab.folder / "bus1.sock").stdout
 
     true_flow = site.flow("bus5", "5-6")
     site.push("bus5", **{"5-6": {"flow_mw": -true_flow}})

@@ -157,7 +157,7 @@ def test_a_running_mesh_is_upgraded_node_by_node(lab, released, estimator):
         wait_for(lambda: all_agree_and_the_rest_stay_healthy(name))  # noqa: B023
         assert lab.status(name)["reading_age_s"] > 0
         if i in (1, 2):
-            publish(150 if i == 1 else 50)
+            publish(100 * i)  # a sudden way back would be a blackout
 
     histories = ((lab.folder / f"{name}.jsonl").read_text() for name in NAMES)
     records = [json.loads(line) for history in histories for line in history.splitlines()]
@@ -167,5 +167,6 @@ def test_a_running_mesh_is_upgraded_node_by_node(lab, released, estimator):
     drops = [lab.status(name)["counters"]["drops"] for name in NAMES]
     assert not any(each[reason] for each in drops for reason in ("malformed", "mismatch"))
 
-    running.pop("n4").kill()  # now a new round drops it, not the TTL
-    assert lab.agree(NAMES[:4], lambda s: s["result_round"] > 0)["total_mw"] < 475
+    last = lab.agree(NAMES)["result_round"]
+    running.pop("n2").kill()  # now a new round drops it, not the TTL
+    assert lab.agree(list(running), lambda s: s["result_round"] > last)["total_mw"] < 475

@@ -90,8 +90,8 @@ class Iec104Master:
         self.client = c104.Client(50, 500, _security(c104, *tls))
         self.connection = self.client.add_connection("127.0.0.1", port, c104.Init.INTERROGATION)
         self.station = self.connection.add_station(1)
-        for ioa in range(1, 11):
-            kind = c104.Type.M_SP_NA_1 if ioa in (5, 6, 10) else c104.Type.M_ME_NC_1
+        for ioa in range(1, 13):
+            kind = c104.Type.M_SP_NA_1 if ioa in (5, 6, 10, 11) else c104.Type.M_ME_NC_1
             self.station.add_point(ioa, kind)
         self.answers = set()
 
