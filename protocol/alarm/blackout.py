@@ -15,6 +15,8 @@ _NOTABLE = 0.95
 _SIGMAS = 4.5
 # For this share of a window after a fall, more may be on its way: stations read at their own times.
 _SETTLING = 1 / 30
+# Power that has stayed within this share, for that share of a window, is not falling.
+_STEADY, _RESTING = 0.98, 1 / 3
 
 
 @dataclass(frozen=True)
@@ -77,6 +79,12 @@ class BlackoutDetector:
             before, lost_mw, cut_off_mw = flows_mw, flows_mw - found.total_mw, 0.0
         else:
             return 1.0, event
+        if (
+            not cut_off_mw
+            and lost_mw > (1 - _NOTABLE) * before
+            and self._rests(found, evidence, now)
+        ):
+            return 1.0, event
         is_parted = cut_off_mw > fall * before / 2
         event = replace(event, lost_mw=max(lost_mw, 0), lost_share=max(lost_mw, 0) / before)
         event = replace(event, cut_off_mw=cut_off_mw * is_parted)
@@ -119,6 +127,19 @@ class BlackoutDetector:
         if event.flows_mw:
             event = replace(event, flows_mw=event.flows_mw + max(found.total_mw - last.total_mw, 0))
         return replace(event, own_nodes=_own_nodes(found))
+
+    def _rests(self, found: Estimate, evidence: Evidence, now: float) -> bool:
+        """Then what was carried a window ago was a brief surge, whose end is long past."""
+        for at, (earlier, its) in reversed(list(self._history.oldest_first(now))):
+            is_alike = (its.coverage, its.unchecked) == (evidence.coverage, evidence.unchecked)
+            pairs = [(earlier.total_mw, found.total_mw)]
+            if earlier.transfer and found.transfer:
+                pairs.append((earlier.transfer.now_mw, found.transfer.now_mw))
+            if not is_alike or earlier.doubts.disputed or any(b < _STEADY * a for a, b in pairs):
+                return False
+            if now - at >= _RESTING * self.window:
+                return True
+        return False
 
     def _transfer_before(self, found: Estimate, now: float) -> float:
         assert found.transfer

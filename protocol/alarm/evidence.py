@@ -97,7 +97,7 @@ class EvidenceNote:
         is_noted = self.noted is not None and coverage == self.noted.coverage and coverage.roster
         self._superset = coverage if has_grown or is_noted else None
 
-    def add(self, seen: Evidence, is_covered: bool) -> None:
+    def add(self, seen: Evidence, is_covered: bool, is_of_these_stations: bool = True) -> None:
         """On which the figure is bad. What is noted only ever gets more complete."""
         noted = self.noted
         if noted is None or self._is_provisional or seen.coverage.nodes > noted.coverage.nodes:
@@ -105,7 +105,7 @@ class EvidenceNote:
             coverage = seen.coverage
         else:
             coverage = noted.coverage
-        if is_covered and not self._has_looked_good:
+        if is_covered and is_of_these_stations and not self._has_looked_good:
             self._also_bad = seen.coverage
         noted = noted or seen
         self.noted = replace(

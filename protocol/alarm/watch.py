@@ -112,7 +112,8 @@ class Watch:
         self._causes = {name: _Cause(Latch(tick)) for name in CAUSES}
         self._detector = BlackoutDetector(engine.settings)
         self._reconfigured_at = self._lacking_at = -math.inf
-        self._good_at: dict[str, float] = {}  # each lookout's first good survey in this alarm
+        self._first_bad_at = math.inf  # the first survey that was bad, in this alarm
+        self._coverage_since: tuple[Coverage | None, float] = None, -math.inf
         self._dissenters: set[str] = set()
         engine.station.thresholds = alarm.thresholds
         if alarm.raised:
@@ -269,7 +270,9 @@ class Watch:
         rises_under = limits_of(MARGIN, self.thresholds.stricter(cause.thresholds))[0]
         bad = [each for each in working if 1 + each.margin < rises_under]
         self._note_dissent(working, bad)
-        counting = bad or [x for x in working if x.began > self._lacking_at] or working
+        if seen.coverage != self._coverage_since[0]:
+            self._coverage_since = seen.coverage, now
+        counting = bad or self._vouching(working)
         seen = replace(
             seen,
             read_at=max((each.began for each in counting), default=-math.inf),
@@ -279,20 +282,23 @@ class Watch:
         level = min((1 + each.margin for each in working), default=None)
         return self._take(MARGIN, _Figure(level), seen, (now, now), flaw, now)
 
+    def _vouching(self, working: "list[DatedVerdict]") -> "list[DatedVerdict]":
+        """Each must be new and whole enough by itself. If none is, the youngest shows why."""
+        noted = self._causes[MARGIN].note.noted
+        since, unread = (noted.read_at, noted.unread) if noted else (-math.inf, math.inf)
+        new = (each for each in working if each.began > max(since, self._lacking_at))
+        return [x for x in new if x.verdict.get("unread", 0) <= unread] or working[:1]
+
     def _note_dissent(self, working: "list[DatedVerdict]", bad: "list[DatedVerdict]") -> None:
         """A lookout that tells no model has another if it finds good what one still finds bad."""
-        noted = self._causes[MARGIN].note.noted
-        if noted is None:
-            self._good_at, self._dissenters = {}, set()
+        if not self._causes[MARGIN].latch.raised:
+            self._first_bad_at, self._dissenters = math.inf, set()
+        self._first_bad_at = min([self._first_bad_at, *(each.began for each in bad)])
         for each in working:
-            name = each.verdict["lookout"]
             if each in bad:
-                self._good_at.pop(name, None)
-                self._dissenters.discard(name)
-            elif noted and self._good_at.get(name, math.inf) < noted.read_at:
-                self._dissenters.add(name)
-            elif noted and each.began > noted.read_at:
-                self._good_at.setdefault(name, each.began)
+                self._dissenters.discard(each.verdict["lookout"])
+            elif bad and each.began > self._first_bad_at:
+                self._dissenters.add(each.verdict["lookout"])
 
     def _lookout_of(self, notice: "DatedVerdict") -> tuple[str, str]:
         name, model = notice.verdict["lookout"], notice.verdict.get("model", "")
@@ -343,7 +349,9 @@ class Watch:
             return rings
         cause.thresholds = None if cause.is_guessed and not observation.is_bad else thresholds
         if observation.is_bad:
-            cause.note.add(seen, is_covered=not flaw)
+            # A survey from before some station fell silent shows no danger without it.
+            is_of_these = name != MARGIN or seen.read_at > self._coverage_since[1]
+            cause.note.add(seen, not flaw, is_of_these)
             cause.is_guessed = False
         elif not flaw:
             cause.note.note_good(seen)

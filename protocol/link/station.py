@@ -1,6 +1,7 @@
 """This node as a station among others: introductions, twins, and the swap of shared lines."""
 
 import math
+from collections.abc import Iterable
 from functools import reduce
 from typing import Any
 
@@ -124,7 +125,7 @@ class LocalStation:
         self.twins = TwinElection(run)
         self.power = NetPower(self.ends, tick)
         self.thresholds = Thresholds()
-        self.their_thresholds: set[Thresholds | None] = set()  # of the neighbours that answer
+        self._neighbours: Iterable[Neighbour] = ()
         self._tick = tick
         self._expected: set[int] = set()  # by the neighbours that answer
 
@@ -132,9 +133,15 @@ class LocalStation:
         self.twins.review(neighbours)
         heard = [x.acquaintance.heard for x in neighbours if x.acquaintance.heard and x.answering]
         self._expected = {each.expected_nodes for each in heard}
-        self.their_thresholds = {each.thresholds for each in heard}
+        self._neighbours = neighbours
         if lines := max((each.your_lines for each in heard), default=0):
             self.ends.lines_by_others = lines
+
+    @property
+    def their_thresholds(self) -> set[Thresholds | None]:
+        """Of the neighbours that answer now: one may be back in a wave before the next review."""
+        heard = (each.acquaintance.heard for each in self._neighbours if each.answering)
+        return {each.thresholds for each in heard if each}
 
     def differing_thresholds(self) -> Thresholds | None:
         """The strictest of ours and the neighbours', unless they are all the same."""

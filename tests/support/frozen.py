@@ -1,10 +1,11 @@
 """A grid that is frozen in a bad state, while anything at all is done to its monitors.
 
-`python -m tests.support.frozen FIRST_SEED COUNT` runs many schedules, on every core.
+`python -m tests.support.frozen FIRST_SEED COUNT [ESTIMATOR]` runs schedules, on every core.
 
 Left out is only what no monitor can tell from a real recovery: both meters of a line wrong, a
 wrong meter that never had a second, every node's threshold relaxed, the lookout's model replaced,
-and a node whose disk was full from before the alarm until its restart.
+a lookout with a wrong model that does not tell its model, and a node whose disk was full from
+before the alarm until its restart.
 """
 
 import multiprocessing
@@ -169,6 +170,8 @@ class Schedule:
         self.new = [node for node in range(self.size) if node not in self.old]
         network.start = self._start
         self.bad, thresholds = self._danger()
+        # A wrong meter that is mended while its far end is silent looks like a blackout.
+        thresholds |= {"blackout_hold": 300} if self.cause != "blackout" else {}
         self.gateways = Gateways(network, thresholds)
         self.lookouts, self.wrong_lines = [], set()
 
@@ -241,7 +244,7 @@ class Schedule:
         cleared = [x[:2] for x in gateways.told if x[1] >= began and not x[2] and x[0] < self.size]
         self._mend()
         # By chance, the sums may take a few fresh draws to show that the power is back.
-        patience = 120 * self.pace * (10 if self.estimator == "sums" else 1)
+        patience = 300 + 120 * self.pace * (10 if self.estimator == "sums" else 1)
         ticks = network.run_until(lambda: not any(self._raised()), patience)
         kind = f"{self.estimator}, {self.cause}{', mixed' * bool(self.old)}"
         return Outcome(self.seed, kind, cleared, ticks, gateways.held_ticks)
@@ -250,11 +253,11 @@ class Schedule:
         """The first is right. Those of 0.3.0 tell no model."""
         places, models = (
             self.rng.permutation(self.new).tolist(),
-            self.rng.choice([("a", "b"), ("", "")]),
+            self.rng.choice([("a", "b"), ("", "")], p=[0.7, 0.3]),
         )
         self.lookouts = [Lookout(self.network, places[0], str(models[0]), self.rng)]
         for place in places[1 : self.rng.integers(1, 4)]:
-            is_hopeful = self.rng.random() < 0.5
+            is_hopeful = self.rng.random() < 0.7 and bool(models[1])
             self.lookouts.append(
                 Lookout(self.network, place, str(models[int(is_hopeful)]), self.rng, is_hopeful)
             )
@@ -360,17 +363,18 @@ class Schedule:
         assert truth.true_lines(network) != self.bad
 
 
-def run(seed):
+def run(seed, estimator):
     try:
-        return Schedule(seed).run()
+        return Schedule(seed, estimator).run()
     except Exception as error:  # one schedule must not hide the others
         return Outcome(seed, repr(error), [], None, 0)
 
 
 if __name__ == "__main__":
-    first, count = map(int, sys.argv[1:])
+    first, count = map(int, sys.argv[1:3])
     with multiprocessing.Pool() as pool:
-        outcomes = list(pool.imap_unordered(run, range(first, first + count), 5))
+        chosen = partial(run, estimator=next(iter(sys.argv[3:]), None))
+        outcomes = list(pool.imap_unordered(chosen, range(first, first + count), 5))
     for kind, number in sorted(Counter(each.kind for each in outcomes).items()):
         alike = [each for each in outcomes if each.kind == kind]
         slowest = max(each.ticks_to_clear or 0 for each in alike)
@@ -380,5 +384,6 @@ if __name__ == "__main__":
         )
     for each in (failed := [each for each in outcomes if not each.passed]):
         print(each)
+    print(sum((each.ticks_to_clear or 0) > 120 for each in outcomes), "took over 120 ticks")
     print(f"{len(outcomes) - len(failed)} of {len(outcomes)} passed")
     sys.exit(bool(failed))

@@ -111,6 +111,14 @@ def test_a_meter_that_goes_wrong_is_none():
     assert not fleet.alarms.told
 
 
+def test_the_end_of_a_brief_surge_is_none_then_or_a_window_later():
+    fleet = watched("ieee9", tick=9.0)
+    for share, ticks in ((1, 100), (1.3, 20), (1, 130)):
+        carry(fleet, share)
+        fleet.run(ticks)
+    assert not fleet.alarms.told
+
+
 def test_the_evenings_fall_is_none():
     """40% in an hour, which is several times as fast as a real one."""
     fleet = watched("ieee9", tick=30.0)

@@ -101,7 +101,7 @@ def ramp_through(case, grid, hours, ticks_an_hour):
 
 
 def test_the_steepest_hours_of_rts_gmlc_have_none():
-    """`python -m` this module runs the whole fortnight, at the default window."""
+    """`python -m` this module runs the whole fortnight."""
     case, grid, hours = fortnight()
     carried = abs(hours).sum(axis=1)
     for hour in np.argsort(carried[1:] / carried[:-1])[:3].tolist():

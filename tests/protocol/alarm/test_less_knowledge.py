@@ -130,6 +130,45 @@ def test_the_gloomier_lookout_counts_though_it_is_slower_and_its_loss_clears_not
     assert not fleet.any_alarmed()
 
 
+@pytest.mark.parametrize("age", [0, 4])
+def test_a_lookout_of_0_3_that_has_disagreed_is_taken_to_have_another_model(age):
+    fleet = on_the_margin()
+    for second in range(40):
+        if second < 8:
+            publish(fleet, 9, -0.2)
+        publish(fleet, 0, 0.3, age=age)
+        fleet.run(1)
+    assert fleet.told(5) == [True]
+
+
+def test_one_lookouts_whole_survey_does_not_make_up_for_the_gaps_in_anothers():
+    fleet = on_the_margin()
+    tell(fleet, {0: 0.3, 9: -0.2})
+    publish(fleet, 9, 0.3, model="of 9", unread=7)
+    tell(fleet, {0: 0.3})
+    assert fleet.told(5) == [True]
+
+
+def test_a_bad_verdict_from_before_a_station_fell_silent_does_not_acquit_that_station():
+    fleet = Fleet(paired=False, max_missing=1)
+    fleet.alarms = Alarms(fleet.network, None, margin_threshold=0.05)
+    tell(fleet, {0: -0.2})
+    fleet.network.crash(11)
+    fleet.run(6)
+    tell(fleet, {0: 0.3}, 5)
+    assert fleet.healthy() and fleet.all_alarmed()
+
+
+def test_a_lax_node_that_is_back_in_the_mesh_knows_at_once_of_the_stricter_threshold():
+    fleet = Fleet(threshold=1.01)
+    watch_of(fleet, 7).alarm.threshold = None
+    fleet.run(3)
+    fleet.network.partition({7})
+    fleet.run(6)
+    fleet.network.links.cut.clear()
+    assert fleet.holds(fleet.all_alarmed, 10)
+
+
 def test_a_margin_that_gets_clearly_worse_rings_again_but_not_without_end():
     fleet = on_the_margin()
     for margin in (-0.15, -0.16, -0.14):
