@@ -207,7 +207,7 @@ class Watch:
 
     def _show(self) -> None:
         raised = dict(self._raised())
-        self.alarm.raised = bool(raised)
+        self.alarm.raised = self._engine.station.is_alarmed = bool(raised)
         self.alarm.causes = tuple(name for name, each in raised.items() if not each.is_guessed)
 
     def _flaw(self) -> Obstacle | None:

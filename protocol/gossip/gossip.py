@@ -213,7 +213,8 @@ class Gossip:
         for each in (*silent, *station.ends.unconfirmed(now)):
             marks |= mark.unchecked_mark(each)
         thresholds = self._marked_thresholds or station.thresholds
-        if self._own_marks & ~marks or thresholds != station.thresholds:
+        is_held = station.is_alarmed and self._own_marks & ~marks
+        if is_held or thresholds != station.thresholds:
             snapshot.want(now, now)
         self._own_marks, self._marked_thresholds = self._own_marks | marks, thresholds
         view = station.ends.view(now)

@@ -124,7 +124,7 @@ class LocalStation:
         self.inner = InnerLineReport(self.ends, tick)
         self.twins = TwinElection(run)
         self.power = NetPower(self.ends, tick)
-        self.thresholds = Thresholds()
+        self.thresholds, self.is_alarmed = Thresholds(), False
         self._neighbours: Iterable[Neighbour] = ()
         self._tick = tick
         self._expected: set[int] = set()  # by the neighbours that answer

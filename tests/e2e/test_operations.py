@@ -158,7 +158,7 @@ def test_deployed_configs_check_out_and_form_a_mesh(lab):
     for name in "ab":
         assert run("check", lab.folder / f"{name}.toml").returncode == 0
         lab.node(name)
-    assert lab.agree("ab")["healthy"]
+    assert lab.agree("ab", lambda status: status["healthy"])["nodes"] == 2
 
 
 def test_the_examples_work_and_deploy_keeps_the_hosts_paths(tmp_path):

@@ -13,10 +13,10 @@ from matplotlib.image import imread
 from tests.support.shared import ROOT
 
 
-def run_plotting(*arguments):
+def run_plotting(*arguments, exit_code=0):
     command = [sys.executable, "-m", __name__, *map(str, arguments)]
     done = subprocess.run(command, capture_output=True, text=True, timeout=600, cwd=ROOT)
-    assert done.returncode == 0, done.stderr
+    assert done.returncode == exit_code, done.stderr
     return done
 
 

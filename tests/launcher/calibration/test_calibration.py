@@ -168,8 +168,8 @@ def test_a_few_points_of_one_kind_carry_no_threshold_and_more_points_are_asked_f
 @pytest.mark.slow
 def test_a_refused_threshold_is_not_in_the_json_either(tmp_path):
     options = "--points", 30, "--json", "--plot", tmp_path / "roc.png"
-    found = json.loads(run_plotting("calibrate", COAST, *AS_IN_THE_GUIDE, *options).stdout)
-    (panel,) = plotted(tmp_path / "roc.png")
+    done = run_plotting("calibrate", COAST, *AS_IN_THE_GUIDE, *options, exit_code=1)
+    found, (panel,) = json.loads(done.stdout), plotted(tmp_path / "roc.png")
     assert (panel.legend, panel.texts) == ([], ["too few points of one kind for a curve"])
     assert 0 < found["blackouts"] < 30
     assert {value for score in found["indicators"].values() for value in score.values()} == {None}

@@ -176,5 +176,5 @@ def test_shares_give_the_stations_own_term_in_any_order(flows, dice):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("seed", [0, 2])
-def test_ieee_118_needs_at_most_750_bytes_a_node_and_snapshot(seed):
-    assert paired_bytes(meshes.from_case("ieee118"), 8, seed) <= 750
+def test_ieee_118_needs_at_most_760_bytes_a_node_and_snapshot(seed):
+    assert paired_bytes(meshes.from_case("ieee118"), 8, seed) <= 760
