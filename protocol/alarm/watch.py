@@ -3,10 +3,11 @@
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 from protocol.alarm.blackout import Blackout, BlackoutDetector
 from protocol.alarm.evidence import Coverage, Evidence, EvidenceNote, Obstacle
+from protocol.alarm.margin import VerdictEvidence
 from protocol.alarm.states import AlarmState, Latch, Observation, Sign
 from protocol.engine import Engine, State
 from protocol.events import Settled
@@ -14,9 +15,6 @@ from protocol.health import is_covered, is_small
 from protocol.result.estimate import Estimate
 from protocol.result.uncertainty import SumBounds
 from protocol.settings import Thresholds, traits_of
-
-if TYPE_CHECKING:
-    from protocol.survey.board import DatedVerdict
 
 R_CF, STRESS, MARGIN, BLACKOUT = CAUSES = "r_cf", "stress", "margin", "blackout"
 # An estimate must be this many standard errors past a level, before that is believed to be no luck.
@@ -111,10 +109,8 @@ class Watch:
         tick = engine.settings.tick if traits_of(engine.settings).streams else 0
         self._causes = {name: _Cause(Latch(tick)) for name in CAUSES}
         self._detector = BlackoutDetector(engine.settings)
-        self._reconfigured_at = self._lacking_at = -math.inf
-        self._first_bad_at = math.inf  # the first survey that was bad, in this alarm
-        self._coverage_since: tuple[Coverage | None, float] = None, -math.inf
-        self._dissenters: set[str] = set()
+        self._verdicts = VerdictEvidence()
+        self._reconfigured_at = -math.inf
         engine.station.thresholds = alarm.thresholds
         if alarm.raised:
             self.restore(dict.fromkeys(alarm.causes or CAUSES[:3], CauseNote()), None, -math.inf)
@@ -266,43 +262,13 @@ class Watch:
             return False
         seen = seen or Evidence(now, Coverage(0, None), is_whole=False, unchecked=-1)
         if flaw or cause.note.coverage_lacks(seen):
-            self._lacking_at = now  # so may a survey of this time
+            self._verdicts.lacking_at = now
         rises_under = limits_of(MARGIN, self.thresholds.stricter(cause.thresholds))[0]
-        bad = [each for each in working if 1 + each.margin < rises_under]
-        self._note_dissent(working, bad)
-        if seen.coverage != self._coverage_since[0]:
-            self._coverage_since = seen.coverage, now
-        counting = bad or self._vouching(working)
-        seen = replace(
-            seen,
-            read_at=max((each.began for each in counting), default=-math.inf),
-            lookouts=frozenset(map(self._lookout_of, counting)),
-            unread=min((each.verdict.get("unread", 0) for each in counting), default=0),
-        )
+        if not cause.latch.raised:
+            self._verdicts.start_alarm()
+        seen = self._verdicts.weigh(working, rises_under, seen, cause.note.noted, now)
         level = min((1 + each.margin for each in working), default=None)
         return self._take(MARGIN, _Figure(level), seen, (now, now), flaw, now)
-
-    def _vouching(self, working: "list[DatedVerdict]") -> "list[DatedVerdict]":
-        """Each must be new and whole enough by itself. If none is, the youngest shows why."""
-        noted = self._causes[MARGIN].note.noted
-        since, unread = (noted.read_at, noted.unread) if noted else (-math.inf, math.inf)
-        new = (each for each in working if each.began > max(since, self._lacking_at))
-        return [x for x in new if x.verdict.get("unread", 0) <= unread] or working[:1]
-
-    def _note_dissent(self, working: "list[DatedVerdict]", bad: "list[DatedVerdict]") -> None:
-        """A lookout that tells no model has another if it finds good what one still finds bad."""
-        if not self._causes[MARGIN].latch.raised:
-            self._first_bad_at, self._dissenters = math.inf, set()
-        self._first_bad_at = min([self._first_bad_at, *(each.began for each in bad)])
-        for each in working:
-            if each in bad:
-                self._dissenters.discard(each.verdict["lookout"])
-            elif bad and each.began > self._first_bad_at:
-                self._dissenters.add(each.verdict["lookout"])
-
-    def _lookout_of(self, notice: "DatedVerdict") -> tuple[str, str]:
-        name, model = notice.verdict["lookout"], notice.verdict.get("model", "")
-        return name, model or name * (name in self._dissenters)
 
     def _take(
         self,
@@ -350,7 +316,7 @@ class Watch:
         cause.thresholds = None if cause.is_guessed and not observation.is_bad else thresholds
         if observation.is_bad:
             # A survey from before some station fell silent shows no danger without it.
-            is_of_these = name != MARGIN or seen.read_at > self._coverage_since[1]
+            is_of_these = name != MARGIN or seen.read_at > self._verdicts.covered_since
             cause.note.add(seen, not flaw, is_of_these)
             cause.is_guessed = False
         elif not flaw:
@@ -372,7 +338,7 @@ class Watch:
         slack = 0 if name == MARGIN else ticks * settings.tick
         if shortfall := self._causes[name].note.shortfall(seen, slack):
             return shortfall
-        if name == MARGIN and seen.read_at <= self._lacking_at:
+        if name == MARGIN and seen.read_at <= self._verdicts.lacking_at:
             return Obstacle.OLD_SURVEY
         if found.doubts.unbounded:
             return Obstacle.UNBOUNDED
