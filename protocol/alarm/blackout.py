@@ -51,6 +51,11 @@ class BlackoutDetector:
     def window(self) -> float:
         return self._history.window
 
+    @property
+    def share_left(self) -> float:
+        """Of the blackout that stands, by the last result that was followed."""
+        return self._level
+
     def note(self, found: Estimate, evidence: Evidence, now: float) -> None:
         """Once a tick, with the result that stands, unless it is late."""
         self._history.note(_Sample(found, evidence), now)

@@ -17,6 +17,7 @@ class VerdictEvidence:
         self._coverage: Coverage | None = None
         self._first_bad_at = math.inf  # the first survey that was bad, in this alarm
         self._dissenters: set[str] = set()
+        self._good_surveys: dict[str, tuple[float, float]] = {}  # each lookout's last two in a row
 
     def start_alarm(self) -> None:
         self._first_bad_at, self._dissenters = math.inf, set()
@@ -32,22 +33,34 @@ class VerdictEvidence:
         """`seen` is of the tally's result, and `noted` of what has raised the alarm."""
         bad = [each for each in working if 1 + each.margin < rises_under]
         self._note_dissent(working, bad)
+        self._good_surveys = {
+            x.verdict["lookout"]: self._surveys_to(x) for x in working if x not in bad
+        }
         if seen.coverage != self._coverage:
             self._coverage, self.covered_since = seen.coverage, now
         counting = bad or self._vouching(working, noted)
         return replace(
             seen,
-            read_at=max((each.began for each in counting), default=-math.inf),
+            read_at=max(map(self._read_at, counting), default=-math.inf),
             lookouts=frozenset(map(self._lookout_of, counting)),
             unread=min((each.verdict.get("unread", 0) for each in counting), default=0),
         )
+
+    def _surveys_to(self, notice: "DatedVerdict") -> tuple[float, float]:
+        known = self._good_surveys.get(notice.verdict["lookout"], (-math.inf, -math.inf))
+        return known if known[1] == notice.began else (known[1], notice.began)
+
+    def _read_at(self, notice: "DatedVerdict") -> float:
+        """One that tells no model does not say what its survey lacked, so it takes two in a row."""
+        good = self._good_surveys.get(notice.verdict["lookout"])
+        return good[0] if good and not notice.verdict.get("model") else notice.began
 
     def _vouching(
         self, working: "list[DatedVerdict]", noted: Evidence | None
     ) -> "list[DatedVerdict]":
         """Each must be new and whole enough by itself. If none is, the youngest shows why."""
         since, unread = (noted.read_at, noted.unread) if noted else (-math.inf, math.inf)
-        new = (each for each in working if each.began > max(since, self.lacking_at))
+        new = (each for each in working if self._read_at(each) > max(since, self.lacking_at))
         return [x for x in new if x.verdict.get("unread", 0) <= unread] or working[:1]
 
     def _note_dissent(self, working: "list[DatedVerdict]", bad: "list[DatedVerdict]") -> None:

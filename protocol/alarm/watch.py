@@ -12,6 +12,7 @@ from protocol.alarm.states import AlarmState, Latch, Observation, Sign
 from protocol.engine import Engine, State
 from protocol.events import Settled
 from protocol.health import is_covered, is_small
+from protocol.link.pairing import UNCHECKED_BITS
 from protocol.result.estimate import Estimate
 from protocol.result.uncertainty import SumBounds
 from protocol.settings import Thresholds, traits_of
@@ -21,6 +22,7 @@ R_CF, STRESS, MARGIN, BLACKOUT = CAUSES = "r_cf", "stress", "margin", "blackout"
 _SIGMAS = 3
 # Ticks by which two results' bounds on the age of one reading can differ.
 _AGE_SLACK = 2
+_MOST_UNTOLD = 64
 _DEFAULT = Thresholds()
 
 
@@ -227,7 +229,10 @@ class Watch:
         expected = max([self._engine.settings.expected_nodes, *(found.doubts.expected or ())])
         coverage = Coverage(round(found.nodes), found.roster)
         read_at = result.at if result.readings_from is None else result.readings_from
-        return Evidence(read_at, coverage, not found.is_partial(expected), found.unchecked)
+        # An earlier release stands in for a station without saying that one meter is all it has.
+        untold = 0 if found.transfer else (1 << min(found.stood_in, _MOST_UNTOLD)) - 1
+        unchecked = found.unchecked | untold << UNCHECKED_BITS
+        return Evidence(read_at, coverage, not found.is_partial(expected), unchecked)
 
     def _judge_result(
         self, result: Settled, seen: Evidence, flaw: Obstacle | None, now: float
@@ -250,8 +255,10 @@ class Watch:
             level, event = detector.level(found, seen, thresholds.blackout_fall, now)
             detector.begin(level, event)
             return level
-        is_complete = not (self._flaw() or cause.note.coverage_lacks(seen) or found.doubts.disputed)
-        level = detector.follow(found, seen, thresholds.blackout_fall, is_complete, now)
+        flaw, level = self._flaw(), detector.share_left
+        if flaw != Obstacle.OVERCOUNTED:  # a twin would pass for a station that has come back
+            is_complete = not (flaw or cause.note.coverage_lacks(seen) or found.doubts.disputed)
+            level = detector.follow(found, seen, thresholds.blackout_fall, is_complete, now)
         has_expired = now - detector.event.fell_at > max(thresholds.blackout_hold, detector.window)
         return math.inf if has_expired else level
 

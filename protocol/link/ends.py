@@ -72,6 +72,12 @@ class PairedLine:
             return False
         return self.word is not None and self.word.neighbour.acquaintance is not self._parted_with
 
+    @property
+    def may_go_untold(self) -> bool:
+        """The ends differ, and the far one is of a release that may not say so for its own term."""
+        heard = self.word.run.heard if self.word else None
+        return bool(self.parted and heard and heard.thresholds is None)
+
     def has_been_apart(self, seconds: float, now: float) -> bool:
         return self._parted_since is not None and now - self._parted_since > seconds
 
@@ -298,6 +304,12 @@ class LineEnds:
     def is_contradicted(self, now: float) -> bool:
         return any(x.disputed or (x.parted and self.both_ends(x, now)) for x in self.pairs.values())
 
+    def is_in_question(self, now: float) -> bool:
+        """Some line's ends differ, and it is too early to say whether that will last."""
+        return any(
+            x.parted and not x.disputed and self.both_ends(x, now) for x in self.pairs.values()
+        )
+
     def unchecked(self, now: float) -> int:
         """A bit for each end that gives no value, so that the other could be wrong unnoticed.
 
@@ -307,7 +319,7 @@ class LineEnds:
         for pair in self.pairs.values():
             if not (pair.disputed or self._current(pair, now)):
                 bits |= pairing.unchecked_bit(pair.key, self._station)
-            if not (pair.disputed or self._far_line(pair, now)):
+            if not (pair.disputed or (self._far_line(pair, now) and not pair.may_go_untold)):
                 bits |= pairing.unchecked_bit(pair.key, pair.station)
         return bits
 

@@ -152,7 +152,7 @@ class Schedule:
         self.estimator = estimator or str(
             rng.choice(["tally", "census", "sums"], p=[0.9, 0.05, 0.05])
         )
-        self.is_tally = self.estimator == "tally"
+        self.is_tally, self.is_sums = self.estimator == "tally", self.estimator == "sums"
         causes = ["r_cf", "blackout", "stress", "margin"][: 4 if self.is_tally else 2]
         self.cause = cause or str(rng.choice(causes))
         # In ticks, as a multiple of the tally's.
@@ -172,6 +172,8 @@ class Schedule:
         self.bad, thresholds = self._danger()
         # A wrong meter that is mended while its far end is silent looks like a blackout.
         thresholds |= {"blackout_hold": 300} if self.cause != "blackout" else {}
+        # The sums may have overrated the power before it by more than any fresh draw makes up.
+        thresholds |= {"blackout_hold": 1000} if self.cause == "blackout" and self.is_sums else {}
         self.gateways = Gateways(network, thresholds)
         self.lookouts, self.wrong_lines = [], set()
 
@@ -243,8 +245,7 @@ class Schedule:
         network.run(lasting)
         cleared = [x[:2] for x in gateways.told if x[1] >= began and not x[2] and x[0] < self.size]
         self._mend()
-        # By chance, the sums may take a few fresh draws to show that the power is back.
-        patience = 300 + 120 * self.pace * (10 if self.estimator == "sums" else 1)
+        patience = (1000 if self.is_sums else 300) + 120 * self.pace
         ticks = network.run_until(lambda: not any(self._raised()), patience)
         kind = f"{self.estimator}, {self.cause}{', mixed' * bool(self.old)}"
         return Outcome(self.seed, kind, cleared, ticks, gateways.held_ticks)

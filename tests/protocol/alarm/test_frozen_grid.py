@@ -24,6 +24,20 @@ def test_nor_with_gossip(estimator, cause):
 
 
 @pytest.mark.parametrize(
+    "seed",
+    [
+        pytest.param(300114, id="a thin survey that does not say so"),
+        pytest.param(300836, id="an earlier release stands in with a wrong meter"),
+        pytest.param(300583, id="a twin is counted during a blackout"),
+        pytest.param(300035, id="a fall parts a line's ends for a moment"),
+        pytest.param(300233, id="the same, beside an earlier release"),
+    ],
+)
+def test_rare_schedules(seed):
+    assert Schedule(seed).run().passed
+
+
+@pytest.mark.parametrize(
     "owner, rule, broken, cause",
     [
         (EvidenceNote, "shortfall", lambda *_: None, "stress"),

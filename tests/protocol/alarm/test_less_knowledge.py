@@ -99,15 +99,25 @@ def tell(fleet, margins, seconds=3):
 @pytest.mark.parametrize("end", ["lost", "unsure"])
 def test_an_older_good_verdict_does_not_clear_what_a_later_one_raised(end):
     fleet = on_the_margin()
-    publish(fleet, 0, 0.3, valid_s=300)
+    publish(fleet, 0, 0.3, valid_s=300, model="a")
     fleet.run(5)
-    publish(fleet, 9, -0.2)
+    publish(fleet, 9, -0.2, model="a")
     assert fleet.seconds_until(fleet.all_alarmed) <= 1
     if end == "unsure":
         publish(fleet, 9, None)
     assert fleet.holds(fleet.all_alarmed, 40)
     assert watch_of(fleet).held_by == "no survey is new enough"
-    publish(fleet, 0, 0.3)
+    publish(fleet, 0, 0.3, model="a")
+    assert fleet.seconds_until(lambda: not fleet.any_alarmed()) <= 1
+
+
+def test_a_lookout_that_does_not_say_what_it_lacked_must_find_the_grid_good_twice():
+    fleet = on_the_margin()
+    publish(fleet, 9, -0.2)
+    fleet.run(2)
+    publish(fleet, 9, 0.3)
+    assert fleet.holds(fleet.all_alarmed, 3)
+    publish(fleet, 9, 0.3)
     assert fleet.seconds_until(lambda: not fleet.any_alarmed()) <= 1
 
 
