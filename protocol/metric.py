@@ -45,6 +45,8 @@ class Contribution:
     p_mw: float = 0.0
     r_n: float = 0.0
     strain: Strain | None = field(default=None, compare=False, repr=False)  # if lines are known
+    # One of the node's lines has opened or closed since the reading before.
+    follows_switching: bool = field(default=False, compare=False, repr=False)
 
     @property
     def weighted(self) -> float:

@@ -14,7 +14,7 @@ MAX_TTL = 30_000
 # A far end's word comes with each wave, and must be renewed within a source's usual max_age.
 MAX_REST = 10
 # How often gossip's sources are read, unless their configs say otherwise.
-POLL_TICKS = 5
+POLL_TICKS, BRISK_POLL_TICKS = 5, 2
 
 Agreed = dict[str, str | int | float]
 _MUST_AGREE = (
@@ -38,6 +38,7 @@ class Settings:
     min_flow_fraction: float = 0.0
     max_range: float = 0.02
     rest: int = 1
+    speed_budget: int = 10_000  # bytes a second
 
     def contribution(self, lines: Iterable[Line]) -> Contribution:
         return contribution_of(lines, self.log_base, self.min_flow_mw, self.min_flow_fraction)
@@ -88,6 +89,11 @@ class Traits:
 _GOSSIP = Traits(streams=False, poll_ticks=POLL_TICKS, needs_numpy=True, gossips=True)
 _TALLY = Traits(streams=True, poll_ticks=1, needs_numpy=False, carries_lines=True)
 TRAITS = {"sums": _GOSSIP, "census": _GOSSIP, "tally": _TALLY}
+
+
+def usual_poll_ticks(settings: Settings) -> int:
+    traits = traits_of(settings)
+    return BRISK_POLL_TICKS if traits.gossips and settings.speed_budget else traits.poll_ticks
 
 
 def traits_of(settings: Settings) -> Traits:

@@ -295,7 +295,7 @@ class Network:
         host.offered = contribution
         engine.offer(contribution, taken_at)
         self.on_offer(host)
-        if not traits_of(self.settings).gossips:  # it may hurry a wave
+        if not traits_of(self.settings).gossips or self.settings.speed_budget:  # it may be news
             self._plan_wake(host, engine, self.now)
 
     def _flush(self, host: Host, engine: Engine) -> None:

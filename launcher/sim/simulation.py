@@ -19,7 +19,7 @@ from launcher.sim.scenario import faults_of, load_scenario
 from launcher.sim.world import Stations
 from node.errors import UserError
 from protocol.metric import Contribution
-from protocol.settings import POLL_TICKS, Settings, traits_of
+from protocol.settings import POLL_TICKS, Settings, traits_of, usual_poll_ticks
 
 ENGINE_UP_TO = 500
 _GENERATED = ("complete", "geometric")
@@ -148,7 +148,7 @@ class Simulation:
         elif scenario:
             faults += faults_of({"fault": [*scenario]}, Path("scenario"), self.names, self.seed)
         last = int(max((each.over_at for each in faults), default=0))
-        limit, poll = ticks or last + 3 * self.settings.ttl, traits_of(self.settings).poll_ticks
+        limit, poll = ticks or last + 3 * self.settings.ttl, usual_poll_ticks(self.settings)
         ends_early = not (ticks or any(each.goes_on for each in faults))
         course = play(self._runner(faults), faults, limit, ends_early, poll)
         self.timeline = list(track(course, None if ends_early else limit))

@@ -17,12 +17,14 @@ from launcher.sim.wave_audit import WaveAudit
 from launcher.sim.world import along_links
 from protocol.gossip.timing import late_after
 from protocol.metric import r_cf
-from protocol.settings import traits_of
+from protocol.settings import Settings, traits_of
 
 _SMALL = ("ring", "star", "complete", "geometric")
 TOPOLOGIES = (*_SMALL, "ieee118", "ieee300")
 # A seed picks its place in this cycle. The grids are rarer because they cost 10 to 50 times more.
 _CYCLE = (*_SMALL * 11, *["ieee118"] * 5, "ieee300")
+# The default, one that runs out in mid-round, and none. Seven, so that each meets every topology.
+_SPEED_BUDGETS = (*[Settings(1).speed_budget] * 5, 30, 0)
 _DRIFT = 100e-6
 _CHECK_EVERY = 5
 _MOVING_FOR = 1.6
@@ -151,6 +153,6 @@ def _network(mesh: Mesh, seed: int, estimator: str, rest: int, rng: np.random.Ge
     # for every node, and with room for about half of them.
     size = len(mesh.graph)
     samples = int(rng.choice([16, 48] if estimator == "sums" else [2 * size, size // 2]))
-    return mesh.metered_network(
-        seed, estimator=estimator, samples=samples, round=float(round_ticks), rest=rest
-    )
+    settings = {"samples": samples, "round": float(round_ticks), "rest": rest}
+    settings["speed_budget"] = _SPEED_BUDGETS[seed % len(_SPEED_BUDGETS)]
+    return mesh.metered_network(seed, estimator=estimator, **settings)

@@ -12,6 +12,7 @@ from protocol.settings import MAX_REST, MAX_SAMPLES, MAX_TTL, TRAITS, Settings, 
 _DEFAULT, _ALARM = Settings(expected_nodes=1), Thresholds()
 
 MAX_MARGIN_THRESHOLD = 5
+_MAX_SPEED_BUDGET = 10**9
 _CARRIED = {"stress_threshold": "stress", "margin_threshold": "lookout's verdict"}
 
 
@@ -22,6 +23,7 @@ class MeshConfig(Model):
     samples: Annotated[int, Field(ge=8, le=MAX_SAMPLES)] = _DEFAULT.samples
     tick: Annotated[float, Field(ge=0.005, le=3600)] = _DEFAULT.tick
     rest: Annotated[int, Field(ge=1, le=MAX_REST)] = _DEFAULT.rest
+    speed_budget: Annotated[int, Field(ge=0, le=_MAX_SPEED_BUDGET)] = _DEFAULT.speed_budget
     round: Seconds = _DEFAULT.round
     ttl: Annotated[int, Field(ge=2, le=MAX_TTL)] = _DEFAULT.ttl
     settle: Annotated[int, Field(ge=3, le=MAX_TTL)] = _DEFAULT.settle
@@ -64,12 +66,14 @@ class MeshConfig(Model):
                 raise ValueError(f"{key} could never raise the alarm, since {cause}; {advice}")
         if self.rest > 1 and traits.gossips:
             raise ValueError(f"rest has no effect on {self.estimator}; {advice}")
+        if self.speed_budget != _DEFAULT.speed_budget and not traits.gossips:
+            raise ValueError("speed_budget has no effect on the tally, which has rest; remove it")
         return self
 
     def as_table(self, exclude: Collection[str] = ()) -> dict[str, Any]:
         """Every setting spelt out, but for unused ones that older releases would refuse."""
         later: tuple[str, ...] = "max_missing", "min_flow_fraction", "max_range", "rest"
-        later += "blackout_fall", "blackout_hold"
+        later += "blackout_fall", "blackout_hold", "speed_budget"
         unused = [x for x in later if getattr(self, x) == MeshConfig.model_fields[x].default]
         return self.model_dump(exclude_none=True, exclude={*exclude, *unused})
 

@@ -1,10 +1,12 @@
 """Gossip's push and pull: what is sent to which neighbour, and how its values are merged."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass
 from typing import Any, cast
 
+from protocol.gossip.brisk.budget import Budget
+from protocol.gossip.brisk.notes import BriskNotes
 from protocol.gossip.estimators import lifetimes
 from protocol.gossip.estimators.base import Estimator
 from protocol.gossip.partners import MAX_BURST, Partner, Partners, Reconciler
@@ -19,6 +21,8 @@ from protocol.link.link import Arrival, Link
 _REFRESH_SHARE = 0.4
 # Once settled, more calm proves nothing more, and this much fits one byte.
 _AMPLE_CALM = 127
+# A neighbour that has been unheard for this many ticks is asked out of turn.
+_QUIET_TICKS = 2.5
 
 
 @dataclass(eq=False)
@@ -31,6 +35,9 @@ class Exchange:
 
     def __post_init__(self) -> None:
         self._partners = cast(Partners, self.link.neighbours)
+        self.budget = Budget(self.link)
+        self.is_brisk = False
+        self.brisk_notes: Callable[[Partner], BriskNotes | None] = lambda _: None
 
     def say_goodbye(self, now: float) -> None:
         for neighbour in self._partners:
@@ -60,26 +67,47 @@ class Exchange:
 
     def ask(self, overdue: list[Partner], oldest: int, now: float) -> None:
         vouching = self.rounds.snapshot.strict and not self.settling.settled_for
-        wants_lifetimes = vouching or oldest > _REFRESH_SHARE * self.link.settings.ttl
+        settings = self.link.settings
+        wants_lifetimes = vouching or oldest > _REFRESH_SHARE * settings.ttl
         ask = Kind.ASK_LIFETIMES if wants_lifetimes else Kind.ASK
         # A retry carries no values, so that a congested link is not loaded further.
         for neighbour in overdue:
             self.send(neighbour, ask, now, greet=True)
-        for neighbour in self._partners.next_partners():
+        quiet_since = now - _QUIET_TICKS * settings.tick if settings.speed_budget else -math.inf
+        for neighbour in self._partners.next_partners(quiet_since):
             if neighbour.unanswered is None:
-                neighbour.unanswered = neighbour.waited = 0
-                owed = self._owed(neighbour, now)
-                # TTLs would not apply to a state that is known to differ.
-                self.send(neighbour, ask, now, owed, wants_lifetimes and not owed)
+                self.put_question(neighbour, ask, now)
 
-    def respond(self, neighbour: Partner, frame: Frame, now: float) -> None:
+    def put_question(self, neighbour: Partner, ask: Kind, now: float) -> None:
+        owed = self._owed(neighbour, now)
+        # TTLs would not apply to a state that is known to differ.
+        self.send(neighbour, ask, now, owed, ask == Kind.ASK_LIFETIMES and not owed)
+        self._await_reply(neighbour, now)
+
+    def probe(self, neighbour: Partner, about: BriskNotes, now: float) -> None:
+        """Whether it is there, or whether it has heard the suspect."""
+        self.send(neighbour, Kind.ASK, now, about=about)
+        self._await_reply(neighbour, now)
+
+    def has_news_for(self, neighbour: Partner) -> bool:
+        if self.settling.settled_for and neighbour.settled_for:
+            return False
+        word = self._word(self.brisk_notes(neighbour))
+        if not (neighbour.path.has_had(word) and neighbour.acquaintance.has_had_it):
+            return True
+        return neighbour.digest != self.estimator.digest() and self.reconciler(neighbour).is_behind
+
+    def respond(
+        self, neighbour: Partner, frame: Frame, now: float, about: BriskNotes | None = None
+    ) -> None:
         if frame.kind in (Kind.ASK, Kind.ASK_LIFETIMES):
-            with_lifetimes = frame.kind == Kind.ASK_LIFETIMES
-            self.send(neighbour, Kind.REPLY, now, self._owed(neighbour, now), with_lifetimes)
+            with_lifetimes, owed = frame.kind == Kind.ASK_LIFETIMES, self._owed(neighbour, now)
+            self.send(neighbour, Kind.REPLY, now, owed, with_lifetimes, about=about)
         elif frame.kind == Kind.WELCOME:
             self.send(neighbour, Kind.ASK, now, self._owed(neighbour, now))
         elif frame.kind == Kind.REPLY:
-            owed = self._owed(neighbour, now)
+            # The next question will take them soon enough, and that is acknowledged.
+            owed = [] if self.is_brisk else self._owed(neighbour, now)
             if owed or not self.settling.calm(self.estimator.digest(), [neighbour]):
                 self.send(neighbour, Kind.TELL, now, owed)
 
@@ -89,8 +117,18 @@ class Exchange:
         return neighbour.reconciler
 
     def _owed(self, neighbour: Partner, now: float) -> list[bytes]:
-        in_flight_for = 2 * neighbour.round_trip * self.link.settings.tick
-        return self.reconciler(neighbour).owed(sent_before=now - in_flight_for)
+        # Brisk questions come sooner than a slow link drains, so only an echo may show a loss.
+        ticks = math.inf if self.is_brisk else 2 * neighbour.round_trip
+        return self.reconciler(neighbour).owed(sent_before=now - ticks * self.link.settings.tick)
+
+    def _await_reply(self, neighbour: Partner, now: float) -> None:
+        if neighbour.unanswered is None:
+            neighbour.unanswered = neighbour.waited = 0
+        neighbour.path.asked_at, neighbour.path.is_open = now, True
+
+    def _word(self, brisk: BriskNotes | None) -> Hashable:
+        """All that a neighbour must have heard, for a brisk round to go on."""
+        return self.estimator.digest(), self.rounds.snapshot.marks, brisk
 
     def send(
         self,
@@ -100,12 +138,17 @@ class Exchange:
         values: list[bytes] | None = None,
         with_lifetimes: bool = False,
         greet: bool = False,
+        about: BriskNotes | None = None,
     ) -> None:
         link, values = self.link, values or []
         header = self._header(neighbour, now)
         # Neighbours that are both settled have told each other all there is to note.
         known = self.settling.settled_for and neighbour.settled_for and neighbour.knows_us
-        notes = self.notes(now) if greet or not known or self.rounds.snapshot.wanted else None
+        is_noted = greet or not known or self.rounds.snapshot.wanted or (about and about.suspect)
+        notes = self.notes(now) if is_noted else None
+        told = brisk = self.brisk_notes(neighbour) if notes else None
+        if brisk and about:
+            told = brisk._replace(suspect=about.suspect, unheard=about.unheard)
         payloads = frames.payloads(values, self.estimator.lifetimes() if with_lifetimes else [])
         # Any other frame from a node that has said goodbye would revive it.
         leading_kind = kind if kind == Kind.BYE else Kind.PART
@@ -116,9 +159,14 @@ class Exchange:
             appended = notes
             if notes and number == len(values) < MAX_BURST and self._is_sound_for(neighbour):
                 appended = notes._replace(whole=number)
-            nonce = link.send(neighbour, frame, now, appended)
+            tail = () if not told else told.packed() if last else (told.flags,)
+            nonce = link.send(neighbour, frame, now, appended and (*appended, *tail))
             if frame.values:
                 self.reconciler(neighbour).note_sent(nonce, frame.values, now)
+            if self.is_brisk or about:
+                self.budget.spend(link.outbox[-1][0], now)
+        if self.is_brisk:
+            neighbour.path.note_told(self._word(brisk), nonce)
 
     def _is_sound_for(self, receiver: Partner) -> bool:
         return not any(each.torn and each is not receiver for each in self._partners)

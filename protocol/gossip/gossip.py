@@ -6,11 +6,17 @@ import numpy as np
 
 from protocol.events import NeighbourChanged, RoundStarted, Settled
 from protocol.gossip import snapshot as mark
+from protocol.gossip.brisk import news
+from protocol.gossip.brisk.briskness import Briskness
+from protocol.gossip.brisk.notes import BRISK, BriskNotes, parse_brisk_notes
+from protocol.gossip.brisk.pace import BriskPace
+from protocol.gossip.brisk.suspicion import SILENCE_TICKS
 from protocol.gossip.estimators import lifetimes
 from protocol.gossip.estimators.base import Estimator
 from protocol.gossip.estimators.census import Census
 from protocol.gossip.estimators.sums import Sums
 from protocol.gossip.exchange import Exchange
+from protocol.gossip.marker import Marker
 from protocol.gossip.partners import Partner, Partners
 from protocol.gossip.publisher import Publisher
 from protocol.gossip.rounds import Rounds
@@ -22,7 +28,6 @@ from protocol.link.freshness import run_of
 from protocol.link.link import Admission, Arrival, Link, RandomSource
 from protocol.link.neighbours import PATIENCE, Neighbour
 from protocol.metric import Contribution
-from protocol.settings import Thresholds
 
 # State that has stood alike for some hops around is not waiting for a lost datagram.
 _MENDED_CALM = 2 * HOP_CREDIT
@@ -48,8 +53,17 @@ class Gossip:
         self._publisher = Publisher(
             link, self._partners, self.estimator, self.settling, self.rounds, self._exchange
         )
+        self._marker = Marker(link, self._publisher)
+        self._pace = BriskPace(
+            link, self._partners, self._exchange, self.rounds, rng, self._give_up_on
+        )
+        self._brisk = Briskness(
+            link, self._pace, self._publisher, self._announce_round, self._marker
+        )
         self._now = now
         self.awaiting_reading = True
+        self._taken: Contribution | None = None
+        self.rounds.snapshot.pace |= BRISK
         self._start_round()
 
     @property
@@ -88,24 +102,34 @@ class Gossip:
         return self.estimator.digest()
 
     def get_timer(self) -> float:
-        return self._link.next_tick
+        return min(self._link.next_tick, self._brisk.wake_at)
 
     def offer(self, contribution: Contribution | None, taken_at: float | None) -> None:
         first, self.awaiting_reading = self.awaiting_reading, False
         snapshot = self.rounds.snapshot
         if first:
-            self._offered_as_spare = self._link.station.twins.spare
-        if self.rounds.onlooker or self._offered_as_spare:
+            self._marker.has_offered = True
+            self._marker.offered_as_spare = self._link.station.twins.spare
+            self._brisk.tell_of_reading(self._now)
+        if self.rounds.onlooker or self._marker.offered_as_spare:
             return
-        if not first:
-            if not self._may_retract_for(contribution):
+        grid = self.result.estimate if self.result else None
+        is_large = news.is_large(self._taken, contribution, grid)
+        if first and is_large:
+            self._brisk.hurry_this_round(self._now)
+        elif not first:
+            retracts = self._may_retract_for(contribution)
+            # It has most likely moved flows everywhere, so all should read.
+            if is_large and (self.settled or not retracts):
+                retracts &= not self._brisk.urge("reading", self._now, self._now)
+            if not retracts:
                 snapshot.want(self._now, self._now)
                 return
             snapshot.marks |= mark.STRICT
             self._publisher.retracting = self.settled
         if taken_at is not None:
             snapshot.note_reading(taken_at)
-        self._has_reading = contribution is not None
+        self._marker.has_reading, self._taken = contribution is not None, contribution
         self.estimator.offer(contribution)
         self._publisher.observe(self._now)
 
@@ -128,22 +152,25 @@ class Gossip:
         elapsed = link.advance(now)
         if elapsed > PATIENCE:  # the process was paused: what we heard before proves nothing
             self._distrust_neighbours()
+        is_pulse = self.firefly.phase(now) >= 1
         if self.rounds.is_asked(now) and self.rounds.fire(now, link.in_touch):
-            self._start_round()
-            self._exchange.flash(now)
-        if not elapsed:
-            return
+            self.rounds.snapshot.pace |= BRISK * is_pulse  # it costs its bytes at any speed
+            self._announce_round(now)
+        if elapsed:
+            self._tick(elapsed, now)
+        if elapsed or now >= self._brisk.wake_at:
+            self._brisk.drive(now)
+
+    def _tick(self, elapsed: int, now: float) -> None:
         if abandoned := self.estimator.age(elapsed):
             self.rounds.snapshot.marks |= mark.STRICT
         self.expiry_watch.tick(abandoned)
         overdue = self._partners.tick()
         for neighbour in overdue:
             if neighbour.unanswered == PATIENCE + 1:
-                neighbour.forget_state()
-                link.events.append(NeighbourChanged(neighbour.address, answering=False))
-                self._note_lost(neighbour, neighbour.heard_at or now, now)
-        self._review_doubts(now)
-        self._mark_for_alarm(now)
+                self._give_up_on(neighbour, now)
+            self._pace.suspect(neighbour, now)
+        self._brisk.review_marks(now)
         oldest = self.estimator.oldest()
         self._publisher.judge(oldest, self.awaiting_reading, now)
         self.settling.count_wait(elapsed)
@@ -153,8 +180,11 @@ class Gossip:
         frame, rounds = arrival.frame, self.rounds
         check_round(frame.round, rounds.firefly.round)
         notes = parse_notes(arrival.appended, frame.round)
+        brisk = parse_brisk_notes(arrival.appended[len(notes) :]) if notes else None
         values = self.estimator.parse(frame.values) if frame.values else None
         ttls = [lifetimes.parse(piece, self._link.settings.ttl) for piece in frame.lifetimes]
+        known = self._partners.get(arrival.address)
+        is_back = not (known and known.answering)
         heard = self._link.admit(arrival, now)
 
         # Nothing below may reject the frame.
@@ -162,7 +192,11 @@ class Gossip:
         if notes:
             neighbour.notes_run = run_of(arrival.nonce)
         noteless = neighbour.notes_run != run_of(arrival.nonce)
+        if notes or noteless:
+            neighbour.can_be_brisk = brisk is not None
+        self._note_path(neighbour, arrival, heard.in_order)
         if fired := rounds.hear(frame, notes, noteless, arrival.round_trip, now):
+            rounds.snapshot.pace |= brisk.flags & BRISK if brisk else 0
             self._start_round()
         if heard.restarted:
             self._note_lost(neighbour, heard.before or now, now, restarted=True)
@@ -170,68 +204,67 @@ class Gossip:
             self._exchange.merge(neighbour, arrival, values, ttls)
             self._publisher.observe(self._now)
             self._note_sender(heard, frame, notes, now)
+            self._brisk.hear(neighbour, brisk, heard.in_order and frame.kind != Kind.PART)
         elif notes and not frame.round:
             neighbour.newcomer = True
+        if neighbour.answering and (is_back or heard.restarted):
+            self._brisk.note_back(neighbour, heard.restarted or heard.before is None, now)
+        if frame.kind != Kind.PART or fired:
+            self._brisk.review(now)
         if fired:
             is_its_round = frame.round == rounds.firefly.round
             self._exchange.flash(now, but=neighbour if is_its_round else None)
         elif frame.settled_for and not self.awaiting_reading:
             self._publisher.take_over(now)
-        self._exchange.respond(neighbour, frame, now)
+        if frame.kind != Kind.PART:
+            self._respond(neighbour, frame, brisk, now)
+
+    def _respond(self, sender: Partner, frame: Frame, brisk: BriskNotes | None, now: float) -> None:
+        about = None
+        if brisk and brisk.suspect and frame.kind == Kind.REPLY:
+            self._pace.hear_testimony(sender, brisk, now)
+        elif brisk and brisk.suspect:
+            about = self._pace.testify(brisk.suspect, now)
+        self._exchange.respond(sender, frame, now, about)
+        if self._exchange.is_brisk or about or self._brisk.news.due <= now:
+            self._brisk.drive(now)
+
+    def _announce_round(self, now: float) -> None:
+        self._start_round()
+        self._brisk.review(now)
+        self._exchange.flash(now)
+
+    def _note_path(self, neighbour: Partner, arrival: Arrival, in_order: bool) -> None:
+        seconds, frame = arrival.round_trip * self._link.settings.tick, arrival.frame
+        neighbour.path.note_round_trip(seconds, frame.kind == Kind.REPLY)
+        if self._exchange.is_brisk:
+            neighbour.path.note_echo(int.from_bytes(frame.echo))
+        if in_order:
+            neighbour.suspicion = None
+
+    def _give_up_on(self, neighbour: Partner, now: float) -> None:
+        neighbour.unanswered, neighbour.suspicion = PATIENCE + 1, None
+        neighbour.forget_state()
+        self._link.events.append(NeighbourChanged(neighbour.address, answering=False))
+        self._note_lost(neighbour, neighbour.heard_at or now, now)
 
     def _start_round(self) -> None:
         self.awaiting_reading = True
-        self._offered_as_spare = self._has_doubted = False
-        self._own_marks = 0
-        self._marked_thresholds: Thresholds | None = None
-        self._has_reading = self._has_company = self._publisher.retracting = False
+        self._marker.start_round()
+        self._has_company = self._publisher.retracting = False
         self.estimator.start_round()
         self._distrust_neighbours()
         for neighbour in self._partners:
             neighbour.in_round = neighbour.has_added = neighbour.torn = False
+        self._brisk.enter_round(self._now)
         self._link.events.append(RoundStarted(self.firefly.round))
-
-    def _review_doubts(self, now: float) -> None:
-        """Gossip cannot carry a range. So a round is marked, and only a new one sheds the mark."""
-        snapshot, has_offered = self.rounds.snapshot, not self.awaiting_reading
-        is_spare = self._link.station.twins.spare
-        has_changed_places = has_offered and is_spare != self._offered_as_spare
-        doubts = self._publisher.review_doubts(now)
-        doubts |= has_changed_places and not self.rounds.onlooker
-        # Settled neighbours pass no marks on, unless a round is wanted.
-        if has_changed_places or (doubts != self._has_doubted and (self.settled or not doubts)):
-            snapshot.want(now, now)
-        if doubts:
-            snapshot.marks |= mark.DOUBTED
-            self._has_doubted = True
-
-    def _mark_for_alarm(self, now: float) -> None:
-        """A round that these hold an alarm up in is replaced once their cause has gone."""
-        station, snapshot = self._link.station, self.rounds.snapshot
-        silent = [x.address for x in self._partners if x.configured and x.silent]
-        marks = mark.DISCORD * bool(station.differing_thresholds())
-        for each in (*silent, *station.ends.unconfirmed(now)):
-            marks |= mark.unchecked_mark(each)
-        thresholds = self._marked_thresholds or station.thresholds
-        is_held = station.is_alarmed and self._own_marks & ~marks
-        if is_held or thresholds != station.thresholds:
-            snapshot.want(now, now)
-        self._own_marks, self._marked_thresholds = self._own_marks | marks, thresholds
-        view = station.ends.view(now)
-        lines, fall = view.lines if view else None, thresholds.blackout_fall
-        if station.power.has_shed(lines, fall, now) or (self._has_reading and view is None):
-            marks |= mark.SHED
-        heard = (x.acquaintance for x in self._partners if x.answering and x.in_round)
-        if any(x.heard.thresholds is None if x.heard else x.has_had_it for x in heard):
-            marks |= mark.DISCORD | mark.SHED  # an earlier release, which sets none of these
-        snapshot.marks |= marks
 
     def _may_retract_for(self, contribution: Contribution | None) -> bool:
         """Otherwise the change would spoil a result that is on its way, or be overtaken."""
         if self.settled:
             return not self.rounds.snapshot.wanted
         # When a mesh starts, sources often need a moment more than the daemons.
-        first_reading = contribution is not None and not self._has_reading
+        first_reading = contribution is not None and not self._marker.has_reading
         is_unheard = not (self._has_company or self._link.in_touch)
         return is_unheard or (first_reading and not self.firefly.round)
 
@@ -252,6 +285,8 @@ class Gossip:
         torn = matters and neighbour.torn and not snapshot.strict
         due = self.rounds.expect_joiner(since, now) if restarted and not torn else now
         snapshot.want(since, due)
+        if not restarted:
+            self._brisk.urge(neighbour.address, now, now, is_a_loss=True)
         if torn:
             snapshot.marks |= mark.STRICT
         if matters and snapshot.strict:
@@ -286,10 +321,13 @@ class Gossip:
             if notes and notes.wanted:  # it has not retracted
                 self._note_lost(neighbour, now, now)
             neighbour.in_round = False
+            # It may be back at once, and then it is better not missed.
+            self._brisk.urge(neighbour.address, now + SILENCE_TICKS * self._link.settings.tick, now)
         if frame.kind != Kind.PART:
             neighbour.digest, neighbour.calm = frame.digest, frame.calm
             neighbour.settled_for = frame.settled_for
-            self._exchange.reconciler(neighbour).compare(frame.digest)
+            tick = self._link.ticks if self._exchange.is_brisk else None
+            self._exchange.reconciler(neighbour).compare(frame.digest, tick)
             if frame.calm > _MENDED_CALM and frame.digest == self.estimator.digest():
                 neighbour.torn = False
 

@@ -1,12 +1,16 @@
 """What gossip knows of each neighbour, and whose turn it is."""
 
+import math
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
 from protocol.events import Address
+from protocol.gossip.brisk.notes import BriskNotes
+from protocol.gossip.brisk.path import Path
+from protocol.gossip.brisk.suspicion import Suspicion
 from protocol.gossip.estimators.base import Estimator
 from protocol.link.neighbours import Neighbour, Neighbours
 
@@ -16,6 +20,7 @@ MAX_BURST = 80
 _STALEMATE = 4
 # A node with more neighbours than this contacts several a tick, so no link waits longer.
 LONGEST_WALK = 10
+_NO_NOTES = BriskNotes()
 
 
 class Reconciler:
@@ -29,6 +34,7 @@ class Reconciler:
         self._next_piece = 0
         self._digests = (b"", b"")
         self._unchanged = 0
+        self._counted_in: int | None = None
         self._view_digest = b""  # while the view is known to be a copy of our own content
 
     def owed(self, sent_before: float) -> list[bytes]:
@@ -44,6 +50,11 @@ class Reconciler:
         start = self._next_piece % len(pieces)
         self._next_piece += MAX_BURST
         return (pieces[start:] + pieces[:start])[:MAX_BURST]
+
+    @property
+    def is_behind(self) -> bool:
+        """It lacks something, or has not acknowledged it."""
+        return bool(self._in_flight or self._estimator.differences(self._view))
 
     def note_sent(self, nonce: int, piece: bytes, now: float) -> None:
         self._in_flight[nonce] = piece
@@ -61,10 +72,12 @@ class Reconciler:
         self._view_digest = b""
         self._estimator.merge(values, self._view, transit)
 
-    def compare(self, theirs: bytes) -> None:
+    def compare(self, theirs: bytes, tick: int | None = None) -> None:
+        """With a `tick`, messages that come within one count once towards a stalemate."""
         digests = (self._estimator.digest(), theirs)
-        self._unchanged = self._unchanged + 1 if digests == self._digests else 0
-        self._digests = digests
+        counts = tick is None or tick != self._counted_in
+        self._unchanged = self._unchanged + counts if digests == self._digests else 0
+        self._digests, self._counted_in = digests, tick
         if digests[0] == theirs:
             if self._view_digest != theirs:
                 self._view, self._view_digest = self._estimator.matching_view(), theirs
@@ -88,11 +101,16 @@ class Partner(Neighbour):
     onlooker: bool = False
     torn: bool = False  # some of the values that it sent are still missing here
     notes_run: int | None = None  # its run, if that sends notes
+    can_be_brisk: bool = False
+    brisk_notes: BriskNotes = _NO_NOTES  # what it last reported, for the current round
+    path: Path = field(default_factory=Path)
+    suspicion: Suspicion | None = None
 
     def forget_state(self) -> None:
         self.digest, self.reconciler = b"", None
         self.calm = self.settled_for = self.acks = 0
-        self.newcomer = False
+        self.newcomer, self.brisk_notes = False, _NO_NOTES
+        self.path.tell_again()
 
 
 class Partners(Neighbours[Partner]):
@@ -105,10 +123,15 @@ class Partners(Neighbours[Partner]):
         super().configure(addresses)
         self._walk = [each for each in self._walk if each.address in self]
 
-    def next_partners(self) -> list[Partner]:
-        """The next stretch of a shuffled walk, which, unlike dice, bounds each link's wait."""
+    def next_partners(self, quiet_since: float = -math.inf) -> list[Partner]:
+        """The next stretch of a shuffled walk, which, unlike dice, bounds each link's wait.
+
+        Of those that have been unheard since that time, the quietest goes first: it may be down.
+        """
         answering = [each for each in self if each.answering]
-        partners: list[Partner] = []
+        idle = (x for x in answering if x.can_be_brisk and x.unanswered is None)
+        quiet = [each for each in idle if (each.heard_at or 0) < quiet_since]
+        partners = [min(quiet, key=lambda each: each.heard_at or 0)] if quiet else []
         while len(partners) * LONGEST_WALK < len(answering):
             if not self._walk:
                 self._walk = [answering[i] for i in self._rng.permutation(len(answering))]

@@ -80,6 +80,12 @@ class Publisher:
         if self._may_settle(now) and self.settling.take_over(digest, self.partners):
             self._publish(now)
 
+    def take_proof(self, now: float) -> None:
+        """The roll call has shown that every node holds this state."""
+        self.observe(now)
+        self.settling.settled_for = 1
+        self._publish(now)
+
     def judge(self, oldest: int, awaiting_reading: bool, now: float) -> None:
         """Once a tick. `oldest` is the age of the stalest value."""
         settling, snapshot, tick = self.settling, self.rounds.snapshot, self._timing.tick
@@ -108,8 +114,10 @@ class Publisher:
         rounds = self.rounds
         since = now - (self.settling.settled_for - 1) * self._timing.tick
         rounds.note_result(since)
+        rounds.pacer.published_at = now
         self.retracting = False
         for neighbour in self.partners:
+            neighbour.path.is_tried |= neighbour.in_round
             if neighbour.answering and not neighbour.settled_for:
                 self.exchange.send(neighbour, Kind.TELL, now)
         if not rounds.onlooker:  # it cannot know whether its own lines are in the result

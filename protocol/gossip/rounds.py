@@ -13,6 +13,8 @@ from protocol.link.neighbours import PATIENCE
 _MOST_BACK_OFF = 6
 # Ticks, beyond the skew, that a node which has just started is given before a round is fired.
 _JOINING_TICKS = 2
+# Rounds in a row that news may cut short. The next one gives its result, whatever happens.
+_MOST_FRESH_STARTS = 2
 
 
 class RoundSchedule:
@@ -23,14 +25,16 @@ class RoundSchedule:
         self._fruitless = 0  # rounds in a row that ended without a result
         self._held_until: float | None = None
         self._settled = False
-        self._pending_since = now
+        self._pending_since = self._fruitless_since = now
         self._hopeless_from = math.inf
+        self.published_at = -math.inf
 
     @property
     def has_result(self) -> bool:
         return self._held_until is not None
 
     def start_round(self, now: float) -> None:
+        self._fruitless_since = now if self.has_result else self._fruitless_since
         self._fruitless = 0 if self.has_result else self._fruitless + 1
         self._held_until, self._settled = None, False
         self._pending_since, self._hopeless_from = now, math.inf
@@ -45,6 +49,13 @@ class RoundSchedule:
     def give_up(self, due: float) -> None:
         """The pending result cannot come before the TTL has run out."""
         self._hopeless_from = min(self._hopeless_from, due)
+
+    def earliest_for_news(self, now: float) -> float:
+        """When a brisk round may begin. Infinite while the pending result must come first."""
+        if self.has_result:
+            return self.published_at + self._timing.brisk_hold
+        is_young = now - self._fruitless_since < self._timing.follow_up
+        return now if is_young and self._fruitless < _MOST_FRESH_STARTS else math.inf
 
     def may_fire(self, now: float, asked_at: float, pulse: bool) -> bool:
         """Whether a round that was asked for may begin. `pulse`: the firefly's period is over."""
@@ -72,6 +83,27 @@ class Rounds:
         self._timing = timing
         self._started_at = now
 
+    @property
+    def awaits_first_result(self) -> bool:
+        return not self.firefly.round and not self.pacer.has_result
+
+    def is_seasoned(self, now: float) -> bool:
+        """It has run for long enough to add to a round that begins now."""
+        return self._ran_before(now)
+
+    def earliest_for_news(self, now: float) -> float:
+        if self.awaits_first_result:
+            return math.inf
+        return max(self.pacer.earliest_for_news(now), self.joined_at(self._started_at))
+
+    def fire_for_news(self, now: float) -> None:
+        self.firefly.fire(now)
+        self._begin_own(now, 0)
+
+    def joined_at(self, started_at: float) -> float:
+        """From when a node that started then can add to a round."""
+        return started_at + self._timing.skew + _JOINING_TICKS * self._timing.tick
+
     def is_asked(self, now: float) -> bool:
         """For a new round, by the firefly's pulse or by some node."""
         return now >= self.snapshot.wanted_from or self.firefly.phase(now) >= 1
@@ -81,8 +113,7 @@ class Rounds:
         overrun = (self.firefly.phase(now) - 1) * self._timing.period
         pulse, asked_at = overrun >= 0, min(now - overrun, self.snapshot.wanted_from)
         seasoned = self._ran_before(now)
-        first_pending = not self.firefly.round and not self.pacer.has_result
-        if pulse and (first_pending or not in_touch):  # nobody is due a result
+        if pulse and (self.awaits_first_result or not in_touch):  # nobody is due a result
             marks = 0 if seasoned else STRICT
         elif in_touch and seasoned and self.pacer.may_fire(now, asked_at, pulse):
             marks = 0
@@ -126,7 +157,7 @@ class Rounds:
 
     def expect_joiner(self, since: float, now: float) -> float:
         """Want a round that a node which has just started can add to. Returns when it is due."""
-        due = now + self._timing.skew + _JOINING_TICKS * self._timing.tick
+        due = self.joined_at(now)
         self.snapshot.want(since, due)
         return due
 

@@ -69,6 +69,7 @@ class Snapshot:
     def __init__(self, timing: Timing, began: float, marks: int = 0) -> None:
         self.began = began
         self.marks = marks
+        self.pace = 0  # the flags of brisk gossip
         self.lag = 0.0
         self.wanted_since = math.inf
         self.wanted_from = math.inf  # when this node may act on the wish, and pass it on

@@ -30,6 +30,11 @@ class Timing:
     follow_up: float  # within which two changes count as one event
     skew: float  # by which nodes may differ on when a round began
 
+    @property
+    def brisk_hold(self) -> float:
+        """A result goes ahead of the next round on every link, so this is only for repeats."""
+        return self.tick / 2
+
     @classmethod
     def of(cls, settings: Settings) -> "Timing":
         tick, settle = settings.tick, settings.settle

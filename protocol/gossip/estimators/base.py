@@ -36,6 +36,9 @@ class Estimator(Protocol[View, Values]):
     def oldest(self) -> int:
         """Ticks since the owner vouched for the stalest thing we hold, at most."""
 
+    def ownership(self) -> tuple[int, int]:
+        """The positions that hold our present offer, and all that are filled."""
+
     def digest(self) -> bytes: ...
 
     def estimate(self) -> Estimate: ...

@@ -79,6 +79,10 @@ class Census:
         fresh = self._now + self._lifetime
         return fresh - min(self._expires.values(), default=fresh)
 
+    def ownership(self) -> tuple[int, int]:
+        filled = len(self.held())
+        return int(bool(self.own and self._held.get(self.own.tag) == self.own)), filled
+
     def digest(self) -> bytes:
         self.held()
         return self._digest

@@ -137,6 +137,10 @@ class Sums:
     def oldest(self) -> int:
         return self._lifetime - int(self.slots.ttl.min())
 
+    def ownership(self) -> tuple[int, int]:
+        filled = self.slots.values != EMPTY
+        return int((filled & (self.slots.values == self.slots.own)).sum()), int(filled.sum())
+
     def digest(self) -> bytes:
         if self._digest[0] != self.revision:
             hashed = hashlib.sha256(self._wire_values().data).digest()

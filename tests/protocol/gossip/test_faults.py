@@ -57,7 +57,7 @@ def test_a_trial_fails_if_a_result_is_outdated(monkeypatch):
 
 def test_the_ttl_is_the_backstop_when_nobody_asks_for_a_round(monkeypatch):
     monkeypatch.setattr(Snapshot, "want", lambda *_: None)
-    network = settled_network(meshes.ring(6))
+    network = settled_network(meshes.ring(6), speed_budget=0)
     network.crash(2)
     assert virtual.settle(network) > network.settings.ttl / 2
     assert {each.firefly.round for each in network.engines()} == {0}

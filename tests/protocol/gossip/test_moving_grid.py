@@ -25,6 +25,7 @@ from tests.support.virtual import loaded, path, record, settle, settled_network
 ESTIMATORS = pytest.mark.parametrize("estimator", ["sums", "census"])
 # Those of IEEE 118, so that its bounds apply to the small grids here.
 TIMING = {"settle": 48, "ttl": 200}
+SLOW = {"speed_budget": 0}  # for the rules that brisk gossip falls back on
 
 
 def audited(network):
@@ -103,14 +104,14 @@ def test_the_audit_does_not_blame_a_result_for_an_offer_that_is_not_in_it():
 def test_a_mesh_that_takes_every_change_at_once_fails_those_bounds(monkeypatch):
     monkeypatch.setattr(Gossip, "_may_retract_for", lambda *_: True)
     monkeypatch.setattr(Snapshot, "want", lambda *_: None)
-    network = meshes.from_case("ieee14").metered_network(1, estimator="census", **TIMING)
+    network = meshes.from_case("ieee14").metered_network(1, estimator="census", **TIMING, **SLOW)
     network.start_all()
     assert watch_movement(network, Fault(0, "wander", level=0.1), 300)["longest"] > 150
 
 
 @pytest.mark.parametrize("honest", [True, False])
 def test_healthy_goes_false_at_the_bound_and_the_audit_would_see_otherwise(monkeypatch, honest):
-    network = loaded(meshes.ring(6)).metered_network(1, samples=100, **TIMING)
+    network = loaded(meshes.ring(6)).metered_network(1, samples=100, **TIMING, **SLOW)
     audit = audited(network)
     network.run(10)
     network.change(0, Contribution(500, 2))  # too late for the pending result
@@ -147,7 +148,7 @@ def test_reading_age_covers_a_reading_that_was_old_when_it_was_offered():
 @ESTIMATORS
 @pytest.mark.parametrize("event", ["change", "leave"])
 def test_a_lone_change_or_a_clean_stop_is_a_retraction(estimator, event):
-    network, audit = in_round_1(meshes.ring(8), estimator=estimator, ttl=10_000)
+    network, audit = in_round_1(meshes.ring(8), estimator=estimator, ttl=10_000, **SLOW)
     before = network.engines()[0].result.estimate
     network.change(3, Contribution(500, 2)) if event == "change" else strike(network, "leave", 3)
     assert settle(network) < 75
@@ -156,7 +157,7 @@ def test_a_lone_change_or_a_clean_stop_is_a_retraction(estimator, event):
 
 
 def test_changes_at_neighbours_bring_a_round_in_which_all_read():
-    network, _ = in_round_1(meshes.ring(8))
+    network, _ = in_round_1(meshes.ring(8), **SLOW)
     network.run(20)
     for node in (3, 4):
         network.change(node, Contribution(500, 2))
@@ -165,7 +166,7 @@ def test_changes_at_neighbours_bring_a_round_in_which_all_read():
 
 
 def test_a_clean_stop_does_not_spoil_a_pending_result():
-    network, audit = in_round_1(meshes.ring(8), estimator="census")
+    network, audit = in_round_1(meshes.ring(8), estimator="census", **SLOW)
     network.run(640 - network.now)
     results = record(network, Settled)
     strike(network, "leave", 3)
@@ -197,7 +198,7 @@ def test_a_crash_shows_within_130_ticks_whenever_it_comes(estimator, at):
 
 @pytest.mark.parametrize("guarded", [True, False])
 def test_a_node_that_restarts_in_mid_round_is_never_counted_twice(monkeypatch, guarded):
-    network, audit = in_round_1(meshes.ring(6), estimator="census")
+    network, audit = in_round_1(meshes.ring(6), estimator="census", **SLOW)
     if not guarded:
         monkeypatch.setattr(Rounds, "_ran_before", lambda *_: True)
     network.run(630 - network.now)
@@ -217,7 +218,7 @@ def test_a_restarted_node_publishes_nothing_until_its_own_lines_are_in():
 
 
 def test_the_audit_sees_a_running_node_that_stays_left_out(monkeypatch):
-    network, audit = in_round_1(meshes.ring(8), samples=16, round=400)
+    network, audit = in_round_1(meshes.ring(8), samples=16, round=400, **SLOW)
     strike(network, "crash", 2)
     settle(network)
     monkeypatch.setattr(Snapshot, "want", lambda *_: None)
@@ -238,7 +239,7 @@ def test_sums_that_leave_a_running_node_out_are_partial():
 
 @pytest.mark.parametrize("guarded", [True, False])
 def test_the_sums_never_hold_half_of_a_dead_nodes_samples(monkeypatch, guarded):
-    network, audit = in_round_1(path(4), samples=1000)
+    network, audit = in_round_1(path(4), samples=1000, **SLOW)
     if not guarded:
         monkeypatch.setattr(network.engines()[2].estimator, "divisible", False)
     network.run(599 - network.now)
@@ -261,7 +262,7 @@ def test_the_sums_never_hold_half_of_a_dead_nodes_samples(monkeypatch, guarded):
 def test_two_parts_that_began_one_round_apart_do_not_count_a_node_twice(monkeypatch, guarded):
     if not guarded:
         monkeypatch.setattr(Snapshot, "merge_start", lambda *_: None)
-    network, _ = in_round_1(meshes.complete(5), estimator="census", round=300)
+    network, _ = in_round_1(meshes.complete(5), estimator="census", round=300, **SLOW)
     results = record(network, Settled)
     # Node 0 adds to round 2 beside 1 and 2, restarts, and adds to a round 2 beside 3 and 4.
     network.partition({3, 4})

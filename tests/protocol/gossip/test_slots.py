@@ -104,7 +104,7 @@ def test_a_relay_retracts_again_after_the_owner_has_left():
 
 
 def negatives_die_out():
-    network = settled_network(meshes.ring(10), ttl=5000)
+    network = settled_network(meshes.ring(10), ttl=5000, speed_budget=0)
     network.change(3, Contribution(20, 0.3))
     network.run(1)
     assert any((e.estimator.slots.values < 0).any() for e in network.engines())

@@ -41,7 +41,7 @@ def test_quiet_traffic_on_ieee_118_is_within_budget_and_keeps_values_alive(estim
 
 @pytest.mark.parametrize("estimator", ["sums", "census"])
 def test_only_what_differs_is_sent(estimator):
-    network = loaded(meshes.ring(30)).network(1, estimator=estimator, samples=300)
+    network = loaded(meshes.ring(30)).network(1, estimator=estimator, samples=300, speed_budget=0)
     sizes = value_bytes(network)
     network.start_all()
     settle(network)

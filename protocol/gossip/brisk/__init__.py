@@ -1,0 +1,1 @@
+"""Gossip at the speed of the links, while there is news. Each part spends from one budget."""
