@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from typing import Any, cast
 
 from protocol.gossip.brisk.budget import Budget
-from protocol.gossip.brisk.notes import BriskNotes
+from protocol.gossip.brisk.notes import SLOW, BriskNotes
 from protocol.gossip.estimators import lifetimes
 from protocol.gossip.estimators.base import Estimator
 from protocol.gossip.partners import MAX_BURST, Partner, Partners, Reconciler
@@ -53,7 +53,10 @@ class Exchange:
         # delay from prolonging a dead node's values.
         transit = max(1, math.ceil(arrival.round_trip))
         reconciler = self.reconciler(neighbour)
-        reconciler.note_acks(int.from_bytes(arrival.frame.echo), int.from_bytes(arrival.frame.acks))
+        echo, acks = int.from_bytes(arrival.frame.echo), int.from_bytes(arrival.frame.acks)
+        if reconciler.note_acks(echo, acks) and self.is_paced(neighbour):
+            seconds = arrival.round_trip * self.link.settings.tick
+            neighbour.path.note_delivery(seconds, reconciler.was_cut_short)
         if values is not None:
             reconciler.merge(values, transit)
         for piece in ttls:
@@ -66,16 +69,18 @@ class Exchange:
                 self.send(neighbour, Kind.TELL, now)
 
     def ask(self, overdue: list[Partner], oldest: int, now: float) -> None:
-        vouching = self.rounds.snapshot.strict and not self.settling.settled_for
+        vouching = self.rounds.snapshot.strict and not (self.settling.settled_for or self.is_brisk)
         settings = self.link.settings
         wants_lifetimes = vouching or oldest > _REFRESH_SHARE * settings.ttl
         ask = Kind.ASK_LIFETIMES if wants_lifetimes else Kind.ASK
         # A retry carries no values, so that a congested link is not loaded further.
         for neighbour in overdue:
-            self.send(neighbour, ask, now, greet=True)
+            is_narrow = self.is_paced(neighbour) and neighbour.path.is_queued
+            self.send(neighbour, Kind.ASK if is_narrow else ask, now, greet=True)
         quiet_since = now - _QUIET_TICKS * settings.tick if settings.speed_budget else -math.inf
         for neighbour in self._partners.next_partners(quiet_since):
-            if neighbour.unanswered is None:
+            is_awaited = self.is_paced(neighbour) and neighbour.path.is_awaited(now)
+            if neighbour.unanswered is None and not is_awaited:
                 self.put_question(neighbour, ask, now)
 
     def put_question(self, neighbour: Partner, ask: Kind, now: float) -> None:
@@ -111,6 +116,11 @@ class Exchange:
             if owed or not self.settling.calm(self.estimator.digest(), [neighbour]):
                 self.send(neighbour, Kind.TELL, now, owed)
 
+    def is_paced(self, neighbour: Partner) -> bool:
+        """By its path, and not by the tick alone."""
+        has_budget = self.link.settings.speed_budget and neighbour.can_be_brisk
+        return bool(has_budget) and not self.rounds.snapshot.pace & SLOW
+
     def reconciler(self, neighbour: Partner) -> Reconciler:
         if neighbour.reconciler is None:
             neighbour.reconciler = Reconciler(self.estimator)
@@ -119,7 +129,8 @@ class Exchange:
     def _owed(self, neighbour: Partner, now: float) -> list[bytes]:
         # Brisk questions come sooner than a slow link drains, so only an echo may show a loss.
         ticks = math.inf if self.is_brisk else 2 * neighbour.round_trip
-        return self.reconciler(neighbour).owed(sent_before=now - ticks * self.link.settings.tick)
+        most = min(neighbour.path.window, MAX_BURST) if self.is_paced(neighbour) else MAX_BURST
+        return self.reconciler(neighbour).owed(now - ticks * self.link.settings.tick, most)
 
     def _await_reply(self, neighbour: Partner, now: float) -> None:
         if neighbour.unanswered is None:
@@ -157,7 +168,7 @@ class Exchange:
             greeting = link.greeting if greet and last else None
             frame = Frame(kind if last else leading_kind, *header, greeting, *payload)
             appended = notes
-            if notes and number == len(values) < MAX_BURST and self._is_sound_for(neighbour):
+            if notes and number == len(values) and self._is_whole_for(neighbour):
                 appended = notes._replace(whole=number)
             tail = () if not told else told.packed() if last else (told.flags,)
             nonce = link.send(neighbour, frame, now, appended and (*appended, *tail))
@@ -168,8 +179,9 @@ class Exchange:
         if self.is_brisk:
             neighbour.path.note_told(self._word(brisk), nonce)
 
-    def _is_sound_for(self, receiver: Partner) -> bool:
-        return not any(each.torn and each is not receiver for each in self._partners)
+    def _is_whole_for(self, receiver: Partner) -> bool:
+        is_torn = any(each.torn and each is not receiver for each in self._partners)
+        return not (is_torn or self.reconciler(receiver).was_cut_short)
 
     def _header(
         self, neighbour: Partner, now: float

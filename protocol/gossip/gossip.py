@@ -169,7 +169,7 @@ class Gossip:
         for neighbour in overdue:
             if neighbour.unanswered == PATIENCE + 1:
                 self._give_up_on(neighbour, now)
-            self._pace.suspect(neighbour, now)
+            self._pace.suspect(neighbour, now, asked_at=now)
         self._brisk.review_marks(now)
         oldest = self.estimator.oldest()
         self._publisher.judge(oldest, self.awaiting_reading, now)
@@ -326,7 +326,7 @@ class Gossip:
         if frame.kind != Kind.PART:
             neighbour.digest, neighbour.calm = frame.digest, frame.calm
             neighbour.settled_for = frame.settled_for
-            tick = self._link.ticks if self._exchange.is_brisk else None
+            tick = self._link.ticks if self._exchange.is_paced(neighbour) else None
             self._exchange.reconciler(neighbour).compare(frame.digest, tick)
             if frame.calm > _MENDED_CALM and frame.digest == self.estimator.digest():
                 neighbour.torn = False

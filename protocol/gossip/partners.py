@@ -31,13 +31,14 @@ class Reconciler:
         self._view = estimator.blank_view()
         self._in_flight: dict[int, bytes] = {}
         self._sent_at = 0.0
+        self.was_cut_short = False  # the last burst
         self._next_piece = 0
         self._digests = (b"", b"")
         self._unchanged = 0
         self._counted_in: int | None = None
         self._view_digest = b""  # while the view is known to be a copy of our own content
 
-    def owed(self, sent_before: float) -> list[bytes]:
+    def owed(self, sent_before: float, most: int = MAX_BURST) -> list[bytes]:
         """The next burst. None follows an unacknowledged one that may still be on its way."""
         if self._in_flight and self._sent_at > sent_before:
             return []
@@ -45,11 +46,12 @@ class Reconciler:
         if self._view_digest and self._view_digest == self._estimator.digest():
             return []
         pieces = self._estimator.differences(self._view)
-        if len(pieces) <= MAX_BURST:
+        self.was_cut_short = len(pieces) > most
+        if not self.was_cut_short:
             return pieces
         start = self._next_piece % len(pieces)
-        self._next_piece += MAX_BURST
-        return (pieces[start:] + pieces[:start])[:MAX_BURST]
+        self._next_piece += most
+        return (pieces[start:] + pieces[:start])[:most]
 
     @property
     def is_behind(self) -> bool:
@@ -60,22 +62,27 @@ class Reconciler:
         self._in_flight[nonce] = piece
         self._sent_at = now
 
-    def note_acks(self, echo: int, acks: int) -> None:
-        """Bit i of `acks` says that nonce `echo - i` arrived. Earlier ones without it are lost."""
+    def note_acks(self, echo: int, acks: int) -> bool:
+        """Bit i of `acks` says that nonce `echo - i` arrived. Earlier ones without it are lost.
+
+        True if the echo is of a burst's last datagram.
+        """
+        ends_burst = echo == max(self._in_flight, default=None)
         for nonce in [nonce for nonce in self._in_flight if nonce <= echo]:
             piece = self._in_flight.pop(nonce)
             if acks >> (echo - nonce) & 1:
                 self._view_digest = b""
                 self._estimator.delivered(piece, self._view)
+        return ends_burst
 
     def merge(self, values: Any, transit: int) -> None:
         self._view_digest = b""
         self._estimator.merge(values, self._view, transit)
 
     def compare(self, theirs: bytes, tick: int | None = None) -> None:
-        """With a `tick`, messages that come within one count once towards a stalemate."""
+        """With a `tick`, one message in each counts towards a stalemate, unless we are sending."""
         digests = (self._estimator.digest(), theirs)
-        counts = tick is None or tick != self._counted_in
+        counts = tick is None or not (tick == self._counted_in or self._in_flight)
         self._unchanged = self._unchanged + counts if digests == self._digests else 0
         self._digests, self._counted_in = digests, tick
         if digests[0] == theirs:

@@ -48,11 +48,11 @@ class BriskPace:
             if each.suspicion:
                 self._probe(each, each.suspicion, now)
 
-    def suspect(self, neighbour: Partner, now: float) -> None:
+    def suspect(self, neighbour: Partner, now: float, asked_at: float = -math.inf) -> None:
         """It has left a question unanswered, ours or another node's."""
         is_able = neighbour.can_be_brisk and neighbour.answering and self.budget.left(now) > 0
         if is_able and not neighbour.suspicion and neighbour.path.is_quick(self._tick):
-            neighbour.suspicion, self.due = Suspicion(now, neighbour.heard_at or now), now
+            neighbour.suspicion = Suspicion(now, neighbour.heard_at or now, probed_at=asked_at)
 
     def testify(self, suspect: int, now: float) -> BriskNotes:
         """What we can say of a node that a neighbour misses."""
