@@ -33,6 +33,7 @@ from node.system.text import write_atomically
 from protocol import events
 from protocol.engine import Engine
 from protocol.events import Address
+from protocol.health import is_changing
 from protocol.metric import Contribution
 
 log = logging.getLogger(__name__)
@@ -276,6 +277,7 @@ class Daemon:
                 case events.RoundStarted():
                     log.info("round %d: reading the source", event.round)
                     self.sampler.start_round(event.round, self.engine.firefly.step)
+                    self._tell_watchers(self._logged_warnings)
                 case events.NeighbourChanged():
                     news = "is answering" if event.answering else "is not answering"
                     log.info("neighbour %s %s", format_address(event.address), news)
@@ -320,7 +322,8 @@ class Daemon:
         if self._socket.watched:
             method = engine.method
             shown = (
-                (engine.state, engine.result, method.late, method.revision, *warnings),
+                (engine.state, engine.result, method.late, method.revision, is_changing(engine)),
+                warnings,
                 (
                     self.reporter.raised,
                     self.reporter.alarm_rang,

@@ -9,6 +9,7 @@ from collections.abc import Callable, Iterable
 from contextlib import ExitStack
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import psutil
@@ -51,7 +52,7 @@ def _as_csv(lines: Iterable[Line]) -> str:
     return "line,flow,limit\n" + "".join(rows)
 
 
-class _Scada:
+class Scada:
     """Writes each station's flows to a new file, and renames that over the last."""
 
     def __init__(self, grid: str, folder: Path) -> None:
@@ -75,11 +76,13 @@ class _Scada:
             self.file(station).with_suffix(".new").replace(self.file(station))
 
 
-def _topology(grid: str, scada: _Scada, rest: int | None) -> Topology:
-    """With no `rest`, it has only what every release with a tally knows."""
-    data, _ = case_as_topology(grid, {"estimator": "tally", "rest": rest or 1})
+def with_files(
+    grid: str, scada: Scada, mesh: dict[str, Any], without: tuple[str, ...] = ()
+) -> Topology:
+    """`without` are keys of a node."""
+    data, _ = case_as_topology(grid, mesh)
     for station, node in enumerate(data["node"]):
-        for key in ("lines",) if rest else ("lines", "far_ends", "share_flows"):
+        for key in ("lines", *without):
             del node[key]
         # A trip can take a line far past the limit that was only assumed for it.
         node["source"] = {"kind": "file", "path": str(scada.file(station)), "implausible_above": 0}
@@ -95,7 +98,7 @@ def _seconds_until(
     return max(each["clock_s"] - (each["age_s"] or 0) for each in shown) - began
 
 
-def _trip_times(daemons: Daemons, scada: _Scada, trips: int, rest: int) -> list[float]:
+def _trip_times(daemons: Daemons, scada: Scada, trips: int, rest: int) -> list[float]:
     rng, exact = random.Random(0), scada.prepare()
     seconds: list[float] = []
 
@@ -110,7 +113,7 @@ def _trip_times(daemons: Daemons, scada: _Scada, trips: int, rest: int) -> list[
     return seconds
 
 
-def _wandering_cost(daemons: Daemons, scada: _Scada, seconds: int) -> Figures:
+def _wandering_cost(daemons: Daemons, scada: Scada, seconds: int) -> Figures:
     def cpu_seconds() -> float:
         return float(statistics.mean(sum(each.cpu_times()[:2]) for each in daemons.processes))
 
@@ -127,7 +130,7 @@ def _wandering_cost(daemons: Daemons, scada: _Scada, seconds: int) -> Figures:
     return {"B/s": rates.mean(), "busiest": rates.max(), "CPU %": 100 * cpu / elapsed}
 
 
-def _crash_times(daemons: Daemons, scada: _Scada, kills: int, rest: int) -> list[float]:
+def _crash_times(daemons: Daemons, scada: Scada, kills: int, rest: int) -> list[float]:
     rng, gone, seconds = np.random.default_rng(0), set[int](), []
 
     def shows(status: Status) -> bool:
@@ -143,10 +146,13 @@ def _crash_times(daemons: Daemons, scada: _Scada, kills: int, rest: int) -> list
 
 def _measure(plan: Plan, rest: int | None) -> Figures:
     with claimed(None) as folder:
-        scada = _Scada(plan.grid, folder)
+        scada = Scada(plan.grid, folder)
         scada.prepare()
         scada.publish()
-        with started(_topology(plan.grid, scada, rest), None if rest else plan.against) as daemons:
+        # Another release gets only what every release with a tally knows.
+        mesh, without = {"estimator": "tally", "rest": rest or 1}, ("far_ends", "share_flows")
+        topology = with_files(plan.grid, scada, mesh, () if rest else without)
+        with started(topology, None if rest else plan.against) as daemons:
             wait_until(daemons.have_settled, 600, "the mesh to settle", pause=2)
             time.sleep(0 if plan.quick else 10)
             cost = _wandering_cost(daemons, scada, 1 if plan.quick else _WANDERING_SECONDS)

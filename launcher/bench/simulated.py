@@ -29,7 +29,7 @@ _TRIALS = 5
 _LONG_TTL = 10_000
 # Ticks for the neighbours to find each other before the round that is timed.
 _LEAD_IN = 5
-_ENDLESS = 1e9
+_FIRST_ROUND_TICKS = 90  # enough for a result at any pace
 _LIMIT = 2000
 ROUND_TICKS = int(Settings(1).round / Settings(1).tick)
 _ESTIMATORS = ("sums", "census", "tally")
@@ -69,7 +69,8 @@ def _recovery_trial(task: tuple[str, int, int], grid: str) -> dict[str, tuple[in
     """Ticks until all are right and until all have published. Each event follows a result."""
     estimator, ttl, seed = task
     mesh, rng = from_case(grid), np.random.default_rng(seed)
-    network = mesh.network(seed, estimator=estimator, samples=SAMPLES, ttl=ttl, round=ROUND_TICKS)
+    settings = {"estimator": estimator, "samples": SAMPLES, "ttl": ttl, "round": ROUND_TICKS}
+    network = mesh.network(seed, speed_budget=0, **settings)  # the paper's own pace
     for host in network.hosts:
         network.start(host.index, phase=1 - (_LEAD_IN + rng.random()) / ROUND_TICKS)
     network.run_until(lambda: any(each.firefly.round for each in network.engines()), _LIMIT)
@@ -119,25 +120,29 @@ def bytes_sent(network: Network) -> np.typing.NDArray[np.int64]:
     return np.array(sent)
 
 
-def _traffic_of(variant: tuple[str, int], grid: str) -> Figures:
-    network = from_case(grid).network(0, estimator=variant[0], samples=variant[1], round=_ENDLESS)
-    network.start_all()
-    right = _ticks_to_right(network)
-    settled = right + _ticks_to_settled(network)
-    until_settled = bytes_sent(network)
-    network.run(ROUND_TICKS - settled)
-    quiet = (bytes_sent(network) - until_settled) / (ROUND_TICKS - settled)
+def _traffic_of(variant: tuple[str, int, int], grid: str) -> Figures:
+    """Of the second round, since the first has to find the neighbours too."""
+    settings = dict(zip(("estimator", "samples", "speed_budget"), variant, strict=True))
+    network = from_case(grid).network(0, round=ROUND_TICKS, **settings)
+    for host in network.hosts:
+        network.start(host.index, phase=1 - _FIRST_ROUND_TICKS / ROUND_TICKS)
+    network.run(_FIRST_ROUND_TICKS - 1)
+    at_first = bytes_sent(network)
+    network.run(_FIRST_ROUND_TICKS)
+    until_quiet = bytes_sent(network)
+    network.run(ROUND_TICKS - _FIRST_ROUND_TICKS)
+    quiet = (bytes_sent(network) - until_quiet) / (ROUND_TICKS - _FIRST_ROUND_TICKS)
     return {
-        "ticks to right": right,
-        "ticks to settled": settled,
         "quiet B/tick": quiet.mean(),
         "busiest node's": quiet.max(),
-        "kB/round": bytes_sent(network).mean() / 1000,
+        "kB/round": (bytes_sent(network) - at_first).mean() / 1000,
     }
 
 
 def traffic(plan: Plan) -> Results:
-    return plan.each(partial(_traffic_of, grid=plan.grid), VARIANTS, "traffic")
+    rows = {name: (*each, Settings(1).speed_budget) for name, each in VARIANTS.items()}
+    rows |= {f"{x}, speed_budget = 0": (*y, 0) for x, y in VARIANTS.items() if y[1] == SAMPLES}
+    return plan.each(partial(_traffic_of, grid=plan.grid), rows, "traffic")
 
 
 def estimates(

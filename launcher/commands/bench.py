@@ -12,6 +12,8 @@ from launcher.console import terminal
 _PARTS = {
     "accuracy": "simulated.accuracy",
     "moving": "simulated.moving",
+    "speed": "speed.simulated",
+    "day": "speed.day",
     "recovery": "simulated.recovery",
     "traffic": "simulated.traffic",
     "tally": "tally.steady",
@@ -24,6 +26,7 @@ _PARTS = {
     "baselines": "baselines.baselines",
     "scale": "baselines.scale",
     "daemons": "daemons.quiet",
+    "daemons-speed": "speed.real",
     "reaction": "reaction.measure",
     "serf": "daemons.serf_agents",
     "extras": "daemons.extras",
@@ -44,7 +47,7 @@ _PARTS = {
     "--case",
     default=GRID,
     show_default=True,
-    help="For the accuracy part, and the fleet's, and one more row of the tally's.",
+    help="For the accuracy part, and the fleet's, and one more row of speed and the tally's.",
 )
 @click.option(
     "--grid", "grids", multiple=True, metavar="CASE",
@@ -52,7 +55,7 @@ _PARTS = {
 )  # fmt: skip
 @click.option(
     "--against", type=click.Path(exists=True, file_okay=False, path_type=Path), metavar="FOLDER",
-    help="The source of another release, for one more row of the reaction part.",
+    help="The source of another release, for one more row of daemons-speed and reaction.",
 )  # fmt: skip
 @options.jobs
 @options.as_json
@@ -86,5 +89,7 @@ def _print(part: str, results: Results) -> None:
             return "never"
         return f"{value:,.0f}" if value >= 100 else f"{round(value, 2 if value >= 0.3 else 3):g}"
 
+    columns = list(next(iter(results.values())))
     rows = [[name, *map(figure, figures.values())] for name, figures in results.items()]
-    terminal.out.print(terminal.table([part, *next(iter(results.values()))], rows), "")
+    rows = [row + [""] * (1 + len(columns) - len(row)) for row in rows]
+    terminal.out.print(terminal.table([part, *columns], rows), "")

@@ -23,6 +23,8 @@ _REFRESH_SHARE = 0.4
 _AMPLE_CALM = 127
 # A neighbour that has been unheard for this many ticks is asked out of turn.
 _QUIET_TICKS = 2.5
+# At rest, nobody is asked while all have been heard within this many.
+_RECENT_TICKS = 1.5
 
 
 @dataclass(eq=False)
@@ -77,6 +79,8 @@ class Exchange:
         for neighbour in overdue:
             is_narrow = self.is_paced(neighbour) and neighbour.path.is_queued
             self.send(neighbour, Kind.ASK if is_narrow else ask, now, greet=True)
+        if not wants_lifetimes and self._may_rest(now):
+            return
         quiet_since = now - _QUIET_TICKS * settings.tick if settings.speed_budget else -math.inf
         for neighbour in self._partners.next_partners(quiet_since):
             is_awaited = self.is_paced(neighbour) and neighbour.path.is_awaited(now)
@@ -125,6 +129,16 @@ class Exchange:
         if neighbour.reconciler is None:
             neighbour.reconciler = Reconciler(self.estimator)
         return neighbour.reconciler
+
+    def _may_rest(self, now: float) -> bool:
+        if not self.settling.settled_for or self.rounds.snapshot.wanted:
+            return False
+        recently = now - _RECENT_TICKS * self.link.settings.tick
+        return all(
+            each.settled_for and (each.heard_at or 0) > recently and self.is_paced(each)
+            for each in self._partners
+            if each.answering
+        )
 
     def _owed(self, neighbour: Partner, now: float) -> list[bytes]:
         # Brisk questions come sooner than a slow link drains, so only an echo may show a loss.
