@@ -4,10 +4,11 @@ import asyncio
 import math
 import random
 import statistics
+import time
 from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
 from functools import partial
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
@@ -42,11 +43,12 @@ _LINKS = {
     "9,600 bit/s": Links(bandwidth=1200),
 }
 _SEEDS, _EVENTS, _LARGE_EVENTS = 4, 5, 3
+_JOINING_SECONDS = 12  # a node that has just started begins no round
 _STEP, _LIMIT = 0.05, 600
 _DAY_ROUNDS, _DAY_ROUND_TICKS = 4, 144
 _REAL_TRIPS, _REAL_KILLS = 12, 6
-# A whole cycle of letting TTLs run down and refreshing them.
-_RESTING_SECONDS = 90
+# TTLs run down and are refreshed in cycles, and the first one is short.
+_CALMING_SECONDS, _RESTING_SECONDS = 60, 180
 
 Times = tuple[list[float], list[float], list[float]]  # trips, crashes, and bytes for a trip
 
@@ -82,7 +84,7 @@ def _simulated_times(task: tuple[str, str, str, int, int]) -> Times:
     network.world.stations, network.links = mesh.stations, _LINKS[links]
     network.start_all()
     network.run_until(partial(all_have_published, network), _LIMIT)
-    network.run(10)
+    network.run(_JOINING_SECONDS)
     lines, trips, crashes, sent = _lines_to_trip(mesh, seed), [], [], []
     for _ in range(events):
         network.run(2 + 2 * rng.random())
@@ -113,8 +115,8 @@ def simulated(plan: Plan) -> Results:
         for links in _LINKS
         for estimator in _ESTIMATORS
         for seed in range(seeds if links == _LAN else 1)
-        if estimator == "census"
-        or _LINKS[links].bandwidth == math.inf  # or the vectors take minutes
+        # On a narrow link, the sums' vectors take minutes.
+        if estimator == "census" or _LINKS[links].bandwidth == math.inf
     ]
     if not plan.quick and plan.case != plan.grid:
         tasks.insert(0, (plan.case, "sums", _LAN, 0, _LARGE_EVENTS))
@@ -185,27 +187,41 @@ def _real_times(daemons: Daemons, scada: Scada, trips: int, kills: int) -> Figur
     return _figures(trip_seconds, crash_seconds)
 
 
-def _real_row(plan: Plan, grid: str, estimator: str, release: Path | None = None) -> Figures:
-    """Another release is only left at rest."""
-    mesh: dict[str, Any] = {"estimator": estimator}
+@contextmanager
+def _settled(
+    grid: str, estimator: str, release: Path | None = None
+) -> Iterator[tuple[Daemons, Scada]]:
     with claimed(None) as folder:
         scada = Scada(grid, folder)
         scada.prepare()
         scada.publish()
-        with started(with_files(grid, scada, mesh), release) as daemons:
+        with started(with_files(grid, scada, {"estimator": estimator}), release) as daemons:
             wait_until(daemons.have_settled, 600, "the mesh to settle", pause=2)
-            seconds, before = 1 if plan.quick else _RESTING_SECONDS, daemons.bytes_sent()
-            cpu = cpu_percent_over(daemons.processes, seconds)
-            sent = (daemons.bytes_sent() - before).mean() / seconds
-            cost: Figures = {"B/s at rest": sent, "CPU % at rest": statistics.mean(cpu)}
-            counts = (1, 1) if plan.quick else (_REAL_TRIPS, _REAL_KILLS)
-            return cost if release else cost | _real_times(daemons, scada, *counts)
+            yield daemons, scada
 
 
 def real(plan: Plan) -> Results:
-    if plan.quick:
-        return {plan.grid: _real_row(plan, plan.grid, "census")}
-    rows = {f"39, {each}": _real_row(plan, "ieee39", each) for each in _ESTIMATORS}
+    rows = [("ieee39", "sums"), ("ieee39", "census")] * (not plan.quick) + [(plan.grid, "sums")]
+    counts, results = (1, 1) if plan.quick else (_REAL_TRIPS, _REAL_KILLS), {}
+    for grid, estimator in rows:
+        with _settled(grid, estimator) as mesh:
+            time.sleep(_JOINING_SECONDS)
+            results[f"{grid}, {estimator}"] = _real_times(*mesh, *counts)
+    return results
+
+
+def at_rest(plan: Plan) -> Results:
+    """Side by side, so that the machine is the same for all."""
+    grid, seconds = (plan.grid, 1) if plan.quick else ("ieee39", _RESTING_SECONDS)
+    rows: dict[str, tuple[str, Path | None]] = {x: (x, None) for x in _ESTIMATORS}
     if plan.against:
-        rows[f"39, sums, {plan.against.name}"] = _real_row(plan, "ieee39", "sums", plan.against)
-    return rows | {"118, sums": _real_row(plan, plan.grid, "sums")}
+        rows |= {f"{x}, {plan.against.name}": (x, plan.against) for x in _ESTIMATORS}
+    with ExitStack() as stack:
+        meshes = [stack.enter_context(_settled(grid, *each))[0] for each in rows.values()]
+        time.sleep(0 if plan.quick else _CALMING_SECONDS)
+        before = [each.bytes_sent() for each in meshes]
+        cpu = cpu_percent_over([x for each in meshes for x in each.processes], seconds)
+        sent = [(each.bytes_sent() - was).mean() for each, was in zip(meshes, before, strict=True)]
+    shares = np.reshape(cpu, (len(rows), -1)).mean(axis=1)
+    costs = zip(rows, sent, shares, strict=True)
+    return {name: {"B/s": size / seconds, "CPU %": share} for name, size, share in costs}

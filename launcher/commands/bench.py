@@ -27,6 +27,7 @@ _PARTS = {
     "scale": "baselines.scale",
     "daemons": "daemons.quiet",
     "daemons-speed": "speed.real",
+    "daemons-at-rest": "speed.at_rest",
     "reaction": "reaction.measure",
     "serf": "daemons.serf_agents",
     "extras": "daemons.extras",
@@ -55,7 +56,7 @@ _PARTS = {
 )  # fmt: skip
 @click.option(
     "--against", type=click.Path(exists=True, file_okay=False, path_type=Path), metavar="FOLDER",
-    help="The source of another release, for one more row of daemons-speed and reaction.",
+    help="The source of another release, for more rows of daemons-at-rest and reaction.",
 )  # fmt: skip
 @options.jobs
 @options.as_json

@@ -207,8 +207,11 @@ class Gossip:
             self._brisk.hear(neighbour, brisk, heard.in_order and frame.kind != Kind.PART)
         elif notes and not frame.round:
             neighbour.newcomer = True
-        if neighbour.answering and (is_back or heard.restarted):
-            self._brisk.note_back(neighbour, heard.restarted or heard.before is None, now)
+        is_onlooker = neighbour.onlooker and frame.round == rounds.firefly.round and heard.in_order
+        if heard.restarted or heard.before is None:
+            neighbour.met_at = now
+        if neighbour.answering and (is_back or heard.restarted or is_onlooker):
+            self._brisk.await_share_of(neighbour, now)
         if frame.kind != Kind.PART or fired:
             self._brisk.review(now)
         if fired:

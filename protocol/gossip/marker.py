@@ -53,8 +53,8 @@ class Marker:
             view.lines if view else None, thresholds.blackout_fall, now
         )
         snapshot.pace |= ALARMED * (station.is_alarmed or has_shed)
-        # A mark also keeps a fall from being called a blackout.
-        is_shed = snapshot.marks & (mark.SHED | mark.DISCORD) == mark.SHED
+        # A line's mark also keeps a fall from being called a blackout.
+        is_shed = station.ends.pairs and snapshot.marks & (mark.SHED | mark.DISCORD) == mark.SHED
         is_held = bool((snapshot.pace & ALARMED or is_shed) and self._own_marks & ~marks)
         self._own_marks |= marks
         marks |= mark.SHED * (has_shed or (self.has_reading and view is None))

@@ -109,6 +109,7 @@ class Partner(Neighbour):
     torn: bool = False  # some of the values that it sent are still missing here
     notes_run: int | None = None  # its run, if that sends notes
     can_be_brisk: bool = False
+    met_at: float = -math.inf  # when we first heard this run of it
     brisk_notes: BriskNotes = _NO_NOTES  # what it last reported, for the current round
     path: Path = field(default_factory=Path)
     suspicion: Suspicion | None = None

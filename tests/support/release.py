@@ -12,7 +12,7 @@ import pytest
 
 from tests.support.shared import ROOT
 
-RELEASE, RELEASE_0_2, RELEASE_0_3 = "1ada43c", "efe663f", "0b55330"
+RELEASE, RELEASE_0_2, RELEASE_0_3, RELEASE_0_4 = "1ada43c", "efe663f", "0b55330", "c012079"
 # Plain data, which the simulator must see as its own classes.
 SHARED = ("protocol.errors", "protocol.events", "protocol.metric", "protocol.settings")
 

@@ -64,7 +64,9 @@ class Briskness:
     def review_marks(self, now: float) -> None:
         if self.marker.review(self.roll_call.has_answered, now):
             self._rounds.snapshot.want(now, now)
-            self.urge("marks", now, now)
+            # A neighbour that has restarted sheds a mark, and should be in the round.
+            met_at = max((each.met_at for each in self.pace.partners), default=-math.inf)
+            self.urge("marks", max(self._rounds.joined_at(met_at), now), now)
 
     def tell_of_reading(self, now: float) -> None:
         """Each far end must have it to compare, before the roll call ends."""
@@ -74,12 +76,12 @@ class Briskness:
             for each in self.pace.partners:
                 each.path.tell_again()
 
-    def note_back(self, neighbour: Partner, is_new_run: bool, now: float) -> None:
-        """It is no news if it brings nothing new, or if we are new ourselves."""
+    def await_share_of(self, neighbour: Partner, now: float) -> None:
+        """It is back, or looks on. That is no news if it brings nothing, or if we are new."""
         rounds, digest = self._rounds, self._exchange.estimator.digest()
         is_alike = neighbour.digest == digest and not neighbour.onlooker
         if rounds.is_seasoned(now) and not (is_alike or rounds.awaits_first_result):
-            self.urge(neighbour.address, rounds.joined_at(now) if is_new_run else now, now)
+            self.urge(neighbour.address, max(rounds.joined_at(neighbour.met_at), now), now)
 
     def hear(self, sender: Partner, notes: BriskNotes | None, is_its_word: bool) -> None:
         """Of a frame in our round. `is_its_word`: it is the latest, and ends a message."""

@@ -1,15 +1,18 @@
 """Engines of the release and of today in one virtual mesh, against the release's alone."""
 
 from dataclasses import replace
+from functools import cache
 from itertools import pairwise
 from unittest.mock import patch
 
+import numpy as np
 import pytest
 
 from launcher.sim import meshes
 from launcher.sim.network import Network
 from launcher.sim.world import SimulatedGrid
 from node.sources.base.points import SourcePolicy
+from protocol.engine import Engine
 from protocol.events import Dropped, Settled
 from protocol.metric import Contribution
 from protocol.settings import Settings
@@ -155,3 +158,74 @@ def test_new_nodes_play_the_step_that_old_ones_take_from_the_round(released):
     assert network.ticks_until_all_publish(SIZE) < 150
     new = [host.engine.firefly for host in network.hosts if host.index != 7]
     assert {each.step for each in new} == {network.hosts[7].engine.firefly.round}
+
+
+LATER = {
+    "0.2.0": (release.RELEASE_0_2, "protocol.gossip"),
+    "0.3.0": (release.RELEASE_0_3, "protocol.gossip.gossip"),
+    "0.4.0": (release.RELEASE_0_4, "protocol.gossip.gossip"),
+}
+
+
+@pytest.fixture(scope="module")
+def later(tmp_path_factory):
+    @cache
+    def engine_of(version):
+        commit, lazy = LATER[version]
+        return release.load(release.unpack(tmp_path_factory.mktemp("later"), commit), lazy).Engine
+
+    return engine_of
+
+
+def course(engine, old, estimator, seed=1, **settings):
+    """Ticks until all agree after a start, a trip, a crash and a restart; and the bytes sent."""
+    network = meshes.from_case("ieee14").metered_network(
+        seed, estimator=estimator, samples=100, **settings
+    )
+    network.policy = SourcePolicy(poll=5)
+
+    def start(index):
+        with patch("launcher.sim.network.Engine", engine if index in old else Engine):
+            network.start(index)
+
+    def ticks_after(event):
+        since = network.now
+        event()
+
+        def have_agreed():
+            engines = network.engines()
+            if any(not x.method.settled or x.method.awaiting_round for x in engines):
+                return False
+            shown = {(x.result.estimate.r_cf, x.result.estimate.nodes) for x in engines}
+            return len(shown) == 1 and all(x.result.at > since for x in engines)
+
+        ticks = network.run_until(have_agreed, 300)
+        network.run(30)
+        return ticks
+
+    events = (
+        lambda: list(map(start, range(SIZE))),
+        network.world.trip,
+        lambda: network.crash(1),
+        lambda: start(1),
+    )
+    return [ticks_after(each) for each in events], [each.sent_bytes for each in network.hosts]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("version", LATER)
+@pytest.mark.parametrize("estimator", ["sums", "census"])
+def test_brisk_nodes_agree_with_each_later_release_no_more_slowly(later, version, estimator):
+    def mean_ticks(old):
+        runs = (course(later(version), old, estimator, seed)[0] for seed in range(3))
+        return np.mean(list(runs), axis=0)
+
+    alone = mean_ticks(ALL)
+    for old in (EVERY_OTHER, ONE):
+        assert (mean_ticks(old) <= alone + 2).all()  # the dice differ
+
+
+@pytest.mark.parametrize("estimator", ["sums", "census"])
+def test_with_no_budget_a_node_sends_what_it_did_before_there_was_one(later, estimator):
+    runs = [course(later("0.4.0"), old, estimator, speed_budget=0) for old in (ALL, set())]
+    assert runs[0] == runs[1]
