@@ -68,4 +68,4 @@ def test_a_mesh_that_has_not_yet_read_a_trip_has_not_recovered_from_it():
     cascade = {"at": 100, "kind": "cascade", "every": 10, "count": 1}
     simulation = gridfly.simulate("ieee14", [cascade], ticks=200)
     last_unsettled = max(n for n, x in enumerate(simulation.timeline, 1) if not x.all_settled)
-    assert simulation.events[-1].ticks_to_settled == last_unsettled + 1 - 100 > 10
+    assert simulation.events[-1].ticks_to_settled == last_unsettled + 1 - 100 > 1

@@ -61,7 +61,7 @@ def test_recorded_frames_change_nothing(when, sender):
     network = loaded(path(2)).network(1, samples=100, round=40)
     recorded = tap(network, 0)
     network.start_all()
-    network.run(100)
+    network.run(400)
     network.leave(1)
     network.run(1)
     recorded = list(recorded)
