@@ -74,12 +74,13 @@ _COUNTS_AS = {Sign.SUSPECT: Sign.BAD, Sign.WORSE: Sign.BAD}
 class Latch:
     """Takes one cause through the table. With a tick of 0, nothing has to last."""
 
-    def __init__(self, tick: float) -> None:
+    def __init__(self, tick: float, ring_tick: float | None = None) -> None:
         self.state = AlarmState.CLEAR
         self.sign = Sign.GOOD  # of the latest observation
         self.obstacle: Obstacle | None = None  # why that could not have cleared it
         self.told: float | None = None  # the level that the operator knows of
         self._tick = tick
+        self._ring_spacing = _RING_TICKS * (tick if ring_tick is None else ring_tick)
         self._is_flapping = False
         self._lasting, self._bad_nodes = Sign.BETWEEN, 0
         self._since = self._renewed_at = self._let_go_at = self._rested_at = -math.inf
@@ -149,7 +150,7 @@ class Latch:
         """A worsening that must wait for its turn is not lost: it is still worse then."""
         if sign != Sign.WORSE:
             return True
-        spacing = _RING_TICKS * self._tick
+        spacing = self._ring_spacing
         if now < self._rested_at - (_RINGS_IN_A_ROW - 1) * spacing:
             return False
         self._rested_at = max(self._rested_at, now) + spacing

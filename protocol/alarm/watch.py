@@ -109,7 +109,7 @@ class Watch:
         self._engine = engine
         # Results that come one for each change are all news, and there may be no next one.
         tick = engine.settings.tick if traits_of(engine.settings).streams else 0
-        self._causes = {name: _Cause(Latch(tick)) for name in CAUSES}
+        self._causes = {name: _Cause(Latch(tick, engine.settings.tick)) for name in CAUSES}
         self._detector = BlackoutDetector(engine.settings)
         self._verdicts = VerdictEvidence()
         self._reconfigured_at = -math.inf

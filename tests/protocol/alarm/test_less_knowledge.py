@@ -193,6 +193,20 @@ def test_a_margin_that_gets_clearly_worse_rings_again_but_not_without_end():
     assert fleet.told(5) == [True] * 5
 
 
+def test_brisk_gossip_rings_no_more_often_than_the_tally():
+    fleet = Fleet(paired=False, estimator="census")
+    fleet.run(12)
+    lines = fleet.mesh.stations.lines
+    for step in range(1, 8):
+        derated = [[replace(x, limit_mw=x.limit_mw * 0.7**step) for x in own] for own in lines]
+        set_lines(fleet.network, derated)
+        fleet.run(5)
+        assert fleet.exact()
+    assert fleet.told(5) == [True] * 4
+    fleet.run(45)
+    assert fleet.told(5) == [True] * 5
+
+
 def test_an_alarm_within_the_hysteresis_says_what_it_needs():
     fleet = on_the_margin()
     tell(fleet, {0: -0.15})
