@@ -21,7 +21,9 @@ from protocol.metric import r_cf
 from protocol.settings import TRAITS
 
 _TICK = 0.25
-_ROUND_TICKS = 144
+_ROUND, _LEAST_ROUND_TICKS = 36.0, 100
+# Ticks may take this share of the machine. Brisk rounds need the rest.
+_TICKS_SHARE = 0.5
 _PAPERS_THRESHOLD = 0.67
 _MARGIN_THRESHOLD = 0.05
 _RUN_WAVES = [name for name, traits in TRAITS.items() if not traits.gossips]
@@ -109,8 +111,8 @@ def command(
 
 def _timing(chosen: dict[str, Any], nodes: int) -> dict[str, float]:
     if "tick" in chosen or chosen["estimator"] in _RUN_WAVES:
-        return {"round": _ROUND_TICKS * _TICK}
-    tick = max(_TICK, shortest_tick(nodes))
+        return {"round": _ROUND}
+    tick = max(_TICK, shortest_tick(nodes) / _TICKS_SHARE)
     if tick > _TICK:
         terminal.note(f"{nodes} nodes are many for this machine, so they tick every {tick:g} s")
-    return {"tick": tick, "round": round(_ROUND_TICKS * tick, 1)}
+    return {"tick": tick, "round": max(_ROUND, round(_LEAST_ROUND_TICKS * tick, 1))}

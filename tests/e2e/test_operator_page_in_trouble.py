@@ -104,7 +104,8 @@ def test_the_advice_opens_though_the_daemon_is_down(lab, page):
 
 @pytest.mark.parametrize("change", ["flows rise", "a neighbour dies"])
 def test_with_sums_a_change_on_its_way_shows_before_its_result(lab, page, change):
-    pair = Pair(lab, page, estimator="sums", settle=60, ttl=200, round=900, threshold=0.01)
+    slow = {"settle": 60, "ttl": 200, "round": 900, "speed_budget": 0}  # long enough to be seen
+    pair = Pair(lab, page, estimator="sums", threshold=0.01, **slow)
     banner = page.locator("#verdict")
     wait_for(lambda: pages.is_green(banner))
     expect(banner).to_contain_text("about all 2 nodes")

@@ -116,7 +116,7 @@ def test_a_trip_changes_every_node_and_fires_the_command_within_the_round(lab):
 
     def events():
         lines = calls.read_text().splitlines() if calls.exists() else []
-        return [(call["event"], call["round"]) for call in map(json.loads, lines)]
+        return [(call["event"], call["step"]) for call in map(json.loads, lines)]
 
     push(50, 50)
     lab.agree("abc", lambda s: near(0.60206)(s) and not s["partial"])

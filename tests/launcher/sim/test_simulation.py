@@ -27,7 +27,7 @@ def test_the_batched_path_agrees_with_the_engine_in_result_and_speed(monkeypatch
     # The batched path has no rounds, so here retraction and the TTL must do all the work.
     monkeypatch.setattr(Snapshot, "want", lambda *_: None)
     mesh = meshes.from_case("ieee118")
-    network = mesh.network(1, samples=24, ttl=80, round=1e6)
+    network = mesh.network(1, samples=24, ttl=80, round=1e6, speed_budget=0)
     network.start_all()
     network.run(0)
     batch = Batch(AlongLinks(mesh.graph), own_samples(network), 80, np.random.default_rng(1))
@@ -120,8 +120,8 @@ def test_simulate_is_seeded_and_gives_a_table_json_and_a_plot(tmp_path, method):
     start, crash, change = json.loads(first)["events"]
     assert start["ticks_to_right"] < 10
     assert change["ticks_to_right"] < 40
-    # The engine finds a node silent after 20 ticks; the bare merge rules wait for the TTL.
-    assert (20 < crash["ticks_to_right"] < 50) == (method == "--engine")
+    # The engine finds a node silent within seconds; the bare merge rules wait for the TTL.
+    assert (3 < crash["ticks_to_right"] < 10) == (method == "--engine")
     assert change["r_cf"] == pytest.approx(change["exact"], rel=0.5)
     timeline, (values, *_, shares) = json.loads(first)["timeline"], plotted(tmp_path / "s.png")
     ticks = np.arange(len(timeline)) + 1

@@ -8,6 +8,7 @@ from protocol import engine
 from protocol.engine import State
 from protocol.events import Settled
 from protocol.gossip import settle
+from protocol.gossip.brisk.briskness import Briskness
 from protocol.gossip.snapshot import Snapshot
 from protocol.health import is_partial
 from protocol.link import neighbours
@@ -51,6 +52,7 @@ def test_the_audit_catches_a_mesh_that_settles_on_mere_quiet(monkeypatch):
 @pytest.mark.slow
 def test_a_trial_fails_if_a_result_is_outdated(monkeypatch):
     monkeypatch.setattr(Snapshot, "want", lambda *_: None)
+    monkeypatch.setattr(Briskness, "urge", lambda *_, **__: False)
     assert not (verdict := run_trial(5, "census", "ring")).passed
     assert "long been out of date" in verdict.outdated[0]
 
