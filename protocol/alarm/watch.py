@@ -113,6 +113,8 @@ class Watch:
         self._detector = BlackoutDetector(engine.settings)
         self._verdicts = VerdictEvidence()
         self._reconfigured_at = -math.inf
+        # A result of gossip stands for minutes. While all else does too, it raises nothing new.
+        self._calm_on: tuple[object, Evidence] | None = None
         engine.station.thresholds = alarm.thresholds
         if alarm.raised:
             self.restore(dict.fromkeys(alarm.causes or CAUSES[:3], CauseNote()), None, -math.inf)
@@ -187,6 +189,11 @@ class Watch:
         if (own := self.alarm.thresholds) != engine.station.thresholds:
             engine.station.thresholds, self._reconfigured_at = own, now
         result, seen, flaw = engine.result, None, self._flaw()
+        basis = result, flaw, self.thresholds, engine.settings
+        if self._calm_on and basis == self._calm_on[0] and not was_raised:
+            assert result
+            self._detector.note(result.estimate, self._calm_on[1], now)
+            return False
         rings: list[tuple[str, bool]] = []
         if result and flaw != Obstacle.CUT_OFF:
             seen = self._evidence_of(result)
@@ -196,6 +203,8 @@ class Watch:
                 cause.latch.obstacle = flaw
         rings.append((MARGIN, self._judge_verdicts(seen, flaw, now)))
         self._show()
+        is_calm = not (self.alarm.raised or flaw or traits_of(engine.settings).streams)
+        self._calm_on = (basis, seen) if seen and is_calm else None
         # One cause's end is no news while another stands.
         has_rung = any(ring and self._causes[name].latch.raised for name, ring in rings)
         return has_rung or (was_raised and not self.alarm.raised)
