@@ -75,10 +75,13 @@ class BlackoutDetector:
         event = Blackout(now, now, None, flows_mw, own_nodes=_own_nodes(found))
         if found.transfer and found.transfer.before_mw:
             before = self._transfer_before(found, now)
-            parting = found.parting or Parting()
+            parting, present = found.parting or Parting(), found.transfer.now_mw
             apart_mw = parting.apart_mw - parting.cut_off_mw
+            if present < _NOTABLE * before:  # islands that were there before may have fallen too
+                earlier = (each.found.parting for _, each in self._history.oldest_first(now))
+                apart_mw = max([apart_mw, *(x.apart_mw - x.cut_off_mw for x in earlier if x)])
             event = replace(event, transfer_mw=before, apart_mw=apart_mw)
-            lost_mw, cut_off_mw = before - found.transfer.now_mw, parting.cut_off_mw
+            lost_mw, cut_off_mw = before - present, parting.cut_off_mw
         # Line flows also fall when a line is put back, and an estimate's by chance.
         elif flows_mw and found.may_have_shed and found.total_mw < flows_mw * self._chance(found):
             before, lost_mw, cut_off_mw = flows_mw, flows_mw - found.total_mw, 0.0

@@ -121,14 +121,16 @@ class EvidenceNote:
         """Once the grid has looked good without some station, no new danger acquits it."""
         self._has_looked_good = self.coverage_lacks(seen) == Obstacle.UNSEEN
 
+    def has_all_stations(self, seen: Evidence) -> bool:
+        """That were counted while the grid was bad."""
+        is_superset = seen.is_whole or seen.coverage == self._superset
+        return is_superset or bool(self.noted and seen.has_stations_of(self.noted))
+
     def coverage_lacks(self, seen: Evidence) -> Obstacle | None:
         """max_missing allows for some stations, but not for one that may have been the cause."""
         noted = self.noted
         is_alike = seen.coverage == self._also_bad and bool(seen.coverage.roster)
-        is_superset = seen.coverage == self._superset
-        if not (
-            seen.is_whole or is_alike or is_superset or (noted and seen.has_stations_of(noted))
-        ):
+        if not (is_alike or self.has_all_stations(seen)):
             return Obstacle.UNSEEN
         return Obstacle.UNCHECKED if noted and not seen.has_meters_of(noted) else None
 

@@ -17,6 +17,7 @@ class VerdictEvidence:
         self._coverage: Coverage | None = None
         self._first_bad_at = math.inf  # the first survey that was bad, in this alarm
         self._dissenters: set[str] = set()
+        self.looked_at = math.inf  # when the tally's latest wave began
         self._good_surveys: dict[str, tuple[float, float]] = {}  # each lookout's last two in a row
 
     def start_alarm(self) -> None:
@@ -51,9 +52,12 @@ class VerdictEvidence:
         return known if known[1] == notice.began else (known[1], notice.began)
 
     def _read_at(self, notice: "DatedVerdict") -> float:
-        """One that tells no model does not say what its survey lacked, so it takes two in a row."""
+        """One that tells no model does not say what its survey lacked. So it takes two in a row,
+        and a wave since the first, which shows who was there."""
         good = self._good_surveys.get(notice.verdict["lookout"])
-        return good[0] if good and not notice.verdict.get("model") else notice.began
+        if not good or notice.verdict.get("model"):
+            return notice.began
+        return good[0] if good[0] <= self.looked_at else -math.inf
 
     def _vouching(
         self, working: "list[DatedVerdict]", noted: Evidence | None

@@ -279,6 +279,8 @@ class Watch:
         seen = seen or Evidence(now, Coverage(0, None), is_whole=False, unchecked=-1)
         if flaw or cause.note.coverage_lacks(seen):
             self._verdicts.lacking_at = now
+        if result := self._engine.result:
+            self._verdicts.looked_at = result.at if result.began is None else result.began
         rises_under = limits_of(MARGIN, self.thresholds.stricter(cause.thresholds))[0]
         if not cause.latch.raised:
             self._verdicts.start_alarm()
@@ -343,6 +345,8 @@ class Watch:
         """The thresholds that raised it hold until a complete result shows them gone."""
         result = self._engine.result
         if not (result and result.estimate.knows_thresholds) or cause.note.coverage_lacks(seen):
+            return False
+        if not cause.note.has_all_stations(seen):  # one that is unseen may have kept its own
             return False
         return (result.at if result.began is None else result.began) >= self._reconfigured_at
 

@@ -38,6 +38,18 @@ def test_rare_schedules(seed):
 
 
 @pytest.mark.parametrize(
+    "seed",
+    [
+        pytest.param(400012, id="a paused node takes its old wave for proof of a whole survey"),
+        pytest.param(400698, id="the one node with the strict threshold is cut off"),
+        pytest.param(401363, id="an island from before the blackout gets its power back"),
+    ],
+)
+def test_rare_schedules_of_the_tally(seed):
+    assert Schedule(seed, "tally").run().passed
+
+
+@pytest.mark.parametrize(
     "owner, rule, broken, cause",
     [
         (EvidenceNote, "shortfall", lambda *_: None, "stress"),
