@@ -276,4 +276,5 @@ class Audit:
     def _may_sit_out(self, node: int, offers: list[Offer], round_number: int) -> bool:
         started_at = self._network.hosts[node].started_at
         is_late = started_at > self._round_began[round_number] - _JOINING_TICKS
-        return bool(round_number) and is_late and all(each.orphaned for each in offers)
+        # After all have restarted, a round's number comes again.
+        return bool(round_number) and is_late and all(each.at <= started_at for each in offers)

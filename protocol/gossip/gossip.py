@@ -311,8 +311,8 @@ class Gossip:
         if notes:
             neighbour.onlooker = bool(notes.marks & mark.ONLOOKER)
             neighbour.newcomer = bool(notes.marks & mark.NEWCOMER)
-            neighbour.has_added |= not neighbour.onlooker
-            if not (neighbour.has_added or self.rounds.onlooker):
+            neighbour.has_added |= not (neighbour.onlooker or notes.waiting == mark.JUST_NOW)
+            if neighbour.onlooker and not (neighbour.has_added or self.rounds.onlooker):
                 self.rounds.snapshot.marks |= mark.LACKING
             if neighbour.newcomer:
                 self.rounds.expect_joiner(now, now)

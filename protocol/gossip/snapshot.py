@@ -8,6 +8,7 @@ from protocol.errors import BadFrame, Drop
 from protocol.gossip.timing import Timing
 from protocol.link.frames import ACK_BYTES
 
+JUST_NOW = 1  # of a time that counts from 1
 STEPS_PER_TICK = 16
 MAX_STEPS = (1 << 32) - 1
 

@@ -10,7 +10,7 @@ from protocol.events import Settled
 from protocol.gossip import settle
 from protocol.gossip.brisk.briskness import Briskness
 from protocol.gossip.snapshot import Snapshot
-from protocol.health import is_partial
+from protocol.health import is_healthy, is_partial
 from protocol.link import neighbours
 from protocol.metric import Contribution
 from tests.support import virtual
@@ -167,3 +167,17 @@ def test_vectors_larger_than_a_burst_converge():
 
 def test_a_mesh_of_one_settles_alone():
     assert settled_network(path(1)).hosts[0].engine.state == engine.State.SETTLED
+
+
+@pytest.mark.slow
+def test_a_node_that_restarts_before_its_source_has_answered_is_missed(monkeypatch):
+    note, shown = Audit._note_event, []
+
+    def note_and_look(self, host, event):
+        note(self, host, event)
+        if isinstance(event, Settled) and self._network.hosts[7].engine.method.rounds.onlooker:
+            shown.append(is_healthy(host.engine))
+
+    monkeypatch.setattr(Audit, "_note_event", note_and_look)
+    assert run_trial(503026, "sums", "star").passed
+    assert shown and not any(shown)
