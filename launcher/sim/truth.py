@@ -5,7 +5,7 @@ from bisect import bisect_left
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, Protocol
+from typing import Any, Protocol, cast
 
 import numpy as np
 from numpy.typing import NDArray
@@ -18,6 +18,7 @@ from protocol.gossip.estimators.census import Census
 from protocol.gossip.estimators.entries import Entry, Rank, by_draw, by_power, counting_size
 from protocol.gossip.estimators.slots import EMPTY, Floats
 from protocol.gossip.estimators.sums import Sums
+from protocol.gossip.gossip import Gossip
 from protocol.metric import Contribution, Line, r_cf
 from protocol.settings import traits_of
 
@@ -188,6 +189,8 @@ def is_settled(network: Network) -> bool:
 
 
 def _group_is_right(group: list[Engine]) -> bool:
+    if len(group) == 1 and cast(Gossip, group[0].method).rounds.onlooker:
+        return group[0].state == State.ISOLATED  # it may add nothing, and publishes nothing
     if len({(engine.firefly.round, engine.estimator.digest()) for engine in group}) > 1:
         return False
     if any(engine.awaiting_reading for engine in group):
