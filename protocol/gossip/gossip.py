@@ -331,7 +331,10 @@ class Gossip:
             neighbour.settled_for = frame.settled_for
             tick = self._link.ticks if self._exchange.is_paced(neighbour) else None
             self._exchange.reconciler(neighbour).compare(frame.digest, tick)
-            if frame.calm > _MENDED_CALM and frame.digest == self.estimator.digest():
+            # Calm leaves newcomers out, and one of those may hold the rest of an offer.
+            has_newcomers = neighbour.onlooker or self.rounds.snapshot.marks & mark.LACKING
+            is_alike = frame.digest == self.estimator.digest()
+            if frame.calm > _MENDED_CALM and is_alike and not has_newcomers:
                 neighbour.torn = False
 
     def _notes(self, now: float) -> Notes:

@@ -107,7 +107,11 @@ class Publisher:
 
     def _may_settle(self, now: float) -> bool:
         # Calm reaches only so far, but word of a slow source spreads however wide the mesh is.
-        awaited = now - self.rounds.snapshot.source_news_at < self._timing.settle
+        snapshot, timing = self.rounds.snapshot, self._timing
+        is_slow = snapshot.source_news_at > snapshot.began + timing.skew
+        # With a node silent, the way round a ring is twice as long, and more word may be on it.
+        wait = timing.settle * (2 if is_slow and snapshot.marks & UNCHECKED else 1)
+        awaited = now - snapshot.source_news_at < wait
         return not (self.settling.settled_for or awaited)
 
     def _publish(self, now: float) -> None:

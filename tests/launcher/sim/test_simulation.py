@@ -179,8 +179,9 @@ def test_a_scenario_moves_a_grid_and_the_published_value_follows(tmp_path):
 def test_the_cascade_study_draws_every_estimator(tmp_path):
     run_plotting("study", "cascade", "--quick", "--jobs", 1, "-o", tmp_path)
     rows = list(csv.DictReader((tmp_path / "cascade.csv").read_text().splitlines()))
-    assert float(rows[95]["tally"]) == pytest.approx(float(rows[95]["truth"]), rel=1e-9)
-    assert float(rows[95]["census"]) != pytest.approx(float(rows[95]["truth"]), rel=1e-3)
+    for exact in ("tally", "census"):
+        assert float(rows[95][exact]) == pytest.approx(float(rows[95]["truth"]), rel=1e-9)
+        assert float(rows[89][exact]) != pytest.approx(float(rows[95]["truth"]), rel=1e-3)
     (panel,) = plotted(tmp_path / "cascade.png")
     assert panel.legend == ["sums", "census", "tally", "the truth"]
     for label in panel.legend:

@@ -181,3 +181,15 @@ def test_a_node_that_restarts_before_its_source_has_answered_is_missed(monkeypat
     monkeypatch.setattr(Audit, "_note_event", note_and_look)
     assert run_trial(503026, "sums", "star").passed
     assert shown and not any(shown)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "seed, estimator",
+    [
+        pytest.param(801040, "sums", id="part of an offer comes through newcomers, which leave"),
+        pytest.param(802042, "census", id="slow sources at both ends of a ring that has opened"),
+    ],
+)
+def test_rare_schedules(seed, estimator):
+    assert run_trial(seed, estimator, "ring").passed
