@@ -1,6 +1,8 @@
 """A grid case in MATPOWER's matrices, checked for what the DC power flow relies on."""
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -14,6 +16,7 @@ from node.schema.fields import MAX_MW
 Matrix = NDArray[np.float64]
 Mask = NDArray[np.bool_]
 Indices = NDArray[np.intp]
+Phasors = NDArray[np.complex128]
 
 _NEEDED_COLUMNS = {
     "bus": (BUS_I, BUS_TYPE, PD, GS, VA),
@@ -28,6 +31,14 @@ def is_placeholder(rating: float) -> bool:
     return not 0 < rating < MAX_MW or int(rating) in _PLACEHOLDERS
 
 
+class TapChanger(NamedTuple):
+    """At each of its positions: the branch's TAP, or for a phase shifter its SHIFT."""
+
+    lowest_position: int
+    settings: tuple[float, ...]
+    shifts: bool = False
+
+
 @dataclass(frozen=True)
 class Case:
     origin: str
@@ -40,6 +51,13 @@ class Case:
     branch_names: tuple[str, ...] = ()
     station_names: tuple[str, ...] = ()  # by bus row, if the model has substations
     open_branch_names: tuple[str, ...] = ()  # of those that `branch` has no row for
+    area_names: tuple[str, ...] = ()  # by bus row, if not the numbers in BUS_AREA
+    # By row, what else each is known as. Inputs may use either name.
+    bus_aliases: tuple[str, ...] = ()
+    branch_aliases: tuple[str, ...] = ()
+    tap_changers: Mapping[int, TapChanger] = field(default_factory=dict)  # by branch row
+    # By branch row and end: admittance to earth beside BR_B, in p.u. and within the ratio.
+    end_shunts: Phasors | None = None
 
     def __post_init__(self) -> None:
         if not 0 < self.base_mva < np.inf:

@@ -5,14 +5,14 @@ from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 import numpy as np
-from pypower.idx_brch import BR_STATUS, BR_X, F_BUS, RATE_A, SHIFT, T_BUS, TAP
-from pypower.idx_bus import BUS_I, BUS_TYPE, GS, NONE, PD, PV, REF, VA
-from pypower.idx_gen import GEN_BUS, GEN_STATUS, PG, PMAX
+from pypower.idx_brch import BR_B, BR_R, BR_STATUS, BR_X, F_BUS, RATE_A, SHIFT, T_BUS, TAP
+from pypower.idx_bus import BASE_KV, BS, BUS_AREA, BUS_I, BUS_TYPE, GS, NONE, PD, PV, QD, REF, VA
+from pypower.idx_gen import GEN_BUS, GEN_STATUS, PG, PMAX, QG, QMAX, VG
 
 from launcher.fleet.graph import Graph
 from launcher.grid import DEFAULT_TOLERANCE
 from launcher.grid.balance import Dispatch
-from launcher.grid.case import Case, Indices, Mask, Matrix, is_placeholder
+from launcher.grid.case import Case, Indices, Mask, Matrix, Phasors, is_placeholder
 from launcher.grid.outages import BusBranchModel, DcPowerFlow
 from node.errors import UserError
 from protocol.link.pairing import MAX_SHARED_LINES, FarEnd
@@ -39,12 +39,16 @@ class Grid:
         numbers = [int(number) for number in case.bus[:, BUS_I]]
         row_of = {number: row for row, number in enumerate(numbers)}
         self.names = list(case.bus_names) or [f"bus{number}" for number in numbers]
+        self.areas = list(case.area_names) or [f"{area:g}" for area in case.bus[:, BUS_AREA]]
         connected = case.bus[:, BUS_TYPE] != NONE
 
         ends = np.array([[row_of[int(a)], row_of[int(b)]] for a, b in case.branch[:, :2]])
         kept = (case.branch[:, BR_STATUS] > 0) & connected[ends].all(axis=1)
         self.ends: Indices = ends[kept]
-        named = list(zip(case.branch_names or _line_ids(case), kept, strict=True))
+        self.rows: Indices = kept.nonzero()[0]  # each line's, in the case
+        self.branch_names = branch_names_of(case)  # by that row
+        self.closable: Indices = (~kept & connected[ends].all(axis=1)).nonzero()[0]
+        named = list(zip(self.branch_names, kept, strict=True))
         self.line_ids = [name for name, keep in named if keep]
         self.lines_out = [name for name, keep in named if not keep] + list(case.open_branch_names)
         self.branches = case.branch[kept]  # those in service, with rows for bus numbers
@@ -59,8 +63,10 @@ class Grid:
                 f"reactance or next to none; each gets {_NEXT_TO_NO_REACTANCE:g} p.u."
             )
 
-        online = case.gen[case.gen[:, GEN_STATUS] > 0]
-        sites = np.array([row_of[int(number)] for number in online[:, GEN_BUS]], np.intp)
+        plant_buses = np.array([row_of[int(x)] for x in case.gen[:, GEN_BUS]], np.intp)
+        is_online = case.gen[:, GEN_STATUS] > 0
+        online, sites = case.gen[is_online], plant_buses[is_online]
+        self._take_reactive_data(online, sites)
         self._generating = np.isin(np.arange(len(numbers)), sites) & connected
         generation = np.bincount(sites, online[:, PG], len(numbers)) * connected
         demand = (case.bus[:, PD] + case.bus[:, GS]) * connected
@@ -78,6 +84,10 @@ class Grid:
         if online.shape[1] > PMAX and (largest := np.nan_to_num(online[:, PMAX])).any():
             sizes = np.bincount(sites, largest.clip(0, self.demand.sum()), len(numbers))
             self.capacity = np.maximum(sizes * connected, listed)
+        # With plant that is off in the case, as solar often is, but may be running now.
+        off = case.gen[~is_online, PMAX] if case.gen.shape[1] > PMAX else case.gen[~is_online, PG]
+        sizes = np.nan_to_num(off).clip(0, self.demand.sum())
+        self.installed = self.capacity + np.bincount(plant_buses[~is_online], sizes, len(numbers))
 
         self.unrated = unrated = np.array([*map(is_placeholder, self.branches[:, RATE_A].tolist())])
         assumed = tolerance * np.maximum(abs(self.base_flows), DEFAULT_MIN_FLOW_MW)
@@ -87,6 +97,34 @@ class Grid:
                 f"{unrated.sum()} of {len(unrated)} lines are unrated; each gets {tolerance:g} "
                 "times its base flow as its limit"
             )
+
+    @property
+    def ratios(self) -> Matrix:
+        return np.where(self.branches[:, TAP] == 0, 1, self.branches[:, TAP])
+
+    @property
+    def impedances(self) -> Phasors:
+        return np.asarray(np.nan_to_num(self.branches[:, BR_R]) + 1j * self.branches[:, BR_X])
+
+    @property
+    def end_shunts(self) -> Phasors:
+        """By end and line, in p.u."""
+        given, charging = self.case.end_shunts, 0.5j * np.nan_to_num(self.branches[:, BR_B])
+        return np.asarray([charging] * 2 if given is None else charging + given[self.rows].T)
+
+    def _take_reactive_data(self, online: Matrix, sites: Indices) -> None:
+        bus, size = self.case.bus, len(self.names)
+        holds = np.isin(bus[sites, BUS_TYPE], (PV, REF))
+        holds &= online[:, [PG, QMAX, VG]].any(axis=1)  # a slack need not be at a machine
+        holds |= not holds.any()
+        has_own = holds & (online[:, VG] > 0)
+        self.set_points = np.zeros(size)  # 0 where no voltage is held
+        self.set_points[sites[holds]], self.set_points[sites[has_own]] = 1, online[has_own, VG]
+        fixed = np.nan_to_num(online[:, QG]) * ~holds
+        self.fixed_mvar = np.asarray(np.bincount(sites, fixed, size), float)
+        self.demand_mvar, self.shunt_mvar = np.nan_to_num(bus[:, [QD, BS]].T)
+        # 0 where the model does not say.
+        self.kv = np.nan_to_num(bus[:, BASE_KV]) if bus.shape[1] > BASE_KV else np.zeros(size)
 
     def all_lines(self) -> Mask:
         return np.ones(len(self.ends), bool)
@@ -101,8 +139,7 @@ class Grid:
 
     def line_constants(self) -> tuple[Matrix, Matrix]:
         """MW for each radian between a line's ends, and those that its phase shift adds."""
-        taps = np.where(self.branches[:, TAP] == 0, 1, self.branches[:, TAP])
-        susceptance = self.case.base_mva / (self.branches[:, BR_X] * taps)
+        susceptance = self.case.base_mva / (self.branches[:, BR_X] * self.ratios)
         return susceptance, -susceptance * np.radians(self.branches[:, SHIFT])
 
     def lines_by_bus(self, flows: Matrix, returning: Matrix | None = None) -> list[list[Line]]:
@@ -188,15 +225,17 @@ class Grid:
         return Dispatch(made, taken), flows
 
 
-def _line_ids(case: Case) -> list[str]:
-    """FROM-TO, with /2, /3 and so on for parallel circuits."""
+def branch_names_of(case: Case) -> tuple[str, ...]:
+    """Its own, or else FROM-TO, with /2, /3 and so on for parallel circuits."""
+    if case.branch_names:
+        return case.branch_names
     seen: Counter[str] = Counter()
     ids = []
     for a, b in case.branch[:, [F_BUS, T_BUS]]:
         name = f"{int(a)}-{int(b)}"
         seen[name] += 1
         ids.append(name if seen[name] == 1 else f"{name}/{seen[name]}")
-    return ids
+    return tuple(ids)
 
 
 class Slack(NamedTuple):

@@ -8,19 +8,16 @@ from copy import copy
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
-from pypower.idx_brch import BR_B, BR_R, BR_X, SHIFT, TAP
-from pypower.idx_bus import BS, BUS_I, QD
-from pypower.idx_gen import GEN_BUS, GEN_STATUS, VG
+from pypower.idx_brch import SHIFT
 from scipy.sparse import csc_matrix
 from scipy.sparse.linalg import SuperLU, splu
 
 from launcher.grid.balance import Dispatch
 from launcher.grid.case import Mask, Matrix
+from launcher.grid.case import Phasors as Phasors
 from launcher.grid.flow import Grid
 from launcher.grid.outages import BusBranchModel
 
-Phasors = NDArray[np.complex128]
 # Under this, in p.u., protection has cut an island off, whatever the equations still allow.
 COLLAPSE = 0.7
 _ITERATIONS = 12
@@ -36,18 +33,13 @@ class Admittance:
     """A grid's AC constants. Generators hold their voltage, and loads keep their power factor."""
 
     def __init__(self, grid: Grid) -> None:
-        self._grid, case, branch = grid, grid.case, grid.branches
-        series = 1 / (branch[:, BR_R] + 1j * branch[:, BR_X])
-        own = series + 0.5j * branch[:, BR_B]
-        tap = np.where(branch[:, TAP] == 0, 1, branch[:, TAP])
-        tap = tap * np.exp(1j * np.radians(branch[:, SHIFT]))
-        self._terms = np.array([own / abs(tap) ** 2, own, -series / tap.conj(), -series / tap])
-        self._shunts = 1j * case.bus[:, BS] / case.base_mva
-        online = case.gen[case.gen[:, GEN_STATUS] > 0]
-        by_number = np.argsort(case.bus[:, BUS_I])
-        sites = by_number[np.searchsorted(case.bus[by_number, BUS_I], online[:, GEN_BUS])]
-        self.set_points = np.zeros(len(grid.names))  # 0 where no generator is
-        self.set_points[sites] = np.where(online[:, VG] > 0, online[:, VG], 1)
+        self._grid, case = grid, grid.case
+        series, (near, far) = 1 / grid.impedances, grid.end_shunts
+        tap = grid.ratios * np.exp(1j * np.radians(grid.branches[:, SHIFT]))
+        own = (series + near) / abs(tap) ** 2, series + far
+        self._terms = np.array([*own, -series / tap.conj(), -series / tap])
+        self._shunts = 1j * grid.shunt_mvar / case.base_mva
+        self.set_points = grid.set_points
 
     def terms(self, closed: Mask) -> Phasors:
         """In the order of `Wiring.assembled`."""
@@ -57,7 +49,8 @@ class Admittance:
         """In p.u."""
         grid, ones = self._grid, np.ones(len(dispatch.demand))
         served = np.divide(dispatch.demand, grid.demand, ones, where=grid.demand > 0)
-        mva = dispatch.generation - dispatch.demand - 1j * grid.case.bus[:, QD] * served
+        mvar = grid.fixed_mvar - grid.demand_mvar * served
+        mva = dispatch.generation - dispatch.demand + 1j * mvar
         return np.asarray(mva / grid.case.base_mva)
 
     def flows(self, voltages: Phasors, closed: Mask) -> Phasors:

@@ -6,10 +6,11 @@ from typing import NamedTuple
 
 import numpy as np
 from pypower.idx_brch import F_BUS, T_BUS, TAP
-from pypower.idx_bus import BASE_KV, BUS_I, GS, PD
+from pypower.idx_bus import BUS_I, GS, PD
 from pypower.idx_gen import GEN_BUS
 
 from launcher.fleet.graph import Graph
+from launcher.grid.case import Mask
 from launcher.grid.flow import Grid
 from protocol.link.pairing import FarEnd
 from protocol.metric import Line
@@ -34,8 +35,8 @@ def station_of_each_bus(grid: Grid, chosen: Mapping[str, str]) -> list[str]:
     return [chosen.get(bus) or whole.get(station, station) for bus, station in by_bus]
 
 
-def gateways_of(grid: Grid, stations: Sequence[str]) -> Gateways:
-    """`stations` is by bus. A line within a station is read once, at its first bus."""
+def gateways_of(grid: Grid, stations: Sequence[str], area: Mask | None = None) -> Gateways:
+    """`stations` and `area` are by bus. A line within a station is read once, at its first bus."""
     index = {name: i for i, name in enumerate(dict.fromkeys(stations))}
     buses, links = grid.buses_within(stations), []
     lines: list[list[Line]] = [[] for _ in index]
@@ -48,8 +49,14 @@ def gateways_of(grid: Grid, stations: Sequence[str]) -> Gateways:
             links.append((here, there))
         elif a != b:
             lines[here].append(Line(line_id, flow, limit, buses[a], buses[b]))
-    graph = Graph.from_links(len(index), links)
-    return Gateways(list(index), graph, lines, grid.far_ends(stations))
+    own = {station for bus, station in enumerate(stations) if area is None or area[bus]}
+    kept = {at: i for i, at in enumerate(at for name, at in index.items() if name in own)}
+    links = [(kept[a], kept[b]) for a, b in links if a in kept and b in kept]
+    far_ends = [[x for x in each if x.node in own] for each in grid.far_ends(stations)]
+    return Gateways(
+        [name for name in index if name in own], Graph.from_links(len(kept), links),
+        [lines[at] for at in kept], [far_ends[at] for at in kept],
+    )  # fmt: skip
 
 
 def passive_buses(grid: Grid, stations: Sequence[str]) -> list[str]:
@@ -61,8 +68,7 @@ def passive_buses(grid: Grid, stations: Sequence[str]) -> list[str]:
 
 def _joined_by_transformers(grid: Grid) -> list[str]:
     """MATPOWER has no substations. Each is named for its bus of the highest voltage."""
-    bus, branch = grid.case.bus, grid.case.branch
-    kv = np.nan_to_num(bus[:, BASE_KV]) if bus.shape[1] > BASE_KV else np.zeros(len(bus))
+    bus, branch, kv = grid.case.bus, grid.case.branch, grid.kv
     row_of = {number: row for row, number in enumerate(bus[:, BUS_I].tolist())}
     no_tap = 1 if branch[:, TAP].all() else 0  # some programs give every line a ratio of 1
     links = []

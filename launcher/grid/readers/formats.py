@@ -28,11 +28,9 @@ PSSE = Format(
     "PSS/E", (".raw", ".rawx"),
     rb'\A\s*(@!.*\n\s*)*0[ \t]*[ \t,][ \t]*[\d.]+([ \t,]+\d\d\b|\s*/ *PSS)|"caseid"\s*:',
 )  # fmt: skip
-# Without the first step, to_mpc gives every branch a rating of 100.
-PANDAPOWER_ADVICE = (
-    "in pandapower, set max_loading_percent = 100 in net.line, net.trafo and net.trafo3w, then "
-    'run to_mpc(net, "grid.mat", init="flat"); it omits net.dcline, so enter those as loads first'
-)
+PANDAPOWER = Format("pandapower", (), rb'\A\s*\{[^{]*"pandapower(Net|\.auxiliary)')
+# Its export to MATPOWER folds parallel circuits into one, and may lose ratings and DC lines.
+PANDAPOWER_ADVICE = 'in pandapower, run to_json(net, "grid.json"), and give gridfly that file'
 _PYPSA = Format(
     "PyPSA", (".nc", ".h5", ".hdf5"), rb"\A(\x89HDF|CDF[\x01\x02])",
     "write its buses, generators, lines and transformers as a MATPOWER case",
@@ -46,7 +44,8 @@ _KNOWN = (
     CGMES,
     UCTE,
     PSSE,
-    Format("pandapower", (".p", ".pkl"), rb"pandapower(Net|\.auxiliary)", PANDAPOWER_ADVICE),
+    PANDAPOWER,
+    Format("pickled pandapower", (".p", ".pkl"), rb"pandapower(Net|\.aux)", PANDAPOWER_ADVICE),
     _PYPSA,
     Format("PSS/E binary", (".sav",), None, _EXPORT),
     Format("PowerFactory", (".pfd", ".dgs"), None, f"{_EXPORT}, or as CGMES"),

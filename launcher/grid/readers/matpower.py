@@ -8,13 +8,14 @@ import numpy as np
 from launcher.grid.case import Case, Matrix
 from launcher.grid.readers import arithmetic
 from launcher.grid.readers.arithmetic import Scope, Unsupported
-from launcher.grid.readers.matpower_fields import case_of
+from launcher.grid.readers.matpower_fields import case_of, with_labels
 from launcher.grid.readers.statements import CONTINUED, SourceError, Statement, statements, taken
 from node.errors import UserError
 
 _FUNCTION = re.compile(r"function\s+(\w+)\s*=\s*[\w-]+\s*(\(\s*\))?")
 _NUMBER = re.compile(r"[-+]?(?:(?:\d+(?:\.\d*)?|\.\d+)(?:[eE][-+]?\d+)?|[Ii]nf|NaN)", re.ASCII)
 _TEXT_OR_CELLS = re.compile(r"'[^\n]*'|\"[^\n]*\"|\{.*\}", re.DOTALL)
+_QUOTED = re.compile(r"'((?:[^'\n]|'')*)'|\"([^\"\n]*)\"")
 # MATPOWER's names for bus types and columns, each list counting from 1.
 _BUS_TYPES = "PQ PV REF NONE"
 _COLUMNS = {
@@ -38,6 +39,7 @@ _INDEX_FUNCTIONS = {
 
 def parse_case(source: str, origin: str) -> Case:
     scope: Scope = {}
+    labels: dict[str, list[str]] = {}
     struct = "mpc"
     try:
         listed = list(statements(source))
@@ -50,15 +52,18 @@ def parse_case(source: str, origin: str) -> Case:
             elif ending:
                 raise ending.refusal()
             else:
-                _carry_out(statement, struct, scope)
+                _carry_out(statement, struct, scope, labels)
     except SourceError as error:
         raise UserError(f"{origin}: {error}") from None
     prefix = f"{struct}."
     fields = {key.removeprefix(prefix): scope[key] for key in scope if key.startswith(prefix)}
-    return case_of(fields, origin, struct)
+    buses, branches = (labels.get(f"{prefix}{kind}_name", []) for kind in ("bus", "branch"))
+    return with_labels(case_of(fields, origin, struct), buses, branches)
 
 
-def _carry_out(statement: Statement, struct: str, scope: Scope) -> None:
+def _carry_out(
+    statement: Statement, struct: str, scope: Scope, labels: dict[str, list[str]]
+) -> None:
     target, equals, value = (part.strip() for part in statement.text.partition("="))
     if statement.text == "define_constants":
         for names in (_BUS_TYPES, _COST_MODELS, *_COLUMNS.values()):
@@ -75,6 +80,7 @@ def _carry_out(statement: Statement, struct: str, scope: Scope) -> None:
             if target == f"{struct}.version" and value[1:-1] != "2":
                 raise SourceError(statement.line, "only version 2 of the case format is read")
             scope.pop(target, None)  # names and labels; no flow depends on them
+            labels[target] = [x.replace("''", "'") or y for x, y in _QUOTED.findall(value)]
         elif re.fullmatch(r"\[[^\[\]]*\]", value):
             matrix = _matrix(statement, scope)
             if re.fullmatch(rf"{struct}(\.\w+)+", target):

@@ -2,7 +2,7 @@
 
 import io
 import warnings
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -14,6 +14,7 @@ from scipy.io import loadmat
 
 from launcher.grid.case import Case, Matrix
 from launcher.grid.readers.formats import PANDAPOWER_ADVICE
+from launcher.grid.readers.model import distinct, line_name, node_name
 from launcher.grid.readers.solved_flows import balance_notes, flows_between, last_place
 from node.errors import UserError
 
@@ -68,6 +69,15 @@ def case_of(fields: Mapping[str, Matrix], origin: str, struct: str = "mpc") -> C
     if _PANDAPOWER_TABLES.intersection(fields):
         case = _without_pandapowers_ratings(case)
     return replace(case, notes=(*case.notes, *solution_notes(case)))
+
+
+def with_labels(case: Case, buses: Sequence[str], branches: Sequence[str]) -> Case:
+    """From `bus_name` and `branch_name`, if they have a name for each row."""
+    if len(buses) == len(case.bus):
+        case = replace(case, bus_aliases=distinct(map(node_name, buses), "-"))
+    if len(branches) == len(case.branch) and all(map(str.strip, branches)):
+        case = replace(case, branch_aliases=distinct(map(line_name, branches), "/"))
+    return case
 
 
 def _without_pandapowers_ratings(case: Case) -> Case:
@@ -135,9 +145,15 @@ def read_mat(data: bytes, origin: str) -> Case:
     if len(cases) > 1:
         raise UserError(f"{origin}: holds several cases ({', '.join(cases)}); save one alone")
     for name, struct in cases.items():
-        matrices = _matrices({key: struct[key].item() for key in struct.dtype.names})
-        return case_of(matrices, origin, name)
+        fields = {key: struct[key].item() for key in struct.dtype.names}
+        buses, branches = (_texts(fields.get(f"{kind}_name")) for kind in ("bus", "branch"))
+        return with_labels(case_of(_matrices(fields), origin, name), buses, branches)
     return case_of(_matrices(variables), origin)  # older files hold the matrices side by side
+
+
+def _texts(cells: Any) -> list[str]:
+    is_cell_array = isinstance(cells, np.ndarray) and cells.dtype == object
+    return ["".join(map(str, np.ravel(each))) for each in cells.ravel()] if is_cell_array else []
 
 
 def _is_case(value: Any) -> bool:

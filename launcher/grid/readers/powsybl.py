@@ -5,6 +5,7 @@ import io
 import logging
 import os
 import re
+import warnings
 import zipfile
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
@@ -19,14 +20,16 @@ from launcher.grid.flow import Grid
 from launcher.grid.readers.archives import Member, members_of
 from launcher.grid.readers.cgmes import check_profiles, dropped_power
 from launcher.grid.readers.formats import CGMES, UCTE, XIIDM, Format
-from launcher.grid.readers.powsybl_case import Conversion, Solution
+from launcher.grid.readers.powsybl_case import Conversion
+from launcher.grid.readers.powsybl_solution import Solution
 from node.errors import UserError
 from node.system.text import decode
 
 logging.getLogger("pypowsybl").setLevel(logging.ERROR)  # it warns of its own extras on import
 logging.getLogger("powsybl").setLevel(logging.CRITICAL)
 
-import pypowsybl  # noqa: E402
+with warnings.catch_warnings(action="ignore"):  # those of Grid2Op, which it imports if it can
+    import pypowsybl
 
 _AGREEMENT_MW = 0.01
 # By block, the columns at which a record may stop. From the last on, it may stop anywhere.

@@ -1,100 +1,46 @@
 """pypowsybl's network as a model of our own."""
 
-import cmath
 import math
-import warnings
 from collections import Counter, defaultdict
 from collections.abc import Collection, Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from launcher.grid.case import Case, Matrix, is_placeholder
+from launcher.grid.case import Case, Matrix, TapChanger, is_placeholder
 from launcher.grid.readers.model import Branch, Bus, Generator, NetworkModel
-from launcher.grid.readers.solved_flows import flows_between, last_place
+from launcher.grid.readers.powsybl_solution import BASE_MVA, Row, Solution, rows_of
 from node.errors import UserError
 from node.sources.base.values import amperes_as_mw
 
-Row = dict[str, Any]
-_UNKNOWN = complex(math.nan)
-_BASE_MVA = 100.0
 _PERMANENT = -1  # a limit's duration
 _NEEDS_POWERS = "a CGMES model needs its SSH profile"
 _SIDES = {1: "ONE", 2: "TWO", 3: "THREE"}
 
 
-def rows_of(network: Any, table: str, **options: bool) -> list[Row]:
-    with warnings.catch_warnings(action="ignore", category=DeprecationWarning):  # of any column
-        frame = getattr(network, f"get_{table}")(all_attributes=True, **options)
-    return list(frame.reset_index().to_dict("records"))
+class _Circuit(NamedTuple):
+    """In ohms and siemens, on the side of its second end."""
 
+    impedance: complex
+    shunts: tuple[complex, complex]
+    ratio: float | None = None  # of a transformer's second voltage to its first
+    degrees: float = 0.0
 
-class Solution:
-    """`flows` is by branch id and winding, as from `flows_between`. `drawn` is by bus. In MW."""
+    @classmethod
+    def of_line(cls, row: Row) -> "_Circuit":
+        shunts = complex(row["g1"], row["b1"]), complex(row["g2"], row["b2"])
+        return cls(complex(row["r"], row["x"]), shunts)
 
-    def __init__(self, network: Any) -> None:
-        buses = rows_of(network, "buses")
-        self._voltages = {row["id"]: _phasor(row["v_mag"], row["v_angle"]) for row in buses}
-        self._degrees, self._kv = (last_place([x[k] for x in buses]) for k in ("v_angle", "v_mag"))
-        self.drawn = defaultdict(float, {x["id"]: x.get("fictitious_p0", 0.0) for x in buses})
-        self.flows: dict[tuple[str, int], tuple[float, ...]] = {}
-        self._retapped = {
-            row["id"]
-            for row in rows_of(network, "ratio_tap_changers")
-            + rows_of(network, "phase_tap_changers")
-            if abs(row.get("solved_tap_position", math.nan) - row["tap"]) > 0
-        }
-        self._add_injections(network)
-        self._add_branches(network)
+    @classmethod
+    def of_halves(cls, *halves: Row) -> "_Circuit":
+        """A boundary line has its shunt on the side of its own grid."""
+        near, far, *_ = *(complex(each["g"], each["b"]) for each in halves), 0j
+        return cls(sum((complex(each["r"], each["x"]) for each in halves), 0j), (near, far))
 
-    def _add_injections(self, network: Any) -> None:
-        for table, column, sign in (
-            ("generators", "target_p", -1),
-            ("batteries", "target_p", -1),
-            ("loads", "p0", 1),
-            ("vsc_converter_stations", "p", 1),
-            ("lcc_converter_stations", "p", 1),
-        ):
-            for row in rows_of(network, table):
-                solved = row["p"] if math.isfinite(row["p"]) else sign * row[column]
-                self.drawn[row["bus_id"]] += solved
-        for row in rows_of(network, "shunt_compensators"):
-            mw = row["g"] * abs(self._voltages.get(row["bus_id"], 0)) ** 2
-            self.drawn[row["bus_id"]] += row["p"] if math.isfinite(row["p"]) else np.nan_to_num(mw)
-
-    def _add_branches(self, network: Any) -> None:
-        for row in rows_of(network, "lines") + rows_of(network, "2_windings_transformers"):
-            far = self._voltages.get(row["bus2_id"], _UNKNOWN)
-            saved = row["p1"], row["p2"]
-            known = all(map(math.isfinite, saved)) and any(saved)  # exports write 0 for unknown
-            self.flows[row["id"], 0] = (*saved, 0) if known else self._between(row, "", far)
-        for row in rows_of(network, "3_windings_transformers"):
-            star = _phasor(float(row.get("v") or "nan"), float(row.get("angle") or "nan"))
-            for leg in (1, 2, 3):
-                mw, _, doubt = self._between(row, str(leg), star)
-                if abs(row[f"p{leg}"]) > 0:
-                    mw, doubt = row[f"p{leg}"], 0
-                self.flows[row["id"], leg] = mw, math.nan, doubt
-        for row in rows_of(network, "boundary_lines"):
-            self.flows[row["id"], 0] = row["p"] or math.nan, math.nan, 0
-
-    def _between(self, row: Row, leg: str, far: complex) -> tuple[float, ...]:
-        r, x, g1 = (
-            float(row.get(f"{name}{leg}_at_current_tap", row.get(plain)) or 0)
-            for name, plain in (("r", "r"), ("x", "x"), ("g", "g1"))
-        )
-        ratio = _phasor(row.get(f"rho{leg}", 1), row.get(f"alpha{leg}", 0))
-        near, kv = self._voltages.get(row[f"bus{leg or 1}_id"], _UNKNOWN) * ratio, abs(far)
-        if not kv > 0 or row["id"] in self._retapped:
-            return (math.nan,) * 3
-        impedance = complex(r, x) * _BASE_MVA / kv**2
-        flows = flows_between(near / kv, far / kv, impedance, self._degrees, self._kv / kv)
-        leaks = g1 * abs(near) ** 2, row.get("g2", 0) * kv**2, 0
-        return tuple(flows * _BASE_MVA + np.array(leaks))
-
-
-def _phasor(size: float, degrees: float) -> complex:
-    return cmath.rect(size, math.radians(degrees)) if math.isfinite(size + degrees) else _UNKNOWN
+    @classmethod
+    def of_winding(cls, row: Row, leg: int | str = "") -> "_Circuit":
+        r, x, g, b = (row[f"{name}{leg}_at_current_tap"] for name in "rxgb")
+        return cls(complex(r, x), (complex(g, b), 0), row[f"rho{leg}"], row[f"alpha{leg}"])
 
 
 class Conversion:
@@ -103,9 +49,9 @@ class Conversion:
     def __init__(
         self, network: Any, origin: str, slacks: Collection[str], saved: Solution | None = None
     ) -> None:
-        self._network, self._saved = network, saved.flows if saved else {}
+        self._network, self._saved = network, saved
         self._merged = len(network.get_sub_networks()) > 0
-        self._model = model = NetworkModel(origin, _BASE_MVA)
+        self._model = model = NetworkModel(origin, BASE_MVA)
         model.station_names = {row["id"]: row["name"] for row in self._rows("substations")}
         model.buses = self._buses = dict(self._real_buses())
         model.slacks = sorted(bus for bus in slacks if bus in self._buses)
@@ -116,6 +62,7 @@ class Conversion:
         for row in rows_of(network, "loading_limits", show_inactive_sets=True):
             self._limits[row["element_id"], row["side"]].append(row)
         self._unselected: set[str] = set()
+        self._tap_changers = dict(_tap_changers(network))
         self._add_two_ended()
         self._add_windings()
         self._add_boundaries()
@@ -143,6 +90,8 @@ class Conversion:
     def _real_buses(self) -> Iterator[tuple[str, Bus]]:
         """Named for the station, or for the bus in formats whose stations have no names."""
         levels = {row["id"]: row for row in self._rows("voltage_levels")}
+        countries = {row["id"]: row["country"] for row in self._rows("substations")}
+        areas = {x["voltage_level_id"]: x["id"] for x in self._rows("areas_voltage_levels")}
         own: dict[str, str] = {}
         for row in self._rows("bus_breaker_view_buses"):
             own.setdefault(row["bus_id"], row["name"].strip() or row["id"])
@@ -154,51 +103,82 @@ class Conversion:
                 name = f"{name[:30]} {level['nominal_v']:g}kV"
             demand = row.get("fictitious_p0", 0.0)
             name, station = name or own.get(row["id"]) or str(row["id"]), level["substation_id"]
-            yield row["id"], Bus(name, level["nominal_v"], station or f"at {row['id']}", demand)
+            bus = Bus(name, level["nominal_v"], station or f"at {row['id']}", demand)
+            bus.area = areas.get(level["id"]) or countries.get(station, "")
+            yield row["id"], bus
 
-    def _limit(self, *terminals: tuple[str, str, str]) -> float:
-        """The lowest permanent one at these elements, sides and buses. 0 if there is none."""
-        found = []
+    def _ratings(self, *terminals: tuple[str, str, str]) -> tuple[float, float, float]:
+        """The lowest at these elements, sides and buses: permanent, and for a long and a short
+        time. 0 where there is none."""
+        permanent, long, short = [], [], []
         for element, side, bus in terminals:
-            rows = self._limits[element, side]
+            rows, temporary = self._limits[element, side], []
             for row in [row for row in rows if row["selected"]] or rows:
-                value, kv = row["value"], self._buses[bus].kv
-                if row["acceptable_duration"] == _PERMANENT and not is_placeholder(value):
-                    found.append(amperes_as_mw(value, kv) if row["type"] == "CURRENT" else value)
-                    if not row["selected"]:
-                        self._unselected.add(terminals[0][0])
-        return min(found, default=0.0)
+                if is_placeholder(value := row["value"]):
+                    continue
+                mw = (
+                    amperes_as_mw(value, self._buses[bus].kv) if row["type"] == "CURRENT" else value
+                )
+                if row["acceptable_duration"] != _PERMANENT:
+                    temporary.append(mw)
+                    continue
+                permanent.append(mw)
+                if not row["selected"]:
+                    self._unselected.add(terminals[0][0])
+            long += sorted(temporary)[:1]
+            short += sorted(temporary)[-1:]
+        return min(permanent, default=0.0), min(long, default=0.0), min(short, default=0.0)
 
-    def _add(
+    def _branch(
         self,
         name: str,
         ends: tuple[str, str],
-        ohms: float,  # on the side of its second end
-        limit_mw: float,
-        their_flow: float,
-        saved: tuple[float, ...],
-        ratio: float | None = None,  # of a transformer's second voltage to its first
-        degrees: float = 0.0,
-    ) -> None:
+        circuit: _Circuit,
+        ratings: tuple[float, float, float],
+        changer: TapChanger | None = None,
+    ) -> Branch:
         first, second = (self._buses[end].kv for end in ends)
-        reactance = ohms / (second * (second if ratio else first) / _BASE_MVA)
-        tap, shift = (second / (first * ratio), -degrees) if ratio else (0, 0)
-        self._model.branches.append(Branch(name, ends, reactance, limit_mw, tap, shift, saved))
+        ohms, (near, far) = second * second / BASE_MVA, circuit.shunts
+        # In p.u., a line between two nominal voltages has a ratio too.
+        tap = second / (first * (circuit.ratio or 1)) if circuit.ratio or first != second else 0
+        if changer and not changer.shifts:
+            changer = changer._replace(settings=tuple(tap * each for each in changer.settings))
+        return Branch(
+            name, ends, circuit.impedance.imag / ohms, ratings[0], tap, -circuit.degrees,
+            resistance=circuit.impedance.real / ohms, shunts=(near * ohms, far * ohms),
+            emergency_mw=ratings[1:], tap_changer=changer,
+        )  # fmt: skip
+
+    def _add(self, branch: Branch, their_flow: float, saved: tuple[float, ...]) -> None:
+        self._model.branches.append(branch._replace(solved=saved))
         self._their_flows.append(their_flow)
 
     def _saved_flows(self, row: Row, leg: int = 0) -> tuple[float, ...]:
-        return self._saved.get((row["id"], leg), (math.nan,) * 3)
+        return (self._saved.flows if self._saved else {}).get((row["id"], leg), (math.nan,) * 3)
 
     def _add_two_ended(self) -> None:
+        merged = {row["id"]: row["bus_id"] for row in self._rows("bus_breaker_view_buses")}
+        sole: dict[str, str] = {}  # by voltage level
+        for bus in self._rows("buses"):
+            sole[bus["voltage_level_id"]] = "" if bus["voltage_level_id"] in sole else bus["id"]
         for row in self._rows("lines") + self._rows("2_windings_transformers"):
-            if all(ends := (row["bus1_id"], row["bus2_id"])):
-                self._add(
-                    _name(row), ends, row["x_at_current_tap" if "rho" in row else "x"],
-                    self._limit((row["id"], "ONE", ends[0]), (row["id"], "TWO", ends[1])),
-                    row["p1"], self._saved_flows(row), row.get("rho"), row.get("alpha", 0),
-                )  # fmt: skip
+            a, b = (
+                row[f"bus{k}_id"]
+                or merged.get(row[f"bus_breaker_bus{k}_id"])
+                or sole.get(row[f"voltage_level{k}_id"], "")
+                for k in (1, 2)
+            )
+            if not (a and b):
+                self._model.add_open(_name(row))
+                continue
+            circuit = _Circuit.of_winding(row) if "rho" in row else _Circuit.of_line(row)
+            ratings = self._ratings((row["id"], "ONE", a), (row["id"], "TWO", b))
+            changer = self._tap_changers.get((row["id"], ""))
+            branch = self._branch(_name(row), (a, b), circuit, ratings, changer)
+            if row["bus1_id"] and row["bus2_id"]:
+                self._add(branch, row["p1"], self._saved_flows(row))
             else:
-                self._model.open_branches.append(_name(row))
+                self._model.add_open(branch.name, branch)
 
     def _add_windings(self) -> None:
         for row in self._rows("3_windings_transformers"):
@@ -207,13 +187,14 @@ class Conversion:
                 name = f"{_name(row)} winding {leg}"
                 if bus := row[f"bus{leg}_id"]:
                     self._model.add_star(star, _name(row), row["rated_u0"], bus)
-                    self._add(
-                        name, (bus, star), row[f"x{leg}_at_current_tap"],
-                        self._limit((row["id"], side, bus)), row[f"p{leg}"],
-                        self._saved_flows(row, leg), row[f"rho{leg}"], row[f"alpha{leg}"],
+                    branch = self._branch(
+                        name, (bus, star), _Circuit.of_winding(row, leg),
+                        self._ratings((row["id"], side, bus)),
+                        self._tap_changers.get((row["id"], side)),
                     )  # fmt: skip
+                    self._add(branch, row[f"p{leg}"], self._saved_flows(row, leg))
                 else:
-                    self._model.open_branches.append(name)
+                    self._model.add_open(name)
         self._model.note_stars()
 
     def _add_boundaries(self) -> None:
@@ -223,37 +204,72 @@ class Conversion:
         for tie in self._rows("tie_lines"):
             a, b = (halves[tie[f"boundary_line{side}_id"]] for side in (1, 2))
             if a["bus_id"] and b["bus_id"]:
-                limit = self._limit(*((x["id"], "NONE", x["bus_id"]) for x in (a, b)))
+                ratings = self._ratings(*((x["id"], "NONE", x["bus_id"]) for x in (a, b)))
+                ends, circuit = (a["bus_id"], b["bus_id"]), _Circuit.of_halves(a, b)
                 saved = self._saved_flows(a)[0], self._saved_flows(b)[0], 0
-                ends = a["bus_id"], b["bus_id"]
-                self._add(_name(tie), ends, a["x"] + b["x"], limit, a["p"], saved)
+                self._add(self._branch(_name(tie), ends, circuit, ratings), a["p"], saved)
             else:
-                self._model.open_branches.append(_name(tie))
-        made = {row["id"]: row["target_p"] for row in self._rows("boundary_lines_generation")}
+                self._model.add_open(_name(tie))
+        made = {row["id"]: row for row in self._rows("boundary_lines_generation")}
         closed = [row for row in loose if row["bus_id"]]
         for row in closed:
             far, near = f"beyond {row['id']}", self._buses[row["bus_id"]]
-            export = self._mw(row, "p0") - np.nan_to_num(made.get(row["id"], 0))
-            name = row["pairing_key"] or _name(row)
-            self._buses[far] = Bus(name, near.kv, near.station, export, False)
-            limit, ends = self._limit((row["id"], "NONE", row["bus_id"])), (row["bus_id"], far)
-            self._add(_name(row), ends, row["x"], limit, row["p"], self._saved_flows(row))
+            mw, mvar = (np.nan_to_num(made.get(row["id"], {}).get(f"target_{x}", 0)) for x in "pq")
+            self._buses[far] = Bus(
+                row["pairing_key"] or _name(row), near.kv, near.station, self._mw(row, "p0") - mw,
+                False, demand_mvar=row["q0"] - mvar, area=near.area,
+            )  # fmt: skip
+            ratings, ends = self._ratings((row["id"], "NONE", row["bus_id"])), (row["bus_id"], far)
+            branch = self._branch(_name(row), ends, _Circuit.of_halves(row), ratings)
+            self._add(branch, row["p"], self._saved_flows(row))
         if closed:
             self._model.notes.append(f"{len(closed)} boundary line(s) get a node at the far end")
 
     def _add_injections(self) -> None:
-        self._model.generators = [
-            Generator(row["bus_id"], self._mw(row, "target_p"), row["max_p"])
-            for row in self._rows("generators") + self._rows("batteries")
-            if row["bus_id"]
-        ]
+        for row in self._rows("generators") + self._rows("batteries"):
+            if row["bus_id"]:
+                self._add_source(row, self._mw(row, "target_p"), row["max_p"])
+        for row in self._rows("static_var_compensators"):
+            if row["bus_id"] and row["regulating"]:
+                self._add_compensator(row, drawn_mvar=row["target_q"])
         loads = [row for row in self._rows("loads") if row["bus_id"]]
         for row in loads:
             self._buses[row["bus_id"]].demand += self._mw(row, "p0")
+            self._buses[row["bus_id"]].demand_mvar += row["q0"]
         if loads and not any(row["p0"] for row in loads):
             raise UserError(f"{self._model.origin}: no load draws power; {_NEEDS_POWERS}")
-        shunts = [row for row in self._rows("shunt_compensators") if row["bus_id"]]
-        self._model.shunt_mw = sum(row["g"] * self._buses[row["bus_id"]].kv ** 2 for row in shunts)
+        for row in self._rows("shunt_compensators"):
+            if bus := self._buses.get(row["bus_id"]):
+                self._model.shunt_mw += row["g"] * bus.kv**2
+                bus.shunt_mvar += row["b"] * bus.kv**2
+
+    def _add_source(self, row: Row, mw: float, largest_mw: float) -> None:
+        squared = self._buses[row["bus_id"]].kv ** 2  # a compensator's range is in siemens
+        lowest, highest = (
+            row.get(f"{side}_q_at_target_p", row.get(f"b_{side}", math.nan) * squared)
+            for side in ("min", "max")
+        )
+        mvar_range = np.fmax(lowest, -math.inf), np.fmin(highest, math.inf)
+        mvar, set_point = np.nan_to_num(row["target_q"]), self._set_point(row)
+        self._model.generators.append(
+            Generator(row["bus_id"], mw, largest_mw, mvar, mvar_range, set_point)
+        )
+
+    def _add_compensator(self, row: Row, drawn_mvar: float) -> None:
+        if self._set_point(row):
+            self._add_source(row, 0, 0)
+        else:
+            self._buses[row["bus_id"]].demand_mvar += np.nan_to_num(drawn_mvar)
+
+    def _set_point(self, row: Row) -> float:
+        """One that holds another bus's voltage is taken to hold its own as it was solved."""
+        own = row["bus_id"]
+        if not row.get("voltage_regulator_on", row.get("regulation_mode") == "VOLTAGE"):
+            return 0.0
+        held = row.get("regulated_bus_id") or own
+        if held != own and self._saved and (kv := self._saved.kv_at(own)) > 0:
+            return kv / self._buses[own].kv
+        return float(np.nan_to_num(row.get("target_v", 0) / self._buses[held].kv))
 
     def _add_converters(self) -> None:
         notes = self._model.notes
@@ -261,6 +277,10 @@ class Conversion:
         running = {x["id"]: x for x in converters if x["bus_id"] and math.isfinite(x["p"])}
         for row in running.values():
             self._buses[row["bus_id"]].demand += row["p"]
+            if factor := row.get("power_factor"):
+                self._add_compensator(row, abs(row["p"] * math.tan(math.acos(factor))))
+            else:
+                self._add_compensator(row, -row.get("target_q", 0))
         if running:
             mw = sum(max(row["p"], 0) for row in running.values())
             notes.append(
@@ -285,6 +305,22 @@ class Conversion:
         if not math.isfinite(row[column]):
             raise UserError(f"{self._model.origin}: {_name(row)!r} has no power; {_NEEDS_POWERS}")
         return float(row[column])
+
+
+def _tap_changers(network: Any) -> Iterator[tuple[tuple[str, str], TapChanger]]:
+    """By transformer and side; of two there, the phase shifter last.
+
+    A ratio's settings are multiples of the present one.
+    """
+    for kind in ("ratio", "phase"):
+        steps = defaultdict(list)
+        for step in rows_of(network, f"{kind}_tap_changer_steps"):
+            steps[step["id"], step["side"]].append(step)
+        for row in rows_of(network, f"{kind}_tap_changers"):
+            own = sorted(steps[row["id"], row["side"]], key=lambda step: step["position"])
+            now = own[row["tap"] - row["low_tap"]]["rho"]
+            settings = tuple(-x["alpha"] if kind == "phase" else now / x["rho"] for x in own)
+            yield (row["id"], row["side"]), TapChanger(row["low_tap"], settings, kind == "phase")
 
 
 def _name(row: Row) -> str:

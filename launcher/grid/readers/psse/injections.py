@@ -9,8 +9,11 @@ from launcher.grid.readers.model import Generator, NetworkModel
 from launcher.grid.readers.psse.branches import BYPASSED, FIXED_VOLTAGE
 from launcher.grid.readers.psse.records import Record, Tables
 from launcher.grid.readers.psse.wiring import Terminal, TopologyProcessor
+from node.errors import UserError
 
-_SWING = 3
+_LOAD_BUS, _SWING = 1, 3
+# A line-commutated converter draws about so many MVAr for each MW.
+_MVAR_PER_MW = {"D": 0.5, "N": 0.5}
 _BLOCKED, _IN_MW, _IN_AMPERES = _MODES = range(3)
 _OFF, _HOLDS_VOLTAGE, _HOLDS_POWER = _CONVERTER_TYPES = range(3)
 
@@ -23,6 +26,7 @@ class Injections:
     def add_to_model(self) -> None:
         self._add_generators()
         self._add_loads()
+        self._add_shunts()
         self._add_transfers()
         for record in self._running("gne"):
             self._model.notes.append(
@@ -43,35 +47,55 @@ class Injections:
         self._cut_off_mw += 0 if end else abs(mw)
         return end
 
-    def _draw(self, end: Terminal, mw: float, solved_mw: float) -> None:
+    def _draw(self, end: Terminal, mw: float, solved_mw: float, mvar: float = 0.0) -> None:
+        self._model.buses[end.key].demand_mvar += mvar
         self._model.buses[end.key].demand += mw
         self._model.buses[end.key].solved_mw += solved_mw
 
     def _add_generators(self) -> None:
-        model = self._model
+        model, on_load_buses = self._model, []
         for record in self._running("generator"):
             mw = record.number("pg", 0)
             if end := self._end(record, "M", "machid", mw):
-                model.generators.append(Generator(end.key, mw, record.number("pt", 9999)))
+                kind = self._wiring.buses[record.bus("ibus")].whole("ide", _LOAD_BUS)
+                model.generators.append(_generator(record, end, regulates=kind != _LOAD_BUS))
                 self._draw(end, 0, -mw)
-                if self._wiring.buses[record.bus("ibus")].whole("ide", 1) == _SWING:
-                    model.slacks.append(end.key)
+                model.slacks += [end.key] * (kind == _SWING)
+                on_load_buses += [mw] * (kind == _LOAD_BUS)
+        if any(on_load_buses):
+            model.notes.append(
+                f"{len(on_load_buses)} machine(s) on buses of type 1 count with their "
+                f"{sum(on_load_buses):g} MW, and hold no voltage; some programs leave them out"
+            )
 
     def _add_loads(self) -> None:
         for record in self._running("load"):
             power, current, admittance = (record.number(x, 0) for x in ("pl", "ip", "yp"))
-            power -= record.number("dgenp", 0) * bool(record.whole("dgenm", 1))
+            mvar = record.number("ql", 0) + record.number("iq", 0) - record.number("yq", 0)
+            if record.whole("dgenm", 0):
+                power, mvar = power - record.number("dgenp", 0), mvar - record.number("dgenq", 0)
             if end := self._end(record, "L", "loadid", mw := power + current + admittance):
                 size = abs(end.voltage)
-                self._draw(end, mw, power + current * size + admittance * size * size)
+                self._draw(end, mw, power + current * size + admittance * size * size, mvar)
         for record in self._running("indmach"):
             if end := self._end(record, "I", "imid", mw := record.number("pset", 0)):
                 self._draw(end, mw, mw)
-        on_buses = [x for x in self._tables["bus"] if x.number("gl", 0)]  # up to version 30
+
+    def _add_shunts(self) -> None:
+        buses = self._model.buses
+        # Up to version 30, a bus's record has its shunt.
+        on_buses = [x for x in self._tables["bus"] if x.number("gl", 0) or x.number("bl", 0)]
         for record in self._running("fixshunt") + on_buses:
             if end := self._end(record, "F", "shntid", mw := record.number("gl", 0)):
                 self._model.shunt_mw += mw
                 self._draw(end, 0, mw * abs(end.voltage) ** 2)
+                buses[end.key].shunt_mvar += record.number("bl", 0)
+        for record in self._tables["swshunt"]:
+            try:
+                if record.in_service() and (end := self._end(record, "S", "shntid", 0)):
+                    buses[end.key].shunt_mvar += record.number("binit", 0)
+            except UserError as error:  # programs differ on these fields, and no MW rests on them
+                self._model.notes.append(f"{error}; that switched shunt is left out")
 
     def _add_transfers(self) -> None:
         carried = []
@@ -85,12 +109,22 @@ class Injections:
             carried.append(mw)
             for draw, end in zip(draws, filter(None, ends), strict=True):
                 # We leave out the losses of a DC grid, which the solution has.
-                self._draw(end, draw.mw, math.nan if draw.kind == "N" else draw.mw)
+                mvar = _MVAR_PER_MW.get(draw.kind, 0) * abs(draw.mw)
+                self._draw(end, draw.mw, math.nan if draw.kind == "N" else draw.mw, mvar)
         if carried:
             self._model.notes.append(
                 f"{len(carried)} DC line(s) or FACTS device(s) count as fixed loads and infeeds, "
                 f"carrying {sum(carried):.6g} MW"
             )
+
+
+def _generator(record: Record, end: Terminal, regulates: bool) -> Generator:
+    """One that holds another bus's voltage is taken to hold its own as it was solved."""
+    is_remote = record.bus("ireg", 0) not in (0, record.bus("ibus"))
+    set_point = abs(end.voltage) if is_remote else record.number("vs", 1)
+    mvar_range = record.number("qb", -9999), record.number("qt", 9999)
+    mw, largest_mw, mvar = record.number("pg", 0), record.number("pt", 9999), record.number("qg", 0)
+    return Generator(end.key, mw, largest_mw, mvar, mvar_range, set_point * regulates)
 
 
 class Draw(NamedTuple):

@@ -14,7 +14,9 @@ from launcher.grid.readers.psse.wiring import TopologyProcessor
 from node.errors import UserError
 
 _READ = {*TITLES, "caseid", "ntermdcconv", "subnode", "subswd", "subterm"}
-_TOKEN = re.compile(r"""'.*?'(?![^\s,/])|".*?"(?![^\s,/])|/.*|,|[^\s,/]+""")
+_TOKEN = re.compile(
+    r"""'(?:[^']|'')*'(?![^\s,/])|'.*?'(?![^\s,/])|".*?"(?![^\s,/])|/.*|,|[^\s,/]+"""
+)
 _VERSION_IN_COMMENT = re.compile(r"PSS\S*E[- ]+(\d\d)\b", re.IGNORECASE)
 _SECTION_IN_COMMENT = re.compile(
     r"end of (?:system )?(system-wide|bus|load|fixed shunt|generator|branch|switching device"
@@ -90,7 +92,7 @@ def _split(number: int, text: str) -> _Line:
         elif token != ",":
             quoted = len(token) > 1 and token[0] == token[-1] and token[0] in "'\""
             # The blank keeps a name such as '0' or 'Q' from ending its section.
-            cells.append(f"{token[1:-1]} " if quoted else token)
+            cells.append(token[1:-1].replace("''", "'") + " " if quoted else token)
         elif after_comma:
             cells.append("")
         after_comma = token == ","

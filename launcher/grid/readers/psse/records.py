@@ -77,6 +77,15 @@ class Record(NamedTuple):
     def in_service(self) -> bool:
         return bool(self.code("stat", 1))
 
+    def is_closed(self) -> bool:
+        """Of a switch. One with the status 2 is stuck closed."""
+        return bool(self.code("stat", 1, range(3)))
+
+    def ratings(self, name: str) -> tuple[float, float, float]:
+        """The normal one, and two for an emergency."""
+        long, short = (max(self.number(f"{name}{k}", 0), 0) for k in (2, 3))
+        return self.rating(f"{name}1"), long, short
+
     def rating(self, name: str) -> float:
         if (mva := self.number(name, 0)) < 0:
             raise self.refusal(f"{name.upper()} is negative")
@@ -99,23 +108,28 @@ def sections(version: int) -> list[str]:
 
 def fields(version: int) -> dict[str, list[list[str]]]:
     """By table, for each line of a record."""
-    more_rates = "_ " * (11 if version >= 34 else 2)
+    more_rates = "_ " * (9 if version >= 34 else 0)
     line_name = "name" if version >= 34 else ""
     node = "_" if version >= 35 else ""  # version 34 has it at the end of the line
     windings = [
-        f"windv{k} nomv{k} ang{k} wdg{k}rate1 {more_rates} cod{k} _ {node} _ _ _ _ _ tab{k}"
+        f"windv{k} nomv{k} ang{k} wdg{k}rate1 wdg{k}rate2 wdg{k}rate3 {more_rates} cod{k} _ {node} "
+        f"rma{k} rmi{k} _ _ ntp{k} tab{k}"
         for k in (1, 2, 3)
     ]
+    shunt_id, shunt_status = "shntid" * (version >= 35), "_ stat" * (version >= 32)
     lines = {
         "caseid": ["ic sbase rev"],
-        "bus": [f"ibus name baskv ide {'gl _ _ _' if version == 30 else '_ _ _'} vm va"],
-        "load": ["ibus loadid stat _ _ pl _ ip _ yp _ _ _ _ dgenp _ dgenm"],
-        "fixshunt": ["ibus shntid stat gl"],
-        "generator": [f"ibus machid pg _ _ _ _ _ {node} _ _ _ _ _ _ stat _ pt"],
-        "acline": [f"ibus jbus ckt rpu xpu _ {line_name} rate1 {more_rates} gi _ gj _ stat"],
-        "sysswd": [f"ibus jbus ckt _ _ {more_rates} stat"],
+        "bus": [f"ibus name baskv ide {'gl bl area _' if version == 30 else 'area _ _'} vm va"],
+        "load": ["ibus loadid stat _ _ pl ql ip iq yp yq _ _ _ dgenp dgenq dgenm"],
+        "fixshunt": ["ibus shntid stat gl bl"],
+        "swshunt": [f"ibus {shunt_id} _ {shunt_status} _ _ _ {node} _ _ binit"],
+        "generator": [f"ibus machid pg qg qt qb vs ireg {node} _ _ _ _ _ _ stat _ pt"],
+        "acline": [
+            f"ibus jbus ckt rpu xpu bpu {line_name} rate1 rate2 rate3 {more_rates} gi bi gj bj stat"
+        ],
+        "sysswd": [f"ibus jbus ckt _ _ _ _ {more_rates} stat"],
         "transformer": [
-            f"ibus jbus kbus ckt cw cz cm mag1 _ _ name stat {'_ ' * 9} zcod",
+            f"ibus jbus kbus ckt cw cz cm mag1 mag2 _ name stat {'_ ' * 9} zcod",
             "r1_2 x1_2 sbase1_2 r2_3 x2_3 sbase2_3 r3_1 x3_1 sbase3_1",
             *windings,
         ],

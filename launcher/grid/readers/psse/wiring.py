@@ -47,7 +47,7 @@ class TopologyProcessor:
         links = [
             (self._node(record, "inode"), self._node(record, "jnode"))
             for record in tables["subswd"]
-            if record.in_service()
+            if record.is_closed()
         ]
         sections = _groups(live, links)
         links += self._main_sections(sections)
@@ -131,7 +131,7 @@ class TopologyProcessor:
             record, group = self.buses[node.bus], anchor[node.bus]
             station = f"sub {stated[node.bus]}" if node.bus in stated else named.get(group)
             name, kv = record.text("name", f"B{node.bus}"), record.number("baskv", 0)
-            bus = Bus(name, kv, station or str(group))
+            bus = Bus(name, kv, station or str(group), area=str(record.whole("area", 1)))
             levels[bus.station, kv][key] = bus
         # Repeated names are numbered in this order, which deployed configs rely on.
         for level in levels.values():
