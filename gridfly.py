@@ -32,11 +32,16 @@ __all__ = [
 _Path = str | os.PathLike[str]
 
 
-def load_grid(case: _Path, tolerance: float = DEFAULT_TOLERANCE) -> "Grid":
-    """A built-in case or a grid file. An unrated line may carry `tolerance` times its flow."""
+def load_grid(
+    case: _Path, tolerance: float = DEFAULT_TOLERANCE, lines: _Path | None = None
+) -> "Grid":
+    """A built-in case or a grid file. An unrated line may carry `tolerance` times its flow.
+
+    `lines` is a table of each line's name, buses and ratings.
+    """
     with needs_extra("reading a grid model"):
         from launcher.grid import load
-    return load.load_grid(os.fspath(case), tolerance)
+    return load.load_grid(os.fspath(case), tolerance, Path(lines) if lines else None)
 
 
 def read_status(socket: _Path, timeout: float = 3.0) -> Status:
@@ -45,19 +50,25 @@ def read_status(socket: _Path, timeout: float = 3.0) -> Status:
 
 
 def judge_survey(
-    grid: "Grid", survey: _Path | Iterable[Sequence[Any]], margin: float = 0.0, lost: float = 0.2
+    grid: "Grid",
+    survey: _Path | Iterable[Sequence[Any]],
+    margin: float = 0.0,
+    lost: float = 0.2,
+    area: str | None = None,
 ) -> "SurveyAnalysis":
     """N-1 contingency analysis, as `gridfly lookahead --json` gives it.
 
     `survey` is a file from `gridfly survey`, or its rows: node, line, flow_mw and limit_mw.
     """
+    from launcher.grid.naming import buses_in
     from launcher.lookahead.forecaster import Forecaster
     from launcher.lookahead.line_ends import read_ends
 
     if not (0 <= lost < 1 and margin >= 0):
         raise UserError("lost is a share from 0 to under 1, and margin is 0 or more")
-    forecaster = Forecaster(grid, lost)
-    outlook = forecaster.of_ends(read_ends(survey))
+    forecaster, notes = Forecaster(grid, lost, buses_in(grid, area) if area else None), list[str]()
+    outlook = forecaster.of_ends(read_ends(survey, notes))
+    outlook.notes += notes
     forecaster.advise(outlook, margin)
     return forecaster.told(outlook)
 

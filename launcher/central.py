@@ -19,6 +19,7 @@ from protocol.metric import Contribution, Line
 from protocol.settings import Settings
 
 if TYPE_CHECKING:  # an extra
+    from launcher.grid.case import Mask
     from launcher.grid.flow import Grid
 
 
@@ -78,44 +79,51 @@ def is_topology(name: str) -> bool:
 
 
 def case_or_topology(
-    name: str, mesh: dict[str, Any], tolerance: float = DEFAULT_TOLERANCE
+    name: str, mesh: dict[str, Any], tolerance: float = DEFAULT_TOLERANCE, lines: Path | None = None
 ) -> tuple[Topology, list[str]]:
     """Either kind of input as a topology, with `mesh` overriding its settings, and notes."""
     notes: list[str] = []
+    if is_topology(name) and lines:
+        raise UserError(f"{name}: a topology has its own names and limits; --lines is for a case")
     if is_topology(name):
         data = read_data(Path(name))
         if isinstance(data.setdefault("mesh", {}), dict):
             data["mesh"] |= mesh
     else:
-        data, notes = case_as_topology(name, mesh, tolerance)
+        data, notes = case_as_topology(name, mesh, tolerance, lines)
     return build_topology(data, Path(name)), notes
 
 
 def case_as_topology(
-    case: str, mesh: dict[str, Any], tolerance: float = DEFAULT_TOLERANCE
+    case: str, mesh: dict[str, Any], tolerance: float = DEFAULT_TOLERANCE, lines: Path | None = None
 ) -> tuple[dict[str, Any], list[str]]:
     """A topology's data, with gossip along the power lines, and what the user should know."""
     from launcher.grid.load import load_grid
 
-    grid = load_grid(case, tolerance)
+    grid = load_grid(case, tolerance, lines)
     data = modelled_site(grid, case, mesh, None)
     del data["model"]
     return data, grid.notes
 
 
 def modelled_site(
-    grid: "Grid", case: str, mesh: dict[str, Any], station_of: Mapping[str, str] | None
+    grid: "Grid",
+    case: str,
+    mesh: dict[str, Any],
+    station_of: Mapping[str, str] | None,
+    area: "Mask | None" = None,
 ) -> dict[str, Any]:
     """A topology's data, to be commissioned. With `station_of`, even if empty, by substation."""
     from launcher.grid.stations import gateways_of, passive_buses, station_of_each_bus
 
     stations = grid.names if station_of is None else station_of_each_bus(grid, station_of)
-    names, graph, lines, far_ends = gateways_of(grid, stations)
+    names, graph, lines, far_ends = gateways_of(grid, stations, area)
     data = topology_data(names, graph, lines, {"name": Path(case).stem[:64]} | mesh, far_ends)
+    own = set(names)
     facts = FromModel(
         by_station=station_of is not None,
         station_of=dict(station_of or {}),
         unrated=[name for name, mark in zip(grid.line_ids, grid.unrated, strict=True) if mark],
-        passive=passive_buses(grid, stations),
+        passive=[x for x in passive_buses(grid, stations) if x.partition("/")[0] in own],
     )
     return data | {"model": facts.model_dump(exclude_defaults=True)}

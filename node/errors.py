@@ -17,6 +17,7 @@ _EXTRA_OF_MODULE = {
     "pymodbus": "modbus",
     "pypower": "grid",
     "pypowsybl": "formats",
+    "pandapower": "pandapower",
     "python_calamine": "sheets",
     "xlrd": "sheets",
     "scipy": "grid",

@@ -3,12 +3,28 @@
 import math
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
+from typing import Any, NamedTuple
 
 DEFAULT_LOG_BASE = 10.0
 DEFAULT_MIN_FLOW_MW = 0.01
 HEAVIEST_LINES = 3
 # Keeps a limit of next to nothing from giving an infinite loading.
 MAX_LOADING = 1e9
+
+
+class Telemetry(NamedTuple):
+    """What else is metered at a line's end. Only surveys carry it, and R_CF takes no notice."""
+
+    flow_mvar: float | None = None  # positive when it leaves
+    kv: float | None = None  # between phases
+    busbar: int | None = None  # from 1; 0 if it is on none
+    tap: float | None = None
+
+    def given(self) -> dict[str, Any]:
+        return {key: value for key, value in self._asdict().items() if value is not None}
+
+
+NO_TELEMETRY = Telemetry()
 
 
 @dataclass(frozen=True, slots=True)

@@ -41,6 +41,7 @@ MOVED = {
     for (old, new), names in _REHOUSED.items()
     for name in names.split()
 } | {
+    "launcher.lookahead.angles": "launcher.lookahead.retired launcher.lookahead.meters",
     "launcher.sheets.mistakes": "launcher.sheets.sheet",
     "launcher.sim.timeline_plot": "launcher.commands.simulate",
     "launcher.studies.daily": "launcher.studies.scaling",

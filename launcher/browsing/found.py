@@ -10,6 +10,21 @@ from launcher.sheets.sheet import Sheet, SheetRow
 from node.sources.iec61850.config import Addressing
 
 POWER, BREAKER = "power", "breaker"
+MVAR, KV, DISCONNECTOR, TAP = "flow_mvar", "kv", "disconnector", "tap"
+# By the class of a logical node and its data object: what else it gives, and where.
+_TELEMETRY = {
+    ("MMXU", "TotVAr"): (MVAR, "TotVAr"),
+    ("MMXU", "PPV"): (KV, "PPV.phsAB"),
+    ("XSWI", "Pos"): (DISCONNECTOR, "Pos"),
+    ("YLTC", "TapChg"): (TAP, "TapChg"),
+    ("YLTC", "TapPos"): (TAP, "TapPos"),
+    ("ATCC", "TapChg"): (TAP, "TapChg"),
+}
+_COLUMN_OF = {
+    BREAKER: "breaker_reference", MVAR: "mvar_address", KV: "kv_address",
+    DISCONNECTOR: "disconnector_addresses", TAP: "tap_address",
+}  # fmt: skip
+_UNITS = {POWER: " MW", MVAR: " MVAr", KV: " kV"}
 _COLUMNS = ("station", "line", "device", "address", "breaker_reference")
 _INSTANTANEOUS = {
     "1", "UNSPECIFIED", "PRES", "2", "TRUE-RMS", "4", "RMS-FUNDAMENTAL",
@@ -39,6 +54,12 @@ def is_present_power(node: str, data: str) -> bool:
     return bool(classes and re.search(rf"(?:{classes})\d+$", node))
 
 
+def telemetry_in(node: str, data: str) -> tuple[str, str] | None:
+    """The kind, and the object to read."""
+    found = re.search(r"([A-Z]{4})\d+$", node)
+    return _TELEMETRY.get((found[1], data)) if found else None
+
+
 def is_instantaneous(method: object) -> bool:
     """Whether a node's ClcMth, by number or by name, is a way to measure, and no statistic."""
     return str(method).strip().upper().replace("_", "-") in _INSTANTANEOUS
@@ -50,24 +71,36 @@ def is_generic(node: str) -> bool:
 
 
 def sheet_of(found: Sequence[Found], station: str, decimal: str) -> Sheet:
-    """A breaker's own row is a comment. It joins a meter only if their bay has one of each."""
+    """A breaker's own row is a comment. It joins a meter only if their bay has one of each.
+
+    MVAr and kV join the MW of their own logical node. Disconnectors and taps are only comments,
+    since nothing tells which busbar or winding they belong to.
+    """
+    beside = {(x.kind, x.device, _node_of(x)): x.reference for x in found if x.kind in (MVAR, KV)}
     counts = Counter((each.kind, each.device, each.bay) for each in found)
     breakers = {(x.device, x.bay): x.reference for x in found if x.kind == BREAKER}
     rows = []
-    for each in found:
+    for each in (each for each in found if each.kind not in (MVAR, KV)):
         bay = each.device, each.bay
         cells = {"device": each.device, "note": _note_on(each)}
-        if each.kind == BREAKER:
-            cells |= {"station": "# breaker", "breaker_reference": each.reference}
+        if each.kind != POWER:
+            cells |= {"station": f"# {each.kind}", _COLUMN_OF[each.kind]: each.reference}
         else:
             cells |= {"station": station, "address": each.reference}
             cells |= {key: _spelt(key, value) for key, value in each.addressing.items()}
+            more = {x: beside.get((x, each.device, _node_of(each))) for x in (MVAR, KV)}
+            cells |= {_COLUMN_OF[kind]: address for kind, address in more.items() if address}
             if counts[POWER, *bay] == counts[BREAKER, *bay] == 1:
                 cells["breaker_reference"] = breakers[bay]
         rows.append(SheetRow(0, cells))
-    unusual = [key for key in Addressing.model_fields if any(row[key] for row in rows)]
+    optional = *_COLUMN_OF.values(), *Addressing.model_fields
+    unusual = [key for key in optional if any(row[key] for row in rows)]
     headers = {each: each for each in (*_COLUMNS, *unusual, "note")}
     return Sheet(Path(), headers, rows, decimal, ";" if decimal == "," else ",")
+
+
+def _node_of(found: Found) -> str:
+    return found.reference.partition(".")[0]
 
 
 def _spelt(key: str, value: str | int) -> str:
@@ -76,5 +109,7 @@ def _spelt(key: str, value: str | int) -> str:
 
 
 def _note_on(found: Found) -> str:
-    value = f"{found.value:.3f} MW" if isinstance(found.value, float) else found.value
+    value = found.value
+    if isinstance(value, float):
+        value = f"{value:.3f}{_UNITS[found.kind]}"
     return "; ".join(filter(None, (value and f"now {value}", found.problem, found.description)))

@@ -6,12 +6,16 @@ from collections.abc import AsyncIterator
 
 from launcher.browsing.found import (
     BREAKER,
+    KV,
+    MVAR,
     POWER,
+    TAP,
     Found,
     is_breaker,
     is_generic,
     is_instantaneous,
     is_present_power,
+    telemetry_in,
 )
 from node.errors import UserError, cause_of
 from node.network.addresses import format_address
@@ -39,9 +43,8 @@ async def browse_device(address: Address, addressing: Addressing, timeout: float
 
     async def look(association: Association) -> None:
         device = Device(association, Batching())
-        async for each in _candidates(association, device):
-            if outcome := await _outcome(device, each):
-                kind = POWER if isinstance(each, Meter) else BREAKER
+        async for kind, each in _candidates(association, device):
+            if outcome := await _outcome(device, kind, each):
                 found.append(Found(kind, str(each.reference), place, "", *outcome, "", given))
 
     try:
@@ -52,23 +55,30 @@ async def browse_device(address: Address, addressing: Addressing, timeout: float
     return found
 
 
-async def _candidates(association: Association, device: Device) -> AsyncIterator[Meter | Switch]:
+async def _candidates(
+    association: Association, device: Device
+) -> AsyncIterator[tuple[str, Meter | Switch]]:
     for logical in await association.names():
         paths = [name.split("$") for name in await association.names(logical)]
         lists_only_nodes = all(len(path) < 3 for path in paths)
         measured: dict[str, list[str]] = {path[0]: [] for path in paths}
         for path in paths:
-            if len(path) >= 3 and path[1] == MEASURED:
+            if len(path) >= 3 and (path[1] == MEASURED or telemetry_in(path[0], path[2])):
                 measured[path[0]].append(path[2])
         for node, names in measured.items():
             if is_breaker(node):
-                yield Switch(Reference(logical, node, ("Pos",)))
+                yield BREAKER, Switch(Reference(logical, node, ("Pos",)))
             elif lists_only_nodes and re.search(r"(M[A-Z]{3}|GGIO)\d+$", node):
                 names = list(await device.shape_of(Variable(logical, (node, MEASURED))) or ())
             for name in dict.fromkeys(names):
                 is_power = is_present_power(node, name)
                 if is_generic(node) or (is_power and await _measures_now(device, logical, node)):
-                    yield Meter(Reference(logical, node, (name,)))
+                    yield POWER, Meter(Reference(logical, node, (name,)))
+                elif (more := telemetry_in(node, name)) and await _measures_now(
+                    device, logical, node
+                ):
+                    kind, at = more[0], Reference(logical, node, tuple(more[1].split(".")))
+                    yield kind, Meter(at, quantity=kind) if kind in (MVAR, KV) else Switch(at)
 
 
 async def _measures_now(device: Device, logical: str, node: str) -> bool:
@@ -83,13 +93,15 @@ async def _measures_now(device: Device, logical: str, node: str) -> bool:
 
 
 async def _outcome(
-    device: Device, each: Meter | Switch
+    device: Device, kind: str, each: Meter | Switch
 ) -> tuple[float | str | None, str | None] | None:
     """Its value, and what is wrong with it. None if it turns out to be no active power."""
     is_wanted = isinstance(each, Switch) or each.reference.data[0] in POWER_OBJECTS
     try:
         await each.learn(device.shape_of)
         data = (await device.read(each.shapes)).data
+        if isinstance(each, Switch) and kind == TAP:
+            return f"at {each.step(data)}", None
         if isinstance(each, Switch):
             return _POSITIONS[each.position(data)], None
         is_wanted |= each.states_watts(data)

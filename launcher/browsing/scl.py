@@ -19,6 +19,7 @@ from launcher.browsing.found import (
     is_generic,
     is_instantaneous,
     is_present_power,
+    telemetry_in,
 )
 from node.errors import UserError
 from node.network.addresses import format_address
@@ -115,7 +116,8 @@ class SclStation:
         return node.get("lnClass") == "CSWI" and (hears_one or place in self._of_breakers)
 
     def _objects_of(self, node: Element, name: str) -> Iterator[tuple[str, str, str | None]]:
-        if not (is_breaker(name) or is_generic(name) or node.get("lnClass", "").startswith("M")):
+        is_of_use = node.get("lnClass", "").startswith(("M", "XSWI", "YLTC", "ATCC"))
+        if not (is_breaker(name) or is_generic(name) or is_of_use):
             return
         objects = self._parts.get(("LNodeType", node.get("lnType")))
         if objects is None:
@@ -129,6 +131,10 @@ class SclStation:
             elif is_present_power(name, data):
                 if self._measures_now(instances, objects or {}):
                     yield POWER, data, own.get("desc")
+            elif (more := telemetry_in(name, data)) and self._measures_now(
+                instances, objects or {}
+            ):
+                yield *more, own.get("desc")
             elif is_generic(name) and (data in POWER_OBJECTS or self._is_in_watts(own, template)):
                 yield POWER, data, own.get("desc")
 

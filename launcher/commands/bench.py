@@ -32,6 +32,7 @@ _PARTS = {
     "serf": "daemons.serf_agents",
     "extras": "daemons.extras",
     "calibration": "margins.calibration",
+    "estimation": "estimation.measure",
     "margins": "margins.margins",
     "screens": "margins.screens",
     "surveys": "surveys.speed",
@@ -52,7 +53,7 @@ _PARTS = {
 )
 @click.option(
     "--grid", "grids", multiple=True, metavar="CASE",
-    help="One more row of margins and screens; the last is surveyed too. Can be repeated.",
+    help="A row of estimation, margins and screens; the last is surveyed too. Can be repeated.",
 )  # fmt: skip
 @click.option(
     "--against", type=click.Path(exists=True, file_okay=False, path_type=Path), metavar="FOLDER",

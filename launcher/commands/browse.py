@@ -33,7 +33,7 @@ _SUFFIXES = {".scd", ".cid", ".icd", ".iid", ".ssd", ".sed", ".scl", ".xml"}
 def command(
     target: str, station: str, decimal: str, timeout: float, as_json: bool, **addressing: Any
 ) -> None:
-    """List an IEC 61850 device's active power and breakers, as rows for the sheet of points.
+    """List an IEC 61850 device's meters and switches, as rows for the sheet of points.
 
     A HOST is asked for their present values, and nothing is written to it. FILE is a station's
     SCD file, or a device's CID file.

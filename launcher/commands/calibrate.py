@@ -61,6 +61,7 @@ _KEYS = {"r_cf": "threshold", "stress": "stress_threshold", "margin": "margin_th
 @options.min_flow_mw
 @options.min_flow_fraction
 @options.tolerance
+@options.lines
 @options.seed
 @options.jobs
 @options.as_json
@@ -85,6 +86,7 @@ def command(
     flow_noise: float | None = None,
     no_margin: bool = False,
     relief: bool = False,
+    lines: Path | None = None,
 ) -> None:
     """Find alarm thresholds for CASE, and how often they miss or cry wolf.
 
@@ -95,7 +97,7 @@ def command(
         raise click.BadParameter("LOW is above HIGH.", param_hint="--load")
     if relief and no_margin:
         raise click.UsageError("--relief needs the margin; leave out --no-margin.")
-    grid = load_grid(case, tolerance)
+    grid = load_grid(case, tolerance, lines)
     terminal.notes(grid.notes)
     refuse_idle(grid)
     metric = {"log_base": log_base, "min_flow_mw": min_flow_mw}

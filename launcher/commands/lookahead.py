@@ -7,9 +7,9 @@ from launcher.commands import options
 from launcher.console import terminal
 from launcher.grid.cascade import base_overload, refuse_idle
 from launcher.grid.load import load_grid
+from launcher.grid.naming import buses_in
 from launcher.lookahead.forecaster import Forecaster, Outlook
 from launcher.lookahead.line_ends import MAX_SURVEY_BYTES, parse_ends
-from launcher.lookahead.situation import Situation
 from node.errors import UserError
 from node.outputs.sentences import outlook_lines
 
@@ -23,9 +23,13 @@ from node.outputs.sentences import outlook_lines
 )  # fmt: skip
 @options.lost
 @options.tolerance
+@options.area
+@options.lines
+@options.own_names
 @options.encoding
 @options.decimal
 @options.as_json
+@click.option("--flows", is_flag=True, help="With --json: also each line's estimated flow.")
 def command(
     case: str,
     files: tuple[Path, ...],
@@ -35,26 +39,32 @@ def command(
     encoding: str | None,
     decimal: str | None,
     as_json: bool,
+    area: str | None = None,
+    lines: Path | None = None,
+    own_names: bool = False,
+    flows: bool = False,
 ) -> None:
     """Say which outage would black the grid out, how near that is, and what would help.
 
     Each FILE is a table as `gridfly survey` prints it; - is standard input. With none, the flows
     are CASE's own. The exit status is 1 if some file gets no margin.
     """
-    grid = load_grid(case, tolerance)
+    grid = load_grid(case, tolerance, lines, own_names)
     terminal.notes(grid.notes)
-    forecaster = Forecaster(grid, acceptable)
+    forecaster = Forecaster(grid, acceptable, buses_in(grid, area) if area else None)
 
     def outlooks() -> Iterator[tuple[str | None, Outlook]]:
         if not files:
             refuse_idle(grid)
             if overload := base_overload(grid):
                 terminal.warn(overload)
-            yield None, forecaster.of_situation(Situation.of_case(forecaster.wiring))
+            yield None, forecaster.of_case()
         for file in files:
             try:
                 data, origin = options.read_input(file, MAX_SURVEY_BYTES)
-                outlook = forecaster.of_ends(parse_ends(data, origin, encoding, decimal))
+                notes: list[str] = []
+                outlook = forecaster.of_ends(parse_ends(data, origin, encoding, decimal, notes))
+                outlook.notes += notes
             except UserError as error:  # the other files still get their lines
                 outlook = Outlook(problems=[str(error).removeprefix(f"{file}: ")])
             yield str(file), outlook
@@ -65,7 +75,8 @@ def command(
         told = forecaster.told(outlook)
         problems += [f"{name}: no margin: {each}" for each in outlook.problems]
         if as_json:
-            terminal.print_json({"file": name, **told}, indent=None)
+            more = {"flows": forecaster.flows(outlook)} if flows else {}
+            terminal.print_json({"file": name, **told, **more}, indent=None)
             continue
         terminal.say(name or case, "bold")
         rows = [*outlook_lines(told)] or [("margin", "none")]

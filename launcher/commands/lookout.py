@@ -15,9 +15,21 @@ from launcher.local.lookout import EVERY, run_lookout
 )  # fmt: skip
 @options.lost
 @options.tolerance
-def command(case: str, socket: Path, every: float, acceptable: float, tolerance: float) -> None:
+@options.area
+@options.lines
+@options.own_names
+def command(
+    case: str,
+    socket: Path,
+    every: float,
+    acceptable: float,
+    tolerance: float,
+    area: str | None = None,
+    lines: Path | None = None,
+    own_names: bool = False,
+) -> None:
     """Keep looking ahead, beside the node at SOCKET, and tell every node what threatens.
 
     CASE is the grid's model. It waits for the node if that is not running.
     """
-    run_lookout(case, socket, every, acceptable, tolerance)
+    run_lookout(case, socket, every, acceptable, tolerance, area, lines, own_names)

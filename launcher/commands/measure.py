@@ -10,6 +10,7 @@ from launcher.console import terminal
 from node.config.node import load_config
 from node.readings.line_warnings import line_warnings
 from node.sources.registry import Measured
+from protocol.metric import Telemetry
 from protocol.settings import Settings
 
 
@@ -51,8 +52,12 @@ def command(
     warnings = line_warnings(reading.lines, settings)
     terminal.notes(reading.notes)
     terminal.warnings(warnings)
+    told = {line.id: dict[str, float]() for line in reading.lines} | {
+        line_id: each.telemetry.given() for line_id, each in reading.telemetry.items()
+    }
+    more = [key for key in Telemetry._fields if any(key in each for each in told.values())]
     if as_json:
-        lines = [asdict(line) | {"raw": reading.raw.get(line.id)} for line in reading.lines]
+        lines = [asdict(x) | {"raw": reading.raw.get(x.id)} | told[x.id] for x in reading.lines]
         remarks = {"notes": reading.notes, "warnings": warnings}
         terminal.print_json({"lines": lines, "p_mw": own.p_mw, "r_n": own.r_n, **remarks})
         return
@@ -65,9 +70,10 @@ def command(
             f"{line.limit_mw:.3f}",
             f"{abs(line.flow_mw) / line.limit_mw:.0%}",
             "yes" if line.id in counted else "no",
+            *(f"{told[line.id][key]:g}" if key in told[line.id] else "" for key in more),
         ]
         for line in reading.lines
     ]
     headers = ["line", *["raw"] * bool(reading.raw), "flow MW", "limit MW", "loading", "counts"]
-    terminal.out.print(terminal.table(headers, rows))
+    terminal.out.print(terminal.table(headers + more, rows))
     terminal.say(f"P = {own.p_mw:.3f} MW, R_n = {own.r_n:.6f}", "bold")

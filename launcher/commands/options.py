@@ -61,6 +61,15 @@ tolerance = click.option(
     "--tolerance", type=POSITIVE, default=DEFAULT_TOLERANCE, show_default=True,
     help="A case's unrated lines get this many times their base flow as their limit.",
 )  # fmt: skip
+area = click.option(
+    "--area", help="One's own: areas of the model, with commas between, or a sheet of stations."
+)
+lines = click.option(
+    "--lines", type=PATH, metavar="FILE", help="A table of each line's name, buses and ratings."
+)
+own_names = click.option(
+    "--own-names", is_flag=True, help="Go by a MATPOWER case's bus_name and branch_name."
+)
 lost = click.option(
     "--lost", "acceptable", type=Finite(0, 1, max_open=True), default=0.2,
     show_default=True, help="The share of demand that may be lost.",

@@ -1,3 +1,4 @@
+from pathlib import Path
 from typing import Any
 
 import click
@@ -17,6 +18,7 @@ from protocol.metric import max_loading, r_cf, stress, total_mw
 @options.mesh_settings
 @options.tolerance
 @options.min_flow_fraction
+@options.lines
 def command(
     name: str,
     as_json: bool,
@@ -24,11 +26,12 @@ def command(
     settings: dict[str, Any],
     tolerance: float,
     min_flow_fraction: float | None = None,
+    lines: Path | None = None,
 ) -> None:
     """Compute the exact R_CF and stress of a built-in case, a grid file or a topology (.toml)."""
     if min_flow_fraction is not None:
         settings = settings | {"min_flow_fraction": min_flow_fraction}
-    topology, notes = case_or_topology(name, settings, tolerance)
+    topology, notes = case_or_topology(name, settings, tolerance, lines)
     contributions = read_contributions(topology)
     exact, total = r_cf(contributions), total_mw(contributions)
     ranked = sorted(zip(topology.names, contributions, strict=True), key=lambda pair: -pair[1].p_mw)

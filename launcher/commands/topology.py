@@ -1,6 +1,7 @@
 import contextlib
+import os
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import click
 
@@ -16,6 +17,9 @@ from launcher.sheets.reading import read_stations_of
 from launcher.sheets.writing import Sheets
 from node.errors import UserError
 from node.system.text import write_atomically
+
+if TYPE_CHECKING:  # an extra
+    from launcher.grid.flow import Grid
 
 _HEADER = "# Written by `gridfly topology`. Nodes gossip along the power lines.\n\n"
 
@@ -34,6 +38,9 @@ _HEADER = "# Written by `gridfly topology`. Nodes gossip along the power lines.\
 @options.mesh_settings
 @options.tolerance
 @options.add_links
+@options.area
+@options.lines
+@options.own_names
 def command(
     case: str,
     output: Path,
@@ -43,25 +50,34 @@ def command(
     stations: bool = False,
     buses: Path | None = None,
     decimal: str | None = None,
+    area: str | None = None,
+    lines: Path | None = None,
+    own_names: bool = False,
 ) -> None:
     """Write a topology for CASE, and sheets of its stations and points to fill in.
 
     CASE is a built-in one (ieee14, ieee118, ...) or a grid file. When the model has changed, run
     this again: what you wrote is kept.
     """
-    from launcher.grid.load import load_grid
+    from launcher.grid.naming import buses_in
 
     written = _written(output)
     before = build_topology(written, output) if written else None
-    grid = load_grid(case, tolerance)
     sheets = Sheets(output, before)
     is_worked_on = is_edited(output) or sheets.are_filled_in
     in_use = before if before and (before.model.in_use or is_worked_on) else None
     earlier = in_use.model if in_use else FromModel()
+    area, own_names = area or earlier.area, earlier.own_names if in_use else own_names
+    lines = lines or (output.parent / earlier.lines if earlier.lines else None)
+    grid = _named_as(in_use, case, tolerance, lines, own_names)
     chosen = (updating.chosen_settings(written, in_use) if in_use else {}) | settings
     station_of = read_stations_of(buses, grid.names) if buses else earlier.station_of
     by_station = stations or bool(buses) or earlier.by_station
-    data = modelled_site(grid, case, chosen, station_of if by_station else None)
+    own = buses_in(grid, area) if area else None
+    data = modelled_site(grid, case, chosen, station_of if by_station else None, own)
+    table = lines and os.path.relpath(lines, output.parent)
+    noted = {"area": area, "lines": table, "own_names": own_names}
+    data["model"] |= {key: value for key, value in noted.items() if value}
     modelled = build_topology(data, output)
     data = updating.updated(written, in_use, data) if in_use else data
     given = build_topology(data, output) if in_use else modelled
@@ -96,6 +112,21 @@ def command(
     if not in_use:
         names = (sheet_path(output, kind) for kind in (STATIONS, POINTS))
         terminal.say("to deploy it, fill in {} and {}".format(*names))
+
+
+def _named_as(
+    in_use: Topology | None, case: str, tolerance: float, lines: Path | None, own_names: bool
+) -> "Grid":
+    from launcher.grid.flow import Grid
+    from launcher.grid.load import load_grid
+    from launcher.grid.naming import keeping_names
+
+    grid = load_grid(case, tolerance, lines, own_names)
+    if not (in_use and lines):
+        return grid
+    known = {line for node in in_use.nodes for line in node.described}
+    known |= {each.id for node in in_use.nodes for each in node.far_ends}
+    return Grid(keeping_names(grid.case, known), tolerance)
 
 
 def _written(output: Path) -> dict[str, Any]:

@@ -3,7 +3,7 @@ import time
 from collections.abc import Mapping, Sequence
 from functools import partial
 from pathlib import Path
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import click
 
@@ -11,12 +11,17 @@ from launcher.commands import options
 from launcher.console import terminal
 from launcher.fleet.topology import Topology
 from launcher.sheets.applying import Site, load_site
+from launcher.sheets.prefill import STATIONS, find_sheet
 from launcher.verification import diagnosis
 from launcher.verification.asking import ask_all, by_http, by_socket, by_ssh
 from launcher.verification.readings import MeteredEnd, MeterFinding, ends_in
+from launcher.verification.telemetry import misfits, unread_telemetry
 from node.network.tls import client_context
 from node.outputs.status_keys import Status
 from node.schema.fields import TlsKeys
+
+if TYPE_CHECKING:  # an extra
+    from launcher.lookahead.forecaster import Forecaster
 
 
 class MeterReport(NamedTuple):
@@ -44,6 +49,7 @@ def verdict_on(
                 balanced |= senses.keys()
     rest = _clear_of(findings, ends)
     findings += diagnosis.wrong_limits(ends)
+    findings += unread_telemetry(topology, looks)
     moving = [end for end in rest if not end.is_idle]
     return MeterReport(
         findings,
@@ -74,6 +80,7 @@ def _clear_of(findings: Sequence[MeterFinding], ends: Sequence[MeteredEnd]) -> l
     "--pause", type=options.Finite(0, 3600), default=3.0, show_default=True,
     help="Seconds between looks. A mistake must show in all of them.",
 )  # fmt: skip
+@click.option("--case", help="The grid's model, to check MVAr, kV and taps by state estimation.")
 @options.as_json
 def command(
     topology_file: Path,
@@ -87,6 +94,7 @@ def command(
     ca_file: Path | None = None,
     cert_file: Path | None = None,
     cert_key_file: Path | None = None,
+    case: str | None = None,
 ) -> None:
     """Check the meters of TOPOLOGY's running fleet against each other and against the model.
 
@@ -97,6 +105,7 @@ def command(
     if cert_key_file and not cert_file:
         raise click.UsageError("--cert-key-file needs --cert-file")
     site = load_site(topology_file, folder=Path())
+    forecaster = _forecaster(case, site) if case else None
     files = TlsKeys(tls=True, ca_file=ca_file, cert_file=cert_file, cert_key_file=cert_key_file)
     by_web = partial(by_http, tls=client_context(files, "verify"))
     way = by_socket(folder) if folder else by_ssh(user, run_dir) if ssh or user else by_web
@@ -105,8 +114,24 @@ def command(
         time.sleep(pause)
         answers.append(ask_all(site.topology.nodes, way))
     verdict = verdict_on(site.topology, site.modelled, answers)
+    if forecaster:
+        verdict.findings.extend(misfits(forecaster, site.topology, answers))
     (_print_json if as_json else _print)(verdict, site)
     sys.exit(bool(verdict.findings))
+
+
+def _forecaster(case: str, site: Site) -> "Forecaster":
+    from launcher.grid.load import load_grid
+    from launcher.grid.naming import buses_in
+    from launcher.lookahead.forecaster import Forecaster
+
+    model, path = site.modelled.model, site.modelled.path
+    lines = path.parent / model.lines if model.lines else None
+    grid, area = load_grid(case, lines=lines, own_names=model.own_names), model.area
+    if len(site.topology.nodes) < len(site.modelled.nodes):
+        sheet = find_sheet(path, STATIONS, model.sheets)
+        area = str(sheet.path) if sheet else area
+    return Forecaster(grid, area=buses_in(grid, area) if area else None)
 
 
 def _print(verdict: MeterReport, site: Site) -> None:

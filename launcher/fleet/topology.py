@@ -69,6 +69,9 @@ class FromModel(Model):
     in_use: bool = False  # the user has worked on it, so it is never written afresh
     by_station: bool = False
     station_of: dict[str, str] = Field(default_factory=dict)
+    area: str | None = None
+    lines: str | None = None  # the table of names, as a path from the topology's folder
+    own_names: bool = False
     unrated: list[str] = Field(default_factory=list)
     passive: list[str] = Field(default_factory=list)  # STATION/BUS, with no load or generator
     sheets: list[str] = Field(default_factory=list)  # their checksums, as they were written

@@ -12,6 +12,7 @@ from launcher.lookahead.line_ends import LineEnd
 from node.errors import UserError
 from node.outputs.status_keys import Reply, Status
 from node.system.text import MIB
+from protocol.metric import NO_TELEMETRY, Telemetry
 from protocol.survey.surveyor import SURVEY_SECONDS
 
 DOWN: Final = "down"
@@ -104,6 +105,8 @@ async def take_survey(socket: Path) -> tuple[list[LineEnd], Reply]:
         raise
     buses = {(node, line): (bus, to) for node, line, bus, to in answer.pop("buses", ())}
     ends = sorted(map(LineEnd._make, answer.pop("ends")))
+    told = {(x[0], x[1]): Telemetry._make(x[2:]) for x in answer.pop("telemetry", ())}
+    ends = [end.beside(told.get(end[:2], NO_TELEMETRY)) for end in ends]
     return [end.between(*buses.get(end[:2], ("", ""))) for end in ends], answer
 
 

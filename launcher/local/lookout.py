@@ -10,6 +10,7 @@ from pathlib import Path
 
 from launcher.grid import DEFAULT_TOLERANCE
 from launcher.grid.load import load_grid
+from launcher.grid.naming import buses_in
 from launcher.local.client import ask, gaps_of, status_at, take_survey
 from launcher.lookahead.adviser import Adviser
 from launcher.lookahead.forecaster import Forecaster, Outlook
@@ -38,17 +39,20 @@ def run_lookout(
     every: float = EVERY,
     blackout: float = BLACKOUT,
     tolerance: float = DEFAULT_TOLERANCE,
+    area: str | None = None,
+    lines: Path | None = None,
+    own_names: bool = False,
 ) -> None:
     """Until SIGTERM or SIGINT."""
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     logs.configure("info")
     with contextlib.suppress(KeyboardInterrupt):
-        grid = load_grid(case, tolerance)
+        grid = load_grid(case, tolerance, lines, own_names)
         for note in grid.notes:
             log.info("%s", note)
-        lookout = Lookout(Forecaster(grid, blackout), socket, every)
-        lines = len(grid.line_ids)
-        log.info("looking out on %d lines every %g s, through %s", lines, every, socket)
+        forecaster = Forecaster(grid, blackout, buses_in(grid, area) if area else None)
+        lookout, count = Lookout(forecaster, socket, every), len(grid.line_ids)
+        log.info("looking out on %d lines every %g s, through %s", count, every, socket)
         Systemd().notify("READY=1")
         asyncio.run(lookout.run())
 
@@ -104,7 +108,8 @@ class Lookout:
 
     def _advise(self, outlook: Outlook, status: Status) -> None:
         forecaster, ahead = self._forecaster, status["lookahead"]
-        shown = forecaster.changes_of(ahead["relief"] + ahead["last_resort"] if ahead else ())
+        moves = ahead["relief"] + ahead["last_resort"] if ahead else ()
+        shown = forecaster.changes_of(moves, outlook.grid)
         relief = forecaster.relief_for(outlook, status["margin_threshold"] or 0.0)
         outlook.relief = self._adviser.advise(relief, shown)
         outlook.notes[:0] = filter(None, [self._adviser.note])

@@ -51,7 +51,7 @@ class AcCheck:
         dips = self._newton.dips(
             closed, *self._largest_island(closed, self._situation.dispatch), self._base
         )
-        dips[threats.splits] = 0
+        dips[threats.splits | ~self._situation.own_lines] = 0
         straining = max(_STRAINING, thorough * _THOROUGH_LINES // len(closed))
         deepest = np.argsort(-dips)[: min(_DIPS, (dips > _NOTABLE_DIP).sum())]
         return list(dict.fromkeys([*threats.suspects(straining), *deepest.tolist()]))

@@ -1,33 +1,43 @@
 """From surveyed line ends to the grid's situation, or to why there is none to stand behind."""
 
-from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, field
+from typing import TypedDict
 
 import numpy as np
 
-from launcher.grid.case import Indices, Matrix
+from launcher.grid.case import Indices, Mask, Matrix
+from launcher.grid.flow import Grid
 from launcher.grid.outages import BusBranchModel, DcPowerFlow
-from launcher.lookahead.angles import Angles, errors_of
-from launcher.lookahead.injections import dispatch_of, likely_injections, load_level
+from launcher.lookahead.busbars import lines_by_busbar
+from launcher.lookahead.estimator import FEW, MOST_GUESSED, NEGLIGIBLE, BadMeter, StateEstimator
+from launcher.lookahead.injections import dispatch_of
+from launcher.lookahead.least_squares import LineEquations, StateEstimate
 from launcher.lookahead.line_ends import LineEnd
-from launcher.lookahead.placing import Placed, place
+from launcher.lookahead.meters import MVAR, MW, QUANTITIES, TAPS, VOLTS, meters_of
+from launcher.lookahead.operated import operated_grid, take_reactive_state, with_lines_back
+from launcher.lookahead.placing import place
+from launcher.lookahead.plausibility import implausible
 from launcher.lookahead.situation import Situation
-from protocol.link.pairing import flows_part, limits_part
-from protocol.metric import Line
 
-_DERATED = 0.2
-# Shares of a line's limit. An idle line is open if the angles would have it carry this much.
-_IDLE, _WOULD_CARRY, _MISFIT = 0.02, 0.04, 0.1
-# In standard errors: how sure an open line must be, and a flow that the others contradict.
-_SURELY_OPEN, _SURELY_WRONG = 3.0, 6.0
-# Of two lines that explain a misfit about equally well, the likelier fault is taken.
-_ABOUT_AS_WELL = 0.8
-_SUSPECTS = 24
-# Shares of the demand: a flow that may go unexplained, and the error that guesses may add up to.
-_NEGLIGIBLE, _MOST_GUESSED = 0.002, 0.03
-# Shares of the lines.
-_MOST_UNSEEN, _MOST_WRONG, _MOST_OPEN = 0.4, 0.03, 0.5
-_FEW = 3
+_MOST_UNSEEN = 0.4  # of the lines
+# A tap is off its position if by this much, as a ratio or in radians, and by so many errors.
+_OFF_TAP, _SURELY_OFF, _TAPS_LOOKED_AT = np.array([[0.01], [0.009]]), 4, 8
+# Whatever MVAr a line carries, this share of its limit is left for MW.
+_LEAST_ROOM = 0.2
+_METER_ERRORS = 2  # by which the estimate may differ from meters that are trusted
+
+
+class SplitBus(TypedDict):
+    bus: str
+    busbars: list[list[str]]  # the lines on each
+    signalled: bool
+
+
+class NamedMeter(TypedDict):
+    node: str
+    line: str
+    quantity: str
 
 
 @dataclass(frozen=True)
@@ -37,65 +47,69 @@ class Fitted:
     notes: list[str]
     open_lines: list[int]
     stations: dict[int, str]  # by bus
+    grid: Grid | None = None  # whose lines and buses are meant
+    splits: list[SplitBus] = field(default_factory=list)
+    bad_meters: list[NamedMeter] = field(default_factory=list)
+    mvar: Matrix | None = None  # by line: the larger of its ends', from its first bus
 
 
-def fit(wiring: BusBranchModel, ends: Iterable[LineEnd]) -> Fitted:
-    return _Fitting(wiring, place(wiring.grid, ends)).result()
+def fit(wiring: BusBranchModel, ends: Iterable[LineEnd], area: Mask | None = None) -> Fitted:
+    """`area` is by bus. Beyond it, lines need no meter."""
+    ends = list(ends)
+    return _Fitting(wiring, with_lines_back(wiring.grid, ends), ends, area).result()
 
 
 class _Fitting:
-    def __init__(self, wiring: BusBranchModel, placed: Placed) -> None:
-        self._wiring, self._grid, self._placed = wiring, (grid := wiring.grid), placed
+    def __init__(
+        self, wiring: BusBranchModel, grid: Grid, ends: list[LineEnd], area: Mask | None
+    ) -> None:
+        self._modelled, self._grid, self._area = wiring, grid, area
+        self._is_own = grid.all_lines() if area is None else np.asarray(area[grid.ends].any(axis=1))
+        self._placed = place(grid, ends)
+        self._meters = meters_of(grid, self._placed)
+        self._estimator = StateEstimator(grid, self._meters, self._meters.is_ac)
         self._problems: list[str] = []
-        self._notes: list[str] = []
-        count = len(grid.line_ids)
-        self._flows, self._limits = np.zeros(count), grid.limits.copy()
-        self._readers, self._guessed_mw = np.zeros(count, int), np.zeros(count)
-        self._disputed: list[int] = []
-        for line, readings in placed.readings.items():
-            self._take(line, readings)
-        self._open = np.zeros(count, bool)
-        self._metered = self._readers > 0
-        seen = np.bincount(grid.ends[~self._metered].ravel(), minlength=wiring.size) == 0
-        injections = wiring.leaving(self._flows)
-        level = load_level(grid, injections, seen)
-        self._likely = likely_injections(grid, level)
-        self._demand_mw = max(level * grid.demand.sum(), abs(injections[seen]).sum() / 2)
+        self._notes = list(self._meters.notes)
 
     def result(self) -> Fitted:
         self._check_names()
         self._check_coverage()
         if not self._problems:
-            self._open_ties()
-            angles = self._explain_misfits()
-            if self._disputed and not self._problems:
-                self._settle_disputes(angles)
-                angles = self._explain_misfits()
-            self._fill_in(angles)
-        situation = None if self._problems else self._situation()
-        open_lines = self._open.nonzero()[0].tolist()
-        return Fitted(situation, self._problems, self._notes, open_lines, self._placed.stations)
+            self._problems += implausible(self._grid, self._meters, self._estimator.is_metered)
+        if self._problems:
+            return Fitted(None, self._problems, self._notes, [], self._placed.stations, self._grid)
+        found = self._estimate()
+        splits, taps = list(self._splits(found)), self._taps(found)
+        self._report_meters(found)
+        self._check_guesses(found)
+        situation = None if self._problems else self._situation(found, taps[0])
+        buses, held = found.switching.buses.tolist(), self._placed.stations
+        bad = [x for x in self._estimator.findings.bad_meters if x.is_sure]
+        return Fitted(
+            situation,
+            self._problems,
+            [*map(_split_in_words, splits), *self._switched_in_words(), *taps[1], *self._notes],
+            (~found.switching.closed).nonzero()[0].tolist(),
+            {busbar: held[bus] for busbar, bus in enumerate(buses) if bus in held},
+            situation.switched.wiring.grid if situation else self._grid,
+            splits,
+            [self._named_meter(each) for each in bad],
+            _mvar_of(found) if self._estimator.is_ac else None,
+        )
 
-    def _take(self, line: int, readings: Sequence[LineEnd]) -> None:
-        rated = self._limits[line]
-        limits = [each.limit_mw for each in readings if each.limit_mw] or [rated]
-        self._limits[line] = limit = min(limits)
-        if limits_part(Line("", 0, limit), Line("", 0, max(limits))):
-            if limit < _DERATED * rated:  # no derating goes so far, but a wrong unit does
-                self._limits[line] = limit = min(limits, key=lambda x: abs(np.log(x / rated)))
-            name = self._grid.line_ids[line]
-            self._notes.append(f"the ends of {name} differ on its limit; {limit:g} MW is taken")
-        one, other = readings[0].flow_mw, readings[-1].flow_mw
-        if flows_part(Line("", one, limit), Line("", -other, limit)):
-            self._disputed.append(line)
-        else:
-            self._flows[line], self._readers[line] = (one + other) / 2, len(readings)
+    def _estimate(self) -> StateEstimate:
+        found = self._estimator.run()
+        if not found.converged:
+            self._notes.append("MVAr and kV are left out, since no AC state of the model fits them")
+            self._estimator = StateEstimator(self._grid, self._meters, is_ac=False)
+            found = self._estimator.run()
+        return found
 
     def _check_names(self) -> None:
         placed = self._placed
         if placed.unknown:
             largest = sorted(placed.unknown, key=lambda each: -abs(each.flow_mw))
-            matters = abs(largest[0].flow_mw) > _NEGLIGIBLE * self._demand_mw
+            matters = abs(largest[0].flow_mw) > NEGLIGIBLE * self._estimator.demand_mw
             names = _some(f"{each.line} of {each.node}" for each in largest)
             (self._problems if matters else self._notes).append(
                 f"the model has no such line in service: {names}"
@@ -105,145 +119,162 @@ class _Fitting:
             self._notes.append(f"left out, since the model does not tell which end it is: {names}")
 
     def _check_coverage(self) -> None:
-        unread = np.setdiff1d((~self._metered).nonzero()[0], self._disputed)
-        if len(unread) > _MOST_UNSEEN * len(self._flows):
-            self._problems.append(f"too many lines have no reading: {self._named(unread)}")
-        elif len(self._disputed) > self._most_wrong:
-            self._problems.append(
-                f"the ends of too many lines disagree: {self._named(self._disputed)}"
-            )
-        elif not (abs(self._flows) > self._idle_mw).any():
+        estimator, own = self._estimator, self._is_own
+        disputed = estimator.disputed.nonzero()[0]
+        unread = (~estimator.is_metered & ~estimator.disputed & own).nonzero()[0]
+        if len(unread) > _MOST_UNSEEN * own.sum():
+            has_areas = self._area is None and len(set(self._grid.areas)) > 1
+            advice = "; if only one area is metered, give --area" * has_areas
+            self._problems.append(f"too many lines have no reading: {self._named(unread)}{advice}")
+        elif len(disputed) > estimator.most_wrong:
+            self._problems.append(f"the ends of too many lines disagree: {self._named(disputed)}")
+        elif not estimator.metered_flows.any():
             self._problems.append("no power flows")
         elif len(unread):
             self._notes.append(f"no reading, so taken as closed: {self._named(unread)}")
 
-    @property
-    def _most_wrong(self) -> float:
-        return max(_FEW, _MOST_WRONG * len(self._flows))
+    def _splits(self, found: StateEstimate) -> Iterator[SplitBus]:
+        for bus, busbars in lines_by_busbar(found.switching).items():
+            yield {
+                "bus": self._grid.names[bus],
+                "busbars": [[self._grid.line_ids[line] for line in each] for each in busbars],
+                "signalled": bus not in self._estimator.findings.inferred,
+            }
 
-    @property
-    def _idle_mw(self) -> Matrix:
-        """A limit that stands for "none" must not make a busy line look idle."""
-        return (_IDLE * self._limits).clip(max=5 * _NEGLIGIBLE * self._demand_mw)
+    def _switched_in_words(self) -> Iterator[str]:
+        grid, estimator = self._grid, self._estimator
+        if len(back := (~np.isin(grid.rows, self._modelled.grid.rows)).nonzero()[0]):
+            yield f"back in service, though the model has it out: {self._named(back)}"
+        told = grid.ends.T[self._meters.busbars > 0]
+        if wrong := [bus for bus in estimator.findings.inferred if bus in told]:
+            names = _some(grid.names[bus] for bus in wrong)
+            yield f"the flows overrule the busbar signals of {names}"
+        if coupled := [grid.names[x] for x in estimator.coupled if x not in wrong]:
+            yield f"the busbars of {_some(coupled)} exchange power, so are taken as coupled"
 
-    def _idle(self) -> np.ndarray:
-        return self._metered & (abs(self._flows) <= self._idle_mw)
+    def _taps(self, found: StateEstimate) -> tuple[Matrix, list[str]]:
+        """Those to go on with, and what is to be said of them."""
+        modelled, count = LineEquations(self._grid, False).taps, len(self._is_own)
+        taps, notes = found.values[TAPS], []
+        off = (abs(taps - modelled) / _OFF_TAP * found.switching.closed).ravel()
+        places = np.argsort(-off)[: min(_TAPS_LOOKED_AT, np.count_nonzero(off > 1))]
+        errors = found.errors(places + 2 * count * TAPS)
+        for at in places[abs(taps - modelled).flat[places] > _SURELY_OFF * errors].tolist():
+            now, then = taps.flat[at], modelled.flat[at]
+            said = f"a ratio of {now:.3f}, and in the model at {then:.3f}"
+            if at >= count:
+                said = f"{np.degrees(now):.1f}°, and in the model at {np.degrees(then):.1f}°"
+            notes.append(f"{self._grid.line_ids[at % count]} is at {said}")
+        more = ["and more taps are off the model's"] * (len(notes) > FEW)
+        return taps if notes or self._estimator.is_ac else modelled, notes[:FEW] + more
 
-    def _open_ties(self) -> None:
-        """Live parts that exchange nothing over any line are islands, which angles cannot show."""
-        idle, ends = self._metered & (abs(self._flows) <= self._idle_mw / 2), self._grid.ends
-        part = self._wiring.islands(~idle)
-        traffic = np.bincount(part[ends[:, 0]], abs(self._flows) * ~idle, self._wiring.size)
-        is_live = traffic[part[ends]] > 10 * self._idle_mw[:, None]
-        self._open = idle & is_live.all(axis=1) & (part[ends[:, 0]] != part[ends[:, 1]])
-        self._metered &= ~self._open
+    def _report_meters(self, found: StateEstimate) -> None:
+        estimator, ids, told = self._estimator, self._grid.line_ids, self._meters.values
+        for line in estimator.findings.misfit_lines:
+            flow, expected = (told[MW, 0, line] - told[MW, 1, line]) / 2, found.flows[line]
+            said = (
+                f"{ids[line]} reads {flow:.1f} MW at both ends, but by the model and the other "
+                f"lines it carries {expected:.1f}"
+            )
+            if abs(flow - expected) <= NEGLIGIBLE * estimator.demand_mw:
+                self._notes.append(f"{said}, which is taken")
+            else:  # two meters agree, so it is the model that is wrong
+                self._problems.append(said)
+        self._notes += (self._meter_in_words(x, found) for x in estimator.findings.bad_meters)
+        if estimator.findings.gave_up:
+            self._problems.append("too much does not fit; is this the grid's model?")
 
-    def _fit(self) -> tuple[Angles, Matrix]:
-        errors = errors_of(self._wiring, self._flows, self._limits)
-        unseen = ~self._metered & ~self._open
-        return Angles(
-            self._wiring, self._flows, errors, self._metered, unseen, self._likely
-        ), errors
-
-    def _explain_misfits(self) -> Angles:
-        """One line at a time, since each fault bends the angles all round it."""
-        before = self._open.copy(), self._metered.copy()
-        if angles := self._explain_by_open_lines():
-            return angles
-        (self._open, self._metered), wrong = before, 0
-        while True:
-            angles, errors = self._fit()
-            if wrong > self._most_wrong or self._open.mean() > _MOST_OPEN:
-                self._problems.append("and more lines do not fit; is this the grid's model?")
-                return angles
-            if (found := self._worst_misfit(angles, errors)) is None:
-                return angles
-            line, expected = found
-            self._open[line] = self._idle()[line]
-            self._metered[line] = False
-            if not self._open[line]:
-                wrong += 1
-                self._report_misfit(line, expected)
-
-    def _explain_by_open_lines(self) -> Angles | None:
-        """Two of those can together look like a wrong meter on a third line."""
-        while self._open.mean() <= _MOST_OPEN:
-            angles, errors = self._fit()
-            if (found := self._worst_misfit(angles, errors, idle_first=True)) is None:
-                return angles
-            if not self._idle()[found[0]]:
-                break
-            self._open[found[0]], self._metered[found[0]] = True, False
-        return None
-
-    def _worst_misfit(
-        self, angles: Angles, errors: Matrix, idle_first: bool = False
-    ) -> tuple[int, float] | None:
-        """The line, and what it would carry by all the others."""
-        off, idle = (angles.flows - self._flows) * self._metered, self._idle()
-        ranked = np.argsort(-abs(off) / errors)
-        lines = np.union1d(ranked[:_SUSPECTS], ranked[idle[ranked]][:_SUSPECTS])
-        # The share of a line's own error that the other lines show up. None, for a bridge.
-        checked = (1 - (angles.errors(lines) / errors[lines]) ** 2).clip(1e-3)
-        gaps, idle = off[lines] / checked, idle[lines]
-        sureness, shares = abs(gaps) * checked**0.5 / errors[lines], abs(gaps) / self._limits[lines]
-        shares[abs(gaps) > _MOST_GUESSED * self._demand_mw] = np.inf
-        is_open = idle & (shares > _WOULD_CARRY) & (sureness > _SURELY_OPEN)
-        is_wrong = ~idle & (shares > _MISFIT) & (sureness > _SURELY_WRONG)
-        is_wrong &= not (idle_first and is_open.any())
-        if not (is_open | is_wrong).any():
-            return None
-        likelihood = np.where(idle, 2, self._readers[lines] == 1)
-        at = (sureness * (is_open | is_wrong) / _ABOUT_AS_WELL**likelihood).argmax()
-        return int(lines[at]), float(self._flows[lines[at]] + gaps[at])
-
-    def _report_misfit(self, line: int, expected: float) -> None:
-        flow, is_lone = self._flows[line], self._readers[line] == 1
-        said = (
-            f"{self._grid.line_ids[line]} reads {flow:.1f} MW{' at both ends' * (not is_lone)}, "
-            f"but by the model and the other lines it carries {expected:.1f}"
+    def _meter_in_words(self, meter: BadMeter, found: StateEstimate) -> str:
+        (quantity, end, line, is_sure), ends = meter, self._meters.ends
+        name, node = self._grid.line_ids[line], self._named_meter(meter)["node"]
+        if quantity == MW and self._estimator.disputed[line] and self._estimator.is_metered[line]:
+            why = "fits the other lines" if is_sure else "is the larger"
+            return f"the ends of {name} disagree; that of {ends[1 - end, line].node} {why}"
+        if quantity == MW and not self._estimator.is_ac:
+            told = (1, -1)[end] * self._meters.values[MW, end, line]
+            return (
+                f"{name} reads {told:.1f} MW, but by the model and the other lines it carries "
+                f"{found.flows[line]:.1f}, which is taken"
+            )
+        if quantity == TAPS:
+            return f"{name}: the tap that {node} tells does not fit the flows, so it is estimated"
+        unit = self._grid.kv[self._grid.ends[line, end]] if quantity == VOLTS else 1
+        told, expected = (unit * x[meter[:3]] for x in (self._meters.values, found.values))
+        return (
+            f"{name} reads {told:.1f} {('MW', 'MVAr', 'kV')[quantity]} at {node}, but by the model "
+            f"and the other meters it is {expected:.1f}, which is taken"
+            + "; or its far end is wrong"
+            * (not is_sure)
         )
-        if is_lone or abs(flow - expected) <= _NEGLIGIBLE * self._demand_mw:
-            self._notes.append(f"{said}, which is taken")
-        else:  # two meters agree, so it is the model that is wrong
-            self._problems.append(said)
 
-    def _settle_disputes(self, angles: Angles) -> None:
-        for line, error in zip(
-            self._disputed, angles.errors(np.array(self._disputed)), strict=True
-        ):
-            expected, name = angles.flows[line], self._grid.line_ids[line]
-            readings = sorted(self._placed.readings[line], key=lambda x: abs(x.flow_mw - expected))
-            near, far = (abs(readings[at].flow_mw - expected) for at in (0, -1))
-            if far**2 - near**2 > (_SURELY_OPEN * error) ** 2:
-                right, why = readings[0], "fits the other lines"
-            else:
-                right, why = max(readings, key=lambda x: abs(x.flow_mw)), "is the larger"
-                self._guessed_mw[line] = abs(readings[0].flow_mw - readings[-1].flow_mw) / 2
-            self._notes.append(f"the ends of {name} disagree; that of {right.node} {why}")
-            self._flows[line], self._readers[line], self._metered[line] = right.flow_mw, 1, True
+    def _named_meter(self, meter: BadMeter) -> NamedMeter:
+        ends, line = self._meters.ends, meter.line
+        if meter.quantity == TAPS:
+            at = [x for k in (0, 1) if (x := ends.get((k, line))) and x.telemetry.tap is not None]
+        node = (at[0] if meter.quantity == TAPS else ends[meter.end, line]).node
+        return {"node": node, "line": self._grid.line_ids[line], "quantity": QUANTITIES[meter[0]]}
 
-    def _fill_in(self, angles: Angles) -> None:
-        unseen = (~self._metered & ~self._open).nonzero()[0]
-        self._flows[self._open] = 0
-        self._flows[unseen], self._guessed_mw[unseen] = angles.flows[unseen], angles.errors(unseen)
-        guessed = self._guessed_mw
-        if not self._problems and np.linalg.norm(guessed) > _MOST_GUESSED * self._demand_mw:
+    def _check_guesses(self, found: StateEstimate) -> None:
+        estimator, guessed = self._estimator, self._estimator.guessed_mw.copy()
+        unseen = (~estimator.is_metered & found.switching.closed & self._is_own).nonzero()[0]
+        guessed[unseen] = found.errors(unseen)
+        own = self._grid.demand if self._area is None else self._grid.demand[self._area]
+        demand_mw = estimator.demand_mw * (own.sum() or 1) / (self._grid.demand.sum() or 1)
+        if not self._problems and np.linalg.norm(guessed) > MOST_GUESSED * demand_mw:
             worst = np.argsort(-guessed)[: (guessed > guessed.max() / 3).sum()]
             self._problems.append(f"too much power is not known, on {self._named(worst)}")
 
-    def _situation(self) -> Situation:
-        switched, flows = DcPowerFlow(self._wiring, ~self._open), self._flows
+    def _flows(self, found: StateEstimate) -> Matrix:
+        """The model may be off too, so it moves a metered flow only within its meters' errors."""
+        estimator, closed = self._estimator, found.switching.closed
+        errors = self._meters.errors()[MW, 0] * estimator.is_ac
+        # A lone meter's flow differs from that halfway along by half of the line's loss.
+        alone = np.diff(1 * estimator.trusted[MW], axis=0)[0]
+        metered = estimator.metered_flows + alone * found.power.real.sum(axis=0) / 2
+        near = found.flows.clip(metered - _METER_ERRORS * errors, metered + _METER_ERRORS * errors)
+        return np.where(estimator.is_metered & closed, near, found.flows)
+
+    def _situation(self, found: StateEstimate, taps: Matrix) -> Situation:
+        is_ac, flows, limits = self._estimator.is_ac, self._flows(found), self._meters.limits
+        wiring = self._modelled if self._grid is self._modelled.grid else self._grid.wiring
+        is_as_modelled = np.array_equal(taps, LineEquations(self._grid, False).taps)
+        if is_ac or len(found.switching.buses) > wiring.size or not is_as_modelled:
+            ratings = limits if is_ac else self._grid.limits
+            wiring = operated_grid(self._grid, found, taps, ratings).wiring
+        switched = DcPowerFlow(wiring, found.switching.closed)
         # A dark bus would otherwise seem to serve its own demand.
-        is_live = np.bincount(self._grid.ends[flows != 0].ravel(), minlength=self._wiring.size) > 0
-        dispatch = dispatch_of(switched, self._wiring.leaving(flows), is_live)
-        return Situation(switched, dispatch, flows, self._limits)
+        is_live = np.bincount(wiring.grid.ends[flows != 0].ravel(), minlength=wiring.size) > 0
+        dispatch = dispatch_of(switched, wiring.leaving(flows), is_live)
+        if is_ac:  # the limits are in MVA, but for those that were made of a line's MW
+            take_reactive_state(wiring.grid, found, dispatch)
+            is_told = np.isfinite(self._meters.surveyed_limits)
+            wiring.grid.unrated = self._grid.unrated & ~is_told
+            taken = _mvar_of(found) * ~wiring.grid.unrated
+            limits = np.sqrt((limits**2 - taken**2).clip((_LEAST_ROOM * limits) ** 2))
+        situation = Situation(switched, dispatch, flows, limits)
+        if self._area is None:
+            return situation
+        return situation.within(self._area[found.switching.buses], self._estimator.is_metered)
 
     def _named(self, lines: Indices | list[int]) -> str:
         return _some(self._grid.line_ids[line] for line in lines)
 
 
+def _mvar_of(found: StateEstimate) -> Matrix:
+    near, far = found.values[MVAR]
+    return np.asarray(np.where(abs(near) >= abs(far), near, -far))
+
+
+def _split_in_words(split: SplitBus) -> str:
+    def listed(lines: list[str]) -> str:
+        return " and ".join(filter(None, (", ".join(lines[:-1]), lines[-1])))
+
+    first, *others = map(listed, sorted(split["busbars"], key=len))
+    rest = [f"{each} on {'the other' if len(others) == 1 else 'another'}" for each in others]
+    return f"{split['bus']} is split: {first} on one busbar, {', '.join(rest)}"
+
+
 def _some(names: Iterable[str]) -> str:
     listed = list(names)
-    more = f" and {len(listed) - _FEW} more" if len(listed) > _FEW else ""
-    return ", ".join(listed[:_FEW]) + more
+    more = f" and {len(listed) - FEW} more" if len(listed) > FEW else ""
+    return ", ".join(listed[:FEW]) + more

@@ -4,15 +4,15 @@ import hashlib
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
+from typing import TypedDict
 
 import numpy as np
 
-from launcher.grid.case import Matrix
+from launcher.grid.case import Mask, Matrix
 from launcher.grid.flow import Grid
 from launcher.grid.newton import Newton
-from launcher.grid.outages import BusBranchModel
 from launcher.lookahead.ac_check import AcCheck
-from launcher.lookahead.fit import fit
+from launcher.lookahead.fit import NamedMeter, SplitBus, fit
 from launcher.lookahead.line_ends import LineEnd
 from launcher.lookahead.margin import BLACKOUT, Margin, Outage, Threats
 from launcher.lookahead.relief import Relief
@@ -28,6 +28,16 @@ class SurveyAnalysis(Analysis):
 
     open_lines: list[str]
     problems: list[str]
+    splits: list[SplitBus]
+    bad_meters: list[NamedMeter]
+
+
+class EstimatedFlow(TypedDict):
+    """From the line's first bus in the model."""
+
+    line: str
+    flow_mw: float
+    flow_mvar: float | None
 
 
 @dataclass
@@ -40,11 +50,17 @@ class Outlook:
     notes: list[str] = field(default_factory=list)
     open_lines: list[int] = field(default_factory=list)
     stations: Mapping[int, str] = field(default_factory=dict)
+    grid: Grid | None = None  # as it is operated, if that is not as modelled
+    splits: list[SplitBus] = field(default_factory=list)
+    bad_meters: list[NamedMeter] = field(default_factory=list)
+    mvar: Matrix | None = None
 
 
 class Forecaster:
-    def __init__(self, grid: Grid, blackout: float = BLACKOUT) -> None:
-        self.grid, self.wiring, self._blackout = grid, BusBranchModel(grid), blackout
+    def __init__(self, grid: Grid, blackout: float = BLACKOUT, area: Mask | None = None) -> None:
+        """`area` is by bus. Outages and advice are then for it, and `blackout` is of its demand."""
+        self.grid, self.wiring, self._blackout = grid, grid.wiring, blackout
+        self.area = area
         self._newton = Newton(self.wiring)
 
     @cached_property
@@ -54,17 +70,24 @@ class Forecaster:
         digest = hashlib.sha256(repr((grid.line_ids, self._blackout)).encode())
         for table in (grid.case.bus, grid.case.gen, grid.branches, grid.limits):
             digest.update(table.astype("<f4").tobytes())  # so that rounding does not count
+        digest.update(b"" if self.area is None else self.area.tobytes())
         return digest.hexdigest()[:12]
 
     def of_ends(self, ends: Iterable[LineEnd]) -> Outlook:
-        found = fit(self.wiring, ends)
+        found = fit(self.wiring, ends, self.area)
         outlook = self.of_situation(found.situation) if found.situation else Outlook()
         outlook.problems, outlook.notes = found.problems, found.notes + outlook.notes
         outlook.open_lines, outlook.stations = found.open_lines, found.stations
+        outlook.grid, outlook.mvar = found.grid, found.mvar
+        outlook.splits, outlook.bad_meters = found.splits, found.bad_meters
         return outlook
 
+    def of_case(self) -> Outlook:
+        situation = Situation.of_case(self.wiring)
+        return self.of_situation(situation if self.area is None else situation.within(self.area))
+
     def of_situation(self, situation: Situation) -> Outlook:
-        threats, check = Threats(situation, self._blackout), self._ac_check(situation)
+        threats, check = Threats(situation, self._share_lost(situation)), self._ac_check(situation)
         in_dc = threats.margin(SHOWN)
         outlook = Outlook(situation, check.lowered(in_dc, threats), in_dc.share)
         if not check.applies:
@@ -81,35 +104,45 @@ class Forecaster:
         wanted = max(wanted, 0)
         if not (outlook.situation and outlook.margin and outlook.margin.share < wanted):
             return None
-        return Relief(
-            outlook.situation, self._blackout, 1 + wanted, self._ac_check(outlook.situation)
-        )
+        situation = outlook.situation
+        return Relief(situation, self._share_lost(situation), 1 + wanted, self._ac_check(situation))
 
-    def changes_of(self, moves: Iterable[Redispatch]) -> Matrix:
+    def changes_of(self, moves: Iterable[Redispatch], grid: Grid | None = None) -> Matrix:
         """Advice, back from the names in which it was told."""
         by_bus = {(each["cuts_demand"], each["bus"]): each["change_mw"] for each in moves}
-        buses = list(map(as_name, self.grid.names))
+        buses = list(map(as_name, (grid or self.grid).names))
         return np.array([[by_bus.get((cuts, bus), 0.0) for bus in buses] for cuts in (False, True)])
 
     def told(self, outlook: Outlook) -> SurveyAnalysis:
         """In names, as JSON has it."""
-        margin, ids, moves = outlook.margin, self.grid.line_ids, self._moves(outlook)
+        margin, moves = outlook.margin, self._moves(outlook)
+        ids, situation = (outlook.grid or self.grid).line_ids, outlook.situation
         cuts_demand = any(each["cuts_demand"] for each in moves)
         return {
             "margin": _rounded(margin.share) if margin else None,
-            "outages": [self._outage(each) for each in margin.worst[:SHOWN]] if margin else [],
+            "outages": [_outage(each, ids) for each in margin.worst[:SHOWN]] if margin else [],
             "relief": [] if cuts_demand else moves,
             "last_resort": moves if cuts_demand else [],
-            "nearest": self._outage(margin.nearest) if margin and margin.nearest else None,
-            "demand_mw": round(outlook.situation.demand_mw, 1) if outlook.situation else None,
+            "nearest": _outage(margin.nearest, ids) if margin and margin.nearest else None,
+            "demand_mw": round(situation.own_demand_mw, 1) if situation else None,
             "open_lines": [ids[line] for line in outlook.open_lines],
             "problems": outlook.problems,
             "notes": outlook.notes,
+            "splits": outlook.splits,
+            "bad_meters": outlook.bad_meters,
         }
+
+    def flows(self, outlook: Outlook) -> list[EstimatedFlow]:
+        if not outlook.situation:
+            return []
+        ids, mw = (outlook.grid or self.grid).line_ids, outlook.situation.flows.round(3).tolist()
+        mvar = [None] * len(ids) if outlook.mvar is None else outlook.mvar.round(3).tolist()
+        rows = zip(ids, mw, mvar, strict=True)
+        return [{"line": line, "flow_mw": p, "flow_mvar": q} for line, p, q in rows]
 
     def _moves(self, outlook: Outlook) -> list[Redispatch]:
         changes = np.zeros((2, 0)) if outlook.relief is None else outlook.relief
-        names = self.grid.names
+        names = (outlook.grid or self.grid).names
         moves: list[Redispatch] = [
             {
                 "node": outlook.stations.get(bus, names[bus]),
@@ -121,16 +154,24 @@ class Forecaster:
         ]
         return sorted(moves, key=lambda each: -abs(each["change_mw"]))
 
-    def _outage(self, outage: Outage) -> Contingency:
-        return {
-            "line": self.grid.line_ids[outage.line],
-            "lost_mw": round(outage.lost_mw, 1),
-            "trips": [self.grid.line_ids[line] for line in outage.trips],
-            "collapse": outage.collapse,
-        }
+    def _share_lost(self, situation: Situation) -> float:
+        """Of all demand, in a blackout."""
+        own = situation.own_demand_mw / situation.demand_mw if self.area is not None else 1
+        return self._blackout * own
 
     def _ac_check(self, situation: Situation) -> AcCheck:
-        return AcCheck(self._newton, situation, self._blackout)
+        wiring = situation.switched.wiring
+        newton = self._newton if wiring.grid is self.grid else Newton(wiring)
+        return AcCheck(newton, situation, self._share_lost(situation))
+
+
+def _outage(outage: Outage, ids: list[str]) -> Contingency:
+    return {
+        "line": ids[outage.line],
+        "lost_mw": round(outage.lost_mw, 1),
+        "trips": [ids[line] for line in outage.trips],
+        "collapse": outage.collapse,
+    }
 
 
 def _rounded(share: float) -> float:

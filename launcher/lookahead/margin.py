@@ -44,10 +44,12 @@ class Threats:
         switched, flows, limits = situation.switched, situation.flows, situation.limits
         self._strain, self._angles = switched.screen(flows, limits)
         self.splits = np.isinf(self._strain)  # by line
+        self._studied = situation.own_lines
+        self._strain[~self._studied] = self._angles[~self._studied] = 0
         self._cascades = switched.cascades(situation.dispatch, flows, limits)
         self._harmless_between = np.zeros((2, len(flows)))
         # Orders the outages. Losses count first, and then the flow that has to go elsewhere.
-        self._gravity = ROUNDING * abs(flows) / situation.demand_mw
+        self._gravity = ROUNDING * abs(flows) * self._studied / situation.demand_mw
 
     def margin(self, shown: int) -> Margin:
         losses = self.losses()
@@ -69,7 +71,9 @@ class Threats:
         strain = np.where(self.splits, 0, self._strain)
         heaviest = np.argsort(-strain, kind="stable")[: min(straining, (strain > _HEAVY).sum())]
         lines = dict.fromkeys(np.concatenate([worst, heaviest, widest]).tolist())
-        return [line for line in lines if self._situation.switched.closed[line]]
+        return [
+            line for line in lines if self._situation.switched.closed[line] & self._studied[line]
+        ]
 
     def losses(self) -> Matrix:
         """By line, the share of demand that its outage costs now."""
@@ -96,6 +100,7 @@ class Threats:
             by_strain = np.argsort(-np.where(self.splits, 0, self._strain))
             both = np.argsort(-self._gravity)[: _SUSPECTS // 2], by_strain[: _SUSPECTS // 2]
             suspects = np.concatenate(both)
+            suspects = suspects[self._studied[suspects]]
         while True:
             high, line = self._narrow(suspects[:_SUSPECTS], low, high)
             culprit = culprit if line is None else line

@@ -1,8 +1,9 @@
 """Which end of which of the model's lines each reading is from."""
 
 from collections import Counter, defaultdict
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from functools import lru_cache
 
 from launcher.grid.flow import Grid
 from launcher.lookahead.line_ends import LineEnd
@@ -14,43 +15,59 @@ _Readers = dict[int, dict[str, LineEnd]]
 
 @dataclass(frozen=True)
 class Placed:
-    # By line. Each flow is turned to run from the line's first bus to its second.
-    readings: dict[int, list[LineEnd]]
+    ends: dict[tuple[int, int], LineEnd]  # by end, 0 at the line's first bus, and by line
     stations: dict[int, str]  # by bus, where known
     unknown: list[LineEnd]  # of lines that the model lacks
     misplaced: list[LineEnd]  # from a node that is at neither end, or from one end twice
 
+    @property
+    def readings(self) -> dict[int, list[LineEnd]]:
+        """By line. Each flow is turned to run from the line's first bus to its second."""
+        found = defaultdict(list)
+        for (side, line), end in self.ends.items():
+            found[line].append(end._replace(flow_mw=-end.flow_mw if side else end.flow_mw))
+        return dict(found)
+
+
+def _by_any_name(names: Sequence[str], aliases: Sequence[str]) -> dict[str, int]:
+    """Long names lose their middle on the wire."""
+    spellings = (map(as_name, aliases), aliases, map(as_name, names), names)
+    return {name: row for each in spellings for row, name in enumerate(each)}
+
+
+@lru_cache(maxsize=4)
+def rows_by_name(grid: Grid) -> dict[str, int]:
+    """Each branch's row in the case."""
+    return _by_any_name(grid.branch_names, grid.case.branch_aliases)
+
+
+@lru_cache(maxsize=4)
+def _buses_by_name(grid: Grid) -> dict[str, int]:
+    return _by_any_name(grid.names, grid.case.bus_aliases)
+
 
 def place(grid: Grid, ends: Iterable[LineEnd]) -> Placed:
-    # Long names lose their middle on the wire.
-    line_of = {as_name(name): line for line, name in enumerate(grid.line_ids)}
-    line_of |= {name: line for line, name in enumerate(grid.line_ids)}
+    row_of, bus_of = rows_by_name(grid), _buses_by_name(grid)
+    line_at, closable = {row: at for at, row in enumerate(grid.rows.tolist())}, {*grid.closable}
     readers: _Readers = defaultdict(dict)
-    unknown, misplaced = [], []
-    by_both = defaultdict(list)
-    for end in dict.fromkeys(ends):
-        by_both[end.node, end.line].append(end)
-    for end, *others in by_both.values():
-        if end.line not in line_of:
-            unknown.append(end)
-        elif others:  # which is its station's other bus, or a mistake
-            misplaced.append(end)
-        else:
-            readers[line_of[end.line]][end.node] = end
-    stations, readings = _stations(grid, readers), defaultdict(list)
-    for line, by_node in readers.items():
-        first, second = map(stations.get, grid.ends[line].tolist())
-        names = [grid.names[bus] for bus in grid.ends[line]]
-        for node, end in by_node.items():
-            if (bus := end.buses[0]) in names:
-                readings[line].append(end._replace(flow_mw=end.flow_mw * (1, -1)[bus == names[1]]))
-            elif node == first == second:
-                misplaced.append(end)
+    unknown, misplaced, twice = [], [], set()
+    for end in ends:
+        if (line := line_at.get(row := row_of.get(end.line, -1))) is None:
+            unknown += [end] * (row not in closable)
+        elif readers[line].setdefault(end.node, end) != end:
+            twice.add((line, end.node))  # which is its station's other bus, or a mistake
+    misplaced += [readers[line].pop(node) for line, node in sorted(twice)]
+    stations, placed = _stations(grid, readers), dict[tuple[int, int], LineEnd]()
+    for line, buses in enumerate(grid.ends.tolist()):
+        first, second = map(stations.get, buses)
+        for node, end in readers.get(line, {}).items():
+            if (bus := bus_of.get(end.buses[0])) in buses:
+                placed[int(bus == buses[1]), line] = end
             elif (node == first) != (node == second):
-                readings[line].append(end._replace(flow_mw=end.flow_mw * (1, -1)[node == second]))
-            elif node != first and None not in (first, second):
+                placed[int(node == second), line] = end
+            elif node == first or None not in (first, second):
                 misplaced.append(end)
-    return Placed(dict(readings), stations, unknown, misplaced)
+    return Placed(placed, stations, unknown, misplaced)
 
 
 def _stations(grid: Grid, readers: _Readers) -> dict[int, str]:
@@ -58,18 +75,18 @@ def _stations(grid: Grid, readers: _Readers) -> dict[int, str]:
 
     Any other bus goes to the one node that can hold it.
     """
-    nodes = {node for by_node in readers.values() for node in by_node}
     ends: list[list[int]] = grid.ends.tolist()
-    held = {
-        bus: node for bus, name in enumerate(grid.names) for node in {name, as_name(name)} & nodes
-    }
+    bus_of = _buses_by_name(grid)
+    held = {bus_of[node]: node for each in readers.values() for node in each if node in bus_of}
     held |= {
-        bus: node
+        bus_of[name]: node
         for line, by_node in readers.items()
         for node, end in by_node.items()
-        for bus in ends[line]
-        if grid.names[bus] in end.buses
+        for name in end.buses
+        if name and bus_of.get(name) in ends[line]
     }
+    if len(held) == len(grid.names):
+        return held
     lines_at = defaultdict(list)
     for line, (a, b) in enumerate(ends):
         lines_at[a].append((line, b))

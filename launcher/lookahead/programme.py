@@ -33,6 +33,7 @@ def room_of(situation: Situation, may_cut: bool) -> tuple[Matrix, Matrix]:
         (situation.dispatch.generation, situation.dispatch.demand),
     )
     grid, is_linked = switched.wiring.grid, np.bincount(switched.islands)[switched.islands] > 1
+    is_linked &= situation.own_buses
     is_plant = (grid.capacity > 0) & is_linked
     cuts = _MOST_CUT_AT_A_BUS * demand * (is_linked & (grid.demand > 0)) * may_cut
     rises = (grid.capacity - generation).clip(0) * is_plant

@@ -54,6 +54,8 @@ class Relief:
 
         Unless `thorough`, only as many outages are tried in AC as for a margin.
         """
+        if changes.shape[1] != self._situation.switched.wiring.size:  # from before some switching
+            return False
         before, after = self._situation, self._situation.redispatched(changes)
         lowest, highest = room_of(before, may_cut=True)
         slack = 10.0**-DECIMALS * np.count_nonzero(changes)

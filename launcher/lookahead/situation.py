@@ -1,10 +1,14 @@
 """The grid as it stands, which is all that a margin is worked out from."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+
+import numpy as np
 
 from launcher.grid.balance import Dispatch
-from launcher.grid.case import Matrix
+from launcher.grid.case import Mask, Matrix
 from launcher.grid.outages import BusBranchModel, DcPowerFlow
+
+_NEVER_FULL = 1000  # times all demand
 
 
 @dataclass(frozen=True)
@@ -13,6 +17,7 @@ class Situation:
     dispatch: Dispatch
     flows: Matrix
     limits: Matrix
+    area: Mask | None = None  # by bus: one's own, if that is not the whole grid
 
     @classmethod
     def of_case(cls, wiring: BusBranchModel) -> "Situation":
@@ -24,6 +29,27 @@ class Situation:
     def demand_mw(self) -> float:
         return float(self.dispatch.demand.sum())
 
+    @property
+    def own_buses(self) -> Mask:
+        return np.ones(self.switched.wiring.size, bool) if self.area is None else self.area
+
+    @property
+    def own_lines(self) -> Mask:
+        """With the tie lines."""
+        return np.asarray(self.own_buses[self.switched.wiring.grid.ends].any(axis=1))
+
+    @property
+    def own_demand_mw(self) -> float:
+        return float(self.dispatch.demand[self.own_buses].sum())
+
+    def within(self, area: Mask, is_metered: Mask | bool = True) -> "Situation":
+        """A neighbour's line whose flow is only guessed is taken to hold."""
+        found = replace(self, area=area)
+        is_watched = found.own_lines | is_metered
+        return replace(
+            found, limits=np.where(is_watched, self.limits, _NEVER_FULL * self.demand_mw)
+        )
+
     def redispatched(self, changes: Matrix) -> "Situation":
         """`changes` is MW by bus of generation raised, and of demand cut: 0 in all, by island."""
         before = self.dispatch
@@ -31,4 +57,4 @@ class Situation:
             (before.generation + changes[0]).clip(0), (before.demand - changes[1]).clip(0)
         )
         moved = self.switched.flows(after) - self.switched.flows(before)
-        return Situation(self.switched, after, self.flows + moved, self.limits)
+        return replace(self, dispatch=after, flows=self.flows + moved)

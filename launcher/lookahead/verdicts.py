@@ -6,7 +6,7 @@ from typing import Any
 from protocol.link.fields import NAME_BYTES, as_name
 from protocol.survey.verdict import MAX_VERDICT_BYTES, Verdict, checked, encode
 
-_MOST_TRIPS, _MOST_REMARKS, _LONGEST_REMARK = 20, 4, 200
+_MOST_TRIPS, _MOST_REMARKS, _LONGEST_REMARK = 20, 6, 200
 _ROOM = MAX_VERDICT_BYTES - NAME_BYTES - 8  # the daemon adds its name
 
 

@@ -15,8 +15,9 @@ from launcher.sheets.cells import number_in
 from launcher.sheets.keys import Cell, KeyTable, cells_of, keys_of
 from launcher.sheets.line_rows import LineRows
 from launcher.sheets.prefill import COLUMNS, POINTS, STATIONS, find_sheet, sheet_path
-from launcher.sheets.sheet import EVERY, GONE, Mistakes, Sheet, SheetRow, station_key
+from launcher.sheets.sheet import EVERY, GONE, NO_GATEWAY, Mistakes, Sheet, SheetRow, station_key
 from launcher.sheets.sources import SourceBuilder, point_columns, source_columns, source_kinds
+from launcher.sheets.telemetry import TELEMETRY_COLUMNS
 from node.errors import UserError
 from node.network.addresses import ANY_HOST, format_address
 from node.schema.fields import TlsKeys
@@ -61,7 +62,7 @@ class _Filling:
         self._stations, self._points = stations, points
         self._node_keys = keys_of(TopologyNode, without=_NOT_FROM_SHEETS)
         self._check_headers(stations, {*COLUMNS[STATIONS], *self._node_keys, *source_columns()})
-        self._check_headers(points, {*COLUMNS[POINTS], *point_columns()})
+        self._check_headers(points, {*COLUMNS[POINTS], *point_columns(), *TELEMETRY_COLUMNS})
         self._rows = {row.key[0]: row for row in self._known_rows(stations)}
         by_station = defaultdict(list)
         for row in self._known_rows(points):
@@ -70,10 +71,17 @@ class _Filling:
         self._address_rows: dict[str, SheetRow] = {}
 
     def nodes(self, written: list[dict[str, Any]]) -> list[dict[str, Any]]:
-        found = list(map(self._node, self._modelled.nodes, written))
+        self.lines.foreign = foreign = set(filter(self._has_no_gateway, self._modelled.names))
+        both = zip(self._modelled.nodes, written, strict=True)
+        found = [self._node(node, data) for node, data in both if node.name not in foreign]
         self.lines.pair(found)
         self.mistakes.refuse()
         return found
+
+    def _has_no_gateway(self, station: str) -> bool:
+        row = self._rows.get(station_key(station))
+        cell = row and cells_of(self._rows.get(EVERY), row).get("source")
+        return bool(cell and cell.text.lower() == NO_GATEWAY)
 
     def _node(self, node: TopologyNode, written: dict[str, Any]) -> dict[str, Any]:
         if (row := self._rows.get(station_key(node.name))) is None:
@@ -125,7 +133,9 @@ class _Filling:
             return None
         if name not in source_kinds():
             said = f"{cell.text!r} is unknown" if cell else "is empty"
-            problem = f"source: {said}; give one of {', '.join([*source_kinds(), _FIXED])}"
+            problem = (
+                f"source: {said}; give one of {', '.join([*source_kinds(), _FIXED, NO_GATEWAY])}"
+            )
             self.mistakes.add(self._stations, cell.row if cell else row, problem)
             return None
         builder = SourceBuilder(source_kinds()[name], self._stations, self._points, self.mistakes)

@@ -36,6 +36,7 @@ class LineRows:
         self._sheet, self._by_station = sheet, by_station
         self._mistakes, self._doubts = mistakes, doubts
         self._taken: dict[str, _Rows] = {}
+        self.foreign: set[str] = set()  # the stations that have no gateway
 
     def of(self, node: TopologyNode) -> _Rows:
         """Every line of the model must have a row, or its flow would go uncounted unseen."""
@@ -81,6 +82,9 @@ class LineRows:
                 added = {x["node"] for x in far_ends} - {far for _, far in written}
                 data.pop("neighbors", None)
                 data["neighbours"] = [*node.neighbours, *sorted(added - set(node.neighbours))]
+            far_ends = [each for each in far_ends if each["node"] not in self.foreign]
+            for key in data.keys() & {"neighbours", "neighbors"}:
+                data[key] = [name for name in data[key] if name not in self.foreign]
             if far_ends or node.far_ends:
                 data["far_ends"] = [x for each in far_ends if (x := self._as_it_is_there(each))]
 
@@ -90,7 +94,7 @@ class LineRows:
         found = []
         for line_id, (row, _) in self._taken[node.name].items():
             far = self._nodes.get(station_key(row["far_station"]))
-            if not row["far_station"]:
+            if not row["far_station"] or (far and far.name in self.foreign):
                 continue
             if far is None or far is node or row["to_bus"]:
                 problem = "a line within its station has none"
@@ -142,6 +146,6 @@ class LineRows:
 
 
 def _lines_among(rows: _Rows) -> _Rows:
-    """Not the points that only give another's limit."""
+    """Not the points that only tell something about another."""
     serving = {cells["limit_point"].text for _, cells in rows.values() if "limit_point" in cells}
-    return {line_id: each for line_id, each in rows.items() if line_id not in serving}
+    return {x: each for x, each in rows.items() if not (x in serving or "quantity" in each[1])}

@@ -1,7 +1,8 @@
 """Sheets in the forms that spreadsheets save: delimited text, and workbooks."""
 
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from functools import partial
 from pathlib import Path
 
 from pydantic import TypeAdapter, ValidationError
@@ -28,32 +29,48 @@ SUFFIXES = (".csv", ".tsv", ".txt", ".xlsx", ".xlsm", ".xlsb", ".xls", ".ods")
 _MAX_BYTES = 64 * MIB
 
 _Cells = list[list[str]]
+_Columns = Callable[[Sequence[str]], list[str]]
 
 
-def read_sheet(path: Path, required: Sequence[str]) -> Sheet:
-    """A workbook gives the first visible tab that has the required columns."""
+def read_sheet(
+    path: Path, required: Sequence[str], spellings: Mapping[str, Sequence[str]] | None = None
+) -> Sheet:
+    """A workbook gives the first visible tab that has the required columns.
+
+    `spellings` has other headers for some columns, the best first.
+    """
+    columns = partial(_columns, spellings=spellings or {})
     data = read_bytes(path, _MAX_BYTES)
     is_workbook = data.startswith((ZIP, OLD_EXCEL))
     for delimiter, records in () if is_workbook else _splits(data, path):
-        if (start := _headers_in(records, required)) is not None:
-            return _sheet(path, records, start, delimiter)
+        if (start := _headers_in(records, required, columns)) is not None:
+            return _sheet(path, records, start, delimiter, columns)
     for tab in visible_tabs(data, path) if is_workbook else ():
-        if (start := _headers_in(list(map(_tidy, tab.rows[:TITLE_ROWS])), required)) is not None:
-            return _from_tab(path, tab, start)
+        top = list(map(_tidy, tab.rows[:TITLE_ROWS]))
+        if (start := _headers_in(top, required, columns)) is not None:
+            return _from_tab(path, tab, start, columns)
     where = " of a visible tab" * is_workbook
     raise UserError(f"{path}: no row of headers{where} has {' and '.join(required)}")
 
 
-def _headers_in(records: _Cells, required: Sequence[str]) -> int | None:
+def _columns(headers: Sequence[str], spellings: Mapping[str, Sequence[str]]) -> list[str]:
+    found = list(map(column_of, headers))
+    for column, others in spellings.items():
+        if other := next((x for x in map(column_of, others) if x in found), None):
+            found[found.index(other)] = column
+    return found
+
+
+def _headers_in(records: _Cells, required: Sequence[str], columns: _Columns) -> int | None:
     rows = enumerate(records[:TITLE_ROWS])
-    return next((at for at, cells in rows if set(required) <= set(map(column_of, cells))), None)
+    return next((at for at, cells in rows if set(required) <= set(columns(cells))), None)
 
 
-def _from_tab(path: Path, tab: Tab, start: int) -> Sheet:
+def _from_tab(path: Path, tab: Tab, start: int, columns: _Columns) -> Sheet:
     if tab.has_rivals:
         terminal.note(f"{path.name}: the tab {tab.name!r} was read, and no other")
     tab.unmerge_below(start)
-    sheet, mistakes = _sheet(path, list(map(_tidy, tab.rows)), start, ""), Mistakes()
+    sheet, mistakes = _sheet(path, list(map(_tidy, tab.rows)), start, "", columns), Mistakes()
     for row, column in tab.uncalculated:
         if row > start and (header := "".join(tab.rows[start][column : column + 1])):
             problem = f"{header}: its formula has no value yet; open the workbook, and save it"
@@ -62,13 +79,13 @@ def _from_tab(path: Path, tab: Tab, start: int) -> Sheet:
     return sheet
 
 
-def _sheet(path: Path, records: _Cells, start: int, delimiter: str) -> Sheet:
+def _sheet(path: Path, records: _Cells, start: int, delimiter: str, columns: _Columns) -> Sheet:
     headers: dict[str, str] = {}
     written = records[start]
-    for position in range(max(map(len, records[start:]))):
-        header = written[position] if position < len(written) else ""
+    padded = written + [""] * (max(map(len, records[start:])) - len(written))
+    for position, (header, name) in enumerate(zip(padded, columns(padded), strict=True)):
         # Columns with no header hold the user's own remarks.
-        column = column_of(header) or f"#{position + 1}"
+        column = name or f"#{position + 1}"
         if column in headers:
             raise UserError(f"{path}: row {start + 1}: two columns are headed {header!r}")
         headers[column] = header

@@ -14,6 +14,7 @@ from node.errors import UserError, printable
 
 EVERY = "*"  # in place of a name: a row of defaults
 NEW, GONE, OPEN = "new", "gone", "open"  # in the column `state`
+NO_GATEWAY = "none"  # as a station's `source`: it is a neighbour's
 NAME_COLUMNS = ("station", "line", "bus", "to_bus", "far_station")
 DECIMAL_COLUMNS = ("limit_mw", "scale", "limit_a", "voltage_kv")
 _SPELLINGS = {"name": "station", "far_end": "far_station", "kind": "source", "limit": "limit_mw"}

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple, get_args
 from launcher.fleet.topology import laid_over
 from launcher.sheets.keys import Cell, KeyTable, keys_of
 from launcher.sheets.sheet import Mistakes, Sheet, SheetRow
+from launcher.sheets.telemetry import further_points
 from node.network.addresses import ip_version
 from node.sources.base.points import Point, serving_ids
 from node.sources.base.source import SourceModel
@@ -17,6 +18,7 @@ from node.sources.registry import kinds_in
 _ADDRESS_KEYS = ("tag", "address", "topic", "ioa", "index", "reference")
 # Two points that agree in all of these read the same value.
 _PLACE_KEYS = ("host", "port", "unit", "common_address", "outstation_address", "table", "field")
+_SHARED = "kv", "coupler"  # one point may serve all lines of a bus
 _NOT_KEYS = {"station", "line", "far_station", "state"}
 
 
@@ -56,12 +58,19 @@ class SourceBuilder:
         self._sound: list[tuple[SheetRow, dict[str, Any]]] = []
 
     def add_point(self, line_id: str, row: SheetRow, cells: Mapping[str, Cell]) -> None:
+        self._add(line_id, row, cells, {})
+        for point_id, its_cells, keys in further_points(line_id, cells):
+            self._add(point_id, row, its_cells, keys)
+
+    def _add(
+        self, line_id: str, row: SheetRow, cells: Mapping[str, Cell], keys: Mapping[str, Any]
+    ) -> None:
         kind = self._kind
         table = KeyTable(self._points, row, kind.point_keys, self._mistakes)
         if address := cells.get("address"):
             table.put(kind.address_key, address)
         self._fill(table, (cells[x] for x in cells.keys() & point_columns() - {"address"}))
-        data = {"id": line_id, **dict(sorted(table.data.items()))}
+        data = {"id": line_id, **keys, **dict(sorted(table.data.items()))}
         if table.check(kind.point, data, {kind.address_key: "address"}):
             self._sound.append((row, data))
 
@@ -100,9 +109,12 @@ class SourceBuilder:
         for row, point in self._sound:
             place = tuple(point.get(key, source.get(key)) for key in _PLACE_KEYS)
             address = point.get(kind.address_key, point["id"])
-            first, _ = first_at.setdefault((*place, address), (row, point))
+            is_switch = point.get("quantity") in ("disconnector", "coupler")
+            first, its = first_at.setdefault((*place, is_switch, address), (row, point))
             has_limit = point.keys() & {"limit_mw", "limit_a", "limit_point"}
-            if first is not row:
+            if its is not point and its.get("quantity") == point.get("quantity") in _SHARED:
+                its["of"] = [*its["of"], *point["of"]]
+            elif its is not point:
                 self._mistakes.add(self._points, row, f"address: row {first.number} has it too")
             if not (has_limit or point["id"] in serving or kind.point.source_may_give_limit):
                 self._mistakes.add(self._points, row, "limit_mw: is empty; give the line's rating")

@@ -72,7 +72,8 @@ def ends_in(
     """The ends that were read in every look, and why the others were not."""
     ends: dict[tuple[str, str], MeteredEnd] = {}
     gaps, unrated = [], set(modelled.model.unrated)
-    for node, model in zip(topology.nodes, modelled.nodes, strict=True):
+    by_name = {node.name: node for node in modelled.nodes}
+    for node, model in ((node, by_name[node.name]) for node in topology.nodes):
         answers = [look[node.name] for look in looks]
         shown = [_lines_in(answer, node) for answer in answers]
         if failures := [each for each in shown if isinstance(each, str)]:

@@ -15,20 +15,21 @@ WHOLE_STATION = 20
 HEADER_BYTES, IOA_BYTES = 6, 3
 _TEST_BIT, _NEGATIVE_BIT, _SEQUENCE_BIT = 0x80, 0x40, 0x80
 # Of positions and measurements, by type. The library reads some that are cut short as whole.
-_ELEMENT_BYTES = {1: 1, 3: 1, 9: 3, 11: 3, 13: 5, 21: 2}
-_WITHOUT_TAG = {30: 1, 31: 3, 34: 9, 35: 11, 36: 13}
+_ELEMENT_BYTES = {1: 1, 3: 1, 5: 2, 9: 3, 11: 3, 13: 5, 21: 2}
+_WITHOUT_TAG = {30: 1, 31: 3, 32: 5, 34: 9, 35: 11, 36: 13}
 _TAG_BYTES = 7
 # The same with the short time tags of IEC 101, which 104 does not allow.
-_SHORT_TAGGED = {2, 4, 10, 12, 14}
+_SHORT_TAGGED = {2, 4, 6, 10, 12, 14}
 _ENCODER = Encoder()
 
-Kind = Literal["position", "normalised", "scaled", "float"]
+Kind = Literal["position", "normalised", "scaled", "float", "step"]
 _KINDS: dict[type, Kind] = {
     iec104.SingleData: "position",
     iec104.DoubleData: "position",
     iec104.NormalizedData: "normalised",
     iec104.ScaledData: "scaled",
     iec104.FloatingData: "float",
+    iec104.StepPositionData: "step",
 }
 
 
@@ -117,6 +118,7 @@ def _item(plain_type: int, element: bytes) -> Item:
     data = message.data
     quality = data.quality._asdict() if data.quality else {}
     flags = tuple(name.replace("_", " ") for name, is_set in quality.items() if is_set)
+    flags += ("moving",) * getattr(data.value, "transient", False)
     return Item(_KINDS[type(data)], data.value.value + isinstance(data, iec104.SingleData), flags)
 
 

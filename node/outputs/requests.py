@@ -107,6 +107,7 @@ class SurveyRequests:
         return {
             "ends": [[*names, *values] for names, values in survey.ends.items()],
             "buses": [[*names, *buses] for names, buses in survey.buses.items()],
+            "telemetry": [[*names, *told] for names, told in survey.telemetry.items()],
             "nodes": survey.nodes,
             "expected_nodes": mesh.expected_nodes,
             "withheld": survey.withheld,

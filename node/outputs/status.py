@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterable, Iterator
-from typing import Protocol
+from typing import Protocol, cast
 
 from node.config.certificates import Certificates
 from node.config.node import NodeConfig
@@ -141,13 +141,14 @@ def _local(daemon: Parts, now: float) -> status_keys.LocalStatus:
 
 def _own_lines(daemon: Parts, now: float) -> list[LineStatus]:
     """What its own meters show, with the values that were refused as implausible."""
-    lines = [(each.line, True) for each in daemon.engine.ends.current(now)[0]]
-    refused = daemon.sampler.implausible
-    lines += [(x, False) for x in refused if math.isfinite(x.flow_mw + x.limit_mw)]
-    return [
-        {"id": line.id, "flow_mw": line.flow_mw, "limit_mw": line.limit_mw, "plausible": plausible}
-        for line, plausible in lines
-    ]
+    ends, lines = daemon.engine.ends, list[LineStatus]()
+    refused = [x for x in daemon.sampler.implausible if math.isfinite(x.flow_mw + x.limit_mw)]
+    for line in [each.line for each in ends.current(now)[0]] + refused:
+        more = ends.current_telemetry(line.id, now)
+        own = {"id": line.id, "flow_mw": line.flow_mw, "limit_mw": line.limit_mw}
+        own |= {"plausible": line not in refused, **(more.telemetry.given() if more else {})}
+        lines.append(cast(LineStatus, own))
+    return lines
 
 
 def _name_of(daemon: Parts, group: list[Neighbour]) -> str | None:

@@ -1,6 +1,6 @@
 """The keys of a status, and their types. docs/outputs.md says what each means."""
 
-from typing import Any, Literal, TypedDict
+from typing import Any, Literal, NotRequired, TypedDict
 
 from protocol.survey.verdict import Analysis
 
@@ -56,6 +56,10 @@ class LineStatus(TypedDict):
     flow_mw: float
     limit_mw: float
     plausible: bool
+    flow_mvar: NotRequired[float]
+    kv: NotRequired[float]
+    busbar: NotRequired[int]
+    tap: NotRequired[float]
 
 
 class SourceStatus(TypedDict):

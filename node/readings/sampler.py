@@ -139,6 +139,7 @@ class Sampler:
         self._source_log.note(error and f"no new reading: {error}", clock.now())
         self.error, self.implausible = error, got.implausible
         times = {} if self._fixed else got.taken_by_line()
+        self._ends.telemetry = got.telemetry
         self._ends.measure(got.lines, times, not error, clock.now())
 
     def _present(self) -> StationReading | None:

@@ -108,7 +108,9 @@ SourceConfig = Annotated[_Part | CombinedConfig, GetPydanticSchema(_by_kind)]
 
 
 def _with_known_points(source: SourceConfig) -> SourceConfig:
-    check_references(source.points)
+    parts = source.parts if isinstance(source, CombinedConfig) else [source]
+    has_rows = any(isinstance(part, Layout) and not part.ignore_other_rows for part in parts)
+    check_references(source.points, has_other_lines=has_rows)
     return source
 
 

@@ -11,7 +11,7 @@ from protocol.link.fields import as_name
 from protocol.link.neighbours import Neighbour, NeighbourSession
 from protocol.link.pairing import FarEnd, flows_part, limits_part, line_key, station_key, stories_of
 from protocol.link.piggyback import DISCLOSES, SPARE, SharedReading
-from protocol.metric import Line
+from protocol.metric import Line, Telemetry
 from protocol.result import uncertainty
 from protocol.result.uncertainty import NO_DOUBTS, Dispute, DisputedEnd, Uncertainty
 from protocol.settings import Settings
@@ -131,6 +131,12 @@ class MeterReading(NamedTuple):
     held: bool = False  # the latest read of it has failed
 
 
+class DatedTelemetry(NamedTuple):
+    telemetry: Telemetry
+    taken_at: float  # of its oldest part
+    limit_mw: float  # at the measured voltage, if it is one on the current
+
+
 class StationReading(NamedTuple):
     """All of a station's lines, from whichever end has them."""
 
@@ -154,6 +160,7 @@ class LineEnds:
         self.lines_read = 0  # in the latest whole reading
         self.has_buses = False  # several, by the latest whole reading
         self.has_failed = False  # the latest read, in part or in whole
+        self.telemetry: Mapping[str, DatedTelemetry] = {}  # of the latest read, by line
         self._station = 0
         self._tick = tick
         self._max_age = math.inf
@@ -212,6 +219,10 @@ class LineEnds:
         found = [own for each in self._own if (own := self.own(each, now)) and not own.held]
         known = max(len(self._own), self.lines_by_others, self.has_failed + len(found))
         return found, known - len(found)
+
+    def current_telemetry(self, line_id: str, now: float) -> DatedTelemetry | None:
+        found = self.telemetry.get(line_id)
+        return found if found and now - found.taken_at <= self._max_age else None
 
     def latest(self) -> list[Line]:
         """What our own meters showed last, however old."""

@@ -9,11 +9,11 @@ import msgpack
 
 from protocol.errors import BadFrame
 from protocol.events import SurveyEnded, VerdictCame
-from protocol.link.ends import LineEnds
+from protocol.link.ends import DatedTelemetry, LineEnds
 from protocol.link.fields import as_name, check_name
 from protocol.link.link import Arrival, Link, RandomSource
 from protocol.link.piggyback import MAX_MW
-from protocol.metric import Line
+from protocol.metric import Line, Telemetry
 from protocol.survey.board import VerdictBoard
 from protocol.survey.channel import MAX_QUEUED_BYTES, ReliableChannel
 from protocol.survey.messages import PIECE_BYTES, Decline, Invite, RecordChunk, VerdictChunk
@@ -21,7 +21,7 @@ from protocol.survey.verdict import Verdict
 
 MAX_SURVEY_BYTES = 4 << 20
 # With the longest names, so many fit a piece.
-_LINES_PER_RECORD, _WITH_BUSES = 10, 4
+_LINES_PER_RECORD, _WITH_BUSES, _WITH_TELEMETRY = 10, 4, 3
 WITHHELD: bytes = msgpack.packb(())
 SURVEY_SECONDS = 30.0
 # Two pieces in a row hold more than one could.
@@ -37,17 +37,30 @@ _ATTEMPTS = 3
 def records_of(name: str, ends: LineEnds, now: float) -> Iterator[bytes]:
     """Only what its own meters show now. The far end speaks for itself, and is not borrowed."""
     current, unread = ends.current(now)
-    oldest = min((each.taken_at for each in current if each.taken_at is not None), default=now)
+    more = [ends.current_telemetry(each.line.id, now) for each in current]
+    times = [each.taken_at for each in current] + [each.taken_at for each in more if each]
+    oldest = min((each for each in times if each is not None), default=now)
     age_ms = max(math.ceil(1000 * (now - oldest)), 0)
-    rows = [_row(each.line) for each in current]
+    rows = [_row(each.line, told) for each, told in zip(current, more, strict=True)]
     step = _WITH_BUSES if any(each.line.bus for each in current) else _LINES_PER_RECORD
+    step = _WITH_TELEMETRY if any(more) else step
     for start in range(0, len(rows) or 1, step):
         yield msgpack.packb((name, age_ms, unread, rows[start : start + step]))
 
 
-def _row(line: Line) -> tuple[str | float, ...]:
-    buses = (as_name(line.bus), as_name(line.to_bus)) if line.bus else ()
-    return as_name(line.id), float(line.flow_mw), float(line.limit_mw), *buses
+def _row(line: Line, more: DatedTelemetry | None) -> tuple[object, ...]:
+    buses = (as_name(line.bus), as_name(line.to_bus)) if line.bus or more else ()
+    limit, told = (more.limit_mw, [more.telemetry]) if more else (line.limit_mw, [])
+    return as_name(line.id), float(line.flow_mw), float(limit), *buses, *told
+
+
+def _telemetry(told: Any) -> Telemetry:
+    """Raises ValueError or TypeError."""
+    found = Telemetry(*told[: len(Telemetry._fields)])
+    is_sound = all(x is None or (type(x) in (int, float) and abs(x) <= MAX_MW) for x in found)
+    if not is_sound or type(found.busbar or 0) is not int:
+        raise ValueError
+    return found
 
 
 @dataclass
@@ -60,6 +73,7 @@ class Survey:
     torn: bool = False  # something was lost on the way
     size: int = 0
     buses: dict[tuple[str, str], tuple[str, str]] = field(default_factory=dict)  # from and to
+    telemetry: dict[tuple[str, str], Telemetry] = field(default_factory=dict)
 
     @property
     def nodes(self) -> int:
@@ -96,7 +110,9 @@ class Survey:
             if len(more) >= 2:
                 check_name(more[0])
                 check_name(more[1])
-                self.buses[name, line] = more[0], more[1]
+                self.buses |= {(name, line): (more[0], more[1])} if more[0] else {}
+            if len(more) >= 3:
+                self.telemetry[name, line] = _telemetry(more[2])
 
 
 @dataclass(slots=True)

@@ -57,6 +57,12 @@ class Iec61850Device:
     def breaker(self, reference):
         self._call("CDC_DPC_create", *self._parent(reference), 0, 1)
 
+    def voltages(self, reference):
+        self._call("CDC_DEL_create", *self._parent(reference), 0)
+
+    def tap_changer(self, reference):
+        self._call("CDC_BSC_create", *self._parent(reference), 0, 1, True)
+
     def start(self, associations=5):
         config = self._call("IedServerConfig_create")
         self._call("IedServerConfig_setMaxMmsConnections", config, associations)

@@ -71,6 +71,8 @@ class Iec104Outstation:
             point.info = c104.SingleInfo(value, quality)
         elif kind[2:4] == "DP":
             point.info = c104.DoubleInfo(getattr(c104.Double, value), quality)
+        elif kind[2:4] == "ST":
+            point.info = c104.StepInfo(c104.Int7(value), False, quality)
         elif kind[5:7] in ("NA", "ND", "TD"):
             point.info = c104.NormalizedInfo(c104.NormalizedFloat(value), quality)
         elif kind[5:7] in ("NB", "TE"):

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from typing import Annotated, ClassVar, Literal, Self, TypeVar
 
-from pydantic import AfterValidator, Field, model_validator
+from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
 from node.schema.fields import MAX_LINES, Limit, LineId, Model, OnBus, Seconds, distinct_ids
 from protocol.settings import Settings, traits_of
@@ -14,8 +14,12 @@ _LIMIT_KEYS = ("limit_mw", "limit_a", "limit_point")
 _STREAM_AGE = 15.0
 
 
+def _listed(value: object) -> object:
+    return [value] if isinstance(value, str) else value
+
+
 class Point(OnBus):
-    """One line's flow: MW leaving the node = value * scale * sign. Or another point's limit."""
+    """One line's flow: MW leaving the node = value * scale * sign. Or something about a line."""
 
     source_may_give_limit: ClassVar[bool] = False
 
@@ -27,6 +31,13 @@ class Point(OnBus):
     voltage_kv: Annotated[float, Field(gt=0, le=2000)] | None = None
     scale: Annotated[float, Field(gt=0)] = 1.0
     sign: Literal[1, -1] = 1
+    quantity: Literal["flow_mvar", "kv", "busbar", "disconnector", "coupler", "tap"] | None = None
+    of: Annotated[list[LineId], BeforeValidator(_listed)] = Field(default_factory=list)
+    busbar: Annotated[int, Field(ge=1, le=99)] | None = None  # to which a disconnector leads
+
+    @property
+    def is_switch(self) -> bool:
+        return self.quantity in ("disconnector", "coupler")
 
     @property
     def has_limit(self) -> bool:
@@ -48,6 +59,14 @@ class Point(OnBus):
             raise ValueError("limit_max_age has no effect unless limit_point is set")
         return self
 
+    @model_validator(mode="after")
+    def _tells_of_some_line(self) -> Self:
+        if bool(self.quantity) != bool(self.of):
+            raise ValueError("quantity and of go together: what it is, and of which lines")
+        if (self.quantity == "disconnector") != bool(self.busbar):
+            raise ValueError("a disconnector, and no other point, needs the number of its busbar")
+        return self
+
 
 P = TypeVar("P", bound=Point)
 Points = Annotated[list[P], Field(min_length=1, max_length=MAX_LINES), AfterValidator(distinct_ids)]
@@ -57,18 +76,29 @@ GoodWords = Annotated[list[str | bool | int], Field(min_length=1)]
 
 def serving_ids(points: Sequence[Point]) -> set[str]:
     """Of the points that are no lines, because they tell something about one."""
-    return {name for point in points for name in point.serving_ids}
+    limits = {name for point in points for name in point.serving_ids}
+    return limits | {point.id for point in points if point.quantity}
 
 
-def check_references(points: Sequence[Point]) -> None:
+def check_references(points: Sequence[Point], has_other_lines: bool = False) -> None:
     """Over all of a node's points, since a limit may come from another source than its flow."""
     distinct_ids(list(points))
     serving = serving_ids(points)
     if unknown := serving - {point.id for point in points}:
         raise ValueError(f"limit_point {min(unknown)!r} is not the id of any point")
+    lines, told = {point.id for point in points} - serving, set()
     for point in points:
+        for line in point.of:
+            if line in serving or not (line in lines or has_other_lines):
+                raise ValueError(f"point {point.id!r}: of names {line!r}, which is no line here")
+            if (key := (line, point.quantity, point.busbar)) in told:
+                raise ValueError(f"two points give the {point.quantity} of {line!r}")
+            told.add(key)
         if point.id in serving and point.has_limit:
-            raise ValueError(f"point {point.id!r} gives another's limit, so it takes none itself")
+            what, none = (point.quantity, "no limit") if point.quantity else ("limit", "none")
+            raise ValueError(
+                f"point {point.id!r} gives another's {what}, so it takes {none} itself"
+            )
         if not (point.id in serving or point.has_limit or point.source_may_give_limit):
             advice = "or give limit_a or limit_point"
             raise ValueError(f"point {point.id!r}: limit_mw is required; {advice}")

@@ -3,10 +3,12 @@
 import asyncio
 from abc import ABC, abstractmethod
 from collections.abc import Awaitable, Iterable, Sequence
+from dataclasses import replace
 from importlib import import_module
 
 from node.errors import UserError, needs_extra
 from node.sources.base.points import Point, SourcePolicy, serving_ids
+from node.sources.base.telemetry import with_telemetry
 from node.sources.base.values import Reading, SomeLines, SomeValues, Value, reading_of
 from node.system import clock
 from protocol.metric import Line
@@ -23,6 +25,7 @@ class Source(ABC):
     asks_a_device = False  # at each read, so reads must not come too often
     hurries = False  # as of the latest read: the mesh has use for a change before the next poll
     max_age = 15.0  # as of the latest read, for those that must ask before a value is too old
+    lapses: Sequence[str] = ()  # of the latest read: why points that R_CF does not need are missing
 
     def __init__(self) -> None:
         # Sources that are told of changes set this, so as not to wait for the next poll.
@@ -55,22 +58,48 @@ class Source(ABC):
 class PointSource(Source):
     """A source of named values, which can be combined with others into one reading."""
 
+    has_rows = False  # a table may have lines that no point describes
+
     def __init__(self, policy: SourcePolicy, points: Sequence[Point]) -> None:
         super().__init__()
         self.points = points
         self.serving = serving_ids(points)
+        self.has_rows |= not getattr(policy, "ignore_other_rows", True)
         self._implausible_above = policy.implausible_above
 
     @abstractmethod
     async def values(self, round_number: int) -> dict[str, Value]:
         """One for every point, or a UserError. That is SomeValues if some points are sound."""
 
+    async def needed_values(self, round_number: int) -> dict[str, Value]:
+        """As `values`, but R_CF does not wait for a point that only surveys carry."""
+        self.lapses = []
+        try:
+            return await self.values(round_number)
+        except UserError as error:
+            rest = dict(error.rest) if isinstance(error, SomeValues) else {}
+            if self.has_rows or not all(x.quantity or x.id in rest for x in self.points):
+                raise
+            self.lapses = [f"left out of surveys: {error}"]
+            return rest
+
     async def read(self, round_number: int) -> Reading:
         try:
-            values = await self.values(round_number)
+            values, failure = await self.needed_values(round_number), None
         except SomeValues as error:
-            return reading_of(self.points, error.rest, self._implausible_above, str(error))
-        return reading_of(self.points, values, self._implausible_above)
+            values, failure = dict(error.rest), str(error)
+        try:
+            reading = reading_of(self.points, values, self._implausible_above, failure)
+        except SomeLines as error:
+            error.rest = self._completed(error.rest, values)
+            raise
+        return self._completed(reading, values)
+
+    def _completed(self, reading: Reading, values: dict[str, Value]) -> Reading:
+        parts = self.parts()
+        if lapses := [lapse for part in parts for lapse in part.lapses]:
+            reading = replace(reading, notes=(*reading.notes, *lapses))
+        return with_telemetry(reading, self.points, values, parts[0].max_age)
 
 
 class SourceModel(SourcePolicy):
@@ -160,6 +189,8 @@ def scaled_line(point: Point, value: float) -> Line:
 class CombinedSource(PointSource):
     """Several sources that give one reading together."""
 
+    has_rows = True  # each part has judged its own failure
+
     def __init__(self, policy: SourcePolicy, parts: Sequence[PointSource]) -> None:
         super().__init__(policy, [point for part in parts for point in part.points])
         self._parts = parts
@@ -169,7 +200,7 @@ class CombinedSource(PointSource):
             each.changed = self.changed
 
     async def values(self, round_number: int) -> dict[str, Value]:
-        return await side_by_side(part.values(round_number) for part in self._parts)
+        return await side_by_side(part.needed_values(round_number) for part in self._parts)
 
     def accept_file(self, text: str, origin: str, decimal: str | None) -> tuple[Line, ...]:
         for part in self._parts:

@@ -60,10 +60,13 @@ class StationConfig(SourceModel):
                 if own is None and shared is None:
                     raise ValueError(f"{key} is required, here or on the point {point.id!r}")
                 place.append(shared if own is None else own)
-            other = seen.setdefault((*place, getattr(point, item)), point.id)
+            other = seen.setdefault((*place, point.is_switch, getattr(point, item)), point.id)
             if other != point.id:
                 raise ValueError(f"the points {other!r} and {point.id!r} have the same {item}")
             unused = point.model_fields_set & {"breaker_inverted", "breaker_type"}
+            unused -= {"breaker_type"} if point.is_switch else set()
+            if point.quantity and getattr(point, breaker) is not None:
+                raise ValueError(f"point {point.id!r}: only a line's MW takes a {breaker}")
             if unused and getattr(point, breaker) is None:
                 raise ValueError(
                     f"point {point.id!r}: {min(unused)} has no effect without {breaker}"
@@ -77,6 +80,13 @@ class Position(Enum):
     OFF = 1
     ON = 2
     FAULTY = 3
+
+
+def switch_value(position: Position | str, seen: Value) -> Value | str:
+    """Of a disconnector or a coupler: 1 while it is closed."""
+    if position in (Position.ON, Position.OFF):
+        return replace(seen, number=float(position == Position.ON), raw=None)
+    return position if isinstance(position, str) else "it is neither open nor closed"
 
 
 class Breakers:

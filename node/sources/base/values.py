@@ -10,7 +10,8 @@ from node.errors import UserError
 from node.schema.fields import MAX_MW
 from node.sources.base.points import Point, serving_ids
 from node.system import clock
-from protocol.metric import Line
+from protocol.link.ends import DatedTelemetry
+from protocol.metric import NO_TELEMETRY, Line, Telemetry
 
 Word = str | bool | int
 
@@ -53,6 +54,11 @@ def is_known_bad(word: object) -> bool:
 
 def means_switched_off(word: object) -> bool:
     return normalised(word) in _SWITCHED_OFF
+
+
+def position_of(word: object) -> float | None:
+    """Of a switch: 1 if it is closed, and 0 if it is open."""
+    return {"closed": 1, "on": 1, "true": 1, "open": 0, "off": 0, "false": 0}.get(normalised(word))
 
 
 def raises_no_alert(word: object) -> bool:
@@ -98,6 +104,7 @@ class Value:
     note: str | None = None
     unit: str | None = None  # MW, MVA or A, if it is another's limit and the source says
     despite: float = 0.0  # what the meter shows, if an open breaker has made the number 0
+    beside: Telemetry = NO_TELEMETRY  # from the same row of a table
 
 
 @dataclass(frozen=True)
@@ -111,6 +118,7 @@ class Reading:
     oldest: str | None = None  # which part that is
     times: Mapping[str, float] = field(default_factory=dict)  # by line, if they can differ
     implausible: tuple[Line, ...] = ()  # in the rest of a failed reading, to tell a wrong scale by
+    telemetry: Mapping[str, DatedTelemetry] = field(default_factory=dict)  # by line
 
     def taken_by_line(self) -> dict[str, float]:
         return {line.id: self.times.get(line.id, self.taken_at) for line in self.lines}

@@ -15,7 +15,7 @@ from dnp3.master.handler import AnalogValue, BinaryValue, DefaultSOEHandler, Res
 from dnp3.master.master import Master
 
 from node.network.addresses import format_address
-from node.sources.base.stations import Breakers, Position
+from node.sources.base.stations import Breakers, Position, switch_value
 from node.sources.base.subscription import Polled
 from node.sources.base.values import Value
 from node.sources.dnp3.config import Dnp3Config, Dnp3Point
@@ -202,6 +202,9 @@ class Dnp3Source(Polled):
 
     def _value(self, point: Dnp3Point, answer: Answer, seen: Value) -> Value | str:
         meter: Value | str
+        if point.is_switch:
+            state = answer.number(_group_of(point), point.index)
+            return switch_value(state if isinstance(state, str) else Position(state), seen)
         if isinstance(number := answer.number(ANALOG, point.index), str):
             meter = number
         elif math.isfinite(number):
@@ -215,13 +218,17 @@ class Dnp3Source(Polled):
         return self._breakers.flow(point, meter, position, seen)
 
 
+def _group_of(point: Dnp3Point) -> int:
+    return _BREAKER_GROUPS[point.breaker_type] if point.is_switch else ANALOG
+
+
 def _gives_any(answer: Answer, points: list[Dnp3Point]) -> bool:
-    return any(answer.has(ANALOG, point.index) for point in points)
+    return any(answer.has(_group_of(point), point.index) for point in points)
 
 
 def _ranges(points: list[Dnp3Point], variation: int) -> list[Range]:
     """The variation is named, since an outstation's own choice may round 70.5 to 70."""
-    inputs = {(ANALOG, variation, point.index) for point in points}
+    inputs = {(_group_of(x), WITH_FLAGS if x.is_switch else variation, x.index) for x in points}
     for point in points:
         if point.breaker_index is not None:
             inputs.add((_BREAKER_GROUPS[point.breaker_type], WITH_FLAGS, point.breaker_index))

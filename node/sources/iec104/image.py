@@ -175,7 +175,7 @@ class ProcessImage:
 
 def _is_telling(item: Item) -> bool:
     """Two reports of it are of one change. Positions, zeros and flags come back too often."""
-    return item.kind != "position" and item.number != 0 and not item.flags
+    return item.kind not in ("position", "step") and item.number != 0 and not item.flags
 
 
 def _differ(one: Item, other: Item) -> bool:

@@ -7,7 +7,7 @@ from node.iec104 import asdus, link
 from node.iec104.asdus import AsduHeader, Cause, Report
 from node.network.addresses import format_address
 from node.network.tls import client_context
-from node.sources.base.stations import Breakers, Position
+from node.sources.base.stations import Breakers, Position, switch_value
 from node.sources.base.subscription import Displaced, StandbyBackoff, Subscription
 from node.sources.base.values import Value
 from node.sources.iec104.config import Iec104Config, Iec104Point
@@ -168,6 +168,8 @@ class Iec104Source(Subscription):
         if isinstance(held := self._good(point, point.ioa), str):
             return held
         kind, number = held.item.kind, held.number
+        if kind == "position" and point.is_switch:
+            return switch_value(Position(number), held)
         if kind == "position":
             return f"ioa {point.ioa} is a position, not a measurement"
         if kind == "normalised" and "scale" not in point.model_fields_set:

@@ -3,7 +3,7 @@
 import re
 from typing import Annotated, Literal, Self
 
-from pydantic import AfterValidator, Field, model_validator
+from pydantic import AfterValidator, Field, ValidationInfo, field_validator, model_validator
 
 from node.schema.fields import Model, parsed_by
 from node.sources.base.points import Points, Port
@@ -11,6 +11,7 @@ from node.sources.base.stations import StationConfig, StationPoint
 from node.sources.iec61850.mms import measurement_reference, position_reference
 
 MMS_PORT = 102
+STATUS_QUANTITIES = "busbar", "disconnector", "coupler", "tap"
 
 
 def _selector(text: str) -> str:
@@ -46,10 +47,17 @@ USUAL_ADDRESSING = Addressing.model_construct(
 
 
 class Iec61850Point(StationPoint, Addressing):
-    reference: Annotated[str, parsed_by(measurement_reference)]
+    reference: str
     breaker_reference: Annotated[str, parsed_by(position_reference)] | None = None
     power_unit: Literal["W", "kW", "MW"] | None = None
     scaled_to: Literal["watts", "units"] | None = None
+
+    @field_validator("reference")
+    @classmethod
+    def _names_its_kind_of_object(cls, text: str, info: ValidationInfo) -> str:
+        is_status = info.data.get("quantity") in STATUS_QUANTITIES
+        (position_reference if is_status else measurement_reference)(text)
+        return text
 
 
 class Iec61850Config(StationConfig, Addressing):

@@ -1,4 +1,4 @@
-"""Active power and breaker positions, from the attributes of a device's data objects."""
+"""Power, voltage and the positions of switches and taps, from a device's data objects."""
 
 import math
 import re
@@ -21,6 +21,8 @@ WATTS = (38, 62)  # IEC 61850-7-3 lists the unit twice
 _NO_UNIT = (0, 1)
 _OTHER_UNITS = {5: "A", 29: "V", 33: "Hz", 61: "VA", 63: "var", 71: "VAh", 72: "Wh", 73: "varh"}
 _OTHER_OBJECTS = re.compile(r"(Tot|Av|Max|Min)?(VAr?|PF)|Hz|A|Amp|PPV|PhV|PNV|Vol|VolAmpr?|Z")
+# For other quantities: the unit, the exponent of ours, and the objects that need not state it.
+_OTHER_QUANTITIES = {"flow_mvar": (63, 6, ("TotVAr", "VolAmpr")), "kv": (29, 3, ("PPV", "PhV"))}
 _EXPONENTS = {"W": 0, "kW": 3, "MW": 6}
 _VALIDITIES = (None, "invalid", "invalid", "questionable")
 _FLAGS = (
@@ -100,14 +102,28 @@ class Switch(_DataObject):
             return Position(2 * state.at(0) + state.at(1))
         raise self._bad("is no position")
 
+    def step(self, data: Data, accept_substituted: bool = False) -> int:
+        """Of a tap changer, or a whole number such as a busbar's."""
+        values = self._good(data, accept_substituted)
+        step = values["valWTr"] if isinstance(values.get("valWTr"), dict) else {}
+        if step.get("transInd"):
+            raise self._bad("is moving")
+        if type(number := step.get("posVal", values.get("stVal"))) is not int:
+            raise self._bad("is no step position, nor a whole number")
+        return number
+
 
 class Meter(_DataObject):
     def __init__(
-        self, reference: Reference, unit: str | None = None, scaled_to: str | None = None
+        self,
+        reference: Reference,
+        unit: str | None = None,
+        scaled_to: str | None = None,
+        quantity: str | None = None,
     ) -> None:
         """`unit` and `scaled_to` are the user's word, which goes before the device's."""
         super().__init__(reference, mms.MEASURED)
-        self._unit, self._scaled_to = unit, scaled_to
+        self._unit, self._scaled_to, self._quantity = unit, scaled_to, quantity
         self._paths: list[tuple[str, ...]] = []  # that it may be read from, the best first
         self._filled: set[tuple[str, ...]] = set()  # that have been seen to be other than 0
         configured = reference.under(mms.CONFIGURED)
@@ -152,6 +168,10 @@ class Meter(_DataObject):
         if not (note or path[0].startswith("inst")):
             note = f"{self.reference} moves only by steps of the device's deadband"
         stamp, to_mw = values.get("t"), 10.0 ** (exponent - 6)
+        if self._quantity:
+            symbol, ours, _ = _OTHER_QUANTITIES[self._quantity]
+            unit, to_mw = f"1e{exponent} {_OTHER_UNITS[symbol]}", 10.0 ** (exponent - ours)
+            to_mw *= math.sqrt(3) if self.reference.data[0] == "PhV" else 1
         stamp = stamp if isinstance(stamp, Stamp) and stamp.seconds else None
         return Power(number * to_mw, f"{raw} {unit}", stamp, to_mw, note)
 
@@ -174,6 +194,12 @@ class Meter(_DataObject):
         """Of ten, to watts. And what was assumed."""
         unit, multiplier = units.get("SIUnit", 0), units.get("multiplier", 0)
         name = self.reference.data[0]
+        if self._quantity:
+            wanted, _, usual = _OTHER_QUANTITIES[self._quantity]
+            is_it = unit == wanted or (unit in _NO_UNIT and name in usual)
+            if not (is_it and type(multiplier) is int and abs(multiplier) <= 24):
+                raise self._bad(f"is not in {_OTHER_UNITS[wanted]}")
+            return multiplier, None
         if unit not in (*WATTS, *_NO_UNIT):
             said = _OTHER_UNITS.get(unit) if type(unit) is int else None
             raise self._bad(f"is in {said or f'unit {unit}'}, which is not active power")

@@ -8,11 +8,11 @@ from functools import partial
 
 from node.network.addresses import format_address
 from node.sources.base.freshness import LatestValues
-from node.sources.base.stations import Breakers, Position
+from node.sources.base.stations import Breakers, Position, switch_value
 from node.sources.base.subscription import Polled
 from node.sources.base.values import BadValue, Value
 from node.sources.iec61850.association import CHANGED, Answers, Batching, Device, HungUp, associated
-from node.sources.iec61850.config import Iec61850Config, Iec61850Point
+from node.sources.iec61850.config import STATUS_QUANTITIES, Iec61850Config, Iec61850Point
 from node.sources.iec61850.mms import Refused, Stamp, measurement_reference, position_reference
 from node.sources.iec61850.objects import Meter, Switch
 from node.system import clock
@@ -27,13 +27,14 @@ class Iec61850Source(Polled):
         super().__init__(config, config.points, f"iec61850 {format_address(self._address)}")
         self._config = config
         self._meters = {
-            each.id: Meter(measurement_reference(each.reference), each.power_unit, each.scaled_to)
-            for each in config.points
+            x.id: Meter(measurement_reference(x.reference), x.power_unit, x.scaled_to, x.quantity)
+            for x in config.points
+            if x.quantity not in STATUS_QUANTITIES
         }
         self._switches = {
-            each.id: Switch(position_reference(each.breaker_reference))
+            each.id: Switch(position_reference(each.breaker_reference or each.reference))
             for each in config.points
-            if each.breaker_reference
+            if each.breaker_reference or each.quantity in STATUS_QUANTITIES
         }
         self._objects: list[Meter | Switch] = [*self._meters.values(), *self._switches.values()]
         self._unknown: dict[Meter | Switch, str] = {}  # with why it is not described
@@ -61,7 +62,8 @@ class Iec61850Source(Polled):
         if known:
             self.answered_at = clock.now()
         for point in self._config.points:
-            self.latest[point.id] = self._flow(point, answers)
+            value_of = self._flow if point.id in self._meters else self._status
+            self.latest[point.id] = value_of(point, answers)
         for each in known:
             if any(answers.data[variable] == CHANGED for variable in each.shapes):
                 self._unknown[each] = f"{each.reference} {CHANGED}"
@@ -77,6 +79,18 @@ class Iec61850Source(Polled):
             except BadValue as error:
                 self._unknown[each] = str(error)
         self._learn_at = clock.now() + _ASK_AGAIN_SECONDS
+
+    def _status(self, point: Iec61850Point, answers: Answers) -> Value | str:
+        switch, seen = self._switches[point.id], Value(0, self.origin, answers.asked_at)
+        if problem := self._unknown.get(switch):
+            return problem
+        accepts = self._config.accept_substituted
+        try:
+            if point.is_switch:
+                return switch_value(switch.position(answers.data, accepts), seen)
+            return replace(seen, number=switch.step(answers.data, accepts))
+        except BadValue as error:
+            return str(error)
 
     def _flow(self, point: Iec61850Point, answers: Answers) -> Value | str:
         if problem := self._unknown.get(self._meters[point.id]):

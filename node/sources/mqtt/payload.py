@@ -8,7 +8,13 @@ from datetime import datetime
 from functools import lru_cache
 from typing import Any
 
-from node.sources.base.values import CLOCK_LEAD_SECONDS, Word, is_known_bad, quality_problem
+from node.sources.base.values import (
+    CLOCK_LEAD_SECONDS,
+    Word,
+    is_known_bad,
+    position_of,
+    quality_problem,
+)
 from node.sources.mqtt.config import MqttPoint
 
 MAX_PAYLOAD_BYTES = 64 * 1024
@@ -33,7 +39,7 @@ def parse_payload(
         text = text_of(payload)
         if text.startswith(("{", "[")):
             raise ValueError("the payload is JSON; name the value in it with field")
-        return _number(text), None
+        return _value(point, text), None
     document = _document(payload)
     holder, found = _find(document, point.field)
     for each in _on_the_way(document, point.field) if found is _ABSENT else [holder]:
@@ -41,10 +47,15 @@ def parse_payload(
     if found is _ABSENT:
         kind = FieldAbsent if isinstance(document, dict | list) else ValueError
         raise kind(f"the payload has no field {point.field!r}")
-    value = _number(found)
+    value = _value(point, found)
     if point.timestamp_field is None:
         return value, None
     return value, age_of(_moment(field_of(payload, point.timestamp_field)), wall_time)
+
+
+def _value(point: MqttPoint, found: Any) -> float:
+    position = position_of(found) if point.is_switch else None
+    return _number(found) if position is None else position
 
 
 def age_of(stamp: float, wall_time: float) -> float:

@@ -14,7 +14,8 @@ from node.sources.tables.headers import FLOW, LIMIT, Columns, Unit, Wanted, fold
 from node.sources.tables.layout import ColumnNames, Layout, TablePoint
 from node.sources.tables.numbers import parse_number
 from node.sources.tables.table import MissingColumns, Row, Table, read_wanted
-from protocol.metric import Line
+from node.sources.tables.telemetry_columns import MVAR, TELEMETRY_COLUMNS, factor_of, telemetry_of
+from protocol.metric import NO_TELEMETRY, Line, Telemetry
 
 LINE_COLUMNS = {
     "line": ("lineid", "linename", "id", "circuit", "name"),
@@ -24,7 +25,7 @@ LINE_COLUMNS = {
 NUMERIC_COLUMNS = (FLOW, LIMIT)
 # Set when something is wrong, unlike a quality.
 ALERT = r"(is)?(invalid|bad|questionable|suspect|stale)"
-_QUALITY = (
+QUALITY = (
     r"(flow|limit|rating|value|data|meter|measurement|tag|opc|p|mw)?"
     r"(qualit[yäée]t?|qual|validity|valid|status)(code|flags?|text|string)?|(is)?(good|ok|valid)"
 )
@@ -73,14 +74,14 @@ def _wanted(
         if header
     }
     required: dict[str, Sequence[str]] = {**LINE_COLUMNS, **dict.fromkeys(named, ())}
-    optional: dict[str, Sequence[str]] = {**_BESIDE, **dict(times)}
+    optional: dict[str, Sequence[str]] = {**_BESIDE, **TELEMETRY_COLUMNS, **dict(times)}
     if has_points and not names.limit:
         optional[LIMIT] = required.pop(LIMIT)
     return Wanted(
         required,
         NUMERIC_COLUMNS,
         optional,
-        (_QUALITY, ALERT) if names.quality is None else (),
+        (QUALITY, ALERT) if names.quality is None else (),
         (_UNIT,) if names.unit is None else (),
         named,
     )
@@ -101,6 +102,7 @@ class LineEntry(NamedTuple):
     limit_mw: float | None = None
     note: str | None = None
     unit: str | None = None  # of a row that gives another's limit, if it is stated
+    beside: Telemetry = NO_TELEMETRY
 
 
 def entries_of(
@@ -123,7 +125,8 @@ def entries_of(
     if len(rows) > MAX_LINES:
         raise UserError(f"{table.origin}: more than the limit of {MAX_LINES} lines for one node")
     points = {point.tag or point.id: point for point in layout.points}
-    if absent := points.keys() - {row.cells["line"] for row in rows}:
+    needed = {tag for tag, point in points.items() if not point.quantity}
+    if absent := needed - {row.cells["line"] for row in rows}:
         fail(UserError(f"{table.origin}: has no row for {min(absent)!r}"))
     filled = {header for row in rows for header, word in row.flags if word}
     entries: dict[str, LineEntry] = {}
@@ -142,16 +145,19 @@ def entries_of(
             raise table.error(row, f"{name!r} is listed twice; {advice}")
         seen.add(name)
         try:
-            for header, word in row.flags:
-                is_used = header in filled or layout.columns.quality
-                if is_used and (problem := _flag_problem(table, row, header, word, layout)):
-                    raise BadValue(f"{table.origin}: {row.place}: line {name!r}: {problem}")
+            if problem := flag_problem(table, row, filled, layout):
+                raise BadValue(f"{table.origin}: {row.place}: line {name!r}: {problem}")
             entries[name] = _entry(table, row, point, name in serving)
-        except ValueError as error:
-            fail(table.error(row, str(error)))
-        except UserError as error:
-            fail(error)
+        except (ValueError, UserError) as error:
+            if not (point and point.quantity):  # which is only left out
+                fail(error if isinstance(error, UserError) else table.error(row, str(error)))
     return entries
+
+
+def flag_problem(table: Table, row: Row, filled: Collection[str], layout: Layout) -> str | None:
+    """`filled` are the headers of the flags that some row has."""
+    used = (each for each in row.flags if each[0] in filled or layout.columns.quality)
+    return next(filter(None, (_flag_problem(table, row, *each, layout) for each in used)), None)
 
 
 def _flag_problem(table: Table, row: Row, header: str, word: str, layout: Layout) -> str | None:
@@ -163,6 +169,8 @@ def _flag_problem(table: Table, row: Row, header: str, word: str, layout: Layout
 
 
 def _entry(table: Table, row: Row, point: TablePoint | None, serves: bool) -> LineEntry:
+    if point and point.quantity:
+        return LineEntry(row, _quantity(table, row, point))
     number = table.number(row, FLOW)
     if serves:
         unit = unit_of(row.units)
@@ -174,7 +182,7 @@ def _entry(table: Table, row: Row, point: TablePoint | None, serves: bool) -> Li
     flow_unit, limit_unit = units_of(row.units, needs_limit)
     flow = _converted(number, flow_unit, point)
     if not needs_limit:
-        return LineEntry(row, flow)
+        return LineEntry(row, flow, beside=_beside(table, row, point))
     limit = table.number(row, LIMIT) * limit_unit.factor
     if limit_unit.base == "A":
         limit = amperes_as_mw(limit, (point and point.voltage_kv) or _voltage_kv(table, row))
@@ -182,7 +190,26 @@ def _entry(table: Table, row: Row, point: TablePoint | None, serves: bool) -> Li
         raise ValueError("its point has voltage_kv, but the limit is not headed as in amperes")
     if problem := out_of_range(Line("", flow * (point.scale if point else 1), limit)):
         raise ValueError(problem)
-    return LineEntry(row, flow, limit, _NOTES.get(limit_unit.base))
+    note, beside = _NOTES.get(limit_unit.base), _beside(table, row, point)
+    return LineEntry(row, flow, limit, note, beside=beside)
+
+
+def _beside(table: Table, row: Row, point: TablePoint | None) -> Telemetry:
+    """The point's sign holds for the row's MVAr too, and so does its scale."""
+    found = telemetry_of(table, row)
+    if point and found.flow_mvar:
+        return found._replace(flow_mvar=found.flow_mvar * point.scale * point.sign)
+    return found
+
+
+def _quantity(table: Table, row: Row, point: TablePoint) -> float:
+    if point.is_switch and (position := values.position_of(row.cells[FLOW])) is not None:
+        return position
+    number, units = table.number(row, FLOW), [word for of, word in row.units if of != LIMIT]
+    # The header's unit is that of the lines' own rows.
+    units = [word for word in units if word.casefold() != "mw"]
+    is_scaled = point.quantity in (MVAR, "kv") and units and point.scale == 1
+    return number * factor_of(point.quantity or "", units[-1]) if is_scaled else number
 
 
 def _converted(number: float, unit: Unit | None, point: TablePoint | None) -> float:

@@ -43,8 +43,9 @@ class TableValues:
                     taken_at = min(seen_at, clock.now() - time.time() + moment.instant)
             origin = f"{self.origin}: {entry.row.place}"
             value = Value(
-                entry.number, origin, taken_at, None, entry.limit_mw, entry.note, entry.unit
-            )
+                entry.number, origin, taken_at, None, entry.limit_mw, entry.note, entry.unit,
+                beside=entry.beside,
+            )  # fmt: skip
             if moment and _summer_time_has_ended(moment, latest.latest_stamp(name)):
                 latest.forget(name)
             latest.note(name, value, moment.instant if moment else None)

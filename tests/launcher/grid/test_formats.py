@@ -52,9 +52,9 @@ def test_a_mat_file(tmp_path, struct):
     ("name", "data", "message"),
     [
         (
-            "net.json",
-            b'{"_module": "pandapower.auxiliary", "_class": "pandapowerNet"',
-            "pandapower.*to_mpc",
+            "net.p",
+            b"\x80\x04pandapower.auxiliary",
+            "pickled pandapower.*to_json",
         ),
         ("net.nc", b"\x89HDF\r\n", "a PyPSA model"),
         ("net.sav", b"FuP_pHySPCD", "PSS/E binary model.*export it"),
@@ -89,29 +89,6 @@ def test_pandapowers_placeholder_rating(tmp_path, tables, ratings, limits, note)
     grid = load_grid(str(tmp_path / "grid.mat"))
     assert grid.limits == pytest.approx(limits)
     assert note in grid.notes[0] if note else not grid.notes
-
-
-@pytest.mark.peer
-def test_the_advice_for_pandapower_gives_its_flows_and_ratings(tmp_path):
-    pandapower = pytest.importorskip("pandapower")
-    from pandapower.converter.matpower import to_mpc
-
-    net = pandapower.create_empty_network()
-    pandapower.create_buses(net, 3, 220)
-    pandapower.create_ext_grid(net, 0)
-    pandapower.create_loads(net, [1, 2], [600, 300])
-    for ends in ((0, 1), (0, 2), (1, 2)):
-        pandapower.create_line_from_parameters(net, *ends, 1, 0, 5, 0, 1000 / 220 / 3**0.5)
-    pandapower.to_json(net, saved := str(tmp_path / "net.json"))
-    with pytest.raises(UserError, match=r"max_loading_percent = 100 in net\.line.*to_mpc"):
-        load_grid(saved)
-    to_mpc(net, file := str(tmp_path / "grid.mat"), init="flat")
-    assert "placeholder" in load_grid(file).notes[0]
-    for table in (net.line, net.trafo, net.trafo3w):
-        table["max_loading_percent"] = 100
-    to_mpc(net, file, init="flat")
-    assert load_grid(file).limits == pytest.approx([1000] * 3)
-    assert load_grid(file).base_flows == pytest.approx([500, 400, -100])
 
 
 @pytest.mark.parametrize(

@@ -274,7 +274,7 @@ def test_browsed_rows_and_tls_columns_reach_the_config(site):
         site.set("bus3", line, **{k: v for k, v in row.items() if k not in ("station", "line")})
     site.save("points", [*site.rows("points"), found[1]])
     config = site.deploy()["bus3"]
-    first, _, last = config.source.points
+    first, _, last = (each for each in config.source.points if not each.quantity)
     assert (first.host, first.breaker_reference) == ("192.0.2.31", "BAY1CTRL/XCBR1.Pos")
     assert (last.reference, last.host) == ("Coupler/PriMMXU10.TotW", "192.0.2.32")
     assert (last.p_selector, last.ap_title, last.ae_qualifier) == ("00 00 00 02", "1.3.9999.23", 23)
