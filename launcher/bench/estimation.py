@@ -123,6 +123,7 @@ def their_flows(grid: Grid, ends: list[LineEnd]) -> Matrix:
     add("sym_load", size, node=buses, status=1, type=0, p_specified=0, q_specified=0)
     mw, mvar, kv = np.array([(x.flow_mw, *x.telemetry[:2]) for x in ends], float).T
     sigma = np.hypot(_OF_FLOW * np.hypot(mw, mvar), _OF_LIMIT * grid.limits.repeat(2))
+    sigma = sigma.clip(0.1)  # or else idle lines make its matrix singular
     add(
         "sym_power_sensor", 2 * count, measured_object=lines.repeat(2), p_measured=1e6 * mw,
         measured_terminal_type=np.tile([0, 1], count), q_measured=1e6 * mvar,

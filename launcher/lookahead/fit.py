@@ -132,6 +132,11 @@ class _Fitting:
             self._problems.append("no power flows")
         elif len(unread):
             self._notes.append(f"no reading, so taken as closed: {self._named(unread)}")
+        if guessed := (~estimator.is_metered & ~own).sum():
+            self._notes.append(
+                f"the flows on {guessed} of the neighbours' lines are guesses, so a cascade through"
+                " them may be missed"
+            )
 
     def _splits(self, found: StateEstimate) -> Iterator[SplitBus]:
         for bus, busbars in lines_by_busbar(found.switching).items():

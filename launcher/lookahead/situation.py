@@ -8,7 +8,7 @@ from launcher.grid.balance import Dispatch
 from launcher.grid.case import Mask, Matrix
 from launcher.grid.outages import BusBranchModel, DcPowerFlow
 
-_NEVER_FULL = 1000  # times all demand
+_ROOM_OF_A_GUESS = 1.25  # times the flow
 
 
 @dataclass(frozen=True)
@@ -43,12 +43,10 @@ class Situation:
         return float(self.dispatch.demand[self.own_buses].sum())
 
     def within(self, area: Mask, is_metered: Mask | bool = True) -> "Situation":
-        """A neighbour's line whose flow is only guessed is taken to hold."""
+        """A neighbour's line whose flow is only guessed may trip, but is not overloaded now."""
         found = replace(self, area=area)
-        is_watched = found.own_lines | is_metered
-        return replace(
-            found, limits=np.where(is_watched, self.limits, _NEVER_FULL * self.demand_mw)
-        )
+        least = _ROOM_OF_A_GUESS * abs(self.flows) * ~(found.own_lines | is_metered)
+        return replace(found, limits=np.maximum(self.limits, least))
 
     def redispatched(self, changes: Matrix) -> "Situation":
         """`changes` is MW by bus of generation raised, and of demand cut: 0 in all, by island."""

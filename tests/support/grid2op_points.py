@@ -85,7 +85,10 @@ def main(grid, folder, seed, count):
     limits = write_model(env, now := env.reset(), folder)
     rng, points = np.random.default_rng(seed), []
     while len(points) < count:
-        env.chronics_handler.fast_forward(int(rng.integers(12)))
+        try:
+            env.chronics_handler.fast_forward(int(rng.integers(12)))
+        except StopIteration:
+            env.reset()
         now, _, has_ended, _ = env.step(env.action_space({}))
         now = env.reset() if has_ended else now
         seen, _, has_failed, info = now.simulate(switching(env, rng), time_step=0)

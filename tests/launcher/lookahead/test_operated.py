@@ -314,15 +314,17 @@ def rts_hour(hour, areas="123"):
     return "node,line,flow_mw\n" + "".join(rows)
 
 
-def test_one_area_of_rts_gmlc_from_its_own_meters_and_in_its_own_names(tmp_path):
+@pytest.mark.parametrize("hour", [16, 157])  # in the second, the cascade runs through area 3
+def test_one_area_of_rts_gmlc_from_its_own_meters_and_in_its_own_names(tmp_path, hour):
     folder = shared("operated/rts")
     options = "--lines", folder / "branch.csv", "--area", 1
     for name, areas in (("own.csv", "1"), ("all.csv", "123")):
-        (tmp_path / name).write_text(rts_hour(16, areas))
+        (tmp_path / name).write_text(rts_hour(hour, areas))
     own, whole = (
         lookahead(folder / "RTS_GMLC.m", tmp_path / x, *options) for x in ("own.csv", "all.csv")
     )
-    assert own["margin"] >= whole["margin"] - 0.02
+    assert own["margin"] == pytest.approx(whole["margin"], abs=0.1)
+    assert ["guesses" in str(each["notes"]) for each in (own, whole)] == [True, False]
     assert (own["nearest"] or own["outages"][0])["line"].startswith(("A", "CA"))
 
 
