@@ -15,7 +15,9 @@ _ALL_CUTS_UP_TO = 13
 _APART = np.array([0.5, 0.05])
 _MOST_DEMAND = 2.0  # times a bus's share of the present demand
 # Errors in the model's impedances can open this share of the widest angle across a line there.
-_OF_IMPEDANCES = 0.12
+# It is less where the residuals all round show that they are small.
+_OF_IMPEDANCES, _OF_GOOD_IMPEDANCES = 0.12, 0.025
+_BETTER_THAN_A_LINE = 5.0
 _BALANCE_ERRORS, _CLEARLY_MORE = 4, 1.15
 _RARITY_OF_LONE = 20.0  # taken off the gain of a split that leaves one line by itself
 
@@ -79,9 +81,15 @@ def parting_gains(found: StateEstimate, ends: Indices, is_ac: bool) -> tuple[Mat
 
 
 def best_split(
-    found: StateEstimate, busbar: int, balance: BusBalance, stiffness: Matrix, is_ac: bool
+    found: StateEstimate,
+    busbar: int,
+    balance: BusBalance,
+    stiffness: Matrix,
+    is_ac: bool,
+    scale: float | None,
 ) -> Split | None:
-    """`stiffness` is by line: the share of its limit that it carries for each radian."""
+    """`stiffness` is by line: the share of its limit that it carries for each radian. A slight
+    split counts only with `scale`, the squared residuals over the usual ones."""
     switching, count = found.switching, len(stiffness)
     ends = ((switching.ends == busbar) & switching.closed).ravel().nonzero()[0]
     if len(ends) < (2 if is_ac else 4):
@@ -94,10 +102,15 @@ def best_split(
     is_bare = balance.leaves_one_bare(ends, cuts)
     is_allowed = balance.allows(bus, ends, cuts) & (~is_lone | (is_ac & is_bare))
     # By MW alone, so does any split that one line would explain about as well.
-    is_allowed &= is_ac | (gains > _CLEARLY_MORE * gains[is_lone].max(initial=0))
+    of_one_line = gains[is_lone].max(initial=0)
+    is_allowed &= is_ac | (gains > _CLEARLY_MORE * of_one_line)
     lines = ends % count
     across = abs(found.variables[0] - found.variables[1] - found.variables[5])[lines]
-    is_allowed &= angles > _OF_IMPEDANCES * across.max()
+    least = np.full(len(cuts), _OF_IMPEDANCES)
+    if scale:
+        is_telling = gains > of_one_line + _BETTER_THAN_A_LINE * scale
+        least[is_telling] = min(_OF_GOOD_IMPEDANCES * scale, _OF_IMPEDANCES)
+    is_allowed &= angles > least * across.max()
     if not is_allowed.any():
         return None
     gains = gains - _RARITY_OF_LONE * is_lone

@@ -354,9 +354,9 @@ class StateEstimator:
     def _findings(self, found: StateEstimate) -> Iterator[_Finding]:
         yield from self._opens(found)
         yield from self._bad_meters(found)
-        yield from self._wrong_lines(found) if self.is_ac else ()
+        yield from (wrong_lines := list(self._wrong_lines(found)) if self.is_ac else [])
         if self.is_ac or not self.findings.misfit_lines:
-            yield from self._splits(found)
+            yield from self._splits(found, may_be_slight=bool(wrong_lines))
 
     def _opens(self, found: StateEstimate) -> Iterator[_Finding]:
         off = (found.residuals[: MVAR + 1] ** 2).sum(axis=(0, 1)) * (self._idle() & self.closed)
@@ -412,7 +412,8 @@ class StateEstimator:
             is_likelier = quantities[at] == MW and is_lone[at]
             yield _Finding(float(gains[at]) / _ABOUT_AS_WELL**is_likelier, meter)
 
-    def _splits(self, found: StateEstimate) -> Iterator[_Finding]:
+    def _splits(self, found: StateEstimate, may_be_slight: bool) -> Iterator[_Finding]:
+        """Small errors in impedances look like slight splits, so those are a last resort."""
         scale, switching = self._scale(found), found.switching
         excess = found.residuals[:TAPS] ** 2 / scale - _USUAL_SQUARE * (found.residuals[:TAPS] != 0)
         by_busbar = switching.leaving(excess.sum(axis=(0, 1)))
@@ -420,14 +421,17 @@ class StateEstimator:
         count = min(_SUSPECT_BUSBARS, np.count_nonzero(by_busbar > _SUSPECT_EXCESS))
         has_signals = np.isin(self._grid.ends.T, self._grid.ends.T[self._meters.busbars > ON_NONE])
         for busbar in np.argsort(-by_busbar)[:count].tolist():
-            if (split := self._split_at(found, busbar)) and split.moved_share > _WOULD_CARRY:
+            split = self._split_at(found, busbar, scale if may_be_slight else None)
+            if split and split.moved_share > _WOULD_CARRY:
                 reluctance = _AGAINST_SIGNALS if has_signals.flat[split.ends[0]] else 1
                 if split.gain > _SURELY_SPLIT * scale * reluctance:
                     yield _Finding(split.gain - _SURELY_BETTER * scale, split)
 
-    def _split_at(self, found: StateEstimate, busbar: int) -> Split | None:
+    def _split_at(
+        self, found: StateEstimate, busbar: int, scale: float | None = None
+    ) -> Split | None:
         stiffness = abs(self._equations.susceptance) / self._meters.limits
-        return best_split(found, busbar, self._balance(), stiffness, self.is_ac)
+        return best_split(found, busbar, self._balance(), stiffness, self.is_ac, scale)
 
     def _settle_disputes(self, found: StateEstimate) -> None:
         """Between two ends, by what the line carries without either."""

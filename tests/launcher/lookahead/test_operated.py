@@ -105,6 +105,18 @@ def test_two_splits_beside_an_open_line():
     assert [grid.line_ids[line] for line in found.open_lines] == ["12-23"]
 
 
+def test_a_split_that_a_short_loop_keeps_slight():
+    model, ids = deepcopy(RTS), grid_of(RTS).line_ids
+    loop = [
+        at
+        for at, x in enumerate(ids)
+        if x.startswith(("16-17", "17-18", "18-21", "15-21", "15-16"))
+    ]
+    model["branch"][loop, 2:4] /= 20
+    found = assert_estimates(grid_of(model), *survey(model, moved=[(16, "14-16", "15-16")]))
+    assert [each["bus"] for each in found.splits] == ["bus16"]
+
+
 def test_a_wrong_busbar_signal_is_overruled():
     ends, truth = survey(RTS, moved=[SPLIT], signals=True)
     ends = changed(changed(ends, "bus16", "16-17", busbar=1), "bus16", "15-16", busbar=2)
