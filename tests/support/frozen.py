@@ -8,7 +8,6 @@ a lookout with a wrong model that does not tell its model, and a node whose disk
 before the alarm until its restart.
 """
 
-import multiprocessing
 import sys
 import tempfile
 from collections import Counter
@@ -19,6 +18,7 @@ from unittest.mock import patch
 
 import numpy as np
 
+from launcher.console.parallel import each_outcome
 from launcher.sim import meshes, truth
 from launcher.sim.fleet_audit import Alarms
 from launcher.sim.geometric import geometric
@@ -373,9 +373,8 @@ def run(seed, estimator):
 
 if __name__ == "__main__":
     first, count = map(int, sys.argv[1:3])
-    with multiprocessing.Pool() as pool:
-        chosen = partial(run, estimator=next(iter(sys.argv[3:]), None))
-        outcomes = list(pool.imap_unordered(chosen, range(first, first + count), 5))
+    chosen = partial(run, estimator=next(iter(sys.argv[3:]), None))
+    outcomes = list(each_outcome(chosen, range(first, first + count), None, "schedules"))
     for kind, number in sorted(Counter(each.kind for each in outcomes).items()):
         alike = [each for each in outcomes if each.kind == kind]
         slowest = max(each.ticks_to_clear or 0 for each in alike)
