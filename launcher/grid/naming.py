@@ -56,7 +56,8 @@ def keeping_names(case: Case, lines: Collection[str]) -> Case:
 def _bus_rows(case: Case) -> dict[str, int]:
     """By every name of a bus, folded. Only MATPOWER's numbers are the file's own."""
     numbers = [] if case.station_names else [str(int(each)) for each in case.bus[:, BUS_I]]
-    spellings = case.bus_aliases, numbers, [f"bus{each}" for each in numbers], case.bus_names
+    numbered = ([form.format(each) for each in numbers] for form in ("{}", "{}.0", "bus{}"))
+    spellings = case.bus_aliases, *numbered, case.bus_names
     return {station_key(name): row for names in spellings for row, name in enumerate(names)}
 
 

@@ -26,6 +26,13 @@ def test_a_table_gives_names_and_ratings_and_the_old_ids_stay_known(lines):
     assert grid.case.branch_aliases[:3] == ("1-2", "1-39", "2-3")
 
 
+def test_bus_numbers_may_be_written_as_pandas_writes_them(lines):
+    lines.write_text("line,from,to\nNorth,1.0,2.0\nFar,10,11\n")
+    ids = load_grid("ieee39").line_ids
+    named = load_grid("ieee39", lines=lines).line_ids
+    assert [named[ids.index(each)] for each in ("1-2", "10-11")] == ["North", "Far"]
+
+
 @pytest.mark.parametrize(
     "row, said",
     [
