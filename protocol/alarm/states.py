@@ -32,6 +32,7 @@ class Observation(NamedTuple):
     suspected: float = math.inf  # the level, if lines whose ends have just parted count too
     noise: float = 1.0  # the factor by which an estimate may be off by chance
     nodes: int = 0
+    may_be_early: bool = False  # an obstacle could still be on its way
 
     @property
     def is_bad(self) -> bool:
@@ -97,6 +98,8 @@ class Latch:
         self._note_lasting(sign, seen)
         is_sure = not seen.obstacle if sign == Sign.GOOD else seen.is_sure
         ticks = 0 if is_sure else _PARTIAL_TICKS
+        if seen.may_be_early and self.raised and sign == Sign.GOOD:
+            ticks, self.obstacle = _PARTIAL_TICKS, self.obstacle or Obstacle.OLDER
         if self._is_flapping and self.state == AlarmState.RAISED and sign == Sign.GOOD:
             ticks, self.obstacle = _FLAPPING_TICKS, self.obstacle or Obstacle.FLAPPING
         step = _STEPS.get((self.state, sign, is_sure))

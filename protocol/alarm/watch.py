@@ -232,6 +232,12 @@ class Watch:
             return Obstacle.OVERCOUNTED
         return Obstacle.LATE if engine.method.late else None
 
+    def _counts_an_earlier_release(self) -> bool:
+        """It counts a new limit at once, and its far end can only object in a later wave."""
+        result = self._engine.result
+        streams = traits_of(self._engine.settings).streams
+        return bool(streams and result and not result.estimate.transfer)
+
     def _evidence_of(self, result: Settled) -> Evidence:
         found = result.estimate
         # A node that is told to expect fewer than the others do must not miss nobody.
@@ -319,6 +325,7 @@ class Watch:
             suspected=math.inf if figure.suspected is None else figure.suspected,
             noise=figure.noise,
             nodes=seen.coverage.nodes,
+            may_be_early=name in (R_CF, STRESS) and self._counts_an_earlier_release(),
         )
         is_clearing = raised and not (observation.is_bad or observation.obstacle)
         if is_clearing and name != BLACKOUT and self._may_be_a_blackout(now):

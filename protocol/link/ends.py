@@ -74,9 +74,12 @@ class PairedLine:
 
     @property
     def may_go_untold(self) -> bool:
-        """The ends differ, and the far one is of a release that may not say so for its own term."""
-        heard = self.word.run.heard if self.word else None
-        return bool(self.parted and heard and heard.thresholds is None)
+        """The far end is of a release that may count its own word alone: in a flow that differs
+        from ours, or in a higher limit."""
+        if not (self.word and (heard := self.word.run.heard) and heard.thresholds is None):
+            return False
+        far = self.word.line
+        return bool(self.parted or (far and self.limited(far).limit_mw < far.limit_mw))
 
     def has_been_apart(self, seconds: float, now: float) -> bool:
         return self._parted_since is not None and now - self._parted_since > seconds

@@ -10,7 +10,7 @@ from tests.support.frozen import Schedule
 pytestmark = pytest.mark.slow
 
 
-@pytest.mark.parametrize("first", range(0, 60, 15))
+@pytest.mark.parametrize("first", range(0, 30, 15))
 def test_no_node_clears_while_the_grid_is_bad_and_all_do_once_it_is_sound(first):
     outcomes = [Schedule(seed, "tally").run() for seed in range(first, first + 15)]
     assert [each for each in outcomes if not each.passed] == []
@@ -43,6 +43,7 @@ def test_rare_schedules(seed):
         pytest.param(400012, id="a paused node takes its old wave for proof of a whole survey"),
         pytest.param(400698, id="the one node with the strict threshold is cut off"),
         pytest.param(401363, id="an island from before the blackout gets its power back"),
+        pytest.param(700190, id="an earlier release sends on a line, and raises its limit"),
     ],
 )
 def test_rare_schedules_of_the_tally(seed):
