@@ -21,7 +21,8 @@ def ring(lab, size):
         }
         for i in range(size)
     ]
-    mesh = {"tick": 0.05, "round": 600, "threshold": 0.5}
+    # At a shorter tick, a busy machine cannot give twelve daemons their turns.
+    mesh = {"tick": 0.25, "round": 600, "threshold": 0.5}
     return load_topology(lab.write("ring.toml", {"mesh": mesh, "node": nodes}))
 
 

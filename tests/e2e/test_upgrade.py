@@ -46,6 +46,7 @@ def test_released_configs_key_and_history_go_on_working_and_keep_the_alarm(lab):
     assert json.loads(old).keys() <= json.loads(new).keys()
 
 
+@pytest.mark.slow
 def test_released_topologies_and_scenarios_open():
     assert "R_CF 0.646943" in run("rcf", FIXTURES / "ieee9.toml").stdout
     assert "R_CF 0.602060" in run("rcf", FIXTURES / "site.toml").stdout

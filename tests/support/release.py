@@ -4,7 +4,7 @@ import importlib
 import io
 import subprocess
 import sys
-import tarfile
+import zipfile
 from types import SimpleNamespace
 from unittest.mock import patch
 
@@ -18,11 +18,12 @@ SHARED = ("protocol.errors", "protocol.events", "protocol.metric", "protocol.set
 
 
 def unpack(folder, release=RELEASE):
-    done = subprocess.run(["git", "-C", ROOT, "archive", release], capture_output=True)
+    command = ["git", "-C", ROOT, "archive", "--format=zip", release]
+    done = subprocess.run(command, capture_output=True)
     if done.returncode:
         pytest.skip(f"needs the repository's history back to {release}")
-    with tarfile.open(fileobj=io.BytesIO(done.stdout)) as archive:
-        archive.extractall(folder, filter="data")
+    with zipfile.ZipFile(io.BytesIO(done.stdout)) as archive:
+        archive.extractall(folder)
     return folder
 
 

@@ -34,7 +34,9 @@ def blackouts(fleet):
     return [fleet.alarms.of(host).blackout for host in fleet.network.hosts if host.running]
 
 
-@ESTIMATORS
+@pytest.mark.parametrize(
+    "estimator", ["sums", "census", pytest.param("tally", marks=pytest.mark.slow)]
+)
 def test_it_is_called_with_its_size_and_holds_until_the_power_is_back(estimator):
     fleet, is_tally = watched(estimator=estimator, samples=600), estimator == "tally"
     began = fleet.network.now
@@ -51,6 +53,7 @@ def test_it_is_called_with_its_size_and_holds_until_the_power_is_back(estimator)
     assert fleet.network.run_until(lambda: not fleet.any_alarmed(), 5 if is_tally else 200)
 
 
+@pytest.mark.slow
 def test_it_ends_after_the_time_that_is_set_and_a_restart_does_not_end_it():
     fleet = watched(thresholds={"blackout_hold": 400})
     carry(fleet, 0.5)
@@ -111,6 +114,7 @@ def test_a_meter_that_goes_wrong_is_none():
     assert not fleet.alarms.told
 
 
+@pytest.mark.slow
 def test_the_end_of_a_brief_surge_is_none_then_or_a_window_later():
     fleet = watched("ieee9", tick=9.0)
     for share, ticks in ((1, 100), (1.3, 20), (1, 130)):

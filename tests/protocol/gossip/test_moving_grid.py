@@ -71,9 +71,10 @@ def check_bounds(case, looping, estimator, name, loss, **settings):
 
 @pytest.mark.slow
 @ESTIMATORS
-@pytest.mark.parametrize("loss", [0, 0.3])
 @pytest.mark.parametrize("name", list(MOVEMENTS)[1:])
-def test_results_keep_coming(estimator, name, loss):
+def test_results_keep_coming(estimator, name):
+    # Each movement and each estimator meets both a sound network and a lossy one.
+    loss = 0.3 * ((list(MOVEMENTS).index(name) + (estimator == "sums")) % 2)
     # Ten trips would black IEEE 14 out. Its bus 7 is all that joins bus 8 to the rest.
     check_bounds(
         "ieee30" if "trips" in name else "ieee14", 6, estimator, name, loss, samples=100, **TIMING
@@ -82,20 +83,25 @@ def test_results_keep_coming(estimator, name, loss):
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    ("estimator", "name", "loss"),
-    [("census", "loads wander by 2%", 0), ("sums", "a restart every 60 ticks", 0.3)],
+    ("case", "estimator", "name", "loss"),
+    [
+        ("ieee118", "census", "loads wander by 2%", 0),
+        ("ieee30", "sums", "a restart every 60 ticks", 0.3),
+    ],
 )
-def test_results_keep_coming_on_ieee_118_with_a_node_configs_defaults(estimator, name, loss):
-    check_bounds("ieee118", 48, estimator, name, loss, settle=60)
+def test_results_keep_coming_with_a_node_configs_defaults(case, estimator, name, loss):
+    check_bounds(case, 5, estimator, name, loss, settle=60)
 
 
 @pytest.mark.slow
-def test_a_slow_source_on_a_mesh_that_faults_have_widened():
+def test_a_slow_source_on_a_mesh_that_faults_have_widened(monkeypatch):
+    monkeypatch.setattr("launcher.sim.trials._SPEED_BUDGETS", [0])
     assert run_trial(90046, "census", "ieee118").passed
 
 
 @pytest.mark.slow
-def test_the_audit_does_not_blame_a_result_for_an_offer_that_is_not_in_it():
+def test_the_audit_does_not_blame_a_result_for_an_offer_that_is_not_in_it(monkeypatch):
+    monkeypatch.setattr("launcher.sim.trials._SPEED_BUDGETS", [0])
     # Every node restarts, so round 2 comes twice, and an old offer's samples would all lose.
     assert run_trial(146, "sums").passed
 

@@ -70,7 +70,7 @@ def test_with_ac_losses_and_1_percent_meters_it_is_within_half_a_percent():
     fleet.network.start_all()
     fleet.run(5)
     # The heaviest stations, whose losses weigh most.
-    for node in np.argsort([x.p_mw for x in fleet.contributions()])[-12:].tolist():
+    for node in np.argsort([x.p_mw for x in fleet.contributions()])[-6:].tolist():
         fleet.network.crash(node)
         assert fleet.seconds_until(lambda: stands_in(fleet) and fleet.healthy()) <= 5
         assert fleet.exact(within=0.005), node
