@@ -1,6 +1,6 @@
 """Generation and demand at each bus, and making them meet in each island."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import NDArray
@@ -17,6 +17,8 @@ class Dispatch:
 
     generation: Matrix
     demand: Matrix
+    # What each bus could give within seconds. With it, an infeed's generation may be negative.
+    capacity: Matrix | None = None
 
 
 def follow_demand(generation: Matrix, demand: Matrix, islands: Indices) -> Dispatch:
@@ -26,10 +28,15 @@ def follow_demand(generation: Matrix, demand: Matrix, islands: Indices) -> Dispa
 
 
 def shed(dispatch: Dispatch, islands: Indices) -> Dispatch:
-    """In a cascade nothing has time to ramp up, so whichever is larger is cut back evenly."""
+    """Reserves make up what an island lacks, each by its headroom, if the dispatch has any.
+    Then generation or demand, whichever is larger, is cut back evenly."""
     generation, demand = dispatch.generation, dispatch.demand
-    served = np.minimum(np.bincount(islands, generation), np.bincount(islands, demand))
-    return _scaled_to(served, generation, demand, islands)
+    if dispatch.capacity is not None:
+        headroom = dispatch.capacity - generation
+        lack, room = np.bincount(islands, demand - generation), np.bincount(islands, headroom)
+        generation = generation + headroom * (lack / room.clip(ROUNDING)).clip(0, 1)[islands]
+    served = np.minimum(np.bincount(islands, generation), np.bincount(islands, demand)).clip(0)
+    return replace(_scaled_to(served, generation, demand, islands), capacity=dispatch.capacity)
 
 
 def _scaled_to(

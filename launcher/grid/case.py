@@ -31,12 +31,24 @@ def is_placeholder(rating: float) -> bool:
     return not 0 < rating < MAX_MW or int(rating) in _PLACEHOLDERS
 
 
+def are_placeholders(ratings: Matrix) -> Mask:
+    is_plausible = (ratings > 0) & (ratings < MAX_MW)
+    return np.asarray(~is_plausible | np.isin(np.floor(ratings), _PLACEHOLDERS))
+
+
 class TapChanger(NamedTuple):
     """At each of its positions: the branch's TAP, or for a phase shifter its SHIFT."""
 
     lowest_position: int
     settings: tuple[float, ...]
     shifts: bool = False
+
+
+class HvdcLink(NamedTuple):
+    """Its power is part of its buses' demand."""
+
+    name: str
+    drawn_mw: tuple[tuple[int, float], ...]  # by each converter, with its bus's row
 
 
 @dataclass(frozen=True)
@@ -58,6 +70,7 @@ class Case:
     tap_changers: Mapping[int, TapChanger] = field(default_factory=dict)  # by branch row
     # By branch row and end: admittance to earth beside BR_B, in p.u. and within the ratio.
     end_shunts: Phasors | None = None
+    links: tuple[HvdcLink, ...] = ()
 
     def __post_init__(self) -> None:
         if not 0 < self.base_mva < np.inf:

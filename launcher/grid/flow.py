@@ -12,7 +12,8 @@ from pypower.idx_gen import GEN_BUS, GEN_STATUS, PG, PMAX, QG, QMAX, VG
 from launcher.fleet.graph import Graph
 from launcher.grid import DEFAULT_TOLERANCE
 from launcher.grid.balance import Dispatch
-from launcher.grid.case import Case, Indices, Mask, Matrix, Phasors, is_placeholder
+from launcher.grid.case import Case, Indices, Mask, Matrix, Phasors, are_placeholders
+from launcher.grid.operating_limits import OperatingLimits, emergency_ratings
 from launcher.grid.outages import BusBranchModel, DcPowerFlow
 from node.errors import UserError
 from protocol.link.pairing import MAX_SHARED_LINES, FarEnd
@@ -25,9 +26,12 @@ _LEAST_REACTANCE = 1e-9
 _ROUNDING_SHARE = 1e-5
 # A generator of unknown size can give this many times what it does.
 _HEADROOM = 1.5
+# Under this share of its capacity, a plant's output may be meter noise, so it gives no reserve.
+_RUNNING = 0.05
 # A dispatch that was solved with losses is off by a few percent in a DC flow.
 _NOTABLE_SHARE = 0.1
 _SHOWN = 3
+COUPLER = -1  # in place of a row, for a line that joins two busbars
 
 
 class Grid:
@@ -40,6 +44,7 @@ class Grid:
         row_of = {number: row for row, number in enumerate(numbers)}
         self.names = list(case.bus_names) or [f"bus{number}" for number in numbers]
         self.areas = list(case.area_names) or [f"{area:g}" for area in case.bus[:, BUS_AREA]]
+        self.bus_rows: Indices = np.arange(len(numbers))  # a split bus has one for each busbar
         connected = case.bus[:, BUS_TYPE] != NONE
 
         ends = np.array([[row_of[int(a)], row_of[int(b)]] for a, b in case.branch[:, :2]])
@@ -66,7 +71,8 @@ class Grid:
         plant_buses = np.array([row_of[int(x)] for x in case.gen[:, GEN_BUS]], np.intp)
         is_online = case.gen[:, GEN_STATUS] > 0
         online, sites = case.gen[is_online], plant_buses[is_online]
-        self._take_reactive_data(online, sites)
+        holds = self._take_reactive_data(online, sites)
+        self.operating = OperatingLimits.of(case, plant_buses, is_online.nonzero()[0][holds])
         self._generating = np.isin(np.arange(len(numbers)), sites) & connected
         generation = np.bincount(sites, online[:, PG], len(numbers)) * connected
         demand = (case.bus[:, PD] + case.bus[:, GS]) * connected
@@ -89,7 +95,7 @@ class Grid:
         sizes = np.nan_to_num(off).clip(0, self.demand.sum())
         self.installed = self.capacity + np.bincount(plant_buses[~is_online], sizes, len(numbers))
 
-        self.unrated = unrated = np.array([*map(is_placeholder, self.branches[:, RATE_A].tolist())])
+        self.unrated = unrated = are_placeholders(self.branches[:, RATE_A])
         assumed = tolerance * np.maximum(abs(self.base_flows), DEFAULT_MIN_FLOW_MW)
         self.limits: Matrix = np.where(unrated, assumed, self.branches[:, RATE_A])
         if unrated.any():
@@ -110,9 +116,12 @@ class Grid:
     def end_shunts(self) -> Phasors:
         """By end and line, in p.u."""
         given, charging = self.case.end_shunts, 0.5j * np.nan_to_num(self.branches[:, BR_B])
-        return np.asarray([charging] * 2 if given is None else charging + given[self.rows].T)
+        if given is None:
+            return np.array([charging] * 2)
+        return np.asarray(charging + given[self.rows].T * (self.rows != COUPLER))
 
-    def _take_reactive_data(self, online: Matrix, sites: Indices) -> None:
+    def _take_reactive_data(self, online: Matrix, sites: Indices) -> Mask:
+        """Returns which of those generators hold their voltage."""
         bus, size = self.case.bus, len(self.names)
         holds = np.isin(bus[sites, BUS_TYPE], (PV, REF))
         holds &= online[:, [PG, QMAX, VG]].any(axis=1)  # a slack need not be at a machine
@@ -125,6 +134,20 @@ class Grid:
         self.demand_mvar, self.shunt_mvar = np.nan_to_num(bus[:, [QD, BS]].T)
         # 0 where the model does not say.
         self.kv = np.nan_to_num(bus[:, BASE_KV]) if bus.shape[1] > BASE_KV else np.zeros(size)
+        return holds
+
+    def trip_limits(self, limits: Matrix | None = None) -> Matrix:
+        """The emergency ratings that go with those continuous ones, or with its own."""
+        return emergency_ratings(self.branches, self.limits if limits is None else limits)
+
+    def with_reserves(self, dispatch: Dispatch) -> Dispatch:
+        """Plant that is running can rise to its capacity. What an infeed takes in is no demand."""
+        is_infeed, units = self.operating.is_infeed, self.operating.largest_unit
+        exported = (dispatch.demand - self.demand).clip(0) * is_infeed * (dispatch.generation == 0)
+        is_running = dispatch.generation > _RUNNING * self.capacity
+        capacity = self.capacity * (is_infeed | is_running & np.isfinite(units))
+        generation = dispatch.generation - exported
+        return Dispatch(generation, dispatch.demand - exported, np.maximum(capacity, generation))
 
     def all_lines(self) -> Mask:
         return np.ones(len(self.ends), bool)

@@ -53,7 +53,7 @@ def keeping_names(case: Case, lines: Collection[str]) -> Case:
     return replace(case, branch_names=tuple(names), branch_aliases=tuple(aliases))
 
 
-def _bus_rows(case: Case) -> dict[str, int]:
+def bus_rows_by_name(case: Case) -> dict[str, int]:
     """By every name of a bus, folded. Only MATPOWER's numbers are the file's own."""
     numbers = [] if case.station_names else [str(int(each)) for each in case.bus[:, BUS_I]]
     numbered = ([form.format(each) for each in numbers] for form in ("{}", "{}.0", "bus{}"))
@@ -64,7 +64,7 @@ def _bus_rows(case: Case) -> dict[str, int]:
 def with_line_table(case: Case, path: Path) -> Case:
     """Parallel circuits are told apart by their names, or else their reactances, or their order."""
     sheet, mistakes = read_sheet(path, ("line", "from_bus", "to_bus"), _SPELLINGS), Mistakes()
-    buses, old = _bus_rows(case), branch_names_of(case)
+    buses, old = bus_rows_by_name(case), branch_names_of(case)
     circuits = defaultdict(list)
     for circuit, ends in enumerate(case.branch[:, [F_BUS, T_BUS]].tolist()):
         circuits[frozenset(ends)].append(circuit)
@@ -129,7 +129,7 @@ def buses_in(grid: Grid, area: str) -> Mask:
 
 def _buses_in_sheet(grid: Grid, path: Path) -> Mask:
     sheet, mistakes = read_sheet(path, ("station",)), Mistakes()
-    rows, stations = _bus_rows(grid.case), station_of_each_bus(grid, {})
+    rows, stations = bus_rows_by_name(grid.case), station_of_each_bus(grid, {})
     keys, own = np.array(list(map(station_key, stations))), np.zeros(len(stations), bool)
     listed = {station_key(each["station"]) for each in sheet.rows}
     # A sheet by bus names buses that are no station's name.

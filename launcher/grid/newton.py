@@ -13,8 +13,9 @@ from scipy.sparse import csc_matrix
 from scipy.sparse.linalg import SuperLU, splu
 
 from launcher.grid.balance import Dispatch
-from launcher.grid.case import Mask, Matrix
+from launcher.grid.case import Indices, Mask, Matrix
 from launcher.grid.case import Phasors as Phasors
+from launcher.grid.contingencies import TripGroup
 from launcher.grid.flow import Grid
 from launcher.grid.outages import BusBranchModel
 
@@ -26,6 +27,8 @@ _TOLERANCE = 1e-3  # p.u.
 _STEP = np.array([0.8, 0.2])
 # A voltage this low is on its way to no solution.
 _HOPELESS = 0.5
+# Reactive limits are looked at once the gaps are this small, and at most so often.
+_NEARLY, _SWITCHINGS = 0.1, 12
 _BUSES_AT_ONCE = 16
 
 
@@ -40,10 +43,14 @@ class Admittance:
         self._terms = np.array([*own, -series / tap.conj(), -series / tap])
         self._shunts = 1j * grid.shunt_mvar / case.base_mva
         self.set_points = grid.set_points
+        has_demand = grid.demand > 0
+        self.mvar_per_mw = np.divide(
+            grid.demand_mvar, grid.demand, 0 * grid.demand, where=has_demand
+        )
 
-    def terms(self, closed: Mask) -> Phasors:
-        """In the order of `Wiring.assembled`."""
-        return np.concatenate([*(self._terms * closed), self._shunts])
+    def terms(self, closed: Mask, shunts: Mask | bool = True) -> Phasors:
+        """In the order of `BusBranchModel.assembled`."""
+        return np.concatenate([*(self._terms * closed), self._shunts * shunts])
 
     def injections(self, dispatch: Dispatch) -> Phasors:
         """In p.u."""
@@ -69,8 +76,39 @@ class Voltages(NamedTuple):
         return np.asarray(self.sizes * np.exp(1j * self.angles))
 
 
+class Conditions(NamedTuple):
+    """By bus, and in p.u."""
+
+    mvar: Matrix  # the lowest and the highest that its machines can give
+    at_limit: Indices  # where to start: 1 at the highest, -1 at the lowest
+    losses: Matrix  # that it makes up
+    shunts: Mask  # in service
+
+    @classmethod
+    def unlimited(cls, size: int) -> "Conditions":
+        mvar = np.repeat([[-np.inf], [np.inf]], size, axis=1)
+        return cls(mvar, np.zeros(size, np.intp), np.zeros(size), np.ones(size, bool))
+
+    def limited(self, grid: Grid) -> "Conditions":
+        return self._replace(mvar=grid.operating.mvar / grid.case.base_mva)
+
+    def without(self, group: TripGroup, grid: Grid) -> "Conditions":
+        mvar, shunts = self.mvar.copy(), self.shunts.copy()
+        for bus in group.plants:
+            share = grid.operating.share_beside_it[bus]
+            mvar[:, bus] = mvar[:, bus] * share if share else 0
+        shunts[[*group.shunts]] = False
+        return self._replace(mvar=mvar, shunts=shunts)
+
+
+class AcSolution(NamedTuple):
+    voltages: Voltages
+    at_limit: Indices
+
+
 class Newton:
     def __init__(self, wiring: BusBranchModel) -> None:
+        self.grid = wiring.grid
         self.model, self._size = Admittance(wiring.grid), (size := wiring.size)
         (a, b), buses = wiring.grid.ends.T, np.arange(size)
         self._rows = np.concatenate([a, b, a, b, buses])
@@ -87,21 +125,41 @@ class Newton:
     def solve(
         self, closed: Mask, island: Mask, dispatch: Dispatch, start: Voltages
     ) -> Voltages | None:
-        """None if the island collapses. Its generators share the losses by their output."""
-        held = self.model.set_points > 0
-        shares = (dispatch.generation + _TOLERANCE) * (held & island)
+        """With no reactive limits. None if the island collapses."""
+        found = self.solve_under(closed, island, dispatch, start, Conditions.unlimited(self._size))
+        return found.voltages if found else None
+
+    def solve_under(
+        self, closed: Mask, island: Mask, dispatch: Dispatch, start: Voltages, given: Conditions
+    ) -> AcSolution | None:
+        """Its generators share the losses by their output, as far as `given` has not met them."""
+        set_points, (low, high) = self.model.set_points, given.mvar
+        machines = (set_points > 0) & island & (low < high)
+        shares = (dispatch.generation.clip(0) + _TOLERANCE) * machines
         if not shares.any():
             return None
         shares /= shares.sum()
-        free = self._free(island, dispatch)
-        wanted, terms = self.model.injections(dispatch), self.model.terms(closed)
-        state = np.array([start.angles, np.where(held, self.model.set_points, start.sizes)])
-        for _ in range(_ITERATIONS):
+        wanted = self.model.injections(dispatch) + given.losses
+        terms = self.model.terms(closed, given.shunts)
+        at_limit, free = given.at_limit * machines, np.array([island, island])
+        free[0, shares.argmax()] = False
+        state, steps, switchings = np.array(start), 0, 0
+        while steps < _ITERATIONS:
+            holds = machines & (at_limit == 0)
+            free[1], state[1, holds] = island & ~holds, set_points[holds]
             parts, sent = self._powers(terms, Voltages(*state))
-            losses = (sent[0] - wanted.real)[island].sum()
-            gaps = np.array([wanted.real + losses * shares - sent[0], wanted.imag - sent[1]]) * free
-            if abs(gaps).max() < _TOLERANCE:
-                return Voltages(*state) if state[1, island].min() > COLLAPSE else None
+            mvar, losses = sent[1] - wanted.imag, (sent[0] - wanted.real)[island].sum()
+            limit = np.where(at_limit > 0, high, np.where(at_limit < 0, low, 0))
+            gaps = np.array([wanted.real + losses * shares - sent[0], limit - mvar]) * free
+            if (gap := abs(gaps).max()) < _NEARLY and switchings < _SWITCHINGS:
+                is_back = (at_limit * (state[1] - set_points) > 0) & (switchings < _SWITCHINGS / 2)
+                beyond = (1 * (mvar > high + _TOLERANCE) - (mvar < low - _TOLERANCE)) * holds
+                if beyond.any() or is_back.any():
+                    at_limit, steps, switchings = at_limit * ~is_back + beyond, 0, switchings + 1
+                    continue
+            if gap < _TOLERANCE:
+                is_whole = state[1, island].min() > COLLAPSE
+                return AcSolution(Voltages(*state), at_limit) if is_whole else None
             if (factors := self._factorised(parts, sent, free)) is None:
                 break
             ordered = np.empty(2 * self._size)
@@ -109,6 +167,7 @@ class Newton:
             step = factors.solve(ordered)[self._unknowns]
             step[1] *= state[1]
             state += step / max((abs(step).max(axis=1) / _STEP).max(), 1)
+            steps += 1
             if not state[1, island].min() > _HOPELESS:
                 break
         return None

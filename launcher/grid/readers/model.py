@@ -9,11 +9,11 @@ from typing import NamedTuple
 
 import numpy as np
 from pypower.idx_brch import BR_R, BR_STATUS, BR_X, F_BUS, RATE_A, RATE_C, SHIFT, T_BUS, TAP
-from pypower.idx_bus import BASE_KV, BS, BUS_I, BUS_TYPE, PD, PQ, PV, QD, REF
+from pypower.idx_bus import BASE_KV, BS, BUS_I, BUS_TYPE, PD, PQ, PV, QD, REF, VMAX, VMIN
 from pypower.idx_gen import GEN_BUS, GEN_STATUS, PG, PMAX, QG, QMAX, QMIN, VG
 
 from launcher.fleet.graph import Graph
-from launcher.grid.case import Case, Matrix, TapChanger
+from launcher.grid.case import Case, HvdcLink, Matrix, TapChanger
 from launcher.grid.readers.solved_flows import balance_notes
 from node.errors import UserError
 
@@ -32,6 +32,7 @@ class Bus:
     demand_mvar: float = 0.0
     shunt_mvar: float = 0.0  # that its shunts give at 1 p.u.
     area: str = ""
+    voltage_range: tuple[float, float] = 0, 0  # in p.u., if the model has one
 
 
 class Branch(NamedTuple):
@@ -71,6 +72,8 @@ class NetworkModel:
     notes: list[str] = field(default_factory=list)
     # Those that could be closed, since both their buses are live. By place in `open_branches`.
     closable: dict[int, Branch] = field(default_factory=dict)
+    # Each HVDC link's name, and the MW that its converters draw at their buses.
+    links: list[tuple[str, list[tuple[str, float]]]] = field(default_factory=list)
 
     def add_open(self, name: str, branch: Branch | None = None) -> None:
         if branch:
@@ -116,15 +119,23 @@ class NetworkModel:
             area_names=tuple(bus.area for bus in self.buses.values()),
             tap_changers={row: x.tap_changer for row, x in enumerate(every) if x.tap_changer},
             end_shunts=np.nan_to_num(np.array([each.shunts for each in every], complex)),
+            links=self._links(),
         )  # fmt: skip
+
+    def _links(self) -> tuple[HvdcLink, ...]:
+        row = {key: i for i, key in enumerate(self.buses)}
+        names = distinct((line_name(name) for name, _ in self.links), "/")
+        draws = (tuple((row[bus], mw) for bus, mw in each) for _, each in self.links)
+        return tuple(map(HvdcLink, names, draws))
 
     def _bus_matrix(self, slacks: list[str]) -> Matrix:
         kinds = {x.bus: PV for x in self.generators if x.set_point} | dict.fromkeys(slacks, REF)
-        buses = np.zeros((len(self.buses), BASE_KV + 1))
+        buses = np.zeros((len(self.buses), VMIN + 1))
         buses[:, [BUS_I, BUS_TYPE, PD, QD, BS, BASE_KV]] = [
             (number, kinds.get(key, PQ), bus.demand, bus.demand_mvar, bus.shunt_mvar, bus.kv)
             for number, (key, bus) in enumerate(self.buses.items(), 1)
         ]
+        buses[:, [VMIN, VMAX]] = [bus.voltage_range for bus in self.buses.values()]
         buses[:, [QD, BS]] = np.nan_to_num(buses[:, [QD, BS]])
         return buses
 

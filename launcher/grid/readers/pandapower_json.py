@@ -120,6 +120,7 @@ class _Conversion:
                 _name(row, "bus"), row["vn_kv"], station[key], own[idx_bus.PD],
                 solved_mw=math.nan, demand_mvar=own[idx_bus.QD], shunt_mvar=own[idx_bus.BS],
                 area=zone if isinstance(zone, str) else f"{_number(row, 'zone', 1):g}",
+                voltage_range=(_number(row, "min_vm_pu", 0), _number(row, "max_vm_pu", 0)),
             )  # fmt: skip
             self.model.shunt_mw += own[idx_bus.GS]
 
@@ -180,6 +181,8 @@ class _Conversion:
                 sender, receiver = ends if row["p_mw"] >= 0 else ends[::-1]
                 buses[sender].demand += sent
                 buses[receiver].demand -= arrives
+                draws = [(sender, sent), (receiver, -arrives)]
+                self.model.links.append((_name(row, "dcline"), draws))
         if links:
             self.model.notes.append(f"{len(links)} DC line(s) count as fixed loads and infeeds")
 

@@ -105,6 +105,8 @@ class Conversion:
             name, station = name or own.get(row["id"]) or str(row["id"]), level["substation_id"]
             bus = Bus(name, level["nominal_v"], station or f"at {row['id']}", demand)
             bus.area = areas.get(level["id"]) or countries.get(station, "")
+            low, high = (level[f"{x}_voltage_limit"] / bus.kv for x in ("low", "high"))
+            bus.voltage_range = low, high
             yield row["id"], bus
 
     def _ratings(self, *terminals: tuple[str, str, str]) -> tuple[float, float, float]:
@@ -290,7 +292,10 @@ class Conversion:
         for line in self._rows("hvdc_lines"):
             ends = [running.get(line[f"converter_station{side}_id"]) for side in (1, 2)]
             carried = all(end and end["p"] for end in ends)
-            if line["connected1"] and line["connected2"] and line["target_p"] and not carried:
+            if carried:
+                draws = [(end["bus_id"], end["p"]) for end in ends if end]
+                self._model.links.append((_name(line), draws))
+            elif line["connected1"] and line["connected2"] and line["target_p"]:
                 notes.append(
                     f"the {line['target_p']:g} MW of HVDC line {_name(line)} are left out, as "
                     "pypowsybl finds no flow at one of its ends"

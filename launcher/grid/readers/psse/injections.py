@@ -102,11 +102,13 @@ class Injections:
         for draws in transfers(self._tables):
             ends = [self._wiring.end(x.record, x.field, x.kind, "name") for x in draws]
             mw = sum(max(draw.mw, 0) for draw in draws)
+            name = draws[0].record.text("name")
             if not all(ends):
-                name = draws[0].record.text("name")
                 self._model.notes.append(f"{name} has an end cut off; its {mw:g} MW are left out")
                 continue
             carried.append(mw)
+            converters = [(end.key, x.mw) for x, end in zip(draws, ends, strict=True) if end]
+            self._model.links.append((name, converters))
             for draw, end in zip(draws, filter(None, ends), strict=True):
                 # We leave out the losses of a DC grid, which the solution has.
                 mvar = _MVAR_PER_MW.get(draw.kind, 0) * abs(draw.mw)

@@ -117,9 +117,12 @@ def fields(version: int) -> dict[str, list[list[str]]]:
         for k in (1, 2, 3)
     ]
     shunt_id, shunt_status = "shntid" * (version >= 35), "_ stat" * (version >= 32)
+    bus = (
+        "gl bl area _ vm va" if version == 30 else "area _ _ vm va" + " nvhi nvlo" * (version > 32)
+    )
     lines = {
         "caseid": ["ic sbase rev"],
-        "bus": [f"ibus name baskv ide {'gl bl area _' if version == 30 else 'area _ _'} vm va"],
+        "bus": [f"ibus name baskv ide {bus}"],
         "load": ["ibus loadid stat _ _ pl ql ip iq yp yq _ _ _ dgenp dgenq dgenm"],
         "fixshunt": ["ibus shntid stat gl bl"],
         "swshunt": [f"ibus {shunt_id} _ {shunt_status} _ _ _ {node} _ _ binit"],

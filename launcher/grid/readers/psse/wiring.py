@@ -132,6 +132,7 @@ class TopologyProcessor:
             station = f"sub {stated[node.bus]}" if node.bus in stated else named.get(group)
             name, kv = record.text("name", f"B{node.bus}"), record.number("baskv", 0)
             bus = Bus(name, kv, station or str(group), area=str(record.whole("area", 1)))
+            bus.voltage_range = record.number("nvlo", 0), record.number("nvhi", 0)
             levels[bus.station, kv][key] = bus
         # Repeated names are numbered in this order, which deployed configs rely on.
         for level in levels.values():
