@@ -70,6 +70,7 @@ def judge_survey(
     outlook = forecaster.of_ends(read_ends(survey, notes))
     outlook.notes += notes
     forecaster.advise(outlook, margin)
+    outlook.remedies = forecaster.remedies_for(outlook)
     return forecaster.told(outlook)
 
 

@@ -18,6 +18,7 @@ from launcher.local.lookout import EVERY, run_lookout
 @options.area
 @options.lines
 @options.own_names
+@options.contingencies
 def command(
     case: str,
     socket: Path,
@@ -27,9 +28,10 @@ def command(
     area: str | None = None,
     lines: Path | None = None,
     own_names: bool = False,
+    contingencies: Path | None = None,
 ) -> None:
     """Keep looking ahead, beside the node at SOCKET, and tell every node what threatens.
 
     CASE is the grid's model. It waits for the node if that is not running.
     """
-    run_lookout(case, socket, every, acceptable, tolerance, area, lines, own_names)
+    run_lookout(case, socket, every, acceptable, tolerance, area, lines, own_names, contingencies)

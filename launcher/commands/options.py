@@ -67,6 +67,10 @@ area = click.option(
 lines = click.option(
     "--lines", type=PATH, metavar="FILE", help="A table of each line's name, buses and ratings."
 )
+contingencies = click.option(
+    "--contingencies", type=PATH, metavar="FILE",
+    help="A table of what trips together, and of what is not studied.",
+)  # fmt: skip
 own_names = click.option(
     "--own-names", is_flag=True, help="Go by a MATPOWER case's bus_name and branch_name."
 )

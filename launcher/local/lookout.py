@@ -4,25 +4,35 @@ import asyncio
 import contextlib
 import json
 import logging
+import math
 import signal
+import threading
 import time
+from collections.abc import Callable, Mapping
+from concurrent.futures import Future
+from contextlib import aclosing
+from dataclasses import replace
+from functools import partial
 from pathlib import Path
+from typing import Any, TypeVar
 
 from launcher.grid import DEFAULT_TOLERANCE
 from launcher.grid.load import load_grid
 from launcher.grid.naming import buses_in
-from launcher.local.client import ask, gaps_of, status_at, take_survey
+from launcher.local.client import ask, gaps_of, status_at, take_survey, watch
 from launcher.lookahead.adviser import Adviser
+from launcher.lookahead.contingency_file import read_contingencies
 from launcher.lookahead.forecaster import Forecaster, Outlook
 from launcher.lookahead.margin import BLACKOUT
-from launcher.lookahead.verdicts import verdict_of
+from launcher.lookahead.remedies import Step
+from launcher.lookahead.verdicts import verdict_of, worst_rows
 from node.errors import UserError
 from node.outputs.sentences import outage_in_words
 from node.outputs.status_keys import Reply, Status
 from node.outputs.systemd import Systemd
 from node.system import clock, logs
 from node.system.logs import StateLog
-from protocol.survey.verdict import MAX_VALID_SECONDS
+from protocol.survey.verdict import MAX_VALID_SECONDS, Violations
 
 log = logging.getLogger("node.lookout")
 
@@ -31,6 +41,14 @@ _SHORTEST_VALIDITY = 10.0
 _BUSY_NODE_SECONDS = 10
 # On a busy host, work may take this many times its CPU time.
 _BUSY_HOST = 4
+# A margin that comes this soon goes out with its table, in one verdict.
+_PROMPT_SECONDS = 0.25
+# A change of this share in one of the tally's figures brings the next survey forward.
+_NEWS, _FIGURES = 0.005, ("r_cf", "stress", "total_mw")
+_NOTABLE = 0.05  # of a loading
+_RETRY = 20  # times a look's seconds
+
+_Found = TypeVar("_Found")
 
 
 def run_lookout(
@@ -42,6 +60,7 @@ def run_lookout(
     area: str | None = None,
     lines: Path | None = None,
     own_names: bool = False,
+    contingencies: Path | None = None,
 ) -> None:
     """Until SIGTERM or SIGINT."""
     signal.signal(signal.SIGTERM, signal.default_int_handler)
@@ -50,7 +69,8 @@ def run_lookout(
         grid = load_grid(case, tolerance, lines, own_names)
         for note in grid.notes:
             log.info("%s", note)
-        forecaster = Forecaster(grid, blackout, buses_in(grid, area) if area else None)
+        listed = read_contingencies(grid, contingencies) if contingencies else None
+        forecaster = Forecaster(grid, blackout, buses_in(grid, area) if area else None, listed)
         lookout, count = Lookout(forecaster, socket, every), len(grid.line_ids)
         log.info("looking out on %d lines every %g s, through %s", count, every, socket)
         Systemd().notify("READY=1")
@@ -58,6 +78,8 @@ def run_lookout(
 
 
 class Lookout:
+    """It publishes the table, then the margin with relief, and then remedies, each as it comes."""
+
     def __init__(self, forecaster: Forecaster, socket: Path, every: float) -> None:
         self._forecaster, self._socket, self._every = forecaster, socket, every
         self._trouble = StateLog(log, "giving margins again")
@@ -65,46 +87,109 @@ class Lookout:
         self._had_margin = False
         self._adviser = Adviser()
         self._last_took = 0.0
+        self._published: Reply = {}
+        self._newest = Outlook()  # whose table is shown
+        self._remedied, self._remedied_at = Outlook(), -math.inf
+        self._before_survey: Status | None = None
 
     async def run(self) -> None:
+        was_early = False
         while True:
             began = clock.now()
             try:
+                self._before_survey = await status_at(self._socket, _BUSY_NODE_SECONDS)
                 problem = await self.look()
             except UserError as error:
                 problem = str(error)
             self._trouble.note(problem, clock.now())
-            await asyncio.sleep(began + self._every - clock.now())
+            # Never twice in a row, so that a restless grid at most doubles the traffic.
+            was_early = not was_early and await self._has_news_before(began + self._every)
+            await asyncio.sleep(0 if was_early else began + self._every - clock.now())
 
     async def look(self) -> str | None:
         """Returns why there is no margin."""
         began, cpu_began = clock.now(), time.process_time()
         outlook, survey = await self._outlook()
-        if not outlook.margin and self._had_margin:  # a trip may have come between two readings
+        if not outlook.study and self._had_margin:  # a trip may have come between two readings
             outlook, survey = await self._outlook()
-        self._had_margin = outlook.margin is not None
+        self._newest = outlook
         status = await status_at(self._socket, _BUSY_NODE_SECONDS)
-        try:
-            self._advise(outlook, status)
-        except Exception as error:
-            log.debug("advice failed", exc_info=True)
-            outlook.notes.insert(0, f"no advice is given, since its search failed: {error!r}")
+        outlook = await self._beside_tables(partial(self._judged, outlook, status))
+        self._had_margin = outlook.margin is not None
         (outlook.problems or outlook.notes).extend(gaps_of(survey))
         # A pause is no work, and must not buy validity. Only a second slow look is believed.
         work = survey["took_s"] + _BUSY_HOST * (time.process_time() - cpu_began)
         took = clock.now() - began
         believed, self._last_took = min(took, max(work, self._last_took)), took
         await self._publish(outlook, survey, believed)
+        await self._remedy(outlook, believed)
         return f"no margin: {'; '.join(outlook.problems)}" if outlook.problems else None
+
+    async def _has_news_before(self, end: float) -> bool:
+        """By the tally, which knows of a trip long before the next survey would."""
+        if before := self._before_survey:
+            with contextlib.suppress(TimeoutError, UserError):
+                async with (
+                    asyncio.timeout(end - clock.now()),
+                    aclosing(watch(self._socket)) as news,
+                ):
+                    async for status in news:
+                        if any(_has_moved(before.get(key), status.get(key)) for key in _FIGURES):
+                            return True
+        return False
 
     async def _outlook(self) -> tuple[Outlook, Reply]:
         ends, survey = await take_survey(self._socket)
         try:
-            return self._forecaster.of_ends(ends), survey
-        except Exception as error:  # the next survey may be fine, and the mesh must be told why not
-            log.debug("the survey could not be judged", exc_info=True)
-            cause = str(error) if isinstance(error, UserError) else repr(error)
-            return Outlook(problems=[f"this survey could not be judged: {cause}"]), survey
+            outlook = self._forecaster.estimated(ends)
+            self._forecaster.table(outlook)
+        except Exception as error:
+            return _unjudged(error), survey
+        return outlook, survey
+
+    def _judged(self, outlook: Outlook, status: Status) -> Outlook:
+        try:
+            self._forecaster.with_margin(outlook)
+        except Exception as error:
+            return _unjudged(error)
+        try:
+            self._advise(outlook, status)
+        except Exception as error:
+            log.debug("advice failed", exc_info=True)
+            outlook.notes.insert(0, f"no advice is given, since its search failed: {error!r}")
+        return outlook
+
+    async def _beside_tables(self, work: Callable[[], _Found]) -> _Found:
+        """Meanwhile the table is kept up to date, under the last margin and with its age."""
+        running, patience = _in_a_thread(work), _PROMPT_SECONDS
+        while not (await asyncio.wait([running], timeout=patience))[0]:
+            began = clock.now()
+            with contextlib.suppress(UserError):  # which the verdict will meet too, and report
+                if patience != _PROMPT_SECONDS and (outlook := (await self._outlook())[0]).study:
+                    self._newest = outlook
+                await self._publish_table()
+            patience = max(self._every, clock.now() - began)
+        return running.result()
+
+    async def _remedy(self, outlook: Outlook, took: float) -> None:
+        """A search that has found nothing is not repeated at each look."""
+        last, now = self._remedied, clock.now()
+        is_hopeless = not last.remedies and _is_alike(last, outlook)
+        if outlook is not self._newest or (
+            is_hopeless and now < self._remedied_at + _RETRY * max(took, 1)
+        ):
+            return
+
+        def search() -> list[Step]:
+            try:
+                return self._forecaster.remedies_for(outlook, last.remedies)
+            except Exception:
+                log.warning("the search for remedies failed", exc_info=True)
+                return []
+
+        outlook.remedies = await self._beside_tables(search)
+        self._remedied, self._remedied_at = outlook, now
+        await self._publish_table()
 
     def _advise(self, outlook: Outlook, status: Status) -> None:
         forecaster, ahead = self._forecaster, status["lookahead"]
@@ -114,16 +199,77 @@ class Lookout:
         outlook.relief = self._adviser.advise(relief, shown)
         outlook.notes[:0] = filter(None, [self._adviser.note])
 
+    def _table(self) -> Violations:
+        """Remedies stay from one look to the next, until they have been checked again."""
+        newest, last = self._newest, self._remedied
+        kept = last.remedies if _is_alike(last, newest) else []
+        return self._forecaster.table(replace(newest, remedies=kept))
+
     async def _publish(self, outlook: Outlook, survey: Reply, took: float) -> None:
         told = self._forecaster.told(outlook)
         # It has to last until the next one has come, even if that takes much longer.
         valid_s = min(max(_SHORTEST_VALIDITY, 2 * self._every + 4 * took), MAX_VALID_SECONDS)
         absent = max(survey["expected_nodes"] - survey["nodes"], 0) + survey["withheld"]
-        unread, model = absent + sum(survey["unread"].values()), self._forecaster.model
-        verdict = verdict_of(told, survey["lag_s"], round(valid_s, 1), model, unread)
-        request = "verdict " + json.dumps({**verdict, "began_s": survey["began_s"]})
-        await ask(self._socket, request, _BUSY_NODE_SECONDS)
+        unread = absent + sum(survey["unread"].values())
+        basis = {"lag_s": survey["lag_s"], "valid_s": round(valid_s, 1), "unread": unread}
+        await self._send({**told, **self._table(), **basis, "began_s": survey["began_s"]})
         if outlook.margin:
             fatal = told["outages"] if outlook.margin.share < 0 else []
             threat = outage_in_words(fatal[0]) if fatal else None
             self._threat.note(threat, clock.now())
+
+    async def _publish_table(self) -> None:
+        """Only if it says something new, since a verdict goes to every node."""
+        last, table = self._published, self._table()
+        if last.get("margin") is not None and self._newest.study and _gist(last) != _gist(table):
+            await self._send({**last, **table})
+
+    async def _send(self, told: Reply) -> None:
+        model, self._published = self._forecaster.model, told
+        verdict = verdict_of(told, told["lag_s"], told["valid_s"], model, told["unread"])
+        request = "verdict " + json.dumps({**verdict, "began_s": told["began_s"]})
+        await ask(self._socket, request, _BUSY_NODE_SECONDS)
+
+
+def _unjudged(error: Exception) -> Outlook:
+    """The next survey may be fine, and the mesh must be told why this one is not."""
+    log.debug("the survey could not be judged", exc_info=True)
+    cause = str(error) if isinstance(error, UserError) else repr(error)
+    return Outlook(problems=[f"this survey could not be judged: {cause}"])
+
+
+def _in_a_thread(work: Callable[[], _Found]) -> "asyncio.Future[_Found]":
+    """Unlike a pool's, it does not hold up the exit."""
+    found: Future[_Found] = Future()
+
+    def run() -> None:
+        try:
+            found.set_result(work())
+        except BaseException as error:
+            found.set_exception(error)
+
+    threading.Thread(target=run, daemon=True).start()
+    return asyncio.wrap_future(found)
+
+
+def _has_moved(before: object, now: object) -> bool:
+    if not (isinstance(before, float) and isinstance(now, float)):
+        return False
+    return abs(now - before) > _NEWS * abs(before)
+
+
+def _is_alike(one: Outlook, other: Outlook) -> bool:
+    """Switched the same way, and with the same line worst off."""
+
+    def state(outlook: Outlook) -> object:
+        worst = outlook.study.table.overloads[:1] if outlook.study else []
+        return outlook.open_lines, outlook.splits, [each.place for each in worst]
+
+    return bool(one.study and other.study) and state(one) == state(other)
+
+
+def _gist(told: Mapping[str, Any]) -> object:
+    rows = worst_rows(told)
+    lines = {(x["outage"], x["line"], int(x["loading"] / _NOTABLE)) for x in rows["violations"]}
+    buses = {(x["outage"], x["bus"]) for x in rows["voltage_violations"]}
+    return lines, buses, rows["unsolved"], rows["remedies"]

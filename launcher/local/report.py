@@ -7,7 +7,7 @@ from rich.table import Table
 
 from launcher.console.terminal import number, table
 from launcher.local.client import DOWN, StatusOrDown, running
-from node.outputs.sentences import blackout_in_words, end_in_words, outlook_lines
+from node.outputs.sentences import blackout_in_words, end_in_words, outlook_lines, table_lines
 from node.outputs.status_keys import Status
 from node.outputs.summary import clearing_in_words, coverage_in_words
 
@@ -47,7 +47,8 @@ def node_lines(status: Status) -> list[str]:
     if clearing := clearing_in_words(status):
         lines.append(f"              {clearing}")
     if ahead := status.get("lookahead"):
-        lines += [f"  {label:<12}{text}" for label, text in outlook_lines(ahead, outages=2)]
+        rows = [*outlook_lines(ahead, outages=2), *table_lines(ahead, most=3)]
+        lines += [f"  {label:<12}{text}" for label, text in rows]
         lines += [f"              {note}" for note in ahead["notes"]]
     for each in status.get("lookouts", []):
         why = f": {'; '.join(each['problems'])}" if each["state"] == "unsure" else ""

@@ -125,6 +125,6 @@ class AcCheck:
         flows = self._newton.model.flows(found.phasors, closed)
         mw = abs((flows[0] - flows[1]).real / 2 + self._offsets * scale)
         mva = np.hypot(mw, abs(flows.imag).max(axis=0))
-        is_over = (mw > situation.limits) | (mva > full * self._ratings)
+        is_over = (mw > situation.continuous_mw) | (mva > full * self._ratings)
         lines = (is_over & closed & island[situation.switched.wiring.grid.ends[:, 0]]).nonzero()[0]
         return [*map(int, lines[np.argsort(-situation.limits[lines], kind="stable")])]

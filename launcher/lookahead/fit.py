@@ -1,7 +1,7 @@
 """From surveyed line ends to the grid's situation, or to why there is none to stand behind."""
 
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import TypedDict
 
 import numpy as np
@@ -23,8 +23,6 @@ from launcher.lookahead.situation import Situation
 _MOST_UNSEEN = 0.4  # of the lines
 # A tap is off its position if by this much, as a ratio or in radians, and by so many errors.
 _OFF_TAP, _SURELY_OFF, _TAPS_LOOKED_AT = np.array([[0.01], [0.009]]), 4, 8
-# Whatever MVAr a line carries, this share of its limit is left for MW.
-_LEAST_ROOM = 0.2
 _METER_ERRORS = 2  # by which the estimate may differ from meters that are trusted
 
 
@@ -250,13 +248,12 @@ class _Fitting:
         # A dark bus would otherwise seem to serve its own demand.
         is_live = np.bincount(wiring.grid.ends[flows != 0].ravel(), minlength=wiring.size) > 0
         dispatch = dispatch_of(switched, wiring.leaving(flows), is_live)
+        situation = Situation(switched, dispatch, flows, limits)
         if is_ac:  # the limits are in MVA, but for those that were made of a line's MW
             take_reactive_state(wiring.grid, found, dispatch)
             is_told = np.isfinite(self._meters.surveyed_limits)
             wiring.grid.unrated = self._grid.unrated & ~is_told
-            taken = _mvar_of(found) * ~wiring.grid.unrated
-            limits = np.sqrt((limits**2 - taken**2).clip((_LEAST_ROOM * limits) ** 2))
-        situation = Situation(switched, dispatch, flows, limits)
+            situation = replace(situation, mvar=_mvar_of(found) * ~wiring.grid.unrated)
         if self._area is None:
             return situation
         return situation.within(self._area[found.switching.buses], self._estimator.is_metered)

@@ -1,24 +1,29 @@
-"""All the steps in one: from line ends to a margin, its outages, and relief."""
+"""All the steps in one: from line ends to the N-1 table, a margin, and advice."""
 
 import hashlib
-from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, field
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import TypedDict
 
 import numpy as np
 
 from launcher.grid.case import Mask, Matrix
+from launcher.grid.contingencies import UsersList
 from launcher.grid.flow import Grid
 from launcher.grid.newton import Newton
 from launcher.lookahead.ac_check import AcCheck
 from launcher.lookahead.fit import NamedMeter, SplitBus, fit
 from launcher.lookahead.line_ends import LineEnd
 from launcher.lookahead.margin import BLACKOUT, Margin, Outage, Threats
+from launcher.lookahead.outage_study import OutageStudy
 from launcher.lookahead.relief import Relief
+from launcher.lookahead.remedies import Remedies, Step
 from launcher.lookahead.situation import Situation
+from launcher.lookahead.table_rows import in_names, no_table
+from launcher.lookahead.what_if import switched
 from protocol.link.fields import as_name
-from protocol.survey.verdict import Analysis, Contingency, Redispatch
+from protocol.survey.verdict import Analysis, Contingency, Redispatch, Violations
 
 SHOWN = 5
 
@@ -54,13 +59,21 @@ class Outlook:
     splits: list[SplitBus] = field(default_factory=list)
     bad_meters: list[NamedMeter] = field(default_factory=list)
     mvar: Matrix | None = None
+    study: OutageStudy | None = None  # which has the table
+    remedies: list[Step] = field(default_factory=list)
 
 
 class Forecaster:
-    def __init__(self, grid: Grid, blackout: float = BLACKOUT, area: Mask | None = None) -> None:
+    def __init__(
+        self,
+        grid: Grid,
+        blackout: float = BLACKOUT,
+        area: Mask | None = None,
+        listed: UsersList | None = None,
+    ) -> None:
         """`area` is by bus. Outages and advice are then for it, and `blackout` is of its demand."""
         self.grid, self.wiring, self._blackout = grid, grid.wiring, blackout
-        self.area = area
+        self.area, self._listed = area, listed
         self._newton = Newton(self.wiring)
 
     @cached_property
@@ -74,8 +87,12 @@ class Forecaster:
         return digest.hexdigest()[:12]
 
     def of_ends(self, ends: Iterable[LineEnd]) -> Outlook:
+        return self.with_margin(self.estimated(ends))
+
+    def estimated(self, ends: Iterable[LineEnd]) -> Outlook:
+        """With no margin yet, which takes much longer than the table."""
         found = fit(self.wiring, ends, self.area)
-        outlook = self.of_situation(found.situation) if found.situation else Outlook()
+        outlook = self._outlook_of(found.situation) if found.situation else Outlook()
         outlook.problems, outlook.notes = found.problems, found.notes + outlook.notes
         outlook.open_lines, outlook.stations = found.open_lines, found.stations
         outlook.grid, outlook.mvar = found.grid, found.mvar
@@ -87,12 +104,37 @@ class Forecaster:
         return self.of_situation(situation if self.area is None else situation.within(self.area))
 
     def of_situation(self, situation: Situation) -> Outlook:
-        threats, check = Threats(situation, self._share_lost(situation)), self._ac_check(situation)
-        in_dc = threats.margin(SHOWN)
-        outlook = Outlook(situation, check.lowered(in_dc, threats), in_dc.share)
-        if not check.applies:
-            outlook.notes.append("voltages are not checked: the model has no plausible AC solution")
+        return self.with_margin(self._outlook_of(situation))
+
+    def with_margin(self, outlook: Outlook) -> Outlook:
+        if outlook.study:
+            situation = outlook.study.situation
+            threats, check = (
+                Threats(situation, self._share_lost(situation)),
+                self._ac_check(outlook.study),
+            )
+            in_dc = threats.margin(SHOWN)
+            outlook.margin, outlook.dc_share = check.lowered(in_dc, threats), in_dc.share
+            if not check.applies:
+                outlook.notes.append(
+                    "voltages are not checked: the model has no plausible AC solution"
+                )
         return outlook
+
+    def what_if(self, outlook: Outlook, opened: Sequence[int], closed: Sequence[int]) -> Outlook:
+        """After those rows of the case are switched."""
+        if not (before := outlook.study):
+            return outlook
+        study = before.after(situation := switched(before.situation, opened, closed))
+        cut_off = (before.situation.with_reserves.demand - situation.with_reserves.demand).sum()
+        notes = [f"{cut_off:,.1f} MW of demand is then cut off"] * bool(cut_off > 0.05)
+        if not situation.flows.any() or (before.is_ac and not study.is_ac):
+            why = "the voltage gives way" if situation.flows.any() else "no power flows"
+            return Outlook(problems=[f"after this switching, {why}"], notes=notes)
+        after = replace(outlook, situation=situation, study=study, grid=situation.grid, mvar=None)
+        after.relief, after.remedies, after.notes = None, [], notes
+        after.open_lines = (~situation.switched.closed).nonzero()[0].tolist()
+        return self.with_margin(after)
 
     def advise(self, outlook: Outlook, wanted: float = 0.0) -> None:
         """If the margin is under `wanted`."""
@@ -104,8 +146,16 @@ class Forecaster:
         wanted = max(wanted, 0)
         if not (outlook.situation and outlook.margin and outlook.margin.share < wanted):
             return None
-        situation = outlook.situation
-        return Relief(situation, self._share_lost(situation), 1 + wanted, self._ac_check(situation))
+        check = self._ac_check(outlook.study or self._study_of(outlook.situation))
+        return Relief(outlook.situation, self._share_lost(outlook.situation), 1 + wanted, check)
+
+    def remedies_for(self, outlook: Outlook, shown: Iterable[Step] = ()) -> list[Step]:
+        """For its violations. That takes a table for each step that is tried."""
+        if not outlook.study:
+            return []
+        moves = next((each.changes for each in shown if each.changes is not None), None)
+        blackout = self._share_lost(outlook.study.situation)
+        return Remedies(outlook.study, blackout).find(moves)
 
     def changes_of(self, moves: Iterable[Redispatch], grid: Grid | None = None) -> Matrix:
         """Advice, back from the names in which it was told."""
@@ -115,11 +165,12 @@ class Forecaster:
 
     def told(self, outlook: Outlook) -> SurveyAnalysis:
         """In names, as JSON has it."""
-        margin, moves = outlook.margin, self._moves(outlook)
+        margin, moves = outlook.margin, self._moves(outlook, outlook.relief)
         ids, situation = (outlook.grid or self.grid).line_ids, outlook.situation
         cuts_demand = any(each["cuts_demand"] for each in moves)
         return {
             "margin": _rounded(margin.share) if margin else None,
+            **self.table(outlook),
             "outages": [_outage(each, ids) for each in margin.worst[:SHOWN]] if margin else [],
             "relief": [] if cuts_demand else moves,
             "last_resort": moves if cuts_demand else [],
@@ -127,10 +178,24 @@ class Forecaster:
             "demand_mw": round(situation.own_demand_mw, 1) if situation else None,
             "open_lines": [ids[line] for line in outlook.open_lines],
             "problems": outlook.problems,
-            "notes": outlook.notes,
+            "notes": [*outlook.notes, *(outlook.study.assumptions() if outlook.study else ())],
             "splits": outlook.splits,
             "bad_meters": outlook.bad_meters,
         }
+
+    def table(self, outlook: Outlook) -> Violations:
+        study = outlook.study
+        found = in_names(study.table, study.situation) if study else no_table()
+        found["remedies"] = [
+            {
+                "action": each.action,
+                "name": each.name,
+                "moves": self._moves(outlook, each.changes),
+                "violations_left": each.violations_left,
+            }
+            for each in outlook.remedies
+        ]
+        return found
 
     def flows(self, outlook: Outlook) -> list[EstimatedFlow]:
         if not outlook.situation:
@@ -140,8 +205,8 @@ class Forecaster:
         rows = zip(ids, mw, mvar, strict=True)
         return [{"line": line, "flow_mw": p, "flow_mvar": q} for line, p, q in rows]
 
-    def _moves(self, outlook: Outlook) -> list[Redispatch]:
-        changes = np.zeros((2, 0)) if outlook.relief is None else outlook.relief
+    def _moves(self, outlook: Outlook, changes: Matrix | None) -> list[Redispatch]:
+        changes = np.zeros((2, 0)) if changes is None else changes
         names = (outlook.grid or self.grid).names
         moves: list[Redispatch] = [
             {
@@ -154,15 +219,23 @@ class Forecaster:
         ]
         return sorted(moves, key=lambda each: -abs(each["change_mw"]))
 
+    def _outlook_of(self, situation: Situation) -> Outlook:
+        situation = replace(situation, listed=self._listed) if self._listed else situation
+        return Outlook(situation, study=self._study_of(situation))
+
+    def _study_of(self, situation: Situation) -> OutageStudy:
+        is_modelled = situation.grid is self.grid
+        return OutageStudy(
+            self._newton if is_modelled else Newton(situation.grid.wiring), situation
+        )
+
     def _share_lost(self, situation: Situation) -> float:
         """Of all demand, in a blackout."""
         own = situation.own_demand_mw / situation.demand_mw if self.area is not None else 1
         return self._blackout * own
 
-    def _ac_check(self, situation: Situation) -> AcCheck:
-        wiring = situation.switched.wiring
-        newton = self._newton if wiring.grid is self.grid else Newton(wiring)
-        return AcCheck(newton, situation, self._share_lost(situation))
+    def _ac_check(self, study: OutageStudy) -> AcCheck:
+        return AcCheck(study.newton, study.situation, self._share_lost(study.situation))
 
 
 def _outage(outage: Outage, ids: list[str]) -> Contingency:

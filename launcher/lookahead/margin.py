@@ -41,7 +41,7 @@ class Threats:
 
     def __init__(self, situation: Situation, blackout: float = BLACKOUT) -> None:
         self._situation, self._blackout = situation, blackout
-        switched, flows, limits = situation.switched, situation.flows, situation.limits
+        switched, flows, limits = situation.switched, situation.flows, situation.continuous_mw
         self._strain, self._angles = switched.screen(flows, limits)
         self.splits = np.isinf(self._strain)  # by line
         self._studied = situation.own_lines

@@ -64,6 +64,8 @@ def with_busbars(grid: Grid, switching: Switching, of_plant: Matrix, of_load: Ma
         setattr(new, name, getattr(grid, name)[buses] * of_load)
     new.base = Dispatch(grid.base.generation[buses] * of_plant, grid.base.demand[buses] * of_load)
     new.set_points = grid.set_points[buses] * (of_plant > 0)
+    new.bus_rows = grid.bus_rows[buses]
+    new.operating = grid.operating.at(buses, of_plant > 0)
     new.kv, new.areas = grid.kv[buses], [grid.areas[bus] for bus in buses.tolist()]
     new.wiring = BusBranchModel(new)
     return new
@@ -72,8 +74,14 @@ def with_busbars(grid: Grid, switching: Switching, of_plant: Matrix, of_load: Ma
 def take_reactive_state(grid: Grid, found: StateEstimate, dispatch: Dispatch) -> None:
     """Into an operated grid, so that its AC flow starts from the estimate and not the model."""
     is_held, drawn = grid.set_points > 0, -found.switching.leaving(found.power.imag)
+    drawn += grid.shunt_mvar * found.volts**2
+    # Beside a machine, only the model can say how much of it is demand.
+    served = np.divide(dispatch.demand, grid.demand, 0 * drawn, where=grid.demand > 0)
+    grid.demand_mvar = np.where(is_held, grid.demand_mvar * served - grid.fixed_mvar, drawn)
     grid.set_points, grid.fixed_mvar = found.volts * is_held, 0 * drawn
-    grid.demand_mvar = (drawn + grid.shunt_mvar * found.volts**2) * ~is_held
+    (low, high), given = grid.operating.mvar, grid.demand_mvar - drawn
+    widened = np.array([np.minimum(low, given), np.maximum(high, given)])
+    grid.operating = grid.operating._replace(mvar=widened)
     grid.demand = dispatch.demand * (grid.demand > 0)
 
 

@@ -1,6 +1,7 @@
 """The linear programme behind relief: move little, and keep lines within limits after outages."""
 
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 from scipy.optimize import linprog
@@ -8,10 +9,13 @@ from scipy.sparse import bmat, identity
 
 from launcher.grid.balance import ROUNDING, shed
 from launcher.grid.case import Indices, Matrix
+from launcher.grid.contingencies import GENERATOR
 from launcher.lookahead.situation import Situation
 
 # Advice aims this far beyond what is asked for, since the model and the meters are both off.
 CUSHION = 1.12
+# The cushion and an outage's weight, where a violation is to be cleared.
+_CLEARING = 1.03, 10.0
 DECIMALS = 1
 INTACT = -1
 _SOLVES = 6
@@ -40,39 +44,69 @@ def room_of(situation: Situation, may_cut: bool) -> tuple[Matrix, Matrix]:
     return np.array([-generation * is_plant, 0 * cuts]), np.array([rises, cuts])
 
 
-class Programme:
-    """A limit enters it once it is seen to be broken. Flows may yet grow by `scale`."""
+class _Effect(NamedTuple):
+    """An outage adds `shares` times what it takes away: a line's flow, a plant's output, or 1."""
 
-    def __init__(self, situation: Situation, blackout: float, scale: float, may_cut: bool) -> None:
+    shares: Matrix  # by line
+    line: int | None = None
+    plant: int | None = None
+
+
+class Programme:
+    """A limit enters it once it is seen to be broken. Flows may yet grow by `scale`.
+
+    One that `clears` violations aims nearer to the limits, and follows the table's outages.
+    """
+
+    def __init__(
+        self,
+        situation: Situation,
+        blackout: float,
+        scale: float,
+        may_cut: bool,
+        clears: bool = False,
+    ) -> None:
         self._situation, self._switched = situation, situation.switched
-        self._limits = situation.limits / scale
+        self._limits, self._clears = situation.continuous_mw / scale, clears
+        self._cushion, self._first_weight = _CLEARING if clears else (CUSHION, 1.0)
+        self._watched = situation.own_lines & ~situation.unwatched if clears else True
         self._most_lost_mw = blackout * situation.demand_mw
         lowest, highest = room_of(situation, may_cut)
+        self._changes = 0 * lowest  # the last answer
         self._levers = self._is_cut, self._buses = (highest > lowest).nonzero()
         self._room = np.concatenate([highest[self._levers], -lowest[self._levers]])
-        self._shares = {INTACT: np.zeros(len(situation.flows))}  # of each outage's flow, by line
+        self._effects = {INTACT: _Effect(np.zeros(len(situation.flows)))}
         self._weights = {INTACT: _WEIGHT_OF_INTACT}
         self._caps: dict[Limit, float] = {}
         self._rows: dict[Limit, tuple[Matrix, float]] = {}  # each lever's effect, and MW now
 
     def guards(self, outage: int) -> bool:
-        return outage in self._shares
+        return outage in self._effects
 
     def guard(self, outage: int) -> None:
         """No line is to be overloaded after it."""
         if self.guards(outage):
             self._weights[outage] *= _INSISTING
             return
-        shares, elsewhere = self._switched.outage_factors(np.array([outage]))
-        self._shares[outage], self._weights[outage] = shares[:, 0], 1.0
-        if np.isinf(elsewhere[0]):
-            self._shares[outage] = self._shares_of_split(outage)
+        self._weights[outage] = self._first_weight
+        if outage < len(self._limits):
+            shares, elsewhere = self._switched.outage_factors(np.array([outage]))
+            if np.isfinite(elsewhere[0]):
+                self._effects[outage] = _Effect(shares[:, 0], outage)
+                return
+        self._effects[outage] = effect = self._effect_by_flow(outage)
+        if effect.line is not None:
             self._cap((INTACT, outage), self._most_lost_mw / CUSHION)
 
     def ease(self, limit: Limit, flows: Matrix, share: float) -> None:
         """For what no limit describes: the line is to carry that share of what it does now."""
-        outage, line = limit
-        self._cap(limit, share * abs(flows[line] + self._shares[outage][line] * flows[outage]))
+        self._cap(limit, share * abs(self._after(limit[0], flows)[limit[1]]))
+
+    def relieve(self, limit: Limit, flows: Matrix, loading: float) -> None:
+        """The line has that loading in AC, where its MVAr will stay as they are."""
+        mw = abs(self._after(limit[0], flows)[limit[1]])
+        excess = (loading**2 - self._cushion**-2) * self._situation.limits[limit[1]] ** 2
+        self._cap(limit, max(mw**2 - excess, mw**2 / 4) ** 0.5)
 
     def solve(self, changes: Matrix) -> Matrix | None:
         """From the last answer."""
@@ -84,12 +118,26 @@ class Programme:
                 self._add(limit)
             if (found := self._optimum()) is None:
                 return None
-            changes = found
+            changes = self._changes = found
         return changes
 
     def _cap(self, limit: Limit, mw: float) -> None:
         self._caps[limit] = min(mw, self._caps.get(limit, np.inf))
         self._add(limit)
+
+    def _effect_by_flow(self, outage: int) -> _Effect:
+        """Of an outage that leaves something to make up, or that takes several lines."""
+        situation, listed = self._situation, self._situation.contingencies
+        if not self._clears:
+            return _Effect(self._shares_of_split(outage), outage)
+        moved = situation.flows_after(outage) - situation.flows
+        if outage < len(moved):
+            return _Effect(moved / (situation.flows[outage] or 1), outage)
+        group, output = listed[outage], situation.dispatch.generation
+        if group.kind == GENERATOR and output[bus := group.plants[0]] > 0:
+            is_whole = listed.after(outage)[1].generation[bus] == 0
+            return _Effect(moved / output[bus], plant=bus) if is_whole else _Effect(moved)
+        return _Effect(moved)
 
     def _shares_of_split(self, line: int) -> Matrix:
         """One side sheds generation, and the other demand."""
@@ -99,26 +147,37 @@ class Programme:
         moved = switched.flows(after) - switched.flows(dispatch)
         return np.asarray(moved / -moved[line]) if abs(moved[line]) > ROUNDING else moved
 
+    def _after(self, outage: int, flows: Matrix, is_moved: bool = True) -> Matrix:
+        shares, line, plant = self._effects[outage]
+        if plant is not None:
+            shares = (
+                shares * (self._situation.dispatch.generation + is_moved * self._changes[0])[plant]
+            )
+        return flows + (shares if line is None else shares * flows[line])
+
     def _broken(self, flows: Matrix) -> Iterator[Limit]:
-        for outage, shares in self._shares.items():
-            excess = abs(flows + shares * flows[outage]) / self._limits * CUSHION
+        for outage in self._effects:
+            excess = abs(self._after(outage, flows)) / self._limits * self._cushion * self._watched
             lines: Indices = np.argsort(-excess)[: (excess > 1.001).sum()]
             new = [(outage, x) for x in lines.tolist() if (outage, x) not in self._rows]
             yield from new[: _LIMITS_PER_SOLVE if outage == INTACT else _LIMITS_PER_OUTAGE]
 
     def _add(self, limit: Limit) -> None:
-        (outage, line), flows = limit, self._situation.flows
-        share = self._shares[outage][line]
-        factors = self._switched.shift_factors(np.array([line, outage]))[:, self._buses]
-        self._rows[limit] = factors[0] + share * factors[1], flows[line] + share * flows[outage]
+        outage, line = limit
+        shares, lost, plant = self._effects[outage]
+        own, of_lost = self._switched.shift_factors(np.array([line, lost or 0]))[:, self._buses]
+        if lost is None:
+            of_lost = 1.0 * (self._buses == plant) * (self._is_cut == 0)
+        now = self._after(outage, self._situation.flows, is_moved=False)[line]
+        self._rows[limit] = own + shares[line] * of_lost, now
 
     def _bounds(self, limit: Limit) -> tuple[float, float, float, float]:
         """The flow that is aimed at, the most that will do, and the weight of a MW over each."""
         outage, line = limit
         most, weight = self._limits[line], self._weights[outage]
-        aim, cushions = most / CUSHION, _WEIGHT_OF_CUSHION * weight
+        aim, cushions = most / self._cushion, _WEIGHT_OF_CUSHION * weight
         if outage == INTACT:  # one that is past the cushion need not come down, but must not rise
-            most, cushions = self._situation.limits[line], 1.0
+            most, cushions = self._situation.continuous_mw[line], self._first_weight
             aim = max(aim, min(abs(self._situation.flows[line]), most))
         return min(aim, self._caps.get(limit, aim)), most, cushions, weight
 

@@ -65,7 +65,7 @@ class Relief:
             or (changes > highest + slack).any()
             or abs(np.bincount(before.switched.islands, changes.sum(axis=0))).max() > slack
             or changes[1].sum() > _MOST_CUT * self._blackout * before.demand_mw
-            or (abs(after.flows) > np.maximum(after.limits, abs(before.flows)) + slack).any()
+            or (abs(after.flows) > np.maximum(after.continuous_mw, abs(before.flows)) + slack).any()
         ):
             return False
         if self._ac_check.applies and not self._ac_check.after(after).applies:
@@ -110,5 +110,5 @@ class Relief:
         if not found:
             found = fatal([x for x in check.suspects(threats, thorough) if x not in self._culprits])
             self._culprits += [each.line for each in found]
-        has_risen = abs(after.flows) > abs(self._situation.flows) + _RISE * after.limits
+        has_risen = abs(after.flows) > abs(self._situation.flows) + _RISE * after.continuous_mw
         return [], found + [Outage(INTACT, 0, [x]) for x in check.nearly_full() if has_risen[x]]

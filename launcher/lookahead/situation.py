@@ -1,14 +1,19 @@
 """The grid as it stands, which is all that a margin is worked out from."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
-from launcher.grid.balance import Dispatch
+from launcher.grid.balance import Dispatch, shed
 from launcher.grid.case import Mask, Matrix
+from launcher.grid.contingencies import GROUP, ContingencyList, UsersList
+from launcher.grid.flow import Grid
 from launcher.grid.outages import BusBranchModel, DcPowerFlow
 
 _ROOM_OF_A_GUESS = 1.25  # times the flow
+# Whatever MVAr a line carries, this share of its limit is left for MW.
+_LEAST_ROOM = 0.2
 
 
 @dataclass(frozen=True)
@@ -18,12 +23,41 @@ class Situation:
     flows: Matrix
     limits: Matrix
     area: Mask | None = None  # by bus: one's own, if that is not the whole grid
+    mvar: Matrix | None = None  # by line: what takes up part of its limit, if that is in MVA
+    is_metered: bool = True  # or else the flows are a DC model's, and the slack meets the losses
+    listed: UsersList | None = None
 
     @classmethod
     def of_case(cls, wiring: BusBranchModel) -> "Situation":
         grid = wiring.grid
         switched = DcPowerFlow(wiring, grid.all_lines())
-        return cls(switched, grid.base, grid.base_flows, grid.limits)
+        return cls(switched, grid.base, grid.base_flows, grid.limits, is_metered=False)
+
+    @property
+    def grid(self) -> Grid:
+        return self.switched.wiring.grid
+
+    @cached_property
+    def contingencies(self) -> ContingencyList:
+        now = self.switched.closed, self.with_reserves
+        return ContingencyList(self.grid, *now, self.area, self.listed, self.is_metered)
+
+    @cached_property
+    def with_reserves(self) -> Dispatch:
+        return self.grid.with_reserves(self.dispatch)
+
+    @cached_property
+    def emergency(self) -> Matrix:
+        """By line, the loading at which it trips."""
+        return self.grid.trip_limits(self.limits) / self.limits
+
+    @cached_property
+    def continuous_mw(self) -> Matrix:
+        """What is left of the limits beside the MVAr."""
+        if self.mvar is None:
+            return self.limits
+        least = _LEAST_ROOM * self.limits
+        return np.asarray(np.sqrt((self.limits**2 - self.mvar**2).clip(least**2)))
 
     @property
     def demand_mw(self) -> float:
@@ -36,7 +70,13 @@ class Situation:
     @property
     def own_lines(self) -> Mask:
         """With the tie lines."""
-        return np.asarray(self.own_buses[self.switched.wiring.grid.ends].any(axis=1))
+        return np.asarray(self.own_buses[self.grid.ends].any(axis=1))
+
+    @cached_property
+    def unwatched(self) -> Mask:
+        """The lines whose limit is only assumed, if most lines have a rating to go by."""
+        is_assumed = self.grid.unrated & np.isclose(self.limits, self.grid.limits, 1e-3)
+        return np.asarray(is_assumed & (is_assumed.mean() < 0.5))
 
     @property
     def own_demand_mw(self) -> float:
@@ -45,7 +85,8 @@ class Situation:
     def within(self, area: Mask, is_metered: Mask | bool = True) -> "Situation":
         """A neighbour's line whose flow is only guessed may trip, but is not overloaded now."""
         found = replace(self, area=area)
-        least = _ROOM_OF_A_GUESS * abs(self.flows) * ~(found.own_lines | is_metered)
+        carried = np.hypot(self.flows, 0 if self.mvar is None else self.mvar)
+        least = _ROOM_OF_A_GUESS * carried * ~(found.own_lines | is_metered)
         return replace(found, limits=np.maximum(self.limits, least))
 
     def redispatched(self, changes: Matrix) -> "Situation":
@@ -56,3 +97,16 @@ class Situation:
         )
         moved = self.switched.flows(after) - self.switched.flows(before)
         return replace(self, dispatch=after, flows=self.flows + moved)
+
+    def flows_after(self, outage: int) -> Matrix:
+        """In DC, once the reserves have made up for it."""
+        before, wiring = self.switched, self.switched.wiring
+        if outage < len(self.flows):
+            shares, elsewhere = before.outage_factors(np.array([outage]))
+            if np.isfinite(elsewhere[0]):
+                return np.asarray(self.flows + shares[:, 0] * self.flows[outage])
+        closed, dispatch = self.contingencies.after(outage)
+        # Once each side balances, a line that was the only way carries nothing, even if closed.
+        after = DcPowerFlow(wiring, closed) if self.contingencies[outage].kind == GROUP else before
+        moved = after.flows(shed(dispatch, wiring.islands(closed))) - before.flows(self.dispatch)
+        return np.asarray((self.flows + moved) * closed)

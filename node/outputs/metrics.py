@@ -34,6 +34,7 @@ class _Snapshot(Collector):
         margin, margin_age = (ahead["margin"], ahead["age_s"]) if ahead else (None, None)
         borrowed, carried_watts = local.get("borrowed", []), _watts(status["total_mw"])
         worst, relief = (worst_loss_mw(ahead), moved_mw(ahead)) if ahead else (None, None)
+        violations = ahead.get("violation_count") if ahead else None
         for name, meaning, value in (
             ("r_cf", "The last settled R_CF.", status["r_cf"]),
             ("r_cf_stderr", "Its standard error.", status["r_cf_stderr"]),
@@ -51,6 +52,7 @@ class _Snapshot(Collector):
             ("margin_threshold", "The alarm's threshold on it.", status.get("margin_threshold")),
             ("margin_age_seconds", "The age of its survey.", margin_age),
             ("worst_outage_watts", "What the worst outage would lose.", _watts(worst)),
+            ("violations", "The rows of the N-1 table.", violations),
             ("relief_watts", "The generation that advice would move.", _watts(relief)),
             ("result_age_seconds", "The result's age.", status["age_s"]),
             ("reading_age_seconds", "At most the age of its readings.", status["reading_age_s"]),

@@ -3,10 +3,11 @@
 from collections.abc import Iterator, Mapping, Sequence
 
 from node.outputs.status_keys import BlackoutStatus, EndStatus, Reply
-from protocol.survey.verdict import Analysis, Contingency, Redispatch
+from protocol.survey.verdict import Analysis, Contingency, Redispatch, Remedy, Violations
 
 _NAMED = 4
-CAVEAT = "This is advice from a DC model; check it before you act."
+CAVEAT = "This is advice from a model; check it before you act."
+TABLE_HEADERS = "Outage", "At", "After", "Before", "Limit"
 
 
 def outlook_lines(told: Analysis, outages: int | None = None) -> Iterator[tuple[str, str]]:
@@ -25,6 +26,66 @@ def outlook_lines(told: Analysis, outages: int | None = None) -> Iterator[tuple[
         yield "relief", f"none by generation alone; as a last resort, {moves}. {CAVEAT}"
     elif margin < 0:
         yield "relief", "none was found that makes every outage safe"
+
+
+def table_in_words(told: Violations, most: int | None = None) -> Reply | None:
+    """None from a lookout that has no table. A row begins with whether it is past every rating."""
+    if (count := told.get("violation_count")) is None:
+        return None
+    rows = [[True, each, "", "no solution", "", ""] for each in told["unsolved"][:most]]
+    for x in told["violations"][:most]:
+        emergency = x["emergency_mva"] / (x["limit_mva"] or 1)
+        limit = f"{x['limit_mva']:,.{0 if x['limit_mva'] >= 10 else 1}f} MVA"
+        limit += f", emergency {emergency:.0%}" * (emergency > 1.005)
+        trips, after = (
+            x["loading"] > emergency,
+            f"{max(x['loading'], 1.001):.{1 * (x['loading'] < 1.01)}%}",
+        )
+        cells = (
+            x["line"],
+            after + ", past emergency" * (trips and emergency > 1.005),
+            f"{x['before']:.0%}",
+            limit,
+        )
+        rows.append([trips, x["outage"] or "none: it is so now", *cells])
+    for bus in told["voltage_violations"][:most]:
+        volts = (f"{each:.3f} p.u." for each in (bus["voltage"], bus["before"], bus["limit"]))
+        rows.append([False, bus["outage"] or "none: it is so now", bus["bus"], *volts])
+    title = f"{count:,.0f} violation{'s' * (count != 1)}" if count else "No violation"
+    return {
+        "title": title + f", of which the worst {len(rows)} follow" * (len(rows) < count),
+        "summary": f"N-1: {title.lower()}{_worst_in_words(told)}.",
+        "headers": TABLE_HEADERS,
+        "rows": rows,
+        "remedies": [remedy_in_words(each) for each in told["remedies"]],
+    }
+
+
+def _worst_in_words(told: Violations) -> str:
+    for x in told["violations"][:1]:
+        when = f"without {x['outage']}" if x["outage"] else "now"
+        return f"; {x['line']} is at {x['loading']:.0%} {when}"
+    return ""
+
+
+def remedy_in_words(remedy: Remedy) -> str:
+    name, left = remedy["name"], remedy["violations_left"]
+    steps = {"close": f"close line {name}, if it is fit", "couple": f"couple the busbars of {name}"}
+    step = steps.get(remedy["action"]) or relief_in_words(remedy["moves"])
+    return f"{step}: that leaves {f'{left:,.0f}' if left else 'no'} violation{'s' * (left > 1)}"
+
+
+def table_lines(told: Violations, most: int) -> Iterator[tuple[str, str]]:
+    """For the terminal, each with its label."""
+    if not (table := table_in_words(told, most)):
+        return
+    yield "N-1", table["title"].lower()
+    rows = [TABLE_HEADERS, *(row[1:] for row in table["rows"])] if table["rows"] else []
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    for row in rows:
+        yield "", "  ".join(map(str.ljust, row, widths)).rstrip()
+    for number, each in enumerate(table["remedies"]):
+        yield "or" if number else "remedy", each
 
 
 def margin_in_words(margin: float) -> str:
@@ -95,6 +156,7 @@ def for_a_page(ahead: Analysis, after_blackout: bool = False) -> Reply:
         "margin": ("−" if margin < 0 else "+") + size,
         "threat": threat,
         "others": outages,
+        "table": table_in_words(ahead),
         "advice": _advice(ahead, is_fatal=margin < 0),
         "moves": [_move(each) for each in ahead["relief"] + ahead["last_resort"]],
     }

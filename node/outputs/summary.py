@@ -37,6 +37,8 @@ def concerns_of(status: Status) -> Iterator[tuple[str, str]]:
         yield "FATAL OUTAGE", "one outage would cause a blackout"
     if (status.get("max_loading") or 0) > 1:
         yield "OVERLOAD", "a line is overloaded"
+    if ahead and ahead.get("violation_count"):
+        yield "VIOLATION", "some limit would not hold after an outage, or does not now"
     if not ahead and (lookouts or status.get("margin_threshold") is not None):
         yield "NO LOOKOUT", "outages are not being checked"
     elif any(each["state"] != "working" for each in lookouts):

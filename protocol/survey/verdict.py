@@ -32,7 +32,47 @@ class Redispatch(TypedDict):
     cuts_demand: bool
 
 
-class Analysis(TypedDict):
+class Overload(TypedDict):
+    """Loadings are shares of the continuous limit."""
+
+    outage: str | None  # None if it is so already
+    line: str
+    loading: _Amount
+    before: _Amount
+    limit_mva: _Amount
+    emergency_mva: _Amount
+
+
+class VoltageViolation(TypedDict):
+    """In p.u."""
+
+    outage: str | None
+    bus: str
+    voltage: _Amount
+    before: _Amount
+    limit: _Amount
+
+
+class Remedy(TypedDict):
+    """One step that clears violations by itself."""
+
+    action: str
+    name: str
+    moves: list[Redispatch]
+    violations_left: _Amount
+
+
+class Violations(TypedDict):
+    """The N-1 table, with the worst first."""
+
+    violations: list[Overload]
+    voltage_violations: list[VoltageViolation]
+    unsolved: list[str]
+    violation_count: _Amount | None  # of all three, whatever is left out; None if there is no table
+    remedies: list[Remedy]
+
+
+class Analysis(Violations):
     """What an N-1 contingency analysis has found."""
 
     margin: Annotated[float, -1, MAX_MW] | None

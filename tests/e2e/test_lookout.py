@@ -119,7 +119,8 @@ def test_a_threat_reaches_every_output_with_its_advice(lab, mesh, page):
     assert ahead["outages"][0]["line"] == offline["outages"][0]["line"] == "5-6"
     expect(page.locator("#threat")).to_contain_text(re.compile("If line 5-6 trips, 9-10.* MW is"))
     expect(page.locator("#advice")).to_contain_text("MW of generation from bus2 to bus6")
-    expect(page.locator("#relief")).to_contain_text("advice from a DC model")
+    expect(page.locator("#relief")).to_contain_text("advice from a model")
+    expect(page.locator("#violations tr.bad").first).to_contain_text("MVA")
     expect(page.locator("#alarm")).to_contain_text("ALARM: the margin fell under 5%")
 
     metrics = get(mesh.web, "/metrics")[1]

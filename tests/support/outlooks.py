@@ -1,10 +1,12 @@
 """Operating points, and their line ends as a survey would bring them."""
 
+from dataclasses import replace
 from functools import cache
 
 import numpy as np
 
 from launcher.calibration.points import operating_point
+from launcher.grid.flow import Grid
 from launcher.grid.load import load_grid
 from launcher.lookahead.forecaster import Forecaster
 from launcher.lookahead.line_ends import ends_of
@@ -27,3 +29,13 @@ def ends_in(situation, noise=0.0, seed=0):
     flows = np.outer([1, -1], situation.flows)
     flows = rng.normal(flows, noise * np.hypot(flows, 0.3 * grid.limits))
     return ends_of(grid.names, grid.lines_by_bus(*flows))
+
+
+def with_cells(case, **tables):
+    """A built-in grid with some cells changed: branch={(rows, column): value}."""
+    case = load_grid(case).case if isinstance(case, str) else case
+    changed = {name: getattr(case, name).copy() for name in tables}
+    for name, cells in tables.items():
+        for (rows, column), value in cells.items():
+            changed[name][rows, column] = value
+    return Grid(replace(case, **changed))

@@ -73,8 +73,8 @@ function drawThreat(running) {
   for (const each of document.querySelectorAll("#threat, #margin-figure, li.threat, li.follows")) each.hidden = !hasLookout;
   byId("threat").className = ahead?.margin < 0 ? "fatal" : "";
   say("margin", ahead ? words.margin : "–");
-  const caveat = words?.moves.length ? "That is advice from a DC model." : "";
-  say("threat", ahead ? `${words.threat} ${words.advice} ${caveat}` : "The lookout gives no margin.");
+  const caveat = words?.moves.length ? "That is advice from a model." : "";
+  say("threat", ahead ? `${words.threat} ${words.advice} ${caveat} ${words.table?.summary ?? ""}` : "The lookout gives no margin.");
   return ahead?.margin < 0 ? ahead.outages[0] : null;
 }
 

@@ -41,7 +41,7 @@ def test_each_file_gets_its_line_whatever_becomes_of_the_others(tmp_path):
 def test_with_no_file_it_speaks_of_the_cases_own_flows():
     done = run("lookahead", "ieee39")
     assert done.returncode == 0
-    for words in ("one outage would cause a blackout now", "if line ", "advice from a DC model"):
+    for words in ("one outage would cause a blackout now", "if line ", "advice from a model"):
         assert words in " ".join(done.stdout.split())
 
 

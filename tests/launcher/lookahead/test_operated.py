@@ -190,8 +190,8 @@ def test_beside_mvar_a_limit_is_one_on_mva():
     line, plain = grid.line_ids.index("6-10"), [LineEnd(*end) for end in ends]
     in_ac, in_dc = (fit.fit(grid.wiring, each) for each in (ends, plain))
     assert in_dc.situation.limits[line] == 175
-    assert np.hypot(in_ac.situation.limits[line], in_ac.mvar[line]) == pytest.approx(175)
-    assert in_ac.situation.limits[line] < 130  # the cable's charging takes that much
+    assert np.hypot(in_ac.situation.continuous_mw[line], in_ac.mvar[line]) == pytest.approx(175)
+    assert in_ac.situation.continuous_mw[line] < 130  # the cable's charging takes that much
 
 
 def test_stations_that_meter_only_mw_mix_with_the_others():

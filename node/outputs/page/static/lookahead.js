@@ -1,4 +1,5 @@
 import { byId, html, say } from "./dom.js";
+import { fill, own } from "./tables.js";
 import { duration } from "./verdict.js";
 
 const items = (texts) => texts.map((text) => html("li", {}, text));
@@ -11,6 +12,14 @@ function absence(node) {
   return `✖ Outages are not being checked. ${why.join(" ") || "No lookout is heard."}`;
 }
 
+function drawViolations(table) {
+  say("violations-title", table ? `N-1: ${table.title}` : "This lookout gives no table of violations.");
+  fill("violations", table?.headers ?? [],
+    (table?.rows ?? []).map(([isGrave, outage, place, ...figures]) => [isGrave, own(outage), own(place), ...figures]));
+  byId("remedying").hidden = !table?.remedies.length;
+  say("remedies", ...items(table?.remedies ?? []));
+}
+
 export function drawLookahead(node) {
   const [ahead, words] = [node.lookahead, node.words.ahead];
   const isExpected = node.lookouts.length > 0 || node.margin_threshold != null;
@@ -21,6 +30,7 @@ export function drawLookahead(node) {
   say("threat", ahead ? (ahead.margin < 0 ? "⚠ " : "") + words.threat : absence(node));
   say("advice", ahead ? words.advice : "");
   if (!ahead) return;
+  drawViolations(words.table);
   byId("others-title").hidden = !words.others.length;
   say("others-title", ahead.margin < 0 ? "The next worst outages" : "The worst outages now");
   say("others", ...items(words.others));

@@ -2,14 +2,14 @@ import { fixed, html, percent, say, terms } from "./dom.js";
 import { coverage, duration, lineFlows, span } from "./verdict.js";
 
 // Each row is whether it needs attention, and then its cells.
-function fill(id, headers, rows) {
+export function fill(id, headers, rows) {
   const row = (tag, cells, kind = "") => html("tr", { class: kind }, ...cells.map((cell) => html(tag, {}, cell)));
   const body = rows.map(([isBad, ...cells]) => row("td", cells, isBad ? "bad" : ""));
   say(id, ...(rows.length ? [row("th", headers), ...body] : []));
 }
 
 // A user's text may be of any length, and is the only kind that may break in mid-word.
-const own = (text) => html("bdi", {}, text);
+export const own = (text) => html("bdi", {}, text);
 
 function address(text) {
   const at = text.lastIndexOf(":");

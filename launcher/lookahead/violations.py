@@ -1,0 +1,190 @@
+"""The N-1 table: what each outage overloads, and which voltages it takes out of their range."""
+
+import os
+from collections.abc import Callable, Iterable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+from scipy.sparse import diags
+
+from launcher.grid.ac_outages import AcOutages
+from launcher.grid.case import Indices, Mask, Matrix
+from launcher.grid.many_solves import Columns
+from launcher.lookahead.base_case import BaseCase
+
+# An outage is listed only with what it makes this much worse: a loading, and a voltage in p.u.
+_WORSE_LOADING, _WORSE_VOLTAGE = 0.01, 0.005
+_WORSE_OVERLOAD = 0.03  # of a line that is overloaded already
+_VOLTAGE_ROUNDING = 5e-4  # a set point may be at the limit itself
+# The first step is linear, so a change may be this share larger than it says.
+_ALLOWANCE = 0.3
+# It is not believed at all if a voltage moves this much, or if a machine's gives this much.
+_LARGE_MOVE, _LARGE_GIVE = 0.025, 0.002
+# The few that need more steps start again together, so that no batch waits for one.
+_ITERATIONS = 4, 20
+
+
+class Violation(NamedTuple):
+    outage: int | None  # None if it is so already
+    place: int  # a line or a bus
+    value: float  # a share of the continuous limit, or a voltage in p.u.
+    before: float
+    excess: float
+
+
+class ViolationTable:
+    """Each list has the worst first. Only one's own lines and buses are watched."""
+
+    def __init__(self, bases: Sequence[BaseCase]) -> None:
+        """One for each island."""
+        self._situation = situation = bases[0].situation
+        self._watched = situation.own_lines & ~situation.unwatched
+        self.overloads: list[Violation] = []
+        self.voltages: list[Violation] = []
+        self.unsolved: list[int] = []
+        for base in bases:
+            self._study(base)
+        for each in (self.overloads, self.voltages):
+            each.sort(key=lambda x: (-x.excess, x.outage or 0, x.place))
+        self.unsolved = sorted(set(self.unsolved))
+
+    def __len__(self) -> int:
+        return len(self.overloads) + len(self.voltages) + len(self.unsolved)
+
+    def _study(self, base: BaseCase) -> None:
+        listed = self._situation.contingencies
+        studied = listed.studied & listed.within(base.island)
+        if not base.is_solved:
+            self._study_in_dc(base.island, studied.nonzero()[0])
+            return
+        before = base.loadings(base.flows), base.voltages.sizes * base.island
+        self._note_loadings(None, before[0][:, None], before[0])
+        self._note_voltages(None, before[1][:, None], before[1])
+        try:
+            left = self._study_in_batches(base, studied, *before)
+        except (RuntimeError, np.linalg.LinAlgError):  # a singular matrix; Newton may yet cope
+            left = studied.nonzero()[0]
+        for outage in left.tolist():
+            if found := base.solved_after(outage):
+                self._note_loadings([outage], found[0][:, None], before[0])
+                self._note_voltages([outage], found[1][:, None], before[1])
+            else:
+                self.unsolved.append(outage)
+
+    def _study_in_batches(
+        self, base: BaseCase, studied: Mask, loadings: Matrix, sizes: Matrix
+    ) -> Indices:
+        """Returns the outages that need a power flow of their own."""
+        listed = self._situation.contingencies
+        outages = AcOutages(base.newton, listed, base.island, base.voltages, base.conditions)
+        screen = _LinearScreen(outages, base, loadings)
+
+        def unsolved(batch: Indices, iterations: int) -> Indices:
+            found = outages.solve(batch, iterations)
+            solved = found.is_solved
+            self._note_loadings(batch.tolist(), base.loadings(found.flows) * solved, loadings)
+            self._note_voltages(batch.tolist(), found.sizes * solved, sizes)
+            return batch[~solved]
+
+        left = _on_every_core(screen, outages.batches((studied & outages.batched).nonzero()[0]))
+        for iterations in _ITERATIONS:
+            left = _on_every_core(partial(unsolved, iterations=iterations), outages.batches(left))
+        return np.concatenate([left, (studied & ~outages.batched).nonzero()[0]])
+
+    def _study_in_dc(self, island: Mask, outages: Indices) -> None:
+        situation = self._situation
+        per_mva = island[situation.grid.ends[:, 0]] / situation.limits
+        mvar = 0 if situation.mvar is None else situation.mvar
+        before = np.hypot(situation.flows, mvar) * per_mva
+        self._note_loadings(None, before[:, None], before)
+        for outage in outages.tolist():
+            flows = situation.flows_after(outage)
+            loadings = np.hypot(flows, mvar) * per_mva * (flows != 0)
+            self._note_loadings([outage], loadings[:, None], before)
+
+    def _note_loadings(self, outages: list[int] | None, after: Columns, before: Matrix) -> None:
+        """`after` is by line and outage."""
+        least = notably_over(before) if outages else 0 * before
+        lines, at = (after > least[:, None].astype(after.dtype)).nonzero()
+        values = after[lines, at].astype(float)
+        excess = (values - 1) * self._watched[lines]
+        self.overloads += _violations(outages, at, lines, values, before, excess)
+
+    def _note_voltages(self, outages: list[int] | None, after: Columns, before: Matrix) -> None:
+        """A bus that is cut off has 0."""
+        moved = abs(after - before[:, None].astype(after.dtype)) > _WORSE_VOLTAGE
+        buses, at = ((after > 0) & (moved | (not outages))).nonzero()
+        values, then = after[buses, at].astype(float), before[buses]
+        low, high = self._situation.grid.operating.voltages[:, buses]
+        excess = np.maximum((low - values) * (values <= then), (values - high) * (values >= then))
+        excess *= self._situation.own_buses[buses] & (excess > _VOLTAGE_ROUNDING)
+        self.voltages += _violations(outages, at, buses, values, before, excess)
+
+
+class _LinearScreen:
+    """Picks the outages whose first step comes near to some limit."""
+
+    def __init__(self, outages: AcOutages, base: BaseCase, loadings: Matrix) -> None:
+        self._outages, self._base, self._least = outages, base, notably_over(loadings)
+        situation, flows = base.situation, base.metered_flows
+        worse = np.where(abs(flows[0]) >= abs(flows[1]), flows[0], -flows[1])
+        per_mva = np.outer([1, 1], 1 / situation.limits)
+        per_mva[1, situation.grid.unrated] = 0
+        self._now = np.array([worse.real, worse.imag]) * per_mva
+        self._slopes = (diags(per_mva.ravel()) @ outages.flow_slopes).astype(
+            outages.flow_slopes.dtype
+        )
+
+    def __call__(self, batch: Indices) -> Indices:
+        step, situation = self._outages.first_step(batch), self._base.situation
+        step[:, (is_wild := ~np.isfinite(step.sum(axis=0)))] = 0
+        changes = (self._slopes @ step).reshape(2, -1, len(batch))
+        moves = abs(changes[0])
+        moves += abs(changes[1])
+        lines, at = (moves > _WORSE_LOADING / (1 + 2 * _ALLOWANCE)).nonzero()
+        lines, at = lines[others := lines != batch[at]], at[others]
+        after = np.hypot(*(self._now[:, lines] + changes[:, lines, at]))
+        most = after + _ALLOWANCE * moves[lines, at] + _WORSE_LOADING / 2
+        is_raised = most > self._least[lines]
+        is_suspect = is_wild | (self._outages.voltage_given(step) > _LARGE_GIVE)
+        is_suspect[at[is_raised & (most > 1) & ~situation.unwatched[lines]]] = True
+        shares = step[len(self._base.island) :]
+        buses, at = (abs(shares) > _WORSE_VOLTAGE / 3).nonzero()
+        moved, (low, high) = shares[buses, at], situation.grid.operating.voltages[:, buses]
+        furthest = self._base.voltages.sizes[buses] * (1 + 2 * moved) + np.sign(moved) * _LARGE_GIVE
+        is_near = np.where(moved < 0, furthest < low, furthest > high) | (abs(moved) > _LARGE_MOVE)
+        is_suspect[at[is_near]] = True
+        return np.asarray(batch[is_suspect])
+
+
+def notably_over(loadings: Matrix) -> Matrix:
+    return loadings + np.where(loadings > 1, _WORSE_OVERLOAD, _WORSE_LOADING)
+
+
+def _violations(
+    outages: list[int] | None,
+    at: Indices,
+    places: Indices,
+    values: Matrix,
+    before: Matrix,
+    excess: Matrix,
+) -> list[Violation]:
+    kept = excess > 1e-6
+    causes = [outages[x] if outages else None for x in at[kept].tolist()]
+    figures = (each[kept].tolist() for each in (places, values, before[places], excess))
+    return list(map(Violation, causes, *figures))
+
+
+def _on_every_core(work: Callable[[Indices], Indices], batches: Sequence[Indices]) -> Indices:
+    """numpy and scipy let go of the interpreter's lock. Small grids would gain nothing."""
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+
+    def calmly(batch: Indices) -> Indices:
+        with np.errstate(all="ignore"):  # an outage with no solution may overflow
+            return work(batch)
+
+    with ThreadPoolExecutor(cores) as pool:
+        found: Iterable[Indices] = (pool.map if len(batches) > 4 else map)(calmly, batches)
+        return np.concatenate([np.arange(0), *found])
