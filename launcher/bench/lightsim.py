@@ -1,4 +1,8 @@
-"""lightsim2grid's DC contingency analysis, on a grid as we dispatch it."""
+"""lightsim2grid's contingency analyses, on a grid as we dispatch it."""
+
+import time
+import warnings
+from collections.abc import Iterator
 
 import numpy as np
 from lightsim2grid.algorithm import AlgorithmType
@@ -8,8 +12,13 @@ from pypower.idx_brch import F_BUS, SHIFT, T_BUS, TAP
 from pypower.idx_bus import BS, BUS_I, BUS_TYPE, GS, PD, PQ, REF
 from pypower.idx_gen import GEN_BUS, GEN_STATUS, MBASE, PMAX, VG
 
+from launcher.bench.peer_case import as_matpower
 from launcher.grid.case import Matrix
 from launcher.grid.flow import Grid
+from launcher.lookahead.base_case import BaseCase
+
+# Its results hold outages times buses. The tolerance is as loose as our own Newton's, in p.u.
+_CELLS_AT_ONCE, _ITERATIONS, _TOLERANCE = 5_000_000, 10, 1e-3
 
 
 class Contingencies:
@@ -38,3 +47,31 @@ class Contingencies:
 
     def flows_after(self, outage: int) -> Matrix:
         return np.asarray(self._flows[self._place[outage], self._place])
+
+
+class AcContingencies:
+    """Newton with KLU. It has no reactive limits, and skips an outage that splits the grid."""
+
+    def __init__(self, base: BaseCase) -> None:
+        self._base, self.seconds = base, 0.0
+        with warnings.catch_warnings(action="ignore"):  # of phase shifters with no ratio
+            self._model = init_from_matpower(as_matpower(base))
+        is_transformer = (base.situation.grid.branches[:, [TAP, SHIFT]] != 0).any(axis=1)
+        self._lines = np.argsort(is_transformer, kind="stable")
+
+    def loadings(self) -> Iterator[tuple[int, Matrix]]:
+        """After each outage that it solves. Only its own work counts in `seconds`."""
+        base, count = self._base, len(self._lines)
+        self._model.change_algorithm(AlgorithmType.NR_KLU)
+        start = self._model.ac_pf(base.voltages.phasors, _ITERATIONS, 1e-6)
+        for batch in np.array_split(np.arange(count), 1 + count * len(start) // _CELLS_AT_ONCE):
+            began, analysis = time.process_time(), ContingencyAnalysisCPP(self._model)
+            analysis.change_algorithm(AlgorithmType.NR_KLU)
+            analysis.add_multiple_n1(batch.tolist())
+            analysis.compute(start, _ITERATIONS, _TOLERANCE)
+            analysis.compute_flows()
+            self.seconds += time.process_time() - began
+            for line, voltages in zip(self._lines[batch], analysis.get_voltages(), strict=True):
+                if voltages.any():
+                    flows = base.newton.model.flows(voltages, np.arange(count) != line)
+                    yield int(line), base.loadings(flows)

@@ -38,6 +38,10 @@ def _seconds(work: Callable[[], object]) -> float:
     return time.perf_counter() - began
 
 
+def peak_megabytes() -> float:
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e6
+
+
 def _margins(case: str, quick: bool) -> Figures:
     """From noisy line ends, so with the fit, at the case's own flows and at points of calibrate."""
     grid = load_grid(case)
@@ -58,7 +62,7 @@ def _margins(case: str, quick: bool) -> Figures:
         "refused": refused,
         "median s": statistics.median(seconds) if seconds else None,
         "slowest": max(seconds, default=None),
-        "MB": resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e6,
+        "MB": peak_megabytes(),
     }
 
 
@@ -91,7 +95,7 @@ def _widest_gap(
     return float(max(gaps))
 
 
-def _each_alone(work: Callable[[str, bool], Figures], plan: Plan) -> Results:
+def each_alone(work: Callable[[str, bool], Figures], plan: Plan) -> Results:
     """In a new process for each grid, so that its memory is its own."""
     spawning, cases = multiprocessing.get_context("spawn"), [plan.grid, *plan.grids]
     with ProcessPoolExecutor(1, spawning, max_tasks_per_child=1) as pool:
@@ -100,14 +104,14 @@ def _each_alone(work: Callable[[str, bool], Figures], plan: Plan) -> Results:
 
 
 def margins(plan: Plan) -> Results:
-    return _each_alone(_margins, plan)
+    return each_alone(_margins, plan)
 
 
 def screens(plan: Plan) -> Results:
     if not find_spec("lightsim2grid"):
         terminal.note("the screen is compared with lightsim2grid's; install gridfly[ac]")
         return {}
-    return _each_alone(_screens, plan)
+    return each_alone(_screens, plan)
 
 
 def calibration(plan: Plan) -> Results:

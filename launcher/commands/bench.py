@@ -34,6 +34,7 @@ _PARTS = {
     "calibration": "margins.calibration",
     "estimation": "estimation.measure",
     "margins": "margins.margins",
+    "tables": "tables.measure",
     "screens": "margins.screens",
     "surveys": "surveys.speed",
     "surveys-beside": "surveys.beside_tally",
@@ -53,7 +54,7 @@ _PARTS = {
 )
 @click.option(
     "--grid", "grids", multiple=True, metavar="CASE",
-    help="A row of estimation, margins and screens; the last is surveyed too. Can be repeated.",
+    help="A row of estimation, tables, margins and screens; the last is surveyed too. Repeatable.",
 )  # fmt: skip
 @click.option(
     "--against", type=click.Path(exists=True, file_okay=False, path_type=Path), metavar="FOLDER",

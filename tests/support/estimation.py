@@ -25,12 +25,12 @@ class Score(NamedTuple):
     median_error: float  # of the rating
 
 
-def grid2op_points(grid, folder, seed, count):
+def grid2op_points(grid, folder, seed, count, *more):
     """In a process of its own, since Grid2Op is heavy."""
     if not find_spec("grid2op"):
         pytest.skip("grid2op is not installed")
     command = [sys.executable, "-m", "tests.support.grid2op_points", grid, folder, seed, count]
-    subprocess.run(list(map(str, command)), cwd=ROOT, check=True, timeout=600)
+    subprocess.run([*map(str, command), *more], cwd=ROOT, check=True, timeout=600)
     return json.loads((folder / "points.json").read_text())
 
 

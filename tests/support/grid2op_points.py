@@ -1,6 +1,6 @@
 """Operating points from Grid2Op's own grids, time series and AC solver, as surveys with a truth.
 
-python -m tests.support.grid2op_points GRID FOLDER SEED COUNT
+python -m tests.support.grid2op_points GRID FOLDER SEED COUNT [outages]
 """
 
 import json
@@ -73,7 +73,18 @@ def ends_of(env, seen, limits, rng):
             ]
 
 
-def main(grid, folder, seed, count):
+def after_each_outage(env, now, action, seen, limits):
+    """The highest MVA of any line, as a share of its limit, where there is a solution."""
+    for line in seen.line_status.nonzero()[0]:
+        busbars = action.set_bus.copy()
+        busbars[[env.line_or_pos_topo_vect[line], env.line_ex_pos_topo_vect[line]]] = -1
+        then, _, has_failed, _ = now.simulate(env.action_space({"set_bus": busbars}), time_step=0)
+        if not has_failed:
+            mva = np.maximum(np.hypot(then.p_or, then.q_or), np.hypot(then.p_ex, then.q_ex))
+            yield env.name_line[line], float((mva / limits).max())
+
+
+def main(grid, folder, seed, count, outages=False):
     env = grid2op.make(grid, test=True)
     rules = env.parameters
     rules.NO_OVERFLOW_DISCONNECTION, rules.MAX_SUB_CHANGED = True, 99
@@ -91,13 +102,15 @@ def main(grid, folder, seed, count):
             env.reset()
         now, _, has_ended, _ = env.step(env.action_space({}))
         now = env.reset() if has_ended else now
-        seen, _, has_failed, info = now.simulate(switching(env, rng), time_step=0)
+        seen, _, has_failed, info = now.simulate(action := switching(env, rng), time_step=0)
         if not (has_failed or info["is_illegal"] or info["is_ambiguous"]):
             flows = dict(zip(env.name_line, ((seen.p_or - seen.p_ex) / 2).tolist(), strict=True))
             points.append({"ends": [*ends_of(env, seen, limits, rng)], "flows": flows})
+            if outages:
+                points[-1]["after"] = dict(after_each_outage(env, now, action, seen, limits))
     (folder / "points.json").write_text(json.dumps(points))
 
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
-    main(sys.argv[1], Path(sys.argv[2]), *map(int, sys.argv[3:]))
+    main(sys.argv[1], Path(sys.argv[2]), *map(int, sys.argv[3:5]), "outages" in sys.argv[5:])
