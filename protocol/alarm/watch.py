@@ -234,9 +234,9 @@ class Watch:
 
     def _counts_an_earlier_release(self) -> bool:
         """It counts a new limit at once, and its far end can only object in a later wave."""
-        result = self._engine.result
+        found = self._engine.result.estimate if self._engine.result else None
         streams = traits_of(self._engine.settings).streams
-        return bool(streams and result and not result.estimate.transfer)
+        return bool(streams and found and found.roster is not None and not found.transfer)
 
     def _evidence_of(self, result: Settled) -> Evidence:
         found = result.estimate

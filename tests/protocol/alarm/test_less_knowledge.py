@@ -12,6 +12,8 @@ from protocol.link.ends import LineEnds, PairedLine
 from tests.support.fleets import Fleet, set_lines
 from tests.support.verdicts import publish
 
+pytestmark = pytest.mark.slow
+
 RULE = pytest.mark.parametrize("kept", [True, False], ids=["kept", "dropped"])
 
 

@@ -21,6 +21,8 @@ from protocol.link.frames import Kind
 from protocol.metric import Contribution
 from tests.support.virtual import loaded, record, settle, settled_network
 
+pytestmark = pytest.mark.slow
+
 ESTIMATORS = pytest.mark.parametrize("estimator", ["sums", "census"])
 
 
@@ -120,7 +122,6 @@ def test_every_node_says_that_a_change_is_coming_before_it_has_come():
     assert not any(map(is_changing, network.engines()))
 
 
-@pytest.mark.slow
 def test_drift_keeps_the_slow_pace():
     def cost(**settings):
         network = grid(estimator="census", **settings)
@@ -248,7 +249,7 @@ def flap(network, what, ticks):
     return (bytes_sent(network) - before).max() / ticks
 
 
-@pytest.mark.parametrize("what", [pytest.param("meter", marks=pytest.mark.slow), "neighbour"])
+@pytest.mark.parametrize("what", ["meter", "neighbour"])
 @pytest.mark.parametrize("guarded", [True, False])
 def test_flapping_costs_no_more_than_the_budget(monkeypatch, what, guarded):
     monkeypatch.setattr(news, "_BURST", 1000)

@@ -22,6 +22,8 @@ from protocol.link.sealing import KeyRing
 from protocol.metric import Contribution
 from tests.support.virtual import loaded, path, record, settle, settled_network
 
+pytestmark = pytest.mark.slow
+
 ESTIMATORS = pytest.mark.parametrize("estimator", ["sums", "census"])
 # Those of IEEE 118, so that its bounds apply to the small grids here.
 TIMING = {"settle": 48, "ttl": 200}
@@ -69,7 +71,6 @@ def check_bounds(case, looping, estimator, name, loss, **settings):
     assert not flaws(audit)
 
 
-@pytest.mark.slow
 @ESTIMATORS
 @pytest.mark.parametrize("name", list(MOVEMENTS)[1:])
 def test_results_keep_coming(estimator, name):
@@ -81,7 +82,6 @@ def test_results_keep_coming(estimator, name):
     )
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(
     ("case", "estimator", "name", "loss"),
     [
@@ -93,20 +93,17 @@ def test_results_keep_coming_with_a_node_configs_defaults(case, estimator, name,
     check_bounds(case, 5, estimator, name, loss, settle=60)
 
 
-@pytest.mark.slow
 def test_a_slow_source_on_a_mesh_that_faults_have_widened(monkeypatch):
     monkeypatch.setattr("launcher.sim.trials._SPEED_BUDGETS", [0])
     assert run_trial(90046, "census", "ieee118").passed
 
 
-@pytest.mark.slow
 def test_the_audit_does_not_blame_a_result_for_an_offer_that_is_not_in_it(monkeypatch):
     monkeypatch.setattr("launcher.sim.trials._SPEED_BUDGETS", [0])
     # Every node restarts, so round 2 comes twice, and an old offer's samples would all lose.
     assert run_trial(146, "sums").passed
 
 
-@pytest.mark.slow
 def test_a_mesh_that_takes_every_change_at_once_fails_those_bounds(monkeypatch):
     monkeypatch.setattr(Gossip, "_may_retract_for", lambda *_: True)
     monkeypatch.setattr(Snapshot, "want", lambda *_: None)
@@ -132,7 +129,6 @@ def test_healthy_goes_false_at_the_bound_and_the_audit_would_see_otherwise(monke
     assert bool(audit.staleness.outdated) != honest
 
 
-@pytest.mark.slow
 @ESTIMATORS
 def test_a_grid_at_rest_stays_healthy_on_one_result(estimator):
     network = settled_network(meshes.ring(6), estimator=estimator, **TIMING)
@@ -319,7 +315,6 @@ def test_a_first_reading_that_comes_late_is_in_the_first_result():
     assert all(map(is_healthy, network.engines()))
 
 
-@pytest.mark.slow
 def test_a_pulse_waits_for_the_pending_result_and_early_rounds_do_not_hurry_a_series():
     network = loaded(meshes.ring(6)).metered_network(1, samples=100, round=200, **TIMING)
     network.start_all()
