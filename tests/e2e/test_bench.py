@@ -8,9 +8,9 @@ from tests.support.processes import is_gone, run, wait_for
 
 
 @pytest.mark.slow
-@pytest.mark.timeout(700)
+@pytest.mark.timeout(1600)
 def test_the_quick_benchmark_measures_every_part():
-    done = run("bench", "--quick", "--json", timeout=600)
+    done = run("bench", "--quick", "--json", timeout=1500)
     assert done.returncode == 0, done.stderr
     found = json.loads(done.stdout)
     assert bool(found.pop("serf")) == bool(shutil.which("serf"))

@@ -108,7 +108,7 @@ def test_a_paused_node_does_not_wake_up_settled():
 
 @pytest.mark.slow
 def test_a_short_ttl_is_named_and_nothing_is_published():
-    network = loaded(path(12)).network(1, samples=16, ttl=8)
+    network = loaded(path(12)).network(1, samples=16, ttl=8, speed_budget=30)
     results = record(network, Settled)
     network.start_all()
     network.run(250)

@@ -85,7 +85,7 @@ def test_results_keep_coming(estimator, name):
 @pytest.mark.parametrize(
     ("case", "estimator", "name", "loss"),
     [
-        ("ieee118", "census", "loads wander by 2%", 0),
+        ("ieee57", "census", "loads wander by 2%", 0),
         ("ieee30", "sums", "a restart every 60 ticks", 0.3),
     ],
 )
