@@ -2,6 +2,7 @@
 
 import gc
 import multiprocessing
+import os
 import signal
 from collections.abc import Callable, Iterator, Sequence
 from typing import TypeVar
@@ -12,6 +13,12 @@ Task = TypeVar("Task")
 Outcome = TypeVar("Outcome")
 # Simulations make few cycles, and looking for them took a seventh of their time.
 _ALLOCATIONS_PER_COLLECTION = 100_000
+
+
+def usable_cores() -> int:
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1
 
 
 def _prepare_worker() -> None:

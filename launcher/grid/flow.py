@@ -136,9 +136,9 @@ class Grid:
         self.kv = np.nan_to_num(bus[:, BASE_KV]) if bus.shape[1] > BASE_KV else np.zeros(size)
         return holds
 
-    def trip_limits(self, limits: Matrix | None = None) -> Matrix:
-        """The emergency ratings that go with those continuous ones, or with its own."""
-        return emergency_ratings(self.branches, self.limits if limits is None else limits)
+    def trip_limits(self, limits: Matrix) -> Matrix:
+        """The emergency ratings that go with those continuous ones."""
+        return emergency_ratings(self.branches, limits)
 
     def with_reserves(self, dispatch: Dispatch) -> Dispatch:
         """Plant that is running can rise to its capacity. What an infeed takes in is no demand."""

@@ -6,10 +6,8 @@ import json
 import logging
 import math
 import signal
-import threading
 import time
 from collections.abc import Callable, Mapping
-from concurrent.futures import Future
 from contextlib import aclosing
 from dataclasses import replace
 from functools import partial
@@ -32,6 +30,7 @@ from node.outputs.status_keys import Reply, Status
 from node.outputs.systemd import Systemd
 from node.system import clock, logs
 from node.system.logs import StateLog
+from node.system.tasks import OneCallAtATime
 from protocol.survey.verdict import MAX_VALID_SECONDS, Violations
 
 log = logging.getLogger("node.lookout")
@@ -87,6 +86,7 @@ class Lookout:
         self._had_margin = False
         self._adviser = Adviser()
         self._last_took = 0.0
+        self._thread = OneCallAtATime()
         self._published: Reply = {}
         self._newest = Outlook()  # whose table is shown
         self._remedied, self._remedied_at = Outlook(), -math.inf
@@ -161,7 +161,7 @@ class Lookout:
 
     async def _beside_tables(self, work: Callable[[], _Found]) -> _Found:
         """Meanwhile the table is kept up to date, under the last margin and with its age."""
-        running, patience = _in_a_thread(work), _PROMPT_SECONDS
+        running, patience = asyncio.create_task(self._thread.run(work)), _PROMPT_SECONDS
         while not (await asyncio.wait([running], timeout=patience))[0]:
             began = clock.now()
             with contextlib.suppress(UserError):  # which the verdict will meet too, and report
@@ -236,20 +236,6 @@ def _unjudged(error: Exception) -> Outlook:
     log.debug("the survey could not be judged", exc_info=True)
     cause = str(error) if isinstance(error, UserError) else repr(error)
     return Outlook(problems=[f"this survey could not be judged: {cause}"])
-
-
-def _in_a_thread(work: Callable[[], _Found]) -> "asyncio.Future[_Found]":
-    """Unlike a pool's, it does not hold up the exit."""
-    found: Future[_Found] = Future()
-
-    def run() -> None:
-        try:
-            found.set_result(work())
-        except BaseException as error:
-            found.set_exception(error)
-
-    threading.Thread(target=run, daemon=True).start()
-    return asyncio.wrap_future(found)
 
 
 def _has_moved(before: object, now: object) -> bool:

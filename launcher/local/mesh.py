@@ -19,6 +19,7 @@ from pathlib import Path
 from typing import Any, Self
 
 from launcher.console import terminal
+from launcher.console.parallel import usable_cores
 from launcher.fleet.topology import Topology
 from launcher.local import child
 from launcher.local.client import DOWN, StatusOrDown, poll
@@ -152,7 +153,7 @@ class LocalMesh:
 
 def shortest_tick(nodes: int) -> float:
     """At a shorter one, answers queue up faster than they are sent, and nothing settles."""
-    busy = nodes * _PROBES_PER_NODE_TICK * min(_probe() for _ in range(_PROBES)) / _cores()
+    busy = nodes * _PROBES_PER_NODE_TICK * min(_probe() for _ in range(_PROBES)) / usable_cores()
     return round(math.ceil(busy / _TICK_STEP) * _TICK_STEP, 2)
 
 
@@ -160,12 +161,6 @@ def _probe() -> float:
     began = time.process_time()
     sum(i * i for i in range(_PROBE_ITERATIONS))
     return time.process_time() - began
-
-
-def _cores() -> int:
-    if hasattr(os, "sched_getaffinity"):
-        return len(os.sched_getaffinity(0))
-    return os.cpu_count() or 1
 
 
 def run_until_stopped(work: Coroutine[Any, Any, None], duration: float | None = None) -> None:

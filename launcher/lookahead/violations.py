@@ -1,6 +1,5 @@
 """The N-1 table: what each outage overloads, and which voltages it takes out of their range."""
 
-import os
 from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
@@ -9,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.sparse import diags
 
+from launcher.console.parallel import usable_cores
 from launcher.grid.ac_outages import AcOutages
 from launcher.grid.case import Indices, Mask, Matrix
 from launcher.grid.many_solves import Columns
@@ -179,12 +179,11 @@ def _violations(
 
 def _on_every_core(work: Callable[[Indices], Indices], batches: Sequence[Indices]) -> Indices:
     """numpy and scipy let go of the interpreter's lock. Small grids would gain nothing."""
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
 
     def calmly(batch: Indices) -> Indices:
         with np.errstate(all="ignore"):  # an outage with no solution may overflow
             return work(batch)
 
-    with ThreadPoolExecutor(cores) as pool:
+    with ThreadPoolExecutor(usable_cores()) as pool:
         found: Iterable[Indices] = (pool.map if len(batches) > 4 else map)(calmly, batches)
         return np.concatenate([np.arange(0), *found])
