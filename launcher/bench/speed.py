@@ -29,6 +29,7 @@ from launcher.local.played_grid import PlayedGrid
 from launcher.sim import truth
 from launcher.sim.meshes import Mesh, from_case
 from launcher.sim.network import Host, Links, Network
+from launcher.sim.world import SimulatedGrid
 from node.outputs.status_keys import Status
 from protocol.events import Event, RoundStarted
 from protocol.settings import Settings
@@ -53,12 +54,15 @@ _CALMING_SECONDS, _RESTING_SECONDS = 60, 180
 Times = tuple[list[float], list[float], list[float]]  # trips, crashes, and bytes for a trip
 
 
-def _lines_to_trip(mesh: Mesh, seed: int) -> Iterator[str]:
-    """By lot, of those that carry more than the deadband."""
-    assert mesh.stations
-    every = (line for lines in mesh.stations.lines for line in lines)
-    ids = sorted({line.id for line in every if line.flow_mw > DEFAULT_DEADBAND_MW})
-    return iter(random.Random(seed).sample(ids, len(ids)))
+def _lines_to_trip(mesh: Mesh, world: SimulatedGrid, seed: int) -> Iterator[str]:
+    """By lot, of those that still carry more than the deadband. A lesser one's loss is drift."""
+
+    def carrying() -> set[str]:
+        every = (x for each in enumerate(mesh.contributions) for x in world.true_lines(*each))
+        return {line.id for line in every if line.flow_mw > DEFAULT_DEADBAND_MW}
+
+    ids = sorted(carrying())
+    return (each for each in random.Random(seed).sample(ids, len(ids)) if each in carrying())
 
 
 def _seconds_to_publish(network: Network) -> float:
@@ -85,7 +89,7 @@ def _simulated_times(task: tuple[str, str, str, int, int]) -> Times:
     network.start_all()
     network.run_until(partial(all_have_published, network), _LIMIT)
     network.run(_JOINING_SECONDS)
-    lines, trips, crashes, sent = _lines_to_trip(mesh, seed), [], [], []
+    lines, trips, crashes, sent = _lines_to_trip(mesh, network.world, seed), [], [], []
     for _ in range(events):
         network.run(2 + 2 * rng.random())
         before = bytes_sent(network)
@@ -175,7 +179,8 @@ def _seconds_to_show(sockets: list[Path], act: Callable[[], object], exact: floa
 
 
 def _real_times(daemons: Daemons, scada: Scada, trips: int, kills: int) -> Figures:
-    lines, rng, gone = _lines_to_trip(scada.mesh, 0), np.random.default_rng(0), set[int]()
+    lines = _lines_to_trip(scada.mesh, scada.world, 0)
+    rng, gone = np.random.default_rng(0), set[int]()
     trip_seconds, crash_seconds = [], []
     for _ in range(trips):
         scada.world.trip(next(lines))
