@@ -122,7 +122,7 @@ class Lookout:
         took = clock.now() - began
         believed, self._last_took = min(took, max(work, self._last_took)), took
         await self._publish(outlook, survey, believed)
-        await self._remedy(outlook, believed)
+        await self._remedy(self._newest, believed)
         return f"no margin: {'; '.join(outlook.problems)}" if outlook.problems else None
 
     async def _has_news_before(self, end: float) -> bool:
@@ -175,9 +175,7 @@ class Lookout:
         """A search that has found nothing is not repeated at each look."""
         last, now = self._remedied, clock.now()
         is_hopeless = not last.remedies and _is_alike(last, outlook)
-        if outlook is not self._newest or (
-            is_hopeless and now < self._remedied_at + _RETRY * max(took, 1)
-        ):
+        if is_hopeless and now < self._remedied_at + _RETRY * max(took, 1):
             return
 
         def search() -> list[Step]:

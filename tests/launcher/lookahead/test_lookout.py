@@ -11,6 +11,7 @@ from launcher.local import lookout
 from launcher.lookahead.forecaster import Forecaster
 from launcher.lookahead.situation import Situation
 from tests.support.outlooks import ends_in, forecaster_of
+from tests.support.processes import wait_for
 
 
 class Post:
@@ -76,6 +77,20 @@ async def test_the_table_does_not_wait_for_a_slow_margin_and_makes_the_old_one_n
     assert not old["violations"] and early["violations"] == late["violations"] != []
     assert (early["margin"], early["began_s"]) == (old["margin"], 0)
     assert late["margin"] < 0 and late["began_s"] == 5
+
+
+async def test_remedies_are_looked_for_though_tables_have_overtaken_the_margin(post, monkeypatch):
+    with_margin, searched = Forecaster.with_margin, []
+
+    def slowly(forecaster, outlook):
+        wait_for(lambda: post.lookout._newest is not outlook)
+        return with_margin(forecaster, outlook)
+
+    post.lookout = lookout.Lookout(forecaster_of("ieee39"), Path(), every=0.01)
+    monkeypatch.setattr(Forecaster, "with_margin", slowly)
+    monkeypatch.setattr(Forecaster, "remedies_for", lambda _, x, __: searched.append(x) or [])
+    await post.lookout.look()
+    assert len(searched) == 1
 
 
 @pytest.mark.parametrize(("stress", "is_news"), [(0.3001, False), (0.31, True)])
