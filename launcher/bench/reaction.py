@@ -30,7 +30,6 @@ from launcher.fleet.topology import Topology, build_topology
 from launcher.grid.load import load_grid
 from launcher.local.folder import claimed
 from launcher.local.played_grid import PlayedGrid
-from launcher.lookahead.forecaster import Forecaster
 from launcher.lookahead.line_ends import ends_of
 from launcher.sim.meshes import from_case
 from launcher.sim.world import SimulatedGrid
@@ -185,13 +184,17 @@ class _LookoutTrial:
 
             def lookout(socket: Path) -> psutil.Popen:
                 command = [*GRIDFLY, "lookout", self._case, str(socket)]
+                command += ["--contingencies", str(self._played.write_contingencies())]
                 return stack.enter_context(running(command, socket.with_suffix(".lookout")))
 
             self._sockets = first, *_, last = daemons.sockets
             return asyncio.run(self._measure(lines, lookout(first), partial(lookout, last)))
 
     async def _measure(
-        self, lines: list[int], first: psutil.Popen, start_second: Callable[[], object]
+        self,
+        lines: dict[int, float | None],
+        first: psutil.Popen,
+        start_second: Callable[[], object],
     ) -> Results:
         def is_safe(status: Status) -> bool:
             """The alarm may still stand, as it does for a minute once it has flapped."""
@@ -211,15 +214,20 @@ class _LookoutTrial:
                 raise UserError(f"{status['name']} was left without a margin")
             return states(status) == ["lost", "working"]
 
-        advised = []
-        for line in lines:
-            await self._seconds_until(is_safe, partial(self._write, self._files(None)))
+        def has_rows(count: float | None, status: Status) -> bool:
+            return bool(status["lookahead"] and status["lookahead"]["violation_count"] == count)
+
+        advised, listed = list[float](), list[float]()
+        for line, count in lines.items():
             trip = partial(self._write, self._files(line))
-            advised.append(await self._seconds_until(is_advised, trip) + _PAGE_POLL_SECONDS)
+            for shows, seconds in ((partial(has_rows, count), listed), (is_advised, advised)):
+                await self._seconds_until(is_safe, partial(self._write, self._files(None)))
+                seconds.append(await self._seconds_until(shows, trip) + _PAGE_POLL_SECONDS)
         await self._seconds_until(is_safe, partial(self._write, self._files(None)))
         await self._seconds_until(lambda x: states(x) == ["working"] * 2, start_second)
         lost = await self._seconds_until(has_taken_over, first.kill) + _PAGE_POLL_SECONDS
         times = {
+            "a trip, to its violations": listed,
             "a trip, to threat and advice": advised,
             "a lookout's kill -9, to its warning": [lost],
         }
@@ -235,14 +243,15 @@ class _LookoutTrial:
         began, _ = await first_to_show(self._sockets, shows, act, pause)
         return clock.now() - began
 
-    def _dangerous_lines(self, count: int) -> list[int]:
-        """The heaviest whose trip makes another outage fatal, where redispatch helps."""
-        forecaster, found = Forecaster(self._grid), []
+    def _dangerous_lines(self, count: int) -> dict[int, float | None]:
+        """The heaviest whose trip makes another outage fatal, where redispatch helps. Each has the
+        count of violations after it."""
+        forecaster, found = self._played.forecaster(), {}
         for line in (-abs(self._grid.base_flows)).argsort().tolist():
             ends = ends_of(self._grid.names, self._played.lines_without(line))
             forecaster.advise(outlook := forecaster.of_ends(ends))
-            if forecaster.told(outlook)["relief"]:
-                found.append(line)
+            if (told := forecaster.told(outlook))["relief"]:
+                found[line] = told["violation_count"]
             if len(found) == count:
                 break
         if not found:

@@ -10,6 +10,7 @@ from launcher.calibration.points import MOST_LINES_OUT, operating_point
 from launcher.console.parallel import each_outcome
 from launcher.grid.balance import Dispatch, shed
 from launcher.grid.case import Matrix
+from launcher.grid.contingencies import UsersList
 from launcher.grid.flow import Grid
 from launcher.grid.outages import BusBranchModel, DcPowerFlow
 from launcher.lookahead.forecaster import Forecaster
@@ -33,19 +34,20 @@ class Truth(Protocol):
 
 class _Dc(NamedTuple):
     blackout: float
+    listed: UsersList | None
 
     def flows(self, state: DcPowerFlow, dispatch: Dispatch) -> Matrix | None:
         return np.outer([1, -1], state.flows(dispatch))
 
     def blacks_out(self, state: DcPowerFlow, dispatch: Dispatch) -> bool:
-        return state.worst_loss(dispatch, self.blackout) > self.blackout
+        return state.worst_loss(dispatch, self.blackout, self.listed) > self.blackout
 
 
 class _Ac:
-    def __init__(self, wiring: BusBranchModel, blackout: float) -> None:
+    def __init__(self, wiring: BusBranchModel, blackout: float, listed: UsersList | None) -> None:
         with needs_extra("--truth ac"):
             from launcher.calibration.ac import AcGrid
-        self._grid, self._blackout = AcGrid(wiring), blackout
+        self._grid, self._blackout = AcGrid(wiring, listed), blackout
 
     def flows(self, state: DcPowerFlow, dispatch: Dispatch) -> Matrix | None:
         steady = self._grid.steady(state, dispatch)
@@ -58,8 +60,10 @@ class _Ac:
         return steady is None or self._grid.blacks_out(steady, self._blackout)
 
 
-def truth_of(name: str, wiring: BusBranchModel, blackout: float) -> Truth:
-    return _Ac(wiring, blackout) if name == "ac" else _Dc(blackout)
+def truth_of(
+    name: str, wiring: BusBranchModel, blackout: float, listed: UsersList | None = None
+) -> Truth:
+    return _Ac(wiring, blackout, listed) if name == "ac" else _Dc(blackout, listed)
 
 
 @dataclass(frozen=True)
@@ -86,6 +90,10 @@ class Experiment:
     truth: str = "dc"
     margins: bool = False
     relief: bool = False
+    listed: UsersList | None = None
+
+    def forecaster(self) -> Forecaster:
+        return Forecaster(self.grid, self.lost, listed=self.listed)
 
     def samples(self, count: int, jobs: int | None) -> list[Sample]:
         """Each has a seed of its own, so neither `jobs` nor `noise` changes the points."""
@@ -98,15 +106,15 @@ class Experiment:
         by_bus = self.grid.lines_by_bus(self.grid.base_flows)
         values = _sums(self.settings, by_bus)
         if self.margins:
-            outlook = Forecaster(self.grid, self.lost).of_ends(ends_of(self.grid.names, by_bus))
+            outlook = self.forecaster().of_ends(ends_of(self.grid.names, by_bus))
             if outlook.margin:
                 values["margin"] = outlook.margin.share
         return values
 
 
 def _samples(experiment: Experiment, numbers: range) -> list[Sample]:
-    forecaster = Forecaster(experiment.grid, experiment.lost)
-    truth = truth_of(experiment.truth, forecaster.wiring, experiment.lost)
+    forecaster = experiment.forecaster()
+    truth = truth_of(experiment.truth, forecaster.wiring, experiment.lost, experiment.listed)
     rngs = (np.random.default_rng([experiment.seed, number]) for number in numbers)
     return [_sample(experiment, forecaster, truth, rng) for rng in rngs]
 

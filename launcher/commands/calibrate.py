@@ -13,6 +13,7 @@ from launcher.commands import options
 from launcher.console import terminal
 from launcher.grid.cascade import base_overload, refuse_idle
 from launcher.grid.load import load_grid
+from launcher.lookahead.contingency_file import read_contingencies
 from node.config.mesh import MAX_MARGIN_THRESHOLD
 from protocol.settings import Settings
 
@@ -62,6 +63,7 @@ _KEYS = {"r_cf": "threshold", "stress": "stress_threshold", "margin": "margin_th
 @options.min_flow_fraction
 @options.tolerance
 @options.lines
+@options.contingencies
 @options.seed
 @options.jobs
 @options.as_json
@@ -87,6 +89,7 @@ def command(
     no_margin: bool = False,
     relief: bool = False,
     lines: Path | None = None,
+    contingencies: Path | None = None,
 ) -> None:
     """Find alarm thresholds for CASE, and how often they miss or cry wolf.
 
@@ -107,6 +110,8 @@ def command(
     flow_noise = _FLOW_NOISE * (truth == "ac") if flow_noise is None else flow_noise
     experiment = Experiment(grid, settings, seed, load, acceptable, noise, lines_out, flow_noise)
     experiment = replace(experiment, truth=truth, margins=not no_margin, relief=relief)
+    if contingencies:
+        experiment = replace(experiment, listed=read_contingencies(grid, contingencies))
     samples = experiment.samples(points, jobs)
     found = scoring.scores(samples, missed)
     if objections := scoring.refusal(experiment, samples, jobs):

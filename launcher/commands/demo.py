@@ -101,7 +101,7 @@ def command(
                 (place / f"{name}.alarm").unlink(missing_ok=True)
             with LocalMesh(topology, place, _PHASE_SCATTER) as mesh:
                 if has_lookout:
-                    mesh.start_lookout(case, topology.names[0])
+                    mesh.start_lookout(case, topology.names[0], played.write_contingencies())
                 play = partial(play_cascade, played, has_lookout=has_lookout) if cascade else None
                 controls = Controls(mesh, played)
                 await run_and_show(mesh, launched_at, web_port, controls, play, played.lines_at)

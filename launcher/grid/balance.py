@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from numpy.typing import NDArray
 
-from launcher.grid.case import Indices, Matrix
+from launcher.grid.case import Indices, Mask, Matrix
 
 # A line exactly at its limit holds, whatever the rounding.
 ROUNDING = 1e-9
@@ -19,6 +19,21 @@ class Dispatch:
     demand: Matrix
     # What each bus could give within seconds. With it, an infeed's generation may be negative.
     capacity: Matrix | None = None
+
+    def times(self, scale: float) -> "Dispatch":
+        """Plant does not grow with it, so its reserves shrink."""
+        generation = self.generation * scale
+        capacity = None if self.capacity is None else np.maximum(self.capacity, generation)
+        return Dispatch(generation, self.demand * scale, capacity)
+
+    def without(self, buses: Mask) -> "Dispatch":
+        capacity = None if self.capacity is None else self.capacity * ~buses
+        return Dispatch(self.generation * ~buses, self.demand * ~buses, capacity)
+
+    def columns(self, count: int) -> Matrix:
+        """Generation, demand and capacity, by bus, so many times side by side."""
+        capacity = self.generation if self.capacity is None else self.capacity
+        return np.array([self.generation, self.demand, capacity])[..., None].repeat(count, 2)
 
 
 def follow_demand(generation: Matrix, demand: Matrix, islands: Indices) -> Dispatch:

@@ -50,7 +50,8 @@ class ContingencyList:
         self.closed, self.dispatch = closed, dispatch
         self._grid, self._hidden = grid, _HIDDEN_DEMAND * is_metered
         added, left_out = listed or UsersList()
-        own = np.ones(len(grid.names), bool) if area is None else area
+        self.own_buses: Mask = np.ones(len(grid.names), bool) if area is None else area
+        own = self.own_buses
         plants = (grid.operating.largest_unit > 0).nonzero()[0].tolist()
         self._others = [
             *(TripGroup(f"generator at {grid.names[x]}", GENERATOR, plants=(x,)) for x in plants),
@@ -88,9 +89,7 @@ class ContingencyList:
 
     def powers_after(self, outages: Indices) -> Matrix:
         """Generation, demand and capacity, by bus and outage, before anything makes up for it."""
-        now = self.dispatch
-        capacity = now.generation if now.capacity is None else now.capacity
-        powers = np.array([now.generation, now.demand, capacity])[..., None].repeat(len(outages), 2)
+        powers = self.dispatch.columns(len(outages))
         for column in (outages >= len(self.closed)).nonzero()[0]:
             self._take(self[outages[column]], *powers[:, :, column])
         return powers
@@ -119,10 +118,9 @@ class ContingencyList:
         """An infeed without which the model could not be supplied stands for the grid above."""
         grid, operating = self._grid, self._grid.operating
         islands = grid.islands(grid.all_lines())
-        plant, demand = (
-            np.bincount(islands, x)[islands] for x in (grid.capacity, grid.base.demand)
-        )
-        others = plant - np.minimum(operating.largest_unit, grid.capacity)
+        running = grid.with_reserves(grid.base).columns(1)[2, :, 0].clip(0, grid.capacity)
+        plant, demand = (np.bincount(islands, x)[islands] for x in (running, grid.base.demand))
+        others = plant - np.minimum(operating.largest_unit, running)
         is_needed = operating.is_infeed & (others < _NEARLY_ALL * demand)
         return np.asarray(((self.dispatch.generation > 0) | (grid.set_points > 0)) & ~is_needed)
 

@@ -26,6 +26,7 @@ _LEAST_REACTANCE = 1e-9
 _ROUNDING_SHARE = 1e-5
 # A generator of unknown size can give this many times what it does.
 _HEADROOM = 1.5
+_MOST_RATED = 10  # times all demand, which is as far as a margin goes
 # Under this share of its capacity, a plant's output may be meter noise, so it gives no reserve.
 _RUNNING = 0.05
 # A dispatch that was solved with losses is off by a few percent in a DC flow.
@@ -87,9 +88,14 @@ class Grid:
         self.wiring = BusBranchModel(self)
         self.base, self.base_flows = self._solve_base(generation, demand)
         self.capacity: Matrix = _HEADROOM * self.base.generation
+        self.rated_mw = self.capacity  # the same, though it be more than all demand
         if online.shape[1] > PMAX and (largest := np.nan_to_num(online[:, PMAX])).any():
             sizes = np.bincount(sites, largest.clip(0, self.demand.sum()), len(numbers))
             self.capacity = np.maximum(sizes * connected, listed)
+            sizes = np.bincount(
+                sites, largest.clip(0, _MOST_RATED * self.demand.sum()), len(numbers)
+            )
+            self.rated_mw = np.maximum(sizes * connected, listed)
         # With plant that is off in the case, as solar often is, but may be running now.
         off = case.gen[~is_online, PMAX] if case.gen.shape[1] > PMAX else case.gen[~is_online, PG]
         sizes = np.nan_to_num(off).clip(0, self.demand.sum())
@@ -145,7 +151,7 @@ class Grid:
         is_infeed, units = self.operating.is_infeed, self.operating.largest_unit
         exported = (dispatch.demand - self.demand).clip(0) * is_infeed * (dispatch.generation == 0)
         is_running = dispatch.generation > _RUNNING * self.capacity
-        capacity = self.capacity * (is_infeed | is_running & np.isfinite(units))
+        capacity = self.rated_mw * (is_infeed | is_running & np.isfinite(units))
         generation = dispatch.generation - exported
         return Dispatch(generation, dispatch.demand - exported, np.maximum(capacity, generation))
 

@@ -6,6 +6,7 @@ touch go in one level, so a state costs a column of numpy's work and no factoris
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import combinations
 from typing import NamedTuple
 
@@ -14,6 +15,7 @@ from scipy.sparse import csr_matrix
 
 from launcher.grid.balance import ROUNDING, Dispatch
 from launcher.grid.case import Indices, Mask, Matrix
+from launcher.grid.contingencies import ContingencyList
 
 # So that a series capacitor cannot cancel a line exactly, and pass for the end of an island.
 _DETUNING = 1 + 1e-10
@@ -24,6 +26,8 @@ _SMALL = 1500
 # Lines times cascades in one batch. More would fall out of the processor's cache.
 _CELLS_AT_ONCE = 300_000
 _FEWEST_AT_ONCE = 48
+# Parallel circuits trip together, whatever the rounding.
+_ALIKE = 1 - 1e-7
 
 
 class _Sum(NamedTuple):
@@ -102,24 +106,35 @@ class KronReduction:
         """As `settle` takes generation and demand."""
         return by_bus[self._order]
 
-    def settle(self, closed: Mask, generation: Matrix, demand: Matrix, offsets: Matrix) -> Matrix:
-        """The flows, by line and state. Cuts each island's generation or demand back in place.
+    def settle(
+        self,
+        closed: Mask,
+        generation: Matrix,
+        demand: Matrix,
+        offsets: Matrix,
+        capacity: Matrix | None = None,
+    ) -> Matrix:
+        """The flows, by line and state. Balances each island in place, as `shed` does.
 
         `offsets` is what each line carries with no angle across it.
         """
         is_on = closed.astype(float)
         shares, fixed = self._weights @ is_on, offsets[:, None] * is_on
-        gathered = [generation.copy(), demand.copy()]
+        headroom = (generation if capacity is None else capacity) - generation
+        gathered = [generation.copy(), demand.copy(), headroom.copy()]
         if offsets.any():
             gathered.append(self._leaving @ fixed)
         pivots = self._eliminate(shares, gathered)
         # An island's last bus has no link left, and has gathered all of the island's power.
-        last, (supply, load, *shifted) = np.flatnonzero(pivots == 0), gathered
-        made, taken, surplus = supply.take(last), load.take(last), np.zeros(supply.shape)
-        surplus.put(last, (made - taken) / np.maximum(np.maximum(made, taken), 1e-300))
-        self._hand_back(surplus, shares)
-        for power, at_bus, cut in ((generation, supply, surplus), (demand, load, -surplus)):
-            kept = 1 - cut
+        last, (supply, load, room, *shifted) = np.flatnonzero(pivots == 0), gathered
+        short = np.zeros(supply.shape)
+        short.put(last, _shortage(supply.take(last), load.take(last), room.take(last)))
+        self._hand_back(short, shares)
+        called = short.clip(0, 1)
+        for power, reserve in ((generation, headroom), (supply, room)):
+            reserve *= called
+            power += reserve
+        for power, at_bus, kept in ((generation, supply, 1 + short), (demand, load, 2 - short)):
             kept.clip(0, 1, out=kept)
             power *= kept
             at_bus *= kept
@@ -156,6 +171,15 @@ class KronReduction:
             terms = values.take(level.other, 0)
             terms *= shares[level.links]
             values[level.buses] += level.by_owner @ terms
+
+
+def _shortage(made: Matrix, taken: Matrix, room: Matrix) -> Matrix:
+    """Under 0, the share of generation that is cut; up to 1, that of the reserves that is called;
+    and what is over 1, the share of demand that is shed."""
+    lack = taken - made
+    shed = 1 + (lack - room) / taken.clip(ROUNDING)
+    short = np.where(lack > room, shed, lack / room.clip(ROUNDING))
+    return np.asarray(np.where(lack > 0, short, lack / made.clip(ROUNDING)))
 
 
 def _adding(targets: Indices, rows: int, factors: Matrix | None = None) -> csr_matrix:
@@ -195,10 +219,19 @@ def _stars_by_level(ends: Indices, size: int) -> list[dict[int, list[int]]]:
 class Ending(NamedTuple):
     trial: int
     lost: float  # share of the demand
-    # The same lines trip in the same order at every scale between these.
+    # The same lines trip in the same order at every scale between these, but for the reserves.
     lowest_scale: float
     highest_scale: float
     tripped_in: Indices  # by line: the step, from 1, or 0 if it did not trip
+
+
+def next_level(level: Matrix | float, highest: Matrix | float) -> Matrix:
+    """The loading from which lines trip next, if the highest is an overload.
+
+    As with inverse-time relays, the most overloaded line goes first. Any that then carry at least
+    as much go together, and only when there is none does the next most overloaded follow.
+    """
+    return np.asarray(np.minimum(level, highest * _ALIKE))
 
 
 @dataclass(frozen=True)
@@ -208,44 +241,78 @@ class Cascades:
     dispatch: Dispatch
     offsets: Matrix
     limits: Matrix
+    listed: ContingencyList | None = None  # if there are other outages than those of lines
 
     def run(self, outages: Indices, scales: Matrix, enough: float = 1.0) -> Iterator[Ending]:
         """Each outage, with all flows times its scale. One that has lost over `enough` stops."""
-        width = max(_CELLS_AT_ONCE // len(self.closed), _FEWEST_AT_ONCE)
-        demand = max(self.dispatch.demand.sum(), ROUNDING)
-        running, begun = self._begin(outages, np.arange(0)), 0
+        running, begun, width = self._begin(outages, scales, np.arange(0)), 0, self._width
         while begun < len(outages) or len(running.trial):
             joining = np.arange(begun, min(begun + width - len(running.trial), len(outages)))
             if len(joining):
-                running, begun = running.beside(self._begin(outages, joining)), joining[-1] + 1
-            powers = running.generation, running.demand
-            flows = self.elimination.settle(running.closed, *powers, self.offsets)
-            loadings = np.abs(flows, out=flows)
-            loadings *= 1 / (self.limits[:, None] * (1 + ROUNDING))
-            lost = (1 - running.demand.sum(axis=0) / demand).clip(0)
-            trips = loadings > np.where(lost <= enough, 1 / scales[running.trial], np.inf)
-            running.note(trips, loadings, lost <= enough)
-            goes_on = np.asarray(trips.any(axis=0))
+                running = running.beside(self._begin(outages, scales, joining))
+                begun = joining[-1] + 1
+            loadings, lost = self._settle(running)
+            highest = loadings.max(axis=0) * (lost <= enough)
+            goes_on = highest * scales[running.trial] > 1
             for at in (~goes_on).nonzero()[0]:
-                bounds = 1 / running.least_tripped[at], 1 / running.most_held[at]
-                yield Ending(running.trial[at], lost[at], *bounds, running.tripped_in[:, at])
-            running = _Running._make(each.compress(goes_on, axis=-1) for each in running)
+                bounds = _ALIKE / running.level[at], 1 / max(highest[at], ROUNDING)
+                yield Ending(running.trial[at], lost[at], *bounds, running.tripped_in[:, at].copy())
+            running.trip(loadings, highest)
+            if not goes_on.all():
+                running = _Running._make(each.compress(goes_on, axis=-1) for each in running)
 
-    def _begin(self, outages: Indices, trials: Indices) -> "_Running":
-        def columns(values: Matrix) -> Matrix:
-            return np.repeat(self.elimination.in_order(values)[:, None], len(trials), axis=1)
+    def overloads(self, outages: Indices, scale: float) -> Matrix:
+        """By outage, the MW that are lost or over some limit before anything else has tripped."""
+        found, scales = [np.zeros(0)], np.full(len(outages), scale)
+        for start in range(0, len(outages), self._width):
+            trials = np.arange(len(outages))[start : start + self._width]
+            loadings, lost = self._settle(self._begin(outages, scales, trials))
+            over = self.limits @ (loadings - 1 / scale).clip(0)
+            found.append(over + lost * self._demand_mw)
+        return np.concatenate(found)
 
+    @cached_property
+    def _counts(self) -> Matrix:
+        """By bus, in order: 1 where a loss of demand does."""
+        own = self.listed.own_buses if self.listed else True
+        return self.elimination.in_order(own * np.ones(len(self.dispatch.demand)))
+
+    @cached_property
+    def _demand_mw(self) -> float:
+        return max(float(self._counts @ self.elimination.in_order(self.dispatch.demand)), ROUNDING)
+
+    @property
+    def _width(self) -> int:
+        return max(_CELLS_AT_ONCE // len(self.closed), _FEWEST_AT_ONCE)
+
+    def _settle(self, running: "_Running") -> tuple[Matrix, Matrix]:
+        """The loadings, and the share of demand that is lost."""
+        powers = running.generation, running.demand
+        flows = self.elimination.settle(running.closed, *powers, self.offsets, running.capacity)
+        loadings = np.abs(flows, out=flows)
+        loadings *= 1 / (self.limits[:, None] * (1 + ROUNDING))
+        return loadings, (running.wanted - self._counts @ running.demand).clip(0) / self._demand_mw
+
+    def _begin(self, outages: Indices, scales: Matrix, trials: Indices) -> "_Running":
+        """In place of the flows growing, the limits and the capacities shrink."""
+        chosen, listed = outages[trials], self.listed
         closed = np.repeat(self.closed[:, None], len(trials), axis=1)
-        closed[outages[trials], np.arange(len(trials))] = False
+        for column, outage in enumerate(chosen.tolist()):
+            closed[[*listed[outage].lines] if listed else outage, column] = False
+        powers = listed.powers_after(chosen) if listed else self.dispatch.columns(len(trials))
+        generation, demand, capacity = map(self.elimination.in_order, powers)
+        if self.dispatch.capacity is not None:
+            capacity = np.maximum(capacity / scales[trials], generation)
         return _Running(
             trials,
             np.zeros(len(trials), np.int16),
             np.full(len(trials), np.inf),
-            np.full(len(trials), ROUNDING),
             closed,
             np.zeros(closed.shape, np.int16),
-            columns(self.dispatch.generation),
-            columns(self.dispatch.demand),
+            self._counts @ demand,
+            generation,
+            demand,
+            capacity,
         )
 
 
@@ -254,21 +321,20 @@ class _Running(NamedTuple):
 
     trial: Indices
     step: Indices
-    least_tripped: Matrix  # the lowest loading of a line that has tripped
-    most_held: Matrix  # and the highest of one that has not
+    level: Matrix  # the lowest loading at which lines have tripped
     closed: Mask
     tripped_in: Indices
+    wanted: Matrix  # the demand that counts, at first
     generation: Matrix
     demand: Matrix
+    capacity: Matrix
 
     def beside(self, other: "_Running") -> "_Running":
         return _Running._make(np.concatenate(x, axis=-1) for x in zip(self, other, strict=True))
 
-    def note(self, trips: Mask, loadings: Matrix, counts: Mask) -> None:
-        lines, at = np.divmod(np.flatnonzero(trips), trips.shape[1])
+    def trip(self, loadings: Matrix, highest: Matrix) -> None:
+        self.level[:] = next_level(self.level, highest)
         self.step[:] += 1
+        lines, at = np.divmod(np.flatnonzero(loadings >= self.level), len(self.trial))
         self.tripped_in[lines, at] = self.step[at]
         self.closed[lines, at] = False
-        np.minimum.at(self.least_tripped, at, loadings[lines, at])
-        loadings[lines, at] = 0
-        np.maximum(self.most_held, loadings.max(axis=0) * counts, out=self.most_held)

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from launcher.grid.balance import follow_demand, shed
+from launcher.grid.balance import Dispatch, follow_demand, shed
 from launcher.grid.cascade import targeted_line
 from launcher.grid.case import Mask, Matrix
 from launcher.grid.curves import Curve
@@ -50,14 +50,17 @@ class Day:
     def lines_at(self, step: int, closed: Mask | None = None) -> list[list[Line]]:
         return self.grid.lines_by_bus(self.flows_at(step, closed))
 
-    def flows_at(self, step: int, closed: Mask | None = None) -> Matrix:
+    def flows_at(self, step: int, closed: Mask | None = None, load: float = 1.0) -> Matrix:
+        closed = self.grid.all_lines() if closed is None else closed
+        return self.grid.flows(self.dispatch_at(step, closed, load), closed)
+
+    def dispatch_at(self, step: int, closed: Mask, load: float = 1.0) -> Dispatch:
+        """Where lines have parted the grid, reserves make up what they can."""
         grid = self.grid
-        demand = grid.base.demand.copy()
+        demand = load * grid.base.demand
         demand[self.buses] *= self.factors[:, step]
         dispatch = follow_demand(grid.base.generation, demand, grid.islands(grid.all_lines()))
-        if closed is None:
-            return grid.flows(dispatch, grid.all_lines())
-        return grid.flows(shed(dispatch, grid.islands(closed)), closed)
+        return shed(grid.with_reserves(dispatch), grid.islands(closed))
 
 
 def next_to_trip(grid: Grid, flows: Matrix, closed: Mask) -> int:

@@ -25,10 +25,12 @@ _ITERATIONS = 12
 _TOLERANCE = 1e-3  # p.u.
 # The longest step, in radians and in p.u., so that a poor start does not pass for a collapse.
 _STEP = np.array([0.8, 0.2])
-# A voltage this low is on its way to no solution.
-_HOPELESS = 0.5
+_LOWEST_SAG = 0.1  # where loads yield
+# A voltage under this share of the lowest is on its way to no solution.
+_HOPELESS = 0.7
 # Reactive limits are looked at once the gaps are this small, and at most so often.
 _NEARLY, _SWITCHINGS = 0.1, 12
+_WRONG_SIDE = 0.02  # of a set point, in p.u.
 _BUSES_AT_ONCE = 16
 
 
@@ -48,9 +50,12 @@ class Admittance:
             grid.demand_mvar, grid.demand, 0 * grid.demand, where=has_demand
         )
 
-    def terms(self, closed: Mask, shunts: Mask | bool = True) -> Phasors:
+    def terms(self, closed: Mask, given: "Conditions | None" = None) -> Phasors:
         """In the order of `BusBranchModel.assembled`."""
-        return np.concatenate([*(self._terms * closed), self._shunts * shunts])
+        to_earth = self._shunts * given.shunts if given else self._shunts
+        if given and given.loads is not None:
+            to_earth = to_earth + given.loads
+        return np.concatenate([*(self._terms * closed), to_earth])
 
     def injections(self, dispatch: Dispatch) -> Phasors:
         """In p.u."""
@@ -83,6 +88,11 @@ class Conditions(NamedTuple):
     at_limit: Indices  # where to start: 1 at the highest, -1 at the lowest
     losses: Matrix  # that it makes up
     shunts: Mask  # in service
+    loads: Phasors | None = None  # as admittances, to see where a voltage gives way
+
+    @property
+    def lowest_voltage(self) -> float:
+        return COLLAPSE if self.loads is None else _LOWEST_SAG
 
     @classmethod
     def unlimited(cls, size: int) -> "Conditions":
@@ -91,6 +101,12 @@ class Conditions(NamedTuple):
 
     def limited(self, grid: Grid) -> "Conditions":
         return self._replace(mvar=grid.operating.mvar / grid.case.base_mva)
+
+    def absorbing(self) -> "Conditions":
+        """Machines take in any MVAr, in place of the reactors that a light load needs."""
+        mvar, at_limit = self.mvar.copy(), self.at_limit.clip(0)
+        mvar[0] = -np.inf
+        return self._replace(mvar=mvar, at_limit=at_limit)
 
     def without(self, group: TripGroup, grid: Grid) -> "Conditions":
         mvar, shunts = self.mvar.copy(), self.shunts.copy()
@@ -104,6 +120,12 @@ class Conditions(NamedTuple):
 class AcSolution(NamedTuple):
     voltages: Voltages
     at_limit: Indices
+
+    def can_last(self, island: Mask, set_points: Matrix, given: Conditions) -> bool:
+        """No voltage has collapsed, and no machine is held at a limit that it would leave."""
+        sizes = self.voltages.sizes
+        is_stuck = self.at_limit * (sizes - set_points) > _WRONG_SIDE
+        return not (island & (is_stuck | (sizes <= given.lowest_voltage))).any()
 
 
 class Newton:
@@ -140,7 +162,7 @@ class Newton:
             return None
         shares /= shares.sum()
         wanted = self.model.injections(dispatch) + given.losses
-        terms = self.model.terms(closed, given.shunts)
+        terms = self.model.terms(closed, given)
         at_limit, free = given.at_limit * machines, np.array([island, island])
         free[0, shares.argmax()] = False
         state, steps, switchings = np.array(start), 0, 0
@@ -158,8 +180,8 @@ class Newton:
                     at_limit, steps, switchings = at_limit * ~is_back + beyond, 0, switchings + 1
                     continue
             if gap < _TOLERANCE:
-                is_whole = state[1, island].min() > COLLAPSE
-                return AcSolution(Voltages(*state), at_limit) if is_whole else None
+                found = AcSolution(Voltages(*state), at_limit)
+                return found if found.can_last(island, set_points, given) else None
             if (factors := self._factorised(parts, sent, free)) is None:
                 break
             ordered = np.empty(2 * self._size)
@@ -168,7 +190,7 @@ class Newton:
             step[1] *= state[1]
             state += step / max((abs(step).max(axis=1) / _STEP).max(), 1)
             steps += 1
-            if not state[1, island].min() > _HOPELESS:
+            if not state[1, island].min() > _HOPELESS * given.lowest_voltage:
                 break
         return None
 

@@ -12,6 +12,7 @@ from scipy.sparse.linalg import splu
 
 from launcher.grid.balance import ROUNDING, Dispatch
 from launcher.grid.case import Indices, Mask, Matrix
+from launcher.grid.contingencies import ContingencyList, UsersList
 from launcher.grid.many_cascades import Cascades, KronReduction
 from node.errors import UserError
 
@@ -115,21 +116,33 @@ class DcPowerFlow:
         lines = np.array([line])
         return bool(abs(1 - self._transfer_flows(lines)[line, 0]) < _NO_OTHER_WAY)
 
-    def worst_loss(self, dispatch: Dispatch, enough: float = 1.0) -> float:
+    def worst_loss(
+        self, dispatch: Dispatch, enough: float = 1.0, changes: UsersList | None = None
+    ) -> float:
         """The largest share of demand that one outage costs, or the first found over `enough`."""
-        flows, limits, worst = self.flows(dispatch), self.wiring.grid.limits, 0.0
-        strain = self.screen(flows, limits).loadings
+        grid, worst = self.wiring.grid, 0.0
+        flows, limits = self.flows(dispatch), grid.trip_limits(grid.limits)
+        listed = ContingencyList(grid, self.closed, grid.with_reserves(dispatch), listed=changes)
+        strain = np.full(len(listed), np.inf)
+        strain[: len(flows)] = self.screen(flows, limits).loadings
+        strain[~listed.studied] = 0
         harmful = np.argsort(-strain, kind="stable")[: (strain > 1 + ROUNDING).sum()]
-        cascades = self.cascades(dispatch, flows, limits)
+        cascades = self.cascades(listed.dispatch, flows, limits, listed)
         for ending in cascades.run(harmful, np.ones(len(harmful)), enough):
             if (worst := max(worst, float(ending.lost))) > enough:
                 break
         return worst
 
-    def cascades(self, dispatch: Dispatch, flows: Matrix, limits: Matrix) -> Cascades:
+    def cascades(
+        self,
+        dispatch: Dispatch,
+        flows: Matrix,
+        limits: Matrix,
+        listed: ContingencyList | None = None,
+    ) -> Cascades:
         """From `flows`, which may be metered ones: the model only says how they change."""
         offsets = self._shifted_mw + (flows - self.flows(dispatch)).round(9)
-        return Cascades(self.wiring.elimination, self.closed, dispatch, offsets, limits)
+        return Cascades(self.wiring.elimination, self.closed, dispatch, offsets, limits, listed)
 
     def screen(self, flows: Matrix, limits: Matrix) -> Screen:
         found, outages = Screen(*np.zeros((2, len(flows)))), self.closed.nonzero()[0]

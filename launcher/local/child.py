@@ -34,7 +34,7 @@ def run(config: Path, log: Path, phase: float, gate: Connection | None) -> None:
         sys.exit(f"error: {error}")
 
 
-def look_out(case: str, socket: Path, log: Path) -> None:
+def look_out(case: str, socket: Path, log: Path, contingencies: Path | None = None) -> None:
     from launcher.local.lookout import run_lookout  # here, since nodes are to fork without scipy
 
     def end_with_launcher() -> None:
@@ -44,7 +44,7 @@ def look_out(case: str, socket: Path, log: Path) -> None:
 
     _write_to(log)
     threading.Thread(target=end_with_launcher, daemon=True).start()
-    run_lookout(case, socket)
+    run_lookout(case, socket, contingencies=contingencies)
 
 
 def _write_to(log: Path) -> None:

@@ -79,9 +79,11 @@ class LocalMesh:
         self._processes[name] = process
         asyncio.get_running_loop().add_reader(process.sentinel, self._report_exit, name)
 
-    def start_lookout(self, case: str, beside: str) -> BaseProcess:
+    def start_lookout(
+        self, case: str, beside: str, contingencies: Path | None = None
+    ) -> BaseProcess:
         files = self.folder / f"{beside}.sock", self.folder / f"{beside}.lookout.log"
-        process = _FORKING.Process(target=child.look_out, args=(case, *files))
+        process = _FORKING.Process(target=child.look_out, args=(case, *files, contingencies))
         process.start()
         self._lookouts.append(process)
         return process

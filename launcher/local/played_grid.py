@@ -15,9 +15,11 @@ from launcher.fleet.topology import topology_data
 from launcher.grid.case import Matrix
 from launcher.grid.curves import STEP_MINUTES, synthetic_curve
 from launcher.grid.flow import Grid
+from launcher.grid.many_cascades import next_level
 from launcher.grid.moving import Day, next_to_trip
 from launcher.local.client import running
 from launcher.local.observer import Observer, latest_step
+from launcher.lookahead.contingency_file import read_contingencies
 from launcher.lookahead.forecaster import Forecaster
 from launcher.lookahead.line_ends import ends_of
 from launcher.lookahead.margin import BLACKOUT
@@ -28,6 +30,7 @@ from protocol.metric import Line
 from protocol.survey.verdict import Contingency
 
 _HEADER = "Written by gridfly demo\ntimestamp,line,flow,limit\n"
+_ONLY_LINES = "type,element,study\ngenerator,*,no\nlink,*,no\n"
 # The morning ramp, where the day has the most to show.
 _FIRST_STEP = 7 * 60 // STEP_MINUTES
 _SOURCE = {
@@ -38,7 +41,7 @@ _SOURCE = {
     "implausible_above": 0,  # no relay trips a line here, so any overload can be real
 }
 _BLACKED_OUT = 0.2
-_LOADS = 1.0, 0.9, 0.8, 0.7, 0.6, 0.5, 0.4, 0.3, 0.2
+_LOADS = 1.0, 0.9, 0.85, 0.8, 0.7, 0.6, 0.5, 0.4, 0.3, 0.2
 _GOOD_MARGIN, _FIRST_STEPS = 0.2, 3
 _TRIPS = 10
 _SECONDS_APART = 10
@@ -54,6 +57,7 @@ class PlayedGrid:
         day = Day.random(grid, synthetic_curve(), np.random.default_rng(0))
         self._day = day.from_base_case_at(_FIRST_STEP)
         self._flows: list[Matrix] = []  # by step, as last written
+        self._level = np.inf  # the lowest loading at which relays have acted
         self.load = 1.0  # as a multiple of the day's
 
     def topology_data(self, mesh: dict[str, Any]) -> dict[str, Any]:
@@ -82,7 +86,7 @@ class PlayedGrid:
     def lines_without(self, line: int | None) -> list[list[Line]]:
         """At the first step."""
         closed = self._closed & (np.arange(len(self._closed)) != line)
-        return self.grid.lines_by_bus(self.load * self._day.flows_at(0, closed))
+        return self.grid.lines_by_bus(self._day.flows_at(0, closed, self.load))
 
     def trip_next(self, step: int) -> str | None:
         """The next line of a slow cascade. None once hardly any power is left to flow."""
@@ -95,15 +99,29 @@ class PlayedGrid:
         return f"line {self.grid.line_ids[line]} trips, at {loading:.0%} of its limit"
 
     def trip_overloaded(self, step: int) -> list[str]:
-        """All at once, as their relays would."""
-        overloaded = abs(self._flows[step % len(self._flows)]) > self.grid.limits
+        """Those whose relays act next, in the order that the margin assumes."""
+        loadings = abs(self._flows[step % len(self._flows)]) / self.grid.trip_limits(
+            self.grid.limits
+        )
+        self._level = float(next_level(self._level, loadings.max()))
+        overloaded = loadings > max(self._level, 1)
         self._closed &= ~overloaded
         self.write()
         return [self.grid.line_ids[index] for index in overloaded.nonzero()[0]]
 
+    def write_contingencies(self) -> Path:
+        """For its lookout, since only lines trip here."""
+        refuse_to_overwrite(path := self._folder / "lookout.contingencies", _ONLY_LINES)
+        write_atomically(path, _ONLY_LINES)
+        return path
+
+    def forecaster(self) -> Forecaster:
+        listed = read_contingencies(self.grid, self.write_contingencies())
+        return Forecaster(self.grid, listed=listed)
+
     def ease_until_safe(self) -> None:
         """Lowers the load until the day's first steps have a good margin."""
-        forecaster = Forecaster(self.grid)
+        forecaster = self.forecaster()
 
         def is_safe(step: int) -> bool:
             lines = self.grid.lines_by_bus(self._flows_at(step))
@@ -120,7 +138,7 @@ class PlayedGrid:
         ids = self.grid.line_ids
         if line_id not in ids:
             raise UserError(f"no line is named {line_id!r}; names are like {ids[0]}")
-        self._closed[ids.index(line_id)] = closed
+        self._closed[ids.index(line_id)], self._level = closed, np.inf
         self.write()
         return f"line {line_id} is {'restored' if closed else 'tripped'}; flows are recomputed"
 
@@ -141,7 +159,7 @@ class PlayedGrid:
             write_atomically(path, text)
 
     def _flows_at(self, step: int) -> Matrix:
-        return self.load * self._day.flows_at(step, self._closed)
+        return self._day.flows_at(step, self._closed, self.load)
 
 
 async def play_cascade(grid: PlayedGrid, observer: Observer, has_lookout: bool = False) -> None:

@@ -1,130 +1,177 @@
 """A second look at a few outages, on AC flows. It can only lower a margin."""
 
+import math
+from collections.abc import Iterable
+from functools import cached_property, partial
+from itertools import islice
+
 import numpy as np
 
-from launcher.grid.balance import ROUNDING, Dispatch, shed
-from launcher.grid.case import Indices, Mask, Matrix
-from launcher.grid.newton import Newton, Voltages
+from launcher.grid.ac_cascade import AcCascades, AcEnding
+from launcher.grid.balance import ROUNDING
+from launcher.grid.case import Mask, Matrix, Phasors
+from launcher.grid.newton import Newton
+from launcher.lookahead.base_case import BaseCase
 from launcher.lookahead.margin import Margin, Outage, Threats
+from launcher.lookahead.outage_study import OutageStudy
 from launcher.lookahead.situation import Situation
 
-# A running grid has no such voltage, in p.u., so a model that gives it lacks reactive data.
-_IMPLAUSIBLE = 0.8
 _NEARLY_FULL = 0.92
-_FIRST_STEP, _PRECISION, _LOWEST_SCALE = 1.02, 1.01, 0.1
-# Outages that lower a voltage by this share, and at most so many, are looked at.
-_NOTABLE_DIP, _DIPS = 0.03, 6
-# Of those that load another line most: so many, or as many as make up that many lines in all.
-_STRAINING, _THOROUGH_LINES = 6, 40_000
+_RUNG, _FIRST_STEP, _LOWEST_SCALE = 1.005, 4, 0.1
+_NOTABLE_DIP = 0.03
+# Of each kind of suspect: so many, or if thorough, as many as make up that many lines in all.
+_FEW, _THOROUGH_LINES = 6, 40_000
+# Power flows for one margin: so many, or as many as make up that many lines in all.
+_FEWEST_SOLVES, _SOLVED_LINES = 30, 120_000
 
 
 class AcCheck:
-    """Only an island's largest part is followed. What splits off is taken to hold, as in DC."""
-
-    def __init__(self, newton: Newton, situation: Situation, blackout: float) -> None:
-        self._newton, self._situation, self._blackout = newton, situation, blackout
-        self._islands: dict[bytes, Indices] = {}  # the same lines trip at many scales
-        switched, grid = situation.switched, situation.switched.wiring.grid
-        # A limit under the line's rating is one on MW, and an unrated line has no other kind.
-        self._ratings = np.where(grid.unrated, np.inf, np.maximum(grid.limits, situation.limits))
-        start = Voltages(switched.angles(situation.dispatch), np.ones(switched.wiring.size))
-        island, dispatch = self._largest_island(switched.closed, situation.dispatch)
-        self._base = base = newton.solve(switched.closed, island, dispatch, start)
-        self.applies = base is not None and bool(base.sizes[island].min() > _IMPLAUSIBLE)
-        self._offsets: Matrix = np.zeros(len(situation.flows))
-        if base:
-            flows = newton.model.flows(base.phasors, switched.closed)
-            # As in DC, the model only says how the metered flows change.
-            self._offsets = situation.flows - (flows[0] - flows[1]).real / 2
+    def __init__(
+        self,
+        newton: Newton,
+        situation: Situation,
+        blackout: float,
+        study: OutageStudy | None = None,
+    ) -> None:
+        """`study` is that of this situation, if there is one already."""
+        self._situation, self._blackout = situation, blackout
+        self._study = study or OutageStudy(newton, situation)
+        self.applies = self._study.is_ac
+        self._solves = 0
 
     def after(self, redispatched: Situation) -> "AcCheck":
         """Its flows move as they do in AC, from the same meters."""
-        check = AcCheck(self._newton, redispatched, self._blackout)
-        check._offsets, check.applies = self._offsets, check.applies and self.applies
-        return check
+        study = self._study.after(redispatched)
+        return AcCheck(study.newton, redispatched, self._blackout, study)
 
     def suspects(self, threats: Threats, thorough: bool = False) -> list[int]:
-        """Those of the DC model, and those that pull a voltage down most."""
-        if not (self.applies and self._base):
+        """The gravest of the N-1 table and of the DC model, and the deepest dips of a voltage."""
+        if not self.applies:
             return []
-        closed = self._situation.switched.closed
-        dips = self._newton.dips(
-            closed, *self._largest_island(closed, self._situation.dispatch), self._base
-        )
-        dips[threats.splits | ~self._situation.own_lines] = 0
-        straining = max(_STRAINING, thorough * _THOROUGH_LINES // len(closed))
-        deepest = np.argsort(-dips)[: min(_DIPS, (dips > _NOTABLE_DIP).sum())]
-        return list(dict.fromkeys([*threats.suspects(straining), *deepest.tolist()]))
+        most = max(_FEW, thorough * _THOROUGH_LINES // len(self._situation.flows))
+        rows = self._study.table.voltages
+        sagging = _first((each.outage for each in rows if each.value < each.before), most)
+        sagging += self._deepest_dips(threats) if len(sagging) < _FEW else ()
+        going_on, straining = _first(self._going_on(), most), _first(self._straining(0), most)
+        return list(dict.fromkeys(going_on + threats.suspects(most) + straining + sagging))
 
     def lowered(self, margin: Margin, threats: Threats) -> Margin:
-        scale, culprit, fatal_now = 1 + margin.share, None, []
-        for line in self.suspects(threats) if scale > _LOWEST_SCALE else ():
-            if margin.share > 0 and (outage := self.fatal(line, 1.0)):
-                fatal_now.append(outage)
-                scale = min(scale, 1 - ROUNDING)
-            if outage := self.fatal(line, scale):
+        if not self.applies:
+            return margin
+        scale, culprit, suspects = 1 + margin.share, None, self.suspects(threats)
+        self._solves, now = 0, list[Outage]()
+        in_dc = [each.line for each in (margin.nearest, *margin.worst) if each]
+        first = [*self._study.table.unsolved[:_FEW], *in_dc, *self._going_on()]
+        for line in _first(first, len(threats.splits)) if margin.share > 0 else ():
+            now.append(self._played(line, 1.0, self._solves_left))
+            if self._is_fatal(now[-1], 1.0):
+                scale, suspects = 1 - ROUNDING, [line, *suspects]
+                break
+        for line in dict.fromkeys(suspects):
+            if scale > _LOWEST_SCALE and (outage := self._fatal_so_far(line, scale)):
+                if scale > 1 and (at_once := self._fatal_so_far(line, 1.0)):
+                    outage, scale, now = at_once, 1 - ROUNDING, [*now, at_once]
                 scale, culprit = self._first_fatal(outage, scale, 0 if scale < 1 else 1)
-        if scale >= 1:
-            return Margin(scale - 1, margin.worst, culprit or margin.nearest)
-        others = [x for x in margin.worst if all(x.line != each.line for each in fatal_now)]
-        return Margin(scale - 1, sorted(fatal_now + others, key=lambda x: -x.lost_mw), None)
+        by_line = {x.line: x for x in sorted(margin.worst + now, key=lambda x: x.lost_mw)}
+        worst = [x for x in reversed(by_line.values()) if x.trips or x.lost_mw]
+        worst.sort(key=lambda each: -each.lost_mw)
+        return Margin(scale - 1, worst, (culprit or margin.nearest) if scale >= 1 else None)
+
+    def loadings(self) -> Matrix:
+        """With no outage, as shares of the continuous limits."""
+        solved = (base for base in self._study.bases if base.is_solved)
+        return sum((x.loadings(x.flows) for x in solved), np.zeros(len(self._situation.flows)))
 
     def nearly_full(self) -> list[int]:
-        """With no outage."""
-        closed = self._situation.switched.closed
-        island = self._largest_island(closed, self._situation.dispatch)[0]
-        if not (self.applies and self._base):
-            return []
-        return self._overloaded(self._base, closed, island, 1.0, _NEARLY_FULL)
+        return [*map(int, (self.loadings() > _NEARLY_FULL).nonzero()[0])]
 
     def fatal(self, line: int, scale: float) -> Outage | None:
         """Its cascade with all flows times `scale`, if that ends in a blackout."""
-        if not (self.applies and self._base):
-            return None
-        situation, trips, voltages = self._situation, list[int](), self._base
-        closed, demand = situation.switched.closed.copy(), situation.demand_mw * scale
-        closed[line] = False
-        dispatch = Dispatch(
-            situation.dispatch.generation * scale, situation.dispatch.demand * scale
-        )
-        voltages = voltages._replace(angles=voltages.angles * scale)
-        while True:
-            island, dispatch = self._largest_island(closed, dispatch)
-            if (lost := float(demand - dispatch.demand.sum())) > self._blackout * demand:
-                return Outage(line, lost, trips)
-            if (found := self._newton.solve(closed, island, dispatch, voltages)) is None:
-                lost += float(dispatch.demand[island].sum())
-                return Outage(line, lost, trips, True) if lost > self._blackout * demand else None
-            voltages, tripping = found, self._overloaded(found, closed, island, scale)
-            if not tripping:
-                return None
-            trips += tripping
-            closed[tripping] = False
+        outage = self._played(line, scale, self._most_solves)
+        return outage if self._is_fatal(outage, scale) else None
 
-    def _first_fatal(self, outage: Outage, high: float, low: float) -> tuple[float, Outage]:
-        """Steps down ever faster, since it is mostly near, and then halves the gap."""
-        step, low = _FIRST_STEP, max(low, _LOWEST_SCALE)
-        while high > low * _PRECISION:
-            scale = max(high / step, (low * high) ** 0.5)
-            if found := self.fatal(outage.line, scale):
-                high, outage, step = scale, found, min(step**3, 1 / _LOWEST_SCALE)
+    def has_fatal(self, threats: Threats) -> bool:
+        return any(self.fatal(each, 1.0) for each in self.suspects(threats))
+
+    def first_victim(self, outage: int, scale: float) -> tuple[int, float] | None:
+        """The line that trips first, and its share of its emergency rating."""
+        ending = self._ending(outage, scale, 1)
+        return (ending.trips[0], ending.level) if ending.trips else None
+
+    @property
+    def _most_solves(self) -> int:
+        return max(_SOLVED_LINES // len(self._situation.flows), _FEWEST_SOLVES)
+
+    @property
+    def _solves_left(self) -> int:
+        return self._most_solves - self._solves
+
+    def _fatal_so_far(self, line: int, scale: float) -> Outage | None:
+        outage = self._played(line, scale, self._solves_left)
+        return outage if self._is_fatal(outage, scale) else None
+
+    def _is_fatal(self, outage: Outage, scale: float) -> bool:
+        return outage.lost_mw > self._blackout * self._situation.demand_mw * scale
+
+    def _going_on(self) -> list[int | None]:
+        """By the table, only these can set off a cascade at the present flows."""
+        return [*self._study.table.unsolved, *self._straining(1)]
+
+    def _straining(self, least: float) -> list[int | None]:
+        """By how far they take some line towards its emergency rating, or past it."""
+        emergency = self._situation.emergency.tolist()
+        rows = [(x.value / emergency[x.place], x.outage) for x in self._study.table.overloads]
+        return [outage for strain, outage in sorted(rows, key=lambda x: -x[0]) if strain > least]
+
+    def _deepest_dips(self, threats: Threats) -> list[int]:
+        base, situation = self._study.bases[0], self._situation
+        closed, count = situation.switched.closed, len(situation.flows)
+        dips = base.newton.dips(closed, base.island, situation.dispatch, base.voltages)
+        dips[(threats.splits | ~situation.contingencies.studied)[:count]] = 0
+        return [*map(int, np.argsort(-dips)[: min(_FEW, (dips > _NOTABLE_DIP).sum())])]
+
+    @cached_property
+    def _by_island(self) -> list[tuple[Mask, AcCascades]]:
+        """With the outages that each has."""
+        listed = self._situation.contingencies
+
+        def cascades(base: BaseCase) -> AcCascades:
+            start = base.island, base.voltages, base.conditions
+            return AcCascades(base.newton, listed, *start, partial(self._strain, base))
+
+        return [(listed.within(x.island), cascades(x)) for x in self._study.bases if x.is_solved]
+
+    def _strain(self, base: BaseCase, flows: Phasors) -> Matrix:
+        return base.loadings(flows) / self._situation.emergency
+
+    def _played(self, outage: int, scale: float, solves: int) -> Outage:
+        ending = self._ending(outage, scale, solves)
+        return Outage(outage, ending.lost_mw, ending.trips, ending.collapse)
+
+    def _ending(self, outage: int, scale: float, solves: int) -> AcEnding:
+        enough_mw = self._blackout * self._situation.demand_mw * scale
+        for outages, cascades in self._by_island:
+            if outages[outage]:
+                ending = cascades.run(outage, scale, enough_mw, solves)
+                self._solves += ending.solves
+                return ending
+        return AcEnding(0.0, [], False, np.inf, 0)
+
+    def _first_fatal(self, outage: Outage, scale: float, low: float) -> tuple[float, Outage]:
+        """Steps down ever faster, since it is mostly near, and then halves the gap.
+
+        The rungs are fixed, so that the answer does not depend on where the search began.
+        """
+        safe, fatal = (math.ceil(math.log(x, _RUNG)) for x in (max(low, _LOWEST_SCALE), scale))
+        step = _FIRST_STEP
+        while fatal - safe > 1 and self._solves < 2 * self._most_solves:
+            rung = max(fatal - step, (safe + fatal) // 2)
+            if found := self.fatal(outage.line, _RUNG**rung):
+                fatal, scale, outage, step = rung, _RUNG**rung, found, 3 * step
             else:
-                low = scale
-        return high, outage
+                safe = rung
+        return scale, outage
 
-    def _largest_island(self, closed: Mask, dispatch: Dispatch) -> tuple[Mask, Dispatch]:
-        if (islands := self._islands.get(key := closed.tobytes())) is None:
-            islands = self._islands[key] = self._situation.switched.wiring.islands(closed)
-        dispatch = shed(dispatch, islands)
-        return islands == np.bincount(islands, dispatch.demand).argmax(), dispatch
 
-    def _overloaded(
-        self, found: Voltages, closed: Mask, island: Mask, scale: float, full: float = 1.0
-    ) -> list[int]:
-        situation = self._situation
-        flows = self._newton.model.flows(found.phasors, closed)
-        mw = abs((flows[0] - flows[1]).real / 2 + self._offsets * scale)
-        mva = np.hypot(mw, abs(flows.imag).max(axis=0))
-        is_over = (mw > situation.continuous_mw) | (mva > full * self._ratings)
-        lines = (is_over & closed & island[situation.switched.wiring.grid.ends[:, 0]]).nonzero()[0]
-        return [*map(int, lines[np.argsort(-situation.limits[lines], kind="stable")])]
+def _first(outages: Iterable[int | None], most: int) -> list[int]:
+    return list(islice((x for x in dict.fromkeys(outages) if x is not None), most))

@@ -26,7 +26,7 @@ class BaseCase:
         if prior:
             self.conditions: Conditions = prior.conditions
             self._offsets[: len(prior._offsets)] = prior._offsets
-            self.is_solved: bool = prior.is_solved and self._settle(self.conditions)
+            self.is_solved: bool = prior.is_solved and self._settle_within(self.conditions)
             return
         self.conditions = unlimited = Conditions.unlimited(size)
         resistances = grid.impedances.real / grid.case.base_mva
@@ -34,7 +34,8 @@ class BaseCase:
         self.is_solved = self._settle(unlimited._replace(losses=losses))
         if self.is_solved:
             losses = self._met(self.flows.real.sum(axis=0))
-            self.has_mvar_limits = self._settle(unlimited.limited(grid)._replace(losses=losses))
+            limited = unlimited.limited(grid)._replace(losses=losses)
+            self.has_mvar_limits = self._settle_within(limited)
             # As in DC, the model only says how the metered flows change.
             self._offsets = (situation.flows - _midway(self.flows)) * situation.is_metered
 
@@ -80,6 +81,9 @@ class BaseCase:
         if not self.situation.is_metered:
             by_bus = by_bus.sum() * slacks / max(slacks.sum(), 1)
         return np.asarray(by_bus / grid.case.base_mva)
+
+    def _settle_within(self, given: Conditions) -> bool:
+        return self._settle(given) or self._settle(given.absorbing())
 
     def _settle(self, given: Conditions) -> bool:
         closed, dispatch = self.situation.switched.closed, self.situation.with_reserves

@@ -3,7 +3,7 @@
 import hashlib
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import TypedDict
 
 import numpy as np
@@ -26,6 +26,7 @@ from protocol.link.fields import as_name
 from protocol.survey.verdict import Analysis, Contingency, Redispatch, Violations
 
 SHOWN = 5
+_ONLY_DC = "voltages are not checked: the model has no plausible AC solution"
 
 
 class SurveyAnalysis(Analysis):
@@ -84,6 +85,7 @@ class Forecaster:
         for table in (grid.case.bus, grid.case.gen, grid.branches, grid.limits):
             digest.update(table.astype("<f4").tobytes())  # so that rounding does not count
         digest.update(b"" if self.area is None else self.area.tobytes())
+        digest.update(b"" if self._listed is None else repr(self._listed).encode())
         return digest.hexdigest()[:12]
 
     def of_ends(self, ends: Iterable[LineEnd]) -> Outlook:
@@ -108,17 +110,11 @@ class Forecaster:
 
     def with_margin(self, outlook: Outlook) -> Outlook:
         if outlook.study:
-            situation = outlook.study.situation
-            threats, check = (
-                Threats(situation, self._share_lost(situation)),
-                self._ac_check(outlook.study),
-            )
+            threats = Threats(outlook.study.situation, self._blackout)
+            check = self._ac_check(outlook.study)
             in_dc = threats.margin(SHOWN)
             outlook.margin, outlook.dc_share = check.lowered(in_dc, threats), in_dc.share
-            if not check.applies:
-                outlook.notes.append(
-                    "voltages are not checked: the model has no plausible AC solution"
-                )
+            outlook.notes += [_ONLY_DC] * (not check.applies)
         return outlook
 
     def what_if(self, outlook: Outlook, opened: Sequence[int], closed: Sequence[int]) -> Outlook:
@@ -128,6 +124,7 @@ class Forecaster:
         study = before.after(situation := switched(before.situation, opened, closed))
         cut_off = (before.situation.with_reserves.demand - situation.with_reserves.demand).sum()
         notes = [f"{cut_off:,.1f} MW of demand is then cut off"] * bool(cut_off > 0.05)
+        notes += [each for each in outlook.notes if each != _ONLY_DC]
         if not situation.flows.any() or (before.is_ac and not study.is_ac):
             why = "the voltage gives way" if situation.flows.any() else "no power flows"
             return Outlook(problems=[f"after this switching, {why}"], notes=notes)
@@ -147,15 +144,14 @@ class Forecaster:
         if not (outlook.situation and outlook.margin and outlook.margin.share < wanted):
             return None
         check = self._ac_check(outlook.study or self._study_of(outlook.situation))
-        return Relief(outlook.situation, self._share_lost(outlook.situation), 1 + wanted, check)
+        return Relief(outlook.situation, self._blackout, 1 + wanted, check)
 
     def remedies_for(self, outlook: Outlook, shown: Iterable[Step] = ()) -> list[Step]:
         """For its violations. That takes a table for each step that is tried."""
         if not outlook.study:
             return []
         moves = next((each.changes for each in shown if each.changes is not None), None)
-        blackout = self._share_lost(outlook.study.situation)
-        return Remedies(outlook.study, blackout).find(moves)
+        return Remedies(outlook.study, self._blackout).find(moves)
 
     def changes_of(self, moves: Iterable[Redispatch], grid: Grid | None = None) -> Matrix:
         """Advice, back from the names in which it was told."""
@@ -168,14 +164,15 @@ class Forecaster:
         margin, moves = outlook.margin, self._moves(outlook, outlook.relief)
         ids, situation = (outlook.grid or self.grid).line_ids, outlook.situation
         cuts_demand = any(each["cuts_demand"] for each in moves)
+        named = partial(_outage, situation)
         return {
             "margin": _rounded(margin.share) if margin else None,
             **self.table(outlook),
-            "outages": [_outage(each, ids) for each in margin.worst[:SHOWN]] if margin else [],
+            "outages": [*map(named, margin.worst[:SHOWN])] if margin else [],
             "relief": [] if cuts_demand else moves,
             "last_resort": moves if cuts_demand else [],
-            "nearest": _outage(margin.nearest, ids) if margin and margin.nearest else None,
-            "demand_mw": round(situation.own_demand_mw, 1) if situation else None,
+            "nearest": named(margin.nearest) if margin and margin.nearest else None,
+            "demand_mw": round(situation.demand_mw, 1) if situation else None,
             "open_lines": [ids[line] for line in outlook.open_lines],
             "problems": outlook.problems,
             "notes": [*outlook.notes, *(outlook.study.assumptions() if outlook.study else ())],
@@ -229,18 +226,16 @@ class Forecaster:
             self._newton if is_modelled else Newton(situation.grid.wiring), situation
         )
 
-    def _share_lost(self, situation: Situation) -> float:
-        """Of all demand, in a blackout."""
-        own = situation.own_demand_mw / situation.demand_mw if self.area is not None else 1
-        return self._blackout * own
-
     def _ac_check(self, study: OutageStudy) -> AcCheck:
-        return AcCheck(study.newton, study.situation, self._share_lost(study.situation))
+        return AcCheck(study.newton, study.situation, self._blackout, study)
 
 
-def _outage(outage: Outage, ids: list[str]) -> Contingency:
+def _outage(situation: Situation | None, outage: Outage) -> Contingency:
+    assert situation
+    lost, ids = situation.contingencies[outage.line], situation.grid.line_ids
     return {
-        "line": ids[outage.line],
+        "line": lost.name,
+        "kind": lost.kind,
         "lost_mw": round(outage.lost_mw, 1),
         "trips": [ids[line] for line in outage.trips],
         "collapse": outage.collapse,

@@ -58,7 +58,7 @@ def with_busbars(grid: Grid, switching: Switching, of_plant: Matrix, of_load: Ma
     new.names = [*grid.names, *(f"{grid.names[bus]} busbar {n}" for bus, n in further)]
     new.ends, new.branches = switching.ends.T, grid.branches.copy()
     new.branches[:, [F_BUS, T_BUS]] = new.ends
-    for name in ("capacity", "installed", "fixed_mvar"):
+    for name in ("capacity", "rated_mw", "installed", "fixed_mvar"):
         setattr(new, name, getattr(grid, name)[buses] * of_plant)
     for name in ("demand", "demand_mvar", "shunt_mvar"):
         setattr(new, name, getattr(grid, name)[buses] * of_load)

@@ -7,7 +7,6 @@ import numpy as np
 from scipy.optimize import linprog
 from scipy.sparse import bmat, identity
 
-from launcher.grid.balance import ROUNDING, shed
 from launcher.grid.case import Indices, Matrix
 from launcher.grid.contingencies import GENERATOR
 from launcher.lookahead.situation import Situation
@@ -17,6 +16,8 @@ CUSHION = 1.12
 # The cushion and an outage's weight, where a violation is to be cleared.
 _CLEARING = 1.03, 10.0
 DECIMALS = 1
+# Of what a blackout would take. The cure must cost clearly less.
+MOST_CUT, _SHORT_OF_ROUNDING = 0.75, 0.98
 INTACT = -1
 _SOLVES = 6
 _LIMITS_PER_OUTAGE, _LIMITS_PER_SOLVE = 4, 40
@@ -50,12 +51,14 @@ class _Effect(NamedTuple):
     shares: Matrix  # by line
     line: int | None = None
     plant: int | None = None
+    rest: Matrix | float = 0.0  # by line: what that missed at the last answer, as reserves shift
 
 
 class Programme:
     """A limit enters it once it is seen to be broken. Flows may yet grow by `scale`.
 
-    One that `clears` violations aims nearer to the limits, and follows the table's outages.
+    After an outage, lines are to keep their emergency ratings. One that `clears` violations has
+    them keep their continuous ones, and aims nearer to those.
     """
 
     def __init__(
@@ -67,7 +70,8 @@ class Programme:
         clears: bool = False,
     ) -> None:
         self._situation, self._switched = situation, situation.switched
-        self._limits, self._clears = situation.continuous_mw / scale, clears
+        self._limits = (situation.continuous_mw if clears else situation.emergency_mw) / scale
+        self._mva = situation.limits * (1 if clears else situation.emergency) / scale
         self._cushion, self._first_weight = _CLEARING if clears else (CUSHION, 1.0)
         self._watched = situation.own_lines & ~situation.unwatched if clears else True
         self._most_lost_mw = blackout * situation.demand_mw
@@ -78,7 +82,8 @@ class Programme:
         self._effects = {INTACT: _Effect(np.zeros(len(situation.flows)))}
         self._weights = {INTACT: _WEIGHT_OF_INTACT}
         self._caps: dict[Limit, float] = {}
-        self._rows: dict[Limit, tuple[Matrix, float]] = {}  # each lever's effect, and MW now
+        self._rows: dict[Limit, Matrix] = {}  # each lever's effect
+        self._by_flow: list[int] = []  # the outages that no distribution factor describes
 
     def guards(self, outage: int) -> bool:
         return outage in self._effects
@@ -95,17 +100,26 @@ class Programme:
                 self._effects[outage] = _Effect(shares[:, 0], outage)
                 return
         self._effects[outage] = effect = self._effect_by_flow(outage)
+        self._by_flow.append(outage)
+        self._correct(outage, self._situation.redispatched(self._changes))
         if effect.line is not None:
             self._cap((INTACT, outage), self._most_lost_mw / CUSHION)
+
+    def source_of(self, outage: int) -> Limit:
+        """The flow to lower if no one line is its victim: its own, or where most of it goes."""
+        if outage < len(self._limits):
+            return INTACT, outage
+        after = abs(self._after(outage, self._situation.flows)) - abs(self._situation.flows)
+        return outage, int(after.argmax())
 
     def ease(self, limit: Limit, flows: Matrix, share: float) -> None:
         """For what no limit describes: the line is to carry that share of what it does now."""
         self._cap(limit, share * abs(self._after(limit[0], flows)[limit[1]]))
 
     def relieve(self, limit: Limit, flows: Matrix, loading: float) -> None:
-        """The line has that loading in AC, where its MVAr will stay as they are."""
+        """In AC, the line carries that share of what it may. Its MVAr will stay as they are."""
         mw = abs(self._after(limit[0], flows)[limit[1]])
-        excess = (loading**2 - self._cushion**-2) * self._situation.limits[limit[1]] ** 2
+        excess = (loading**2 - self._cushion**-2) * self._mva[limit[1]] ** 2
         self._cap(limit, max(mw**2 - excess, mw**2 / 4) ** 0.5)
 
     def solve(self, changes: Matrix) -> Matrix | None:
@@ -119,7 +133,16 @@ class Programme:
             if (found := self._optimum()) is None:
                 return None
             changes = self._changes = found
+            after = self._situation.redispatched(changes)
+            for outage in self._by_flow:
+                self._correct(outage, after)
         return changes
+
+    def _correct(self, outage: int, after: Situation) -> None:
+        missed = after.flows_after(outage) - self._after(outage, after.flows)
+        self._effects[outage] = self._effects[outage]._replace(
+            rest=self._effects[outage].rest + missed
+        )
 
     def _cap(self, limit: Limit, mw: float) -> None:
         self._caps[limit] = min(mw, self._caps.get(limit, np.inf))
@@ -128,8 +151,6 @@ class Programme:
     def _effect_by_flow(self, outage: int) -> _Effect:
         """Of an outage that leaves something to make up, or that takes several lines."""
         situation, listed = self._situation, self._situation.contingencies
-        if not self._clears:
-            return _Effect(self._shares_of_split(outage), outage)
         moved = situation.flows_after(outage) - situation.flows
         if outage < len(moved):
             return _Effect(moved / (situation.flows[outage] or 1), outage)
@@ -139,43 +160,38 @@ class Programme:
             return _Effect(moved / output[bus], plant=bus) if is_whole else _Effect(moved)
         return _Effect(moved)
 
-    def _shares_of_split(self, line: int) -> Matrix:
-        """One side sheds generation, and the other demand."""
-        switched, dispatch = self._switched, self._situation.dispatch
-        others = switched.closed & (np.arange(len(switched.closed)) != line)
-        after = shed(dispatch, switched.wiring.islands(others))
-        moved = switched.flows(after) - switched.flows(dispatch)
-        return np.asarray(moved / -moved[line]) if abs(moved[line]) > ROUNDING else moved
-
     def _after(self, outage: int, flows: Matrix, is_moved: bool = True) -> Matrix:
-        shares, line, plant = self._effects[outage]
+        shares, line, plant, rest = self._effects[outage]
         if plant is not None:
             shares = (
                 shares * (self._situation.dispatch.generation + is_moved * self._changes[0])[plant]
             )
-        return flows + (shares if line is None else shares * flows[line])
+        return flows + rest + (shares if line is None else shares * flows[line])
 
     def _broken(self, flows: Matrix) -> Iterator[Limit]:
         for outage in self._effects:
-            excess = abs(self._after(outage, flows)) / self._limits * self._cushion * self._watched
+            excess = abs(self._after(outage, flows)) / self._aims(outage) * self._watched
             lines: Indices = np.argsort(-excess)[: (excess > 1.001).sum()]
             new = [(outage, x) for x in lines.tolist() if (outage, x) not in self._rows]
             yield from new[: _LIMITS_PER_SOLVE if outage == INTACT else _LIMITS_PER_OUTAGE]
 
+    def _aims(self, outage: int) -> Matrix:
+        continuous = self._situation.continuous_mw if outage == INTACT else np.inf
+        return np.asarray(np.minimum(self._limits, continuous) / self._cushion)
+
     def _add(self, limit: Limit) -> None:
         outage, line = limit
-        shares, lost, plant = self._effects[outage]
+        shares, lost, plant, _ = self._effects[outage]
         own, of_lost = self._switched.shift_factors(np.array([line, lost or 0]))[:, self._buses]
         if lost is None:
             of_lost = 1.0 * (self._buses == plant) * (self._is_cut == 0)
-        now = self._after(outage, self._situation.flows, is_moved=False)[line]
-        self._rows[limit] = own + shares[line] * of_lost, now
+        self._rows[limit] = own + shares[line] * of_lost
 
     def _bounds(self, limit: Limit) -> tuple[float, float, float, float]:
         """The flow that is aimed at, the most that will do, and the weight of a MW over each."""
         outage, line = limit
         most, weight = self._limits[line], self._weights[outage]
-        aim, cushions = most / self._cushion, _WEIGHT_OF_CUSHION * weight
+        aim, cushions = self._aims(outage)[line], _WEIGHT_OF_CUSHION * weight
         if outage == INTACT:  # one that is past the cushion need not come down, but must not rise
             most, cushions = self._situation.continuous_mw[line], self._first_weight
             aim = max(aim, min(abs(self._situation.flows[line]), most))
@@ -184,7 +200,9 @@ class Programme:
     def _optimum(self) -> Matrix | None:
         if not (self._rows and len(self._buses)):
             return None
-        effects, now = map(np.array, zip(*self._rows.values(), strict=True))
+        unmoved = {x: self._after(x, self._situation.flows, is_moved=False) for x in self._effects}
+        now = np.array([unmoved[outage][line] for outage, line in self._rows])
+        effects = np.array([*self._rows.values()])
         aim, most, *weights = np.array(list(map(self._bounds, self._rows))).T
         buses, islands, count = self._buses, self._switched.islands, len(now)
         # The variables are each lever's rise and its fall, and the parts of each flow: either way
@@ -201,6 +219,8 @@ class Programme:
             np.concatenate(
                 [np.tile(np.where(self._is_cut, _COST_OF_CUTS, 1), 2), excess, np.zeros(count)]
             ),
+            A_ub=[np.concatenate([self._is_cut, np.zeros(len(lower) - len(buses))])],
+            b_ub=[_SHORT_OF_ROUNDING * MOST_CUT * self._most_lost_mw],
             A_eq=bmat([flows, [members, -members, *[None] * 5]]),
             b_eq=np.concatenate([-now, np.zeros(len(members))]),
             bounds=np.column_stack([lower, upper]),

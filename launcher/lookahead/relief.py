@@ -9,18 +9,16 @@ from launcher.grid.balance import ROUNDING
 from launcher.grid.case import Matrix
 from launcher.lookahead.ac_check import AcCheck
 from launcher.lookahead.margin import Outage, Threats
-from launcher.lookahead.programme import DECIMALS, INTACT, Programme, room_of
+from launcher.lookahead.programme import DECIMALS, INTACT, MOST_CUT, Programme, room_of
 from launcher.lookahead.situation import Situation
 
 # An answer is to bear this much more than is asked for. If none does, then just that.
 _SPARE = 1.08
-# Of what a blackout would take. The cure must cost clearly less.
-_MOST_CUT = 0.75
 _ROUNDS, _OUTAGES_PER_ROUND = 8, 24
 # Where limits on MW did not help: what is left of an outage's own flow, and of its first victim's.
 _OWN_CUT, _VICTIMS_CUT = 0.8, 0.92
 # Advice may not add this share of its limit to a line that reactive power nearly fills.
-_RISE = 0.03
+_RISE, _ROUNDING_OF_AC = 0.03, 0.002
 
 
 class Relief:
@@ -39,7 +37,11 @@ class Relief:
 
     @cached_property
     def _worst_now(self) -> float:
-        return float(Threats(self._situation, self._blackout).losses().max())
+        threats = Threats(self._situation, self._blackout)
+        worst = float(threats.losses(self._blackout).max())
+        if worst < self._blackout and self._ac_check.has_fatal(threats):
+            return self._blackout
+        return worst
 
     def find(self, thorough: bool = True) -> Matrix | None:
         """Demand is cut only if generators alone fail. Answers have been through the cascades."""
@@ -64,15 +66,19 @@ class Relief:
             or (changes < lowest - slack).any()
             or (changes > highest + slack).any()
             or abs(np.bincount(before.switched.islands, changes.sum(axis=0))).max() > slack
-            or changes[1].sum() > _MOST_CUT * self._blackout * before.demand_mw
+            or changes[1].sum() > MOST_CUT * self._blackout * before.demand_mw
             or (abs(after.flows) > np.maximum(after.continuous_mw, abs(before.flows)) + slack).any()
         ):
             return False
-        if self._ac_check.applies and not self._ac_check.after(after).applies:
+        if self._ac_check.applies and not self._is_borne_in_ac(after):
             return False
-        worst = Threats(after, self._blackout).losses().max()
+        worst = Threats(after, self._blackout).losses(self._blackout).max()
         is_no_worse = worst <= min(self._worst_now + ROUNDING, self._blackout)
         return bool(is_no_worse) and not any(self._fatal(after, self._scale, 1, thorough))
+
+    def _is_borne_in_ac(self, after: Situation) -> bool:
+        check, most = self._ac_check.after(after), self._ac_check.loadings().clip(1)
+        return check.applies and bool((check.loadings() <= most + _ROUNDING_OF_AC).all())
 
     def _search(self, scale: float, may_cut: bool, thorough: bool) -> list[Matrix]:
         programme = Programme(self._situation, self._blackout, self._scale, may_cut)
@@ -81,13 +87,18 @@ class Relief:
             after = self._situation.redispatched(changes)
             in_dc, in_ac = self._fatal(after, scale, _OUTAGES_PER_ROUND, thorough)
             for line in in_dc:
-                if programme.guards(line):
-                    programme.ease((INTACT, line), after.flows, _OWN_CUT)
+                if programme.guards(line) and line < len(after.flows):
+                    programme.ease(programme.source_of(line), after.flows, _OWN_CUT)
                 programme.guard(line)
+            check = self._ac_check.after(after)
             for line, _, trips, _ in in_ac:
                 programme.guard(line)
-                victim = (line, trips[0]) if trips else (INTACT, line)
-                programme.ease(victim, after.flows, _VICTIMS_CUT if trips else _OWN_CUT)
+                if line == INTACT:
+                    programme.ease((line, trips[0]), after.flows, _VICTIMS_CUT)
+                elif victim := check.first_victim(line, scale):
+                    programme.relieve((line, victim[0]), after.flows, victim[1])
+                else:
+                    programme.ease(programme.source_of(line), after.flows, _OWN_CUT)
             found = programme.solve(changes) if in_dc or in_ac else None
             if found is None or any(np.array_equal(found, each) for each in tried[-2:-1]):
                 break

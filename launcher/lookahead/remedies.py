@@ -109,18 +109,20 @@ class Remedies:
 
     def _makes_fatal(self, after: OutageStudy) -> bool:
         """By the margin's rules. The outage of a line that is now open only undoes the step."""
-        threats = Threats(after.situation, self._blackout)
-        in_ac = AcCheck(after.newton, after.situation, self._blackout)
-        fatal = (threats.losses() > self._blackout).nonzero()[0].tolist()
-        fatal += [line for line in in_ac.suspects(threats) if in_ac.fatal(line, 1.0)]
+        blackout, listed = self._blackout, self._situation.contingencies
+        threats = Threats(after.situation, blackout)
+        in_ac = AcCheck(after.newton, after.situation, blackout, after)
+        fatal = (threats.losses(blackout) > blackout).nonzero()[0].tolist()
+        fatal += [each for each in in_ac.suspects(threats) if in_ac.fatal(each, 1.0)]
+        names = {after.situation.contingencies[each].name for each in fatal}
+        known = (x for x in listed.studied.nonzero()[0].tolist() if listed[x].name in names)
         losses, now = self._cascades_now
-        known = np.intersect1d(fatal, self._situation.switched.closed.nonzero()[0]).astype(int)
-        return any(losses[x] <= self._blackout and not now.fatal(x, 1.0) for x in known.tolist())
+        return any(losses[each] <= blackout and not now.fatal(each, 1.0) for each in known)
 
     @cached_property
     def _cascades_now(self) -> tuple[Matrix, AcCheck]:
-        in_ac = AcCheck(self._study.newton, self._situation, self._blackout)
-        return Threats(self._situation, self._blackout).losses(), in_ac
+        in_ac = AcCheck(self._study.newton, self._situation, self._blackout, self._study)
+        return Threats(self._situation, self._blackout).losses(self._blackout), in_ac
 
 
 def _is_no_worse(now: list[Violation], then: list[Violation], slack: float) -> bool:

@@ -53,15 +53,16 @@ class Situation:
 
     @cached_property
     def continuous_mw(self) -> Matrix:
-        """What is left of the limits beside the MVAr."""
-        if self.mvar is None:
-            return self.limits
-        least = _LEAST_ROOM * self.limits
-        return np.asarray(np.sqrt((self.limits**2 - self.mvar**2).clip(least**2)))
+        return self._left_beside_mvar(self.limits)
+
+    @cached_property
+    def emergency_mw(self) -> Matrix:
+        return self._left_beside_mvar(self.limits * self.emergency)
 
     @property
     def demand_mw(self) -> float:
-        return float(self.dispatch.demand.sum())
+        """Of one's own area."""
+        return float(self.with_reserves.demand[self.own_buses].sum())
 
     @property
     def own_buses(self) -> Mask:
@@ -77,10 +78,6 @@ class Situation:
         """The lines whose limit is only assumed, if most lines have a rating to go by."""
         is_assumed = self.grid.unrated & np.isclose(self.limits, self.grid.limits, 1e-3)
         return np.asarray(is_assumed & (is_assumed.mean() < 0.5))
-
-    @property
-    def own_demand_mw(self) -> float:
-        return float(self.dispatch.demand[self.own_buses].sum())
 
     def within(self, area: Mask, is_metered: Mask | bool = True) -> "Situation":
         """A neighbour's line whose flow is only guessed may trip, but is not overloaded now."""
@@ -110,3 +107,8 @@ class Situation:
         after = DcPowerFlow(wiring, closed) if self.contingencies[outage].kind == GROUP else before
         moved = after.flows(shed(dispatch, wiring.islands(closed))) - before.flows(self.dispatch)
         return np.asarray((self.flows + moved) * closed)
+
+    def _left_beside_mvar(self, limits: Matrix) -> Matrix:
+        if self.mvar is None:
+            return limits
+        return np.asarray(np.sqrt((limits**2 - self.mvar**2).clip((_LEAST_ROOM * limits) ** 2)))

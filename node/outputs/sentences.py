@@ -8,6 +8,7 @@ from protocol.survey.verdict import Analysis, Contingency, Redispatch, Remedy, V
 _NAMED = 4
 CAVEAT = "This is advice from a model; check it before you act."
 TABLE_HEADERS = "Outage", "At", "After", "Before", "Limit"
+_WHAT_TRIPS = {"line": "line ", "generator": "the ", "link": "HVDC link "}
 
 
 def outlook_lines(told: Analysis, outages: int | None = None) -> Iterator[tuple[str, str]]:
@@ -95,14 +96,14 @@ def margin_in_words(margin: float) -> str:
 
 
 def outage_in_words(outage: Contingency) -> str:
-    steps = [f"if line {outage['line']} trips"]
+    steps = [f"if {_WHAT_TRIPS.get(outage.get('kind') or 'line', '')}{outage['line']} trips"]
     if trips := outage["trips"]:
         count = len(trips) + int(outage.get("more_trips", 0))
         steps.append(f"{_listed(trips, count)} follow{'s' * (count == 1)}")
     lost = f"{_mw(outage['lost_mw'])} is lost" if outage["lost_mw"] else "no demand is lost"
-    if outage["collapse"]:  # how far that would spread is not known
+    if outage["collapse"]:  # how far that would spread is only an estimate
         steps.append("the voltage collapses")
-        lost = f"up to {lost}"
+        lost = f"about {lost}" if outage["lost_mw"] else lost
     return ", ".join([*steps, "and " * (len(steps) > 1) + lost])
 
 

@@ -18,7 +18,8 @@ _Amount = Annotated[float, 0, MAX_MW]  # with the lowest and the highest that it
 class Contingency(TypedDict):
     """One outage, and the cascade that follows it."""
 
-    line: str
+    line: str  # or the name of what else is lost
+    kind: NotRequired[str]  # of that; empty from a lookout that tries only lines
     lost_mw: _Amount
     trips: list[str]
     more_trips: NotRequired[_Amount]

@@ -25,8 +25,8 @@ from tests.support.processes import (
 )
 
 TALLY = {"estimator": "tally", "tick": 0.2}
-# As multiples of IEEE 14's flows. The loss of line 5-6 is fatal from 0.39 on.
-SAFE, FATAL = 0.3, 0.45
+# As multiples of IEEE 14's flows. The loss of line 2-3 is fatal from 0.39 on.
+SAFE, FATAL = 0.3, 0.55
 ALARM, MARGIN, WORST_LOSS, MOVED, HAS_MARGIN = 4, 6, 7, 8, 9
 
 
@@ -116,9 +116,9 @@ def test_a_threat_reaches_every_output_with_its_advice(lab, mesh, page):
     survey = run("survey", lab.folder / "bus7.sock").stdout
     offline = json.loads(run("lookahead", "ieee14", "-", "--json", input=survey).stdout)
     wait_for(lambda: lab.status("bus14")["lookahead"]["margin"] == offline["margin"] < 0)
-    assert ahead["outages"][0]["line"] == offline["outages"][0]["line"] == "5-6"
-    expect(page.locator("#threat")).to_contain_text(re.compile("If line 5-6 trips, 9-10.* MW is"))
-    expect(page.locator("#advice")).to_contain_text("MW of generation from bus2 to bus6")
+    assert ahead["outages"][0]["line"] == offline["outages"][0]["line"] == "2-3"
+    expect(page.locator("#threat")).to_contain_text(re.compile("If line 2-3 trips, 3-4.* MW is"))
+    expect(page.locator("#advice")).to_contain_text("MW of generation from bus1 to bus3")
     expect(page.locator("#relief")).to_contain_text("advice from a model")
     expect(page.locator("#violations tr.bad").first).to_contain_text("MVA")
     expect(page.locator("#alarm")).to_contain_text("ALARM: the margin fell under 5%")
@@ -126,7 +126,7 @@ def test_a_threat_reaches_every_output_with_its_advice(lab, mesh, page):
     metrics = get(mesh.web, "/metrics")[1]
     assert set(re.findall(r"^gridfly_\w+", metrics, re.M)) >= NEED_A_LOOKOUT
     assert f"gridfly_margin {offline['margin']}\n" in metrics
-    assert 'gridfly_outage_watts{line="5-6",rank="1"}' in metrics
+    assert 'gridfly_outage_watts{line="2-3",rank="1"}' in metrics
     with Peer("Iec104Master", mesh.outstation) as master:
         wait_for(lambda: master("points", 10)[HAS_MARGIN] == [True, []])
         points = master("points", 10)
@@ -136,7 +136,7 @@ def test_a_threat_reaches_every_output_with_its_advice(lab, mesh, page):
     assert points[MOVED][0] > 0
     records = map(json.loads, (lab.folder / "history").read_text().splitlines())
     first = next(each for each in records if each["alarm"])
-    assert first["lookahead"]["outages"][0]["line"] == "5-6"
+    assert first["lookahead"]["outages"][0]["line"] == "2-3"
 
     mesh.load(SAFE)
     mesh.shown(is_safe)

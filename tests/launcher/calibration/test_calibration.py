@@ -10,12 +10,14 @@ from pypower.idx_brch import SHIFT
 from launcher.calibration.points import operating_point
 from launcher.calibration.samples import Experiment, Sample
 from launcher.calibration.scoring import LABELS, alarm_level, area_under_curve, refusal, scores
-from launcher.grid.cascade import cascade
 from launcher.grid.flow import Grid
 from launcher.grid.load import load_grid
 from launcher.grid.outages import BusBranchModel
+from launcher.lookahead.contingency_file import read_contingencies
+from launcher.lookahead.situation import Situation
 from node.config.mesh import MeshConfig
 from protocol.settings import Settings
+from tests.support.outlooks import plain_losses
 from tests.support.plots import plotted, run_plotting
 from tests.support.processes import run
 from tests.support.shared import ROOT, shared
@@ -49,7 +51,8 @@ def test_points_are_bearable_and_the_fast_cascade_equals_the_plain_one(case, poi
         assert (abs(flows) <= grid.limits).all()
         assert (dispatch.generation <= grid.capacity + 1e-6).all()
         assert dispatch.generation.sum() == pytest.approx(dispatch.demand.sum())
-        plain = max(cascade(grid, dispatch, x, state.closed)[0] for x in state.closed.nonzero()[0])
+        situation = Situation(state, dispatch, flows, grid.limits, is_metered=False)
+        plain = max(plain_losses(situation).values())
         assert state.worst_loss(dispatch) == pytest.approx(plain, abs=1e-9)
         assert (state.worst_loss(dispatch, 0.2) > 0.2) == (plain > 0.2)
         losses.add(round(plain, 6))
@@ -95,7 +98,7 @@ def test_noise_moves_r_cf_but_no_label_and_a_floor_undoes_most_of_it():
 
 @pytest.mark.slow
 def test_the_command_gives_json_a_plot_and_lines_to_paste(tmp_path):
-    arguments = "calibrate", "ieee24", "--points", 80, "--jobs", 1, "--min-flow-fraction", 0.01
+    arguments = "calibrate", "ieee39", "--points", 80, "--jobs", 1, "--min-flow-fraction", 0.01
     arguments += ("--no-margin",)
     done = run_plotting(*arguments, "--json", "--plot", tmp_path / "roc.png")
     found, (panel,) = json.loads(done.stdout)["indicators"], plotted(tmp_path / "roc.png")
@@ -110,7 +113,7 @@ def test_the_command_gives_json_a_plot_and_lines_to_paste(tmp_path):
         assert score["missed_interval"][0] <= score["missed"] <= score["missed_interval"][1]
     printed = run(*arguments).stdout
     mesh = MeshConfig(
-        expected_nodes=24, **tomllib.loads(printed[printed.index("[mesh]") :])["mesh"]
+        expected_nodes=39, **tomllib.loads(printed[printed.index("[mesh]") :])["mesh"]
     )
     pasted = mesh.threshold, mesh.stress_threshold, mesh.min_flow_fraction
     assert pasted == (found["r_cf"]["threshold"], found["stress"]["threshold"], 0.01)
@@ -118,15 +121,16 @@ def test_the_command_gives_json_a_plot_and_lines_to_paste(tmp_path):
 
 @pytest.mark.peer
 def test_against_ac_cascades_the_margin_beats_the_sums_and_its_advice_helps():
-    arguments = "calibrate", "ieee30", "--truth", "ac", "--points", 60
+    arguments = "calibrate", "ieee39", "--truth", "ac", "--points", 60, "--load", 0.4, 0.8
     found = json.loads(run(*arguments, "--relief", "--json").stdout)
     areas = {name: score["auc"] for name, score in found["indicators"].items()}
     assert areas["margin"] > max(0.9, areas["stress"], areas["r_cf"])
-    assert found["relief"]["offered"] >= 0.6 * found["blackouts"]
-    assert found["relief"]["safe"] >= 0.8 * found["relief"]["offered"]
+    offered, safe = (found["relief"][x] + found["last_resort"][x] for x in ("offered", "safe"))
+    assert found["relief"]["safe"] > 0
+    assert offered >= 0.9 * found["blackouts"] and safe >= 0.8 * offered
     printed = run(*arguments).stdout
     pasted = tomllib.loads(printed[printed.index("[mesh]") :])["mesh"]
-    mesh = MeshConfig(expected_nodes=30, **pasted)
+    mesh = MeshConfig(expected_nodes=39, **pasted)
     assert mesh.margin_threshold == found["indicators"]["margin"]["threshold"]
 
 
@@ -153,6 +157,17 @@ def test_an_overloaded_base_case_is_named(command):
     assert "at 915%" in done.stdout + done.stderr
 
 
+@pytest.mark.parametrize("truth", ["dc", pytest.param("ac", marks=pytest.mark.peer)])
+def test_what_a_file_leaves_out_is_in_neither_the_truth_nor_the_margin(tmp_path, truth):
+    (tmp_path / "list.csv").write_text("type,element,study\ngenerator,*,no\n")
+    whole = Experiment(load_grid(str(COAST)), Settings(1), load=(1.2, 1.3), lines_out=0)
+    whole = replace(whole, truth=truth, margins=True)
+    lines = replace(whole, listed=read_contingencies(whole.grid, tmp_path / "list.csv"))
+    for experiment, is_fatal in ((whole, True), (lines, False)):
+        [sample] = experiment.samples(1, 1)
+        assert sample.blackout == (sample.values["margin"] < 0) == is_fatal
+
+
 def drawn(points, safe):
     return [Sample(number >= safe, {}) for number in range(points)]
 
@@ -177,7 +192,7 @@ def test_a_refused_threshold_is_not_in_the_json_either(tmp_path):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("load", "lost"), [((0.1, 0.2), 0.2), ((8, 9), 0.1)])
+@pytest.mark.parametrize(("load", "lost"), [((0.5, 0.6), 0.2), ((8, 9), 0.1)])
 def test_the_options_that_a_refusal_names_give_a_threshold(load, lost):
     arguments = "calibrate", COAST, *AS_IN_THE_GUIDE, "--load", *load, "--lost", lost
     refused = run(*arguments)

@@ -19,7 +19,7 @@ from launcher.lookahead.situation import Situation
 from launcher.lookahead.what_if import switched
 from node.errors import UserError
 from protocol.metric import Telemetry
-from tests.support.outlooks import forecaster_of, with_cells
+from tests.support.outlooks import forecaster_of, told_of, with_cells
 
 STUDY = """contingency,type,element,study
 # A cable is switched with its reactor.
@@ -35,11 +35,6 @@ busbar 16,bus,16,
 
 def lookahead(*words):
     return CliRunner().invoke(command, list(map(str, words)), catch_exceptions=False).stdout
-
-
-def told_of(grid):
-    forecaster = Forecaster(grid)
-    return forecaster.told(forecaster.of_case())
 
 
 def rows_of(told, outage):
@@ -60,6 +55,9 @@ def test_a_file_adds_what_trips_together_and_leaves_out_what_is_not_studied(tmp_
     one_out = told_of(with_cells("ieee24", branch={(24, BR_STATUS): 0}))
     assert rows_of(told, "both 15-21") == pytest.approx(rows_of(one_out, "15-21/2"), abs=0.01)
     assert rows_of(told, "both 15-21")
+    assert ("busbar 16", "group") in {(x["line"], x["kind"]) for x in told["outages"]}
+    assert "6-10" not in {x["line"] for x in told["outages"]}
+    assert forecaster.model != Forecaster(grid).model
 
 
 @pytest.mark.parametrize(
@@ -151,7 +149,9 @@ def test_a_redispatch_clears_the_overloads_of_its_own_table():
 @pytest.mark.parametrize("flaw", [None, "overload", "voltage", "unsolved", "fatal"])
 def test_a_step_that_shortens_the_table_but_makes_something_worse_is_not_offered(flaw):
     study = forecaster_of("ieee24").of_case().study
-    after = study.after(switched(study.situation, [24], []) if flaw == "fatal" else study.situation)
+    after = study.after(
+        switched(study.situation, [14, 15], []) if flaw == "fatal" else study.situation
+    )
     after.table = table = copy(study.table)
     table.overloads, table.voltages = table.overloads[:1], table.voltages[:1]
     if flaw in ("overload", "voltage"):
@@ -159,6 +159,12 @@ def test_a_step_that_shortens_the_table_but_makes_something_worse_is_not_offered
         rows[0] = rows[0]._replace(excess=rows[0].excess + 0.02)
     table.unsolved = table.unsolved + [0] * (flaw == "unsolved")
     assert Remedies(study, 0.2)._helps(after) == (flaw is None)
+
+
+def test_a_planned_outage_keeps_the_notes_on_its_survey():
+    outlook = forecaster_of("ieee24").of_case()
+    outlook.notes.append("a meter is wrong")
+    assert forecaster_of("ieee24").what_if(outlook, [0], []).notes == ["a meter is wrong"]
 
 
 def test_coupling_a_split_bus_is_offered(tmp_path):

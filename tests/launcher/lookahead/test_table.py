@@ -21,15 +21,10 @@ from launcher.lookahead.line_ends import LineEnd
 from launcher.lookahead.situation import Situation
 from launcher.lookahead.verdicts import verdict_of
 from launcher.lookahead.violations import ViolationTable
-from tests.support.outlooks import ends_in, forecaster_of, with_cells
+from tests.support.outlooks import ends_in, forecaster_of, told_of, with_cells
 from tests.support.shared import shared
 
 ALL = ...
-
-
-def told_of(grid):
-    forecaster = Forecaster(grid)
-    return forecaster.told(forecaster.of_case())
 
 
 def test_many_solves_are_those_of_a_dense_solver():

@@ -11,7 +11,6 @@ import pytest
 from launcher.grid.balance import shed
 from launcher.grid.load import load_grid
 from launcher.local.played_grid import PlayedGrid
-from launcher.lookahead.forecaster import Forecaster
 from launcher.lookahead.line_ends import ends_of
 from launcher.lookahead.margin import BLACKOUT
 from launcher.sim import meshes
@@ -42,7 +41,7 @@ def test_the_demos_day_has_none(case, tmp_path):
 
 def the_demos_cascade(played):
     """Switches as `demo --cascade` does, and gives the seconds until its next step."""
-    grid, forecaster = played.grid, Forecaster(played.grid)
+    grid, forecaster = played.grid, played.forecaster()
     for _ in range(10):
         told = forecaster.told(forecaster.of_ends(ends_of(grid.names, played.lines_at(0))))
         fatal_mw = BLACKOUT * (told["demand_mw"] or 0)
@@ -67,7 +66,8 @@ def test_the_demos_cascade_is_called_within_5_s_of_losing_a_fifth(case, tmp_path
     for seconds in the_demos_cascade(played):
         set_lines(fleet.network, played.lines_at(0))
         closed = ~np.isin(grid.line_ids, played.tripped())
-        lost = 1 - shed(grid.base, grid.islands(closed)).demand.sum() / grid.base.demand.sum()
+        left = shed(grid.with_reserves(grid.base.times(played.load)), grid.islands(closed))
+        lost = 1 - left.demand.sum() / (played.load * grid.base.demand.sum())
         lost_at = min(lost_at, fleet.network.now if lost > 0.2 else math.inf)
         for _ in range(10 * seconds):
             fleet.run(0.1)
