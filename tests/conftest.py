@@ -1,4 +1,5 @@
 import compileall
+import os
 import tempfile
 from pathlib import Path
 
@@ -8,6 +9,7 @@ from hypothesis import settings
 from tests.support.processes import Lab
 from tests.support.shared import ROOT
 
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # its idle threads spin, beside other workers
 settings.register_profile("gridfly", deadline=None, derandomize=True, database=None)
 settings.load_profile("gridfly")
 

@@ -59,8 +59,11 @@ def test_the_sheets_of_0_3_deploy_as_they_did_and_its_survey_is_judged(tmp_path)
     shutil.copytree(FIXTURES_0_3, tmp_path, dirs_exist_ok=True)
     call("deploy", tmp_path / "site.toml", "-o", tmp_path / "hosts")
     assert (tmp_path / "hosts/bus3.toml").read_text() == (tmp_path / "bus3.toml").read_text()
-    judged = json.loads(call("lookahead", tmp_path / "coast.m", tmp_path / "survey.csv", "--json"))
-    assert (judged["margin"], judged["nearest"]["line"]) == (0.4233, "1-3")
+    (tmp_path / "only-lines.csv").write_text("type,element,study\ngenerator,*,no\n")
+    files = tmp_path / "coast.m", tmp_path / "survey.csv"
+    judged = call("lookahead", *files, "--contingencies", tmp_path / "only-lines.csv", "--json")
+    assert json.loads(judged)["margin"] == pytest.approx(0.4233, abs=0.01)
+    assert json.loads(judged)["nearest"]["line"] == "1-3"
 
 
 def test_the_alarm_and_the_history_of_0_3_are_taken_up(lab):

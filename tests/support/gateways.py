@@ -65,7 +65,9 @@ class Gateways(Namespaces):
         for device in ("lo", "eth0"):
             self.run(host, f"ip link set {device} up")
         root = self.roots[host] = self.lab.folder / host
-        subprocess.run(["cp", "-a", template, root], check=True)
+        root.mkdir()
+        for each in template.iterdir():  # nothing writes to /usr, so links will do there
+            subprocess.run(["cp", "-al" if each.name == "usr" else "-a", each, root], check=True)
         options = ["-b", "--register=no", "--keep-unit", "--link-journal=no", "--console=pipe"]
         network = f"--network-namespace-path=/run/netns/{self.namespace(host)}"
         machine = self.lab.spawn(["systemd-nspawn", *options, network, "-D", root], host)

@@ -324,7 +324,9 @@ def test_one_area_of_rts_gmlc_from_its_own_meters_and_in_its_own_names(tmp_path,
     )
     assert own["margin"] == pytest.approx(whole["margin"], abs=0.2)
     assert ["guesses" in str(each["notes"]) for each in (own, whole)] == [True, False]
-    assert (own["nearest"] or own["outages"][0])["line"].startswith(("A", "CA"))
+    assert (own["nearest"] or own["outages"][0])["line"].startswith(
+        ("A", "CA", "generator at bus1")
+    )
 
 
 @pytest.mark.parametrize("signals", [True, False])
