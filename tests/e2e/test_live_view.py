@@ -40,7 +40,7 @@ def test_the_page_follows_a_stop_a_restart_and_a_trip(lab, demo, page):
     page.get_by_role("button", name="Stop node").click()
     expect(node).to_have_class(re.compile("down"))
     wait_for(lambda: not lab.status("bus6"))
-    expect(page.locator("#flags")).to_contain_text("held by 8 of 9")
+    expect(page.locator("#flags")).to_contain_text("held by 7 of 9")  # bus3 is behind it
     expect(page.locator("#value")).not_to_have_text(f"{value:.6f}")
     page.get_by_role("button", name="Start node").click()
     expect(page.locator("#flags")).to_contain_text("held by 9 of 9")

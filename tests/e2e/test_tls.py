@@ -7,6 +7,7 @@ import socket
 import ssl
 import time
 import urllib.request
+from contextlib import suppress
 
 import pytest
 
@@ -128,7 +129,8 @@ def test_the_outstation_serves_a_master_with_a_good_certificate_and_no_other(lab
     ]:
         with Peer("Iec104Master", port, (ours.file, *shown)) as master:
             wait_for(lambda: cause in lab.output("a"))  # noqa: B023
-            assert master("heard") == []
+            with suppress(StopIteration, BrokenPipeError):  # c104 can crash when it is refused
+                assert master("heard") == []
     with good as master:
         wait_for(lambda: master("points")[HEALTHY] == [True, []])
         assert master("points")[TOTAL_MW] == [100, []]

@@ -1,6 +1,7 @@
 """From the releases to today: their files, and running meshes."""
 
 import json
+import os
 import shutil
 import subprocess
 import sys
@@ -93,7 +94,10 @@ def test_daemons_and_lookouts_of_0_3_and_of_today_share_a_mesh(lab, tmp_path):
     daemons = {x: lab.node(x, **(old if i % 2 else {})) for i, x in enumerate(names)}
     for at, environment in (("bus1", old), ("bus2", {})):  # each at a daemon of the other kind
         lab.spawn([*GRIDFLY, "lookout", "ieee9", f"{at}.sock"], f"at-{at}", **environment)
-    margin = json.loads(run("lookahead", "ieee9", "--json").stdout)["margin"]
+    judged = (
+        run("lookahead", "ieee9", "--json", cwd=lab.folder, env=os.environ | x) for x in (old, {})
+    )
+    margin = min(json.loads(each.stdout)["margin"] for each in judged)
 
     def shows_all(status, stood_in):
         return (
