@@ -40,7 +40,7 @@ def _quiet_cost(plan: Plan, estimator: str, samples: int) -> Figures:
     with started(topology) as daemons:
         wait_until(daemons.have_settled, 600, "the mesh to settle", pause=3 * topology.mesh.tick)
         ticks, sent = daemons.total("ticks"), daemons.bytes_sent().sum()
-        cpu = cpu_percent_over(daemons.processes, 1 if plan.quick else _QUIET_SECONDS)
+        cpu = cpu_percent_over(daemons.processes, 5 if plan.quick else _QUIET_SECONDS)
         ticks, sent = daemons.total("ticks") - ticks, daemons.bytes_sent().sum() - sent
         return {
             "CPU %": statistics.mean(cpu),
