@@ -9,9 +9,12 @@ import numpy as np
 import pytest
 
 from launcher.grid.balance import Dispatch
+from launcher.grid.newton import Newton
+from launcher.lookahead.ac_check import AcCheck
 from launcher.lookahead.adviser import Adviser
 from launcher.lookahead.margin import BLACKOUT
 from launcher.lookahead.relief import Relief
+from launcher.lookahead.situation import Situation
 from launcher.lookahead.verdicts import verdict_of
 from protocol.survey.verdict import MAX_VERDICT_BYTES, encode
 from tests.support.outlooks import forecaster_of, plain_losses, situation_of
@@ -154,3 +157,17 @@ def test_advice_whose_thorough_check_crashes_is_withdrawn_and_the_note_says_why(
     advising._search.join()
     assert advising.advise(relief, HASTY) is None
     assert "its check failed: ZeroDivisionError" in advising.note
+
+
+def test_advice_that_overloads_a_line_only_by_its_mvar_is_not_borne():
+    """6-10 of RTS 24 is a cable, whose charging current takes up much of its rating."""
+    situation = Situation.of_case(forecaster_of("ieee24").wiring)
+    check = AcCheck(Newton(situation.grid.wiring), situation, 2)
+
+    def holds(mw):
+        changes = np.zeros((2, 24))
+        changes[0, [1, 12]] = -mw, mw
+        assert (abs(situation.redispatched(changes).flows) < situation.limits).all()
+        return Relief(situation, 2, 1, check)._is_borne_in_ac(situation.redispatched(changes))
+
+    assert holds(10) and not holds(170)
