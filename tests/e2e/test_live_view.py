@@ -19,7 +19,7 @@ def live_url(lab, log):
 
 @pytest.fixture
 def demo(lab):
-    settings = "--set", "tick=0.05", "--set", "round=900", "--set", "threshold=0.6"
+    settings = "--set", "tick=0.2", "--set", "round=900", "--set", "threshold=0.6"
     process = lab.gridfly("demo", "--case", "ieee9", "--dir", lab.folder, *settings)
     wait_for(lambda: "nodes are up" in lab.output("demo"))
     return process

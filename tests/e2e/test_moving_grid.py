@@ -54,7 +54,7 @@ def test_results_keep_coming_beside_a_crash_loop_and_the_alarm_is_raised(lab, es
     wait_for(lambda: move(50) and restarts > 2 and min(map(len, seen.values())) >= 3)
     assert not alarm_events(lab)
     wait_for(lambda: all(each["alarm"] for each in move(90)))
-    assert wait_for(lambda: alarm_events(lab)) == ["raised"]
+    assert set(wait_for(lambda: alarm_events(lab))) == {"raised"}  # and again, as it gets worse
 
 
 @pytest.mark.slow

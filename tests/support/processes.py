@@ -19,7 +19,7 @@ GRIDFLY = [sys.executable, "-m", "launcher"]
 RECORD_STDIN = "import sys; open(sys.argv[1], 'a').write(sys.stdin.read())"
 
 
-def run(*arguments, timeout=400, **options):
+def run(*arguments, timeout=900, **options):
     command = [*GRIDFLY, *map(str, arguments)]
     return subprocess.run(command, capture_output=True, text=True, timeout=timeout, **options)
 

@@ -35,21 +35,41 @@
     path: "{{ gridfly_release }}/complete"
   register: gridfly_installed
 
-- name: Install it
-  when: not gridfly_installed.stat.exists
+# In one file, since Ansible would take two or three round trips for each wheel.
+- name: Install it where it is not
+  when: >-
+    ansible_play_hosts | map('extract', hostvars) | selectattr('gridfly_installed.stat', 'defined')
+    | rejectattr('gridfly_installed.stat.exists') | list | length > 0
   block:
+    - name: Pack the wheels
+      ansible.builtin.shell:
+        cmd: |
+          set -e
+          bundle=$(mktemp)
+          tar -chf "$bundle" -- *.whl
+          echo "$bundle"
+        chdir: "{{ gridfly_wheels }}"
+      delegate_to: localhost
+      become: false
+      run_once: true
+      check_mode: false
+      changed_when: false
+      register: gridfly_bundle
+
     - name: Copy the wheels
       ansible.builtin.copy:
-        src: "{{ gridfly_wheels }}/"
+        src: "{{ gridfly_bundle.stdout }}"
         dest: "{{ gridfly_release }}/wheels/"
         mode: "0644"
         directory_mode: "0755"
+      when: not gridfly_installed.stat.exists
 
     - name: Install from them, with no network
       ansible.builtin.shell: |
         set -e
         umask 022
         {{ gridfly_python | quote }} -m venv .
+        bin/python -m tarfile -e wheels/{{ gridfly_bundle.stdout | basename | quote }} wheels
         bin/pip install --quiet --no-index --no-cache-dir --find-links wheels \
           {{ ('gridfly[' ~ gridfly_all_extras | join(',') ~ ']') | quote }}
         rm -r wheels
@@ -57,6 +77,18 @@
       args:
         chdir: "{{ gridfly_release }}"
         creates: complete
+      when: not gridfly_installed.stat.exists
+  always:
+    - name: Remove the pack
+      ansible.builtin.file:
+        path: "{{ gridfly_bundle.stdout }}"
+        state: absent
+      delegate_to: localhost
+      become: false
+      run_once: true
+      check_mode: false
+      changed_when: false
+      when: gridfly_bundle.stdout | default('') | length > 0
 
 - name: Stage the host's files, and check them
   ansible.builtin.import_tasks: stage.yml
