@@ -14,15 +14,18 @@ from launcher.grid.balance import ROUNDING
 from launcher.grid.bridges import Bridges
 from launcher.grid.case import Indices, Mask, Matrix, Phasors
 from launcher.grid.contingencies import GROUP, ContingencyList
-from launcher.grid.many_solves import Columns, ManySolves
+from launcher.grid.many_solves import Columns, Compensation, ManySolves
 from launcher.grid.newton import COLLAPSE, Conditions, Newton, Voltages
 
 # Of the smallest limit at a bus, but no more than so many p.u. One more step follows.
 _TOLERANCE, _LOOSEST = 0.004, 0.01
 # Single precision does for admittances up to this, in p.u.
 _STIFFEST = 3e4
-# Buses times outages in one batch. More would fall out of the processor's cache.
-_CELLS_AT_ONCE, _FEWEST_AT_ONCE = 150_000, 48
+# Buses times outages in one batch. More would fall out of the processor's cache, but a large grid's
+# factors do so anyway, and are read once for each batch.
+_CELLS_AT_ONCE, _FEWEST_AT_ONCE = 150_000, 112
+# Mixing many steps costs more than it saves, unless many are allowed.
+_STEPS_PER_MIXED, _RIDGE = 4, 1e-3
 
 
 class Solutions(NamedTuple):
@@ -31,6 +34,7 @@ class Solutions(NamedTuple):
     is_solved: Mask
     sizes: Columns
     flows: Phasors  # MVA into each line, by end
+    state: Columns  # to go on from
 
 
 class _Batch(NamedTuple):
@@ -96,11 +100,7 @@ class AcOutages:
 
     def first_step(self, outages: Indices) -> Columns:
         """Newton's, by unknown and outage."""
-        batch = self._batch(outages)
-        gaps = np.broadcast_to(batch.wanted, (2 * self._size, len(outages))).copy()
-        at = self._places[:, batch.lines], np.arange(len(outages))
-        np.add.at(gaps, at, self._carried[:, batch.lines] * batch.opens)
-        return self._step(batch, self._balanced(batch, gaps, 0.0))
+        return self._first_step(self._batch(outages))
 
     def voltage_given(self, step: Columns) -> Columns:
         """By outage: about how far a machine's voltage moves once it meets or leaves a limit."""
@@ -108,28 +108,38 @@ class AcOutages:
         moved = self._off_set_point + step[self._size + self._machines]
         return np.asarray(abs((-moved).clip(*room)).max(axis=0))
 
-    def solve(self, outages: Indices, iterations: int) -> Solutions:
+    def solve(self, outages: Indices, iterations: int, start: Columns | None = None) -> Solutions:
         whole, size = self._batch(outages), self._size
-        found, is_solved = self.first_step(outages), np.zeros(len(outages), bool)
+        found = self._first_step(whole) if start is None else start.copy()
         batch, state, going = whole, found.copy(), np.arange(len(outages))
-        past = np.array([found, found])  # the last step, and where it alone would have led
-        for _ in range(iterations):
+        mixing = _Anderson(max(iterations // _STEPS_PER_MIXED, 1), found if start is None else None)
+        is_solved = np.zeros(len(outages), bool)
+        for left in reversed(range(iterations)):
             gaps = self._gaps(batch, state)
-            errors = (abs(gaps) * self._weights).max(axis=0)
-            state = _accelerated(state, self._step(batch, gaps), past)
+            step = self._step(batch, gaps)
+            gaps *= self._weights
+            is_near = np.abs(gaps, out=gaps).max(axis=0) < 1
+            state = mixing.mixed(state, step)
             is_sane = abs(state[size:]).max(axis=0) < 1 - COLLAPSE
-            has_ended = (errors < 1) | ~is_sane
-            found[:, going[has_ended]] = state[:, has_ended]
-            is_solved[going] = (errors < 1) & is_sane
+            has_ended = is_near | ~is_sane | (not left)
+            found[:, going[has_ended]] = np.where(is_sane[has_ended], state[:, has_ended], 0)
+            is_solved[going] = is_near & is_sane
             if has_ended.all():
                 break
             if has_ended.any():
                 going, state = going[~has_ended], state.compress(~has_ended, 1)
-                batch, past = batch.of(~has_ended), past.compress(~has_ended, 2)
-        found[:, ~is_solved] = 0
+                batch = batch.of(~has_ended)
+                mixing.keep(~has_ended)
         sizes = abs(self._voltages) * (1 + found[size:]) * whole.left
         is_solved &= ((sizes > COLLAPSE) | (sizes == 0)).all(axis=0)
-        return Solutions(is_solved, sizes, self._flows(whole, found))
+        return Solutions(is_solved, sizes, self._flows(whole, found), found)
+
+    def _first_step(self, batch: _Batch) -> Columns:
+        count = len(batch.lines)
+        gaps = np.broadcast_to(batch.wanted, (2 * self._size, count)).copy()
+        at = self._places[:, batch.lines], np.arange(count)
+        np.add.at(gaps, at, self._carried[:, batch.lines] * batch.opens)
+        return self._step(batch, self._balanced(batch, gaps, 0.0))
 
     def _take_state(self, terms: Phasors, voltages: Phasors) -> None:
         (a, b), count = self._ends, self._ends.shape[1]
@@ -179,18 +189,15 @@ class AcOutages:
     def _prepare_compensation(self) -> None:
         """From the inverse's cells at each line's ends. Those need double precision."""
         size, places = self._size, self._places
-        inverse, rows = np.empty((4, *places.shape)), size + self._machines
-        volts, mvar = np.empty((2, len(rows)))  # by which a machine answers its own gap
-        for start in range(0, 2 * size, self._width):
-            units = np.eye(2 * size, min(self._width, 2 * size - start), -start)
-            solved, span = self._solve(units), range(start, start + units.shape[1])
-            column, line = ((places >= span.start) & (places < span.stop)).nonzero()
-            inverse[:, column, line] = solved[places[:, line], places[column, line] - start]
-            if len(own := ((rows >= span.start) & (rows < span.stop)).nonzero()[0]):
-                volts[own] = solved[rows[own], rows[own] - start]
-                mvar[own] = (self._mvar_slopes[own] @ solved)[
-                    np.arange(len(own)), rows[own] - start
-                ]
+        by_line, slopes = np.broadcast_arrays(places[:, None], places), self._mvar_slopes.tocoo()
+        own = size + self._machines
+        rows = np.concatenate([by_line[0].ravel(), own, slopes.col])
+        columns = np.concatenate([by_line[1].ravel(), own, own[slopes.row]])
+        cells = self._solve.cells(rows, columns)
+        inverse, volts, moved = np.split(cells, np.cumsum([by_line[0].size, len(own)]))
+        inverse = inverse.reshape(by_line[0].shape)
+        # `volts` and `mvar` are those by which a machine answers its own gap.
+        mvar = np.bincount(slopes.row, slopes.data * moved, len(own))
         lost = self._slopes * self._free[places][:, None]
         # Beyond a bridge, the line is left to hold its buses, so that the matrix stays regular.
         is_far = (np.arange(4)[:, None] % 2 == self._bridges.far_end) & self._bridges.is_bridge
@@ -269,13 +276,8 @@ class AcOutages:
         return gaps
 
     def _step(self, batch: _Batch, gaps: Columns) -> Columns:
-        """Spoils `gaps`."""
-        if batch.opens.any():
-            at = self._places[:, batch.lines], np.arange(len(batch.lines))
-            moved = self._solve(gaps)[at]
-            making_up = (self._compensation[:, :, batch.lines] * moved).sum(axis=1) * batch.opens
-            np.add.at(gaps, at, making_up.astype(self._real))
-        return self._solve(gaps)
+        gains = self._compensation[:, :, batch.lines] * batch.opens
+        return self._solve(gaps, Compensation(self._places[:, batch.lines], gains))
 
     def _flows(self, batch: _Batch, state: Columns) -> Phasors:
         changes = self._changes(state)
@@ -290,14 +292,34 @@ class AcOutages:
         return np.asarray(flows)
 
 
-def _accelerated(state: Columns, step: Columns, past: Columns) -> Columns:
-    """Anderson's mixing of this step and the last. Brings `past` up to date."""
-    state += step
-    change = step - past[0]
-    share = np.einsum("ij,ij->j", step, change) / (np.einsum("ij,ij->j", change, change) + 1e-30)
-    mixed: Columns = state - share * (state - past[1])
-    past[0], past[1] = step, state
-    return mixed
+class _Anderson:
+    """Mixes each step with the last few. Machines that meet their limits together need that."""
+
+    def __init__(self, depth: int, first: Columns | None) -> None:
+        self._depth = depth
+        self._last = [] if first is None else [first.copy()] * 2  # step, and state
+        self._steps: list[Columns] = []  # each less the one before it
+        self._states: list[Columns] = []
+
+    def mixed(self, state: Columns, step: Columns) -> Columns:
+        state = state + step
+        if self._last:
+            self._steps = [step - self._last[0], *self._steps][: self._depth]
+            self._states = [state - self._last[1], *self._states][: self._depth]
+        self._last = [step, state]
+        if not self._steps:
+            return state
+        steps = np.array(self._steps)
+        products = np.einsum("aij,bij->jab", steps, steps).astype(float)
+        products += (_RIDGE * products + 1e-30) * np.identity(len(steps))
+        shares = np.linalg.solve(products, np.einsum("aij,ij->ja", steps, step)[..., None])
+        for share, change in zip(shares.T[0].astype(state.dtype), self._states, strict=True):
+            state = state - share * change
+        return state
+
+    def keep(self, kept: Mask) -> None:
+        for arrays in (self._last, self._steps, self._states):
+            arrays[:] = (each.compress(kept, 1) for each in arrays)
 
 
 def _rebalanced(generation: Columns, demand: Columns, capacity: Columns) -> tuple[Columns, Columns]:

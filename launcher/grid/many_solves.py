@@ -5,12 +5,14 @@ which is one sparse product for all columns, and the few rows at the top are one
 """
 
 from copy import copy
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
-from scipy.sparse import csc_matrix, csr_matrix, diags, identity, tril, triu
+from scipy.sparse import csc_matrix, csr_matrix, diags, identity, tril, triu, vstack
 from scipy.sparse.linalg import splu
+
+from launcher.grid.case import Indices, Matrix
 
 # A dense product is about this many times faster for each cell.
 _DENSE_GAIN = 3
@@ -18,6 +20,14 @@ _DENSE_GAIN = 3
 _LEVEL_COST = 20_000
 
 Columns = NDArray[np.floating[Any]]
+_Sweep = list[tuple[slice, csr_matrix]]
+
+
+class Compensation(NamedTuple):
+    """Each column's right-hand side gains, at a few places, `gains` times its solution there."""
+
+    places: Indices  # by place and column
+    gains: Columns  # by place, place and column
 
 
 class ManySolves:
@@ -32,7 +42,7 @@ class ManySolves:
         self._out_of = self._out_of[factors.perm_c]
         edges = np.cumsum([0, *map(len, levels)]).tolist()
         spans = [*map(slice, edges[:-1], edges[1:])]
-        self._top, count = slice(edges[-1], None), edges[-1]
+        self._top, count = slice(edges[-1], len(order)), edges[-1]
         self._inverse = np.linalg.inv(
             lower[count:, count:].toarray() @ upper[count:, count:].toarray()
         )
@@ -41,22 +51,65 @@ class ManySolves:
         backward = csr_matrix(diags(1 / upper.diagonal()) @ (own - triu(upper, 1)))
         self._forward = [(rows, forward[rows]) for rows in [*spans[1:], self._top]]
         self._backward = [(rows, backward[rows]) for rows in reversed(spans)]
+        # What each sweep makes of a unit vector is sparse: a path to the top of the factors' tree.
+        paths_in = csr_matrix(_as_matrix(self._forward, len(order)).T)[np.argsort(self._into)]
+        self._paths_in, self._at_top = paths_in[:, :count], paths_in[:, count:] @ self._inverse.T
+        self._paths_out = _as_matrix(self._backward, len(order))[self._out_of]
 
     def in_precision(self, real: DTypeLike) -> "ManySolves":
         other = copy(self)
-        other._inverse = self._inverse.astype(real)
+        other._inverse, other._at_top = self._inverse.astype(real), self._at_top.astype(real)
         other._forward = [(rows, each.astype(real)) for rows, each in self._forward]
         other._backward = [(rows, each.astype(real)) for rows, each in self._backward]
         return other
 
-    def __call__(self, columns: Columns) -> Columns:
+    def __call__(self, columns: Columns, compensation: Compensation | None = None) -> Columns:
         found = columns.take(self._into, 0)
         for rows, matrix in self._forward:
             found[rows] = matrix @ found
         found[self._top] = self._inverse @ found[self._top]
+        if compensation:
+            self._compensate(found, *compensation)
         for rows, matrix in self._backward:
             found[rows] = matrix @ found
         return np.asarray(found.take(self._out_of, 0))
+
+    def cells(self, rows: Indices, columns: Indices) -> Matrix:
+        """Of the inverse."""
+        size, start = len(self._into), self._top.start
+        wanted, order = np.unique(rows * size + columns, return_inverse=True)
+        rows, columns = np.divmod(wanted, size)
+        below = self._paths_out[:, :start][rows].multiply(self._paths_in[columns])
+        at, top, weights = _entries(self._paths_out[:, start:], rows)
+        above = np.bincount(at, weights * self._at_top[columns[at], top], len(rows))
+        return np.asarray((below.sum(axis=1).A1 + above)[order])
+
+    def _compensate(self, halfway: Columns, places: Indices, gains: Columns) -> None:
+        """Between the sweeps, where it takes only the paths of those places."""
+        width, flat = places.shape[1], halfway.reshape(-1)
+        at, rows, weights = _entries(self._paths_out, places.ravel())
+        solved = np.bincount(at, weights * flat[rows * width + at % width], places.size)
+        gained = (gains * solved.reshape(places.shape)).sum(axis=1)
+        at, rows, weights = _entries(self._paths_in, places.ravel())
+        np.add.at(flat, rows * width + at % width, (weights * gained.take(at)).astype(flat.dtype))
+        halfway[self._top] += np.einsum(
+            "pct,pc->tc", self._at_top[places], gained.astype(flat.dtype)
+        )
+
+
+def _entries(matrix: csr_matrix, rows: Indices) -> tuple[Indices, Indices, Matrix]:
+    """Of those rows: each entry's place among them, its column and its value."""
+    starts, counts = matrix.indptr[rows], matrix.indptr[rows + 1] - matrix.indptr[rows]
+    at = np.arange(len(rows)).repeat(counts)
+    entries = np.arange(len(at)) + (starts + counts - counts.cumsum()).repeat(counts)
+    return at, matrix.indices[entries].astype(np.intp), matrix.data[entries]
+
+
+def _as_matrix(sweep: _Sweep, size: int) -> csr_matrix:
+    found = identity(size, format="csr")
+    for rows, matrix in sweep:
+        found = vstack([found[: rows.start], matrix @ found, found[rows.stop :]], "csr")
+    return found
 
 
 def _levels(waits_for: csr_matrix) -> tuple[list[NDArray[np.intp]], NDArray[np.intp]]:

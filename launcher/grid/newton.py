@@ -17,12 +17,14 @@ from launcher.grid.case import Indices, Mask, Matrix
 from launcher.grid.case import Phasors as Phasors
 from launcher.grid.contingencies import TripGroup
 from launcher.grid.flow import Grid
+from launcher.grid.many_solves import ManySolves
 from launcher.grid.outages import BusBranchModel
 
 # Under this, in p.u., protection has cut an island off, whatever the equations still allow.
 COLLAPSE = 0.7
 _ITERATIONS = 12
 _TOLERANCE = 1e-3  # p.u.
+_PATIENCE = 3  # steps that get no nearer
 # The longest step, in radians and in p.u., so that a poor start does not pass for a collapse.
 _STEP = np.array([0.8, 0.2])
 _LOWEST_SAG = 0.1  # where loads yield
@@ -31,7 +33,6 @@ _HOPELESS = 0.7
 # Reactive limits are looked at once the gaps are this small, and at most so often.
 _NEARLY, _SWITCHINGS = 0.1, 12
 _WRONG_SIDE = 0.02  # of a set point, in p.u.
-_BUSES_AT_ONCE = 16
 
 
 class Admittance:
@@ -165,9 +166,11 @@ class Newton:
         terms = self.model.terms(closed, given)
         at_limit, free = given.at_limit * machines, np.array([island, island])
         free[0, shares.argmax()] = False
-        state, steps, switchings = np.array(start), 0, 0
-        while steps < _ITERATIONS:
-            holds = machines & (at_limit == 0)
+        state, switchings = np.array(start), 0
+        gaps_before: list[float] = []
+        while len(gaps_before) < _ITERATIONS:
+            if not (holds := machines & (at_limit == 0)).any():
+                break  # an island does not last with no voltage control
             free[1], state[1, holds] = island & ~holds, set_points[holds]
             parts, sent = self._powers(terms, Voltages(*state))
             mvar, losses = sent[1] - wanted.imag, (sent[0] - wanted.real)[island].sum()
@@ -177,19 +180,21 @@ class Newton:
                 is_back = (at_limit * (state[1] - set_points) > 0) & (switchings < _SWITCHINGS / 2)
                 beyond = (1 * (mvar > high + _TOLERANCE) - (mvar < low - _TOLERANCE)) * holds
                 if beyond.any() or is_back.any():
-                    at_limit, steps, switchings = at_limit * ~is_back + beyond, 0, switchings + 1
+                    at_limit, switchings = at_limit * ~is_back + beyond, switchings + 1
+                    gaps_before.clear()
                     continue
             if gap < _TOLERANCE:
                 found = AcSolution(Voltages(*state), at_limit)
                 return found if found.can_last(island, set_points, given) else None
-            if (factors := self._factorised(parts, sent, free)) is None:
+            gaps_before.append(gap)
+            has_stalled = np.argmin(gaps_before[::-1]) > _PATIENCE
+            if has_stalled or (factors := self._factorised(parts, sent, free)) is None:
                 break
             ordered = np.empty(2 * self._size)
             ordered[self._unknowns] = gaps
             step = factors.solve(ordered)[self._unknowns]
             step[1] *= state[1]
             state += step / max((abs(step).max(axis=1) / _STEP).max(), 1)
-            steps += 1
             if not state[1, island].min() > _HOPELESS * given.lowest_voltage:
                 break
         return None
@@ -202,7 +207,9 @@ class Newton:
         """
         free, count = self._free(island, dispatch), len(closed)
         parts, sent = self._powers(self.model.terms(closed), solved)
-        if (factors := self._factorised(parts, sent, free)) is None:
+        try:
+            factors = ManySolves(self._jacobian(parts, sent, free))
+        except (RuntimeError, np.linalg.LinAlgError):
             return np.zeros(count)
         # From here on, the axes are the line, then P and Q or angle and size, then its two ends.
         aa, bb, ab, ba = parts[: 4 * count].reshape(4, count)
@@ -212,8 +219,8 @@ class Newton:
         carried = np.array([aa + ab, bb + ba])
         moves = free[:, self._rows[: 2 * count]].reshape(4, count).T
         carried = (np.concatenate([carried.real, carried.imag]).T * moves)[:, :, None]
-        by_term = self._inverse(factors)[:, :, : 4 * count].reshape(2, 2, 4, count)
-        inverse = by_term[:, :, [[0, 2], [3, 1]]].transpose(4, 0, 2, 1, 3).reshape(count, 4, 4)
+        places = self._unknowns[:, self._rows[: 2 * count]].reshape(4, count).T
+        inverse = factors.cells(places.repeat(4), np.tile(places, 4).ravel()).reshape(count, 4, 4)
         lost_terms = slopes * moves[:, :, None] * moves[:, None]
         rest = (1 + _TOLERANCE**3) * np.identity(4) - (lost_terms) @ inverse
         steps = inverse @ np.linalg.solve(rest, carried)
@@ -232,27 +239,18 @@ class Newton:
         parts = phasors[rows] * (terms * phasors[self._columns]).conj()
         return parts, np.array([np.bincount(rows, x, self._size) for x in (parts.real, parts.imag)])
 
-    def _factorised(self, parts: Phasors, sent: Matrix, free: Mask) -> SuperLU | None:
+    def _jacobian(self, parts: Phasors, sent: Matrix, free: Mask) -> csc_matrix:
         slopes = np.array([[parts.imag, parts.real], [-parts.real, parts.imag]])
         slopes[:, :, -self._size :] += np.array([[-sent[1], sent[0]], [sent[0], sent[1]]])
         slopes *= free[:, None, self._rows] & free[None, :, self._columns]
         slopes[[0, 1], [0, 1], -self._size :] += ~free
         jacobian = copy(self._pattern)  # shallow; a lookout solves in two threads
         jacobian.data = np.bincount(self._cell_of, slopes.ravel())
+        return jacobian
+
+    def _factorised(self, parts: Phasors, sent: Matrix, free: Mask) -> SuperLU | None:
+        jacobian = self._jacobian(parts, sent, free)
         try:
             return splu(jacobian, "NATURAL", diag_pivot_thresh=0.01, relax=1, panel_size=1)
         except RuntimeError:
             return None
-
-    def _inverse(self, factors: SuperLU) -> Matrix:
-        """Only its cells that the Jacobian has too, by term."""
-        found = np.zeros((2, 2, len(self._rows)))
-        for start in range(0, self._size, _BUSES_AT_ONCE):
-            columns = self._unknowns[:, start : start + _BUSES_AT_ONCE]
-            units = np.zeros((2 * self._size, columns.size), order="F")
-            units[columns.ravel(), np.arange(columns.size)] = 1
-            solved = factors.solve(units).T.reshape(*columns.shape, -1)
-            terms = (self._columns // _BUSES_AT_ONCE == start // _BUSES_AT_ONCE).nonzero()[0]
-            cells = solved[:, self._columns[terms] - start, self._unknowns[:, self._rows[terms]]]
-            found[:, :, terms] = cells.swapaxes(0, 1)
-        return found

@@ -7,8 +7,9 @@ from launcher.grid.case import Mask, Matrix, Phasors
 from launcher.grid.newton import Conditions, Newton, Voltages
 from launcher.lookahead.situation import Situation
 
-# A running grid has no such voltage, in p.u., so a model that gives it lacks reactive data.
-_IMPLAUSIBLE = 0.8
+# A running grid has such a voltage, in p.u., at no more than one bus or that share of them. A model
+# that gives more lacks reactive data.
+_IMPLAUSIBLE, _MOST_SAGGING = 0.8, 0.005
 
 
 class BaseCase:
@@ -88,7 +89,8 @@ class BaseCase:
     def _settle(self, given: Conditions) -> bool:
         closed, dispatch = self.situation.switched.closed, self.situation.with_reserves
         found = self.newton.solve_under(closed, self.island, dispatch, self.voltages, given)
-        if not (found and found.voltages.sizes[self.island].min() > _IMPLAUSIBLE):
+        most = max(_MOST_SAGGING * self.island.sum(), 1)
+        if not found or (found.voltages.sizes[self.island] < _IMPLAUSIBLE).sum() > most:
             return False
         self.voltages, self.conditions = found.voltages, given._replace(at_limit=found.at_limit)
         return True

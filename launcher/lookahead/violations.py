@@ -22,7 +22,7 @@ _VOLTAGE_ROUNDING = 5e-4  # a set point may be at the limit itself
 _ALLOWANCE = 0.3
 # It is not believed at all if a voltage moves this much, or if a machine's gives this much.
 _LARGE_MOVE, _LARGE_GIVE = 0.025, 0.002
-# The few that need more steps start again together, so that no batch waits for one.
+# The few that need more steps go on together, so that no batch waits for one.
 _ITERATIONS = 4, 20
 
 
@@ -81,9 +81,13 @@ class ViolationTable:
         outages = AcOutages(base.newton, listed, base.island, base.voltages, base.conditions)
         screen = _LinearScreen(outages, base, loadings)
 
+        reached: dict[int, Columns] = {}
+
         def unsolved(batch: Indices, iterations: int) -> Indices:
-            found = outages.solve(batch, iterations)
+            start = np.array([reached[x] for x in batch]).T if batch[0] in reached else None
+            found = outages.solve(batch, iterations, start)
             solved = found.is_solved
+            reached.update(zip(batch[~solved].tolist(), found.state.T[~solved], strict=True))
             self._note_loadings(batch.tolist(), base.loadings(found.flows) * solved, loadings)
             self._note_voltages(batch.tolist(), found.sizes * solved, sizes)
             return batch[~solved]

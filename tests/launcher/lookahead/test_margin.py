@@ -9,11 +9,12 @@ from pypower.idx_brch import BR_STATUS, PF, QF, RATE_A, RATE_B, RATE_C
 from pypower.idx_bus import BUS_I, PD, VM
 from pypower.idx_gen import GEN_BUS, PG, PMAX, QMAX
 
+from launcher.grid.balance import shed
 from launcher.grid.case import Case
 from launcher.grid.contingencies import TripGroup, UsersList
 from launcher.grid.flow import Grid
 from launcher.grid.load import load_grid
-from launcher.grid.newton import Newton, Voltages
+from launcher.grid.newton import Conditions, Newton, Voltages
 from launcher.grid.outages import BusBranchModel, DcPowerFlow
 from launcher.lookahead.ac_check import AcCheck
 from launcher.lookahead.forecaster import Forecaster
@@ -213,6 +214,22 @@ def test_the_judges_solver_and_ours_lose_the_same_demand_after_each_outage(case)
     outages = theirs.listed.studied.nonzero()[0]
     losses = [[each.run(x, 1.15, np.inf).lost_mw for x in outages] for each in (ours, theirs)]
     assert losses[0] == pytest.approx(losses[1], abs=0.1) and max(losses[0]) > 0
+
+
+@pytest.mark.parametrize("solver", [Newton, pytest.param("judge", marks=pytest.mark.peer)])
+def test_an_island_does_not_last_once_its_last_machine_is_at_its_limit(solver):
+    if solver == "judge":
+        from launcher.calibration.ac import AcGrid as solver
+
+    def lasts(most_mvar):
+        grid = with_cells("ieee39", gen={(4, QMAX): most_mvar})
+        closed = np.array(grid.line_ids) != "19-20"
+        islands = grid.islands(closed)
+        given, start = Conditions.unlimited(39).limited(grid), Voltages(np.zeros(39), np.ones(39))
+        state = closed, islands == islands[19], shed(grid.base, islands), start, given
+        return solver(grid.wiring).solve_under(*state) is not None
+
+    assert lasts(167) and not lasts(124)
 
 
 def test_a_light_load_is_not_solved_with_machines_stuck_at_their_lower_limits():

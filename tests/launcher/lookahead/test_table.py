@@ -117,6 +117,12 @@ def test_a_voltage_is_held_against_the_models_own_range():
     assert (now["bus"], now["limit"]) == ("bus3", 0.995) and now["voltage"] < 0.995
 
 
+def test_one_bus_that_sags_deeply_is_listed_and_does_not_end_the_look_in_ac():
+    told = told_of(with_cells("ieee24", branch={(9, BR_STATUS): 0}, bus={(5, PD): 100, (5, QD): 0}))
+    now = {x["bus"]: x["voltage"] for x in told["voltage_violations"] if x["outage"] is None}
+    assert now["bus6"] < 0.8
+
+
 def test_with_no_ac_solution_the_table_is_from_dc_and_says_so():
     told = told_of(with_cells("ieee39", bus={(ALL, QD): 900}))
     assert "the table is from DC flows" in told["notes"][-1]
