@@ -12,7 +12,7 @@ import numpy as np
 from launcher.console import terminal
 from launcher.fleet.generated import refuse_to_overwrite
 from launcher.fleet.topology import topology_data
-from launcher.grid.case import Matrix
+from launcher.grid.case import Mask, Matrix
 from launcher.grid.curves import STEP_MINUTES, synthetic_curve
 from launcher.grid.flow import Grid
 from launcher.grid.many_cascades import next_level
@@ -27,7 +27,7 @@ from node.errors import UserError
 from node.outputs.sentences import outage_in_words
 from node.system.text import write_atomically
 from protocol.metric import Line
-from protocol.survey.verdict import Contingency
+from protocol.survey.verdict import Analysis, Contingency
 
 _HEADER = "Written by gridfly demo\ntimestamp,line,flow,limit\n"
 _ONLY_LINES = "type,element,study\ngenerator,*,no\nlink,*,no\n"
@@ -100,14 +100,16 @@ class PlayedGrid:
 
     def trip_overloaded(self, step: int) -> list[str]:
         """Those whose relays act next, in the order that the margin assumes."""
-        loadings = abs(self._flows[step % len(self._flows)]) / self.grid.trip_limits(
-            self.grid.limits
-        )
-        self._level = float(next_level(self._level, loadings.max()))
-        overloaded = loadings > max(self._level, 1)
+        overloaded, self._level = self._relays(self._flows[step % len(self._flows)], self._level)
         self._closed &= ~overloaded
         self.write()
         return [self.grid.line_ids[index] for index in overloaded.nonzero()[0]]
+
+    def threat_in(self, analysis: Analysis, step: int) -> Contingency | None:
+        """The first warning that would come true here, where flows are DC and no voltage sags."""
+        fatal_mw = BLACKOUT * (analysis["demand_mw"] or 0)
+        warned = (x for x in analysis["outages"] if x["lost_mw"] > fatal_mw)
+        return next((x for x in warned if self._blacks_out(x["line"], step % len(self._day))), None)
 
     def write_contingencies(self) -> Path:
         """For its lookout, since only lines trip here."""
@@ -161,6 +163,19 @@ class PlayedGrid:
     def _flows_at(self, step: int) -> Matrix:
         return self._day.flows_at(step, self._closed, self.load)
 
+    def _relays(self, flows: Matrix, level: float) -> tuple[Mask, float]:
+        loadings = abs(flows) / self.grid.trip_limits(self.grid.limits)
+        level = float(next_level(level, loadings.max()))
+        return loadings > max(level, 1), level
+
+    def _blacks_out(self, line_id: str, step: int) -> bool:
+        closed, opening, level = self._closed, np.isin(self.grid.line_ids, line_id), np.inf
+        while opening.any():
+            closed = closed & ~opening
+            opening, level = self._relays(self._day.flows_at(step, closed, self.load), level)
+        now, left = (self._day.dispatch_at(step, x, self.load) for x in (self._closed, closed))
+        return bool(left.demand.sum() < (1 - BLACKOUT) * now.demand.sum())
+
 
 async def play_cascade(grid: PlayedGrid, observer: Observer, has_lookout: bool = False) -> None:
     """Lines trip until a lookout warns of one. That is the next, and the relays do the rest."""
@@ -172,10 +187,10 @@ async def play_cascade(grid: PlayedGrid, observer: Observer, has_lookout: bool =
     while not any(each["healthy"] and each.get(needed) for each in running(observer.statuses)):
         await asyncio.sleep(_LOOK_SECONDS)
     for _ in range(_TRIPS):
-        if threat := await _threat_within(_SECONDS_APART, observer):
+        if threat := await _threat_within(_SECONDS_APART, grid, observer):
             say(f"the lookout warns: {outage_in_words(threat)}", "bold")
             await asyncio.sleep(_SECONDS_APART)
-            await _collapse(grid, observer, (_threat(observer) or threat)["line"], say)
+            await _collapse(grid, observer, (_threat(grid, observer) or threat)["line"], say)
             break
         if (news := grid.trip_next(latest_step(observer.statuses))) is None:
             break
@@ -183,19 +198,18 @@ async def play_cascade(grid: PlayedGrid, observer: Observer, has_lookout: bool =
     say("the cascade is over")
 
 
-async def _threat_within(seconds: float, observer: Observer) -> Contingency | None:
+async def _threat_within(
+    seconds: float, grid: PlayedGrid, observer: Observer
+) -> Contingency | None:
     end = observer.elapsed + seconds
-    while not (threat := _threat(observer)) and observer.elapsed < end:
+    while not (threat := _threat(grid, observer)) and observer.elapsed < end:
         await asyncio.sleep(_LOOK_SECONDS)
     return threat
 
 
-def _threat(observer: Observer) -> Contingency | None:
-    """Not a collapse of the voltage, which the played grid does not have."""
+def _threat(grid: PlayedGrid, observer: Observer) -> Contingency | None:
     for ahead in filter(None, (each["lookahead"] for each in running(observer.statuses))):
-        fatal_mw = BLACKOUT * (ahead["demand_mw"] or 0)
-        fatal = (x for x in ahead["outages"] if x["lost_mw"] > fatal_mw and not x["collapse"])
-        return next(fatal, None)
+        return grid.threat_in(ahead, latest_step(observer.statuses))
     return None
 
 

@@ -12,7 +12,6 @@ from launcher.grid.balance import shed
 from launcher.grid.load import load_grid
 from launcher.local.played_grid import PlayedGrid
 from launcher.lookahead.line_ends import ends_of
-from launcher.lookahead.margin import BLACKOUT
 from launcher.sim import meshes
 from tests.protocol.alarm.test_blackout import blackouts, watched
 from tests.support.fleets import set_lines
@@ -44,9 +43,8 @@ def the_demos_cascade(played):
     grid, forecaster = played.grid, played.forecaster()
     for _ in range(10):
         told = forecaster.told(forecaster.of_ends(ends_of(grid.names, played.lines_at(0))))
-        fatal_mw = BLACKOUT * (told["demand_mw"] or 0)
-        if fatal := [x for x in told["outages"] if x["lost_mw"] > fatal_mw and not x["collapse"]]:
-            played.switch(fatal[0]["line"], closed=False)
+        if threat := played.threat_in(told, 0):
+            played.switch(threat["line"], closed=False)
             yield 3
             while played.trip_overloaded(0):
                 yield 3
