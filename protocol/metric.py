@@ -19,6 +19,7 @@ class Telemetry(NamedTuple):
     kv: float | None = None  # between phases
     busbar: int | None = None  # from 1; 0 if it is on none
     tap: float | None = None
+    plant_mw: float | None = None  # the output of all plant at its bus
 
     def given(self) -> dict[str, Any]:
         return {key: value for key, value in self._asdict().items() if value is not None}

@@ -14,9 +14,9 @@ from launcher.grid.contingencies import UsersList
 from launcher.grid.flow import Grid
 from launcher.grid.outages import BusBranchModel, DcPowerFlow
 from launcher.lookahead.forecaster import Forecaster
-from launcher.lookahead.line_ends import ends_of
+from launcher.lookahead.line_ends import LineEnd, ends_of
 from node.errors import UserError, needs_extra
-from protocol.metric import Line, r_cf, stress, total_mw
+from protocol.metric import Line, Telemetry, r_cf, stress, total_mw
 from protocol.settings import Settings
 
 TRUTHS = ("dc", "ac")
@@ -91,6 +91,7 @@ class Experiment:
     margins: bool = False
     relief: bool = False
     listed: UsersList | None = None
+    plant_meters: bool = False
 
     def forecaster(self) -> Forecaster:
         return Forecaster(self.grid, self.lost, listed=self.listed)
@@ -128,7 +129,7 @@ def _sample(
     sample = Sample(truth.blacks_out(state, dispatch), values)
     if not experiment.margins:
         return sample
-    outlook = forecaster.of_ends(ends_of(experiment.grid.names, by_bus))
+    outlook = forecaster.of_ends(survey_of(experiment, by_bus, dispatch, rng))
     values["margin"] = outlook.margin.share if outlook.margin else -1.0
     values["dc_margin"] = -1.0 if outlook.dc_share is None else outlook.dc_share
     if experiment.relief and sample.blackout:
@@ -140,6 +141,19 @@ def _sample(
     is_safe = truth.flows(state, after) is not None and not truth.blacks_out(state, after)
     moved, cut = (outlook.relief.clip(0).sum(axis=1) / dispatch.demand.sum()).tolist()
     return replace(sample, moved=moved, cut=cut, relieved=is_safe)
+
+
+def survey_of(
+    experiment: Experiment, by_bus: list[list[Line]], dispatch: Dispatch, rng: np.random.Generator
+) -> list[LineEnd]:
+    grid, output = experiment.grid, dispatch.generation
+    ends = ends_of(grid.names, by_bus)
+    if not experiment.plant_meters:
+        return ends
+    errors = np.hypot(experiment.noise * grid.capacity, experiment.flow_noise * output)
+    read = rng.normal(output, errors).tolist()
+    plant = {grid.names[bus]: read[bus] for bus in grid.capacity.nonzero()[0].tolist()}
+    return [each.beside(Telemetry(plant_mw=plant.get(each.node))) for each in ends]
 
 
 def _sums(settings: Settings, by_bus: list[list[Line]]) -> dict[str, float]:

@@ -52,6 +52,7 @@ _KEYS = {"r_cf": "threshold", "stress": "stress_threshold", "margin": "margin_th
 @click.option(
     "--no-margin", is_flag=True, help="Leave out the margin, which takes most of the time."
 )
+@click.option("--plant-meters", is_flag=True, help="Stations also tell their plant_mw.")
 @click.option("--relief", is_flag=True, help="Also try the advice at each blackout point.")
 @click.option(
     "--lines-out", type=click.IntRange(0, 10), default=MOST_LINES_OUT, show_default=True,
@@ -90,6 +91,7 @@ def command(
     relief: bool = False,
     lines: Path | None = None,
     contingencies: Path | None = None,
+    plant_meters: bool = False,
 ) -> None:
     """Find alarm thresholds for CASE, and how often they miss or cry wolf.
 
@@ -110,6 +112,7 @@ def command(
     flow_noise = _FLOW_NOISE * (truth == "ac") if flow_noise is None else flow_noise
     experiment = Experiment(grid, settings, seed, load, acceptable, noise, lines_out, flow_noise)
     experiment = replace(experiment, truth=truth, margins=not no_margin, relief=relief)
+    experiment = replace(experiment, plant_meters=plant_meters)
     if contingencies:
         experiment = replace(experiment, listed=read_contingencies(grid, contingencies))
     samples = experiment.samples(points, jobs)

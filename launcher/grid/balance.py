@@ -20,6 +20,10 @@ class Dispatch:
     # What each bus could give within seconds. With it, an infeed's generation may be negative.
     capacity: Matrix | None = None
 
+    @property
+    def headroom(self) -> Matrix:
+        return (self.generation if self.capacity is None else self.capacity) - self.generation
+
     def times(self, scale: float) -> "Dispatch":
         """Plant does not grow with it, so its reserves shrink."""
         generation = self.generation * scale
@@ -47,7 +51,7 @@ def shed(dispatch: Dispatch, islands: Indices) -> Dispatch:
     Then generation or demand, whichever is larger, is cut back evenly."""
     generation, demand = dispatch.generation, dispatch.demand
     if dispatch.capacity is not None:
-        headroom = dispatch.capacity - generation
+        headroom = dispatch.headroom
         lack, room = np.bincount(islands, demand - generation), np.bincount(islands, headroom)
         generation = generation + headroom * (lack / room.clip(ROUNDING)).clip(0, 1)[islands]
     served = np.minimum(np.bincount(islands, generation), np.bincount(islands, demand)).clip(0)

@@ -12,8 +12,6 @@ if TYPE_CHECKING:
 
 LINE, GENERATOR, LINK, GROUP = "line", "generator", "link", "group"
 _NEARLY_ALL = 0.8
-# Meters show only what a bus sends out, so its plant may be covering this much more of its demand.
-_HIDDEN_DEMAND = 0.25
 
 
 class TripGroup(NamedTuple):
@@ -44,11 +42,14 @@ class ContingencyList:
         dispatch: Dispatch,
         area: Mask | None = None,
         listed: UsersList | None = None,
-        is_metered: bool = False,
+        hidden_mw: Matrix | None = None,
     ) -> None:
-        """`dispatch` has its reserves. `area` is by bus, and limits all but a user's groups."""
+        """`dispatch` has its reserves. `area` is by bus, and limits all but a user's groups.
+
+        `hidden_mw` is how much more each bus may be both making and using than `dispatch` says.
+        """
         self.closed, self.dispatch = closed, dispatch
-        self._grid, self._hidden = grid, _HIDDEN_DEMAND * is_metered
+        self._grid, self._hidden = grid, 0 * dispatch.demand if hidden_mw is None else hidden_mw
         added, left_out = listed or UsersList()
         self.own_buses: Mask = np.ones(len(grid.names), bool) if area is None else area
         own = self.own_buses
@@ -104,7 +105,7 @@ class ContingencyList:
         operating = self._grid.operating
         for bus in group.plants:
             unseen = max(operating.largest_unit[bus] - generation[bus], 0)
-            demand[bus] += min(self._hidden * demand[bus], unseen)
+            demand[bus] += min(self._hidden[bus], unseen)
             unit = operating.largest_unit[bus] if operating.share_beside_it[bus] else np.inf
             generation[bus] = max(generation[bus] - unit, 0)
             capacity[bus] = max(capacity[bus] - unit, generation[bus])
@@ -118,7 +119,8 @@ class ContingencyList:
         """An infeed without which the model could not be supplied stands for the grid above."""
         grid, operating = self._grid, self._grid.operating
         islands = grid.islands(grid.all_lines())
-        running = grid.with_reserves(grid.base).columns(1)[2, :, 0].clip(0, grid.capacity)
+        usual = grid.with_reserves(grid.base)
+        running = (usual.generation + usual.headroom).clip(0, grid.capacity)
         plant, demand = (np.bincount(islands, x)[islands] for x in (running, grid.base.demand))
         others = plant - np.minimum(operating.largest_unit, running)
         is_needed = operating.is_infeed & (others < _NEARLY_ALL * demand)

@@ -28,7 +28,7 @@ _ROUNDING_SHARE = 1e-5
 _HEADROOM = 1.5
 _MOST_RATED = 10  # times all demand, which is as far as a margin goes
 # Under this share of its capacity, a plant's output may be meter noise, so it gives no reserve.
-_RUNNING = 0.05
+RUNNING = 0.05
 # A dispatch that was solved with losses is off by a few percent in a DC flow.
 _NOTABLE_SHARE = 0.1
 _SHOWN = 3
@@ -148,12 +148,18 @@ class Grid:
 
     def with_reserves(self, dispatch: Dispatch) -> Dispatch:
         """Plant that is running can rise to its capacity. What an infeed takes in is no demand."""
-        is_infeed, units = self.operating.is_infeed, self.operating.largest_unit
-        exported = (dispatch.demand - self.demand).clip(0) * is_infeed * (dispatch.generation == 0)
-        is_running = dispatch.generation > _RUNNING * self.capacity
-        capacity = self.rated_mw * (is_infeed | is_running & np.isfinite(units))
-        generation = dispatch.generation - exported
+        is_taking_in = self.operating.is_infeed & (dispatch.generation == 0)
+        exported = (dispatch.demand - self.demand).clip(0) * is_taking_in
+        capacity, generation = (
+            self.rated_mw * self.running(dispatch),
+            dispatch.generation - exported,
+        )
         return Dispatch(generation, dispatch.demand - exported, np.maximum(capacity, generation))
+
+    def running(self, dispatch: Dispatch) -> Mask:
+        """The buses whose plant has its headroom in reserve."""
+        is_on, operating = dispatch.generation > RUNNING * self.capacity, self.operating
+        return np.asarray(operating.is_infeed | is_on & np.isfinite(operating.largest_unit))
 
     def all_lines(self) -> Mask:
         return np.ones(len(self.ends), bool)

@@ -53,7 +53,8 @@ class AcCheck:
         sagging = _first((each.outage for each in rows if each.value < each.before), most)
         sagging += self._deepest_dips(threats) if len(sagging) < _FEW else ()
         going_on, straining = _first(self._going_on(), most), _first(self._straining(0), most)
-        return list(dict.fromkeys(going_on + threats.suspects(most) + straining + sagging))
+        in_dc = threats.suspects(most) + (threats.heavy_rebalancing(most) if thorough else [])
+        return list(dict.fromkeys(going_on + in_dc + straining + sagging))
 
     def lowered(self, margin: Margin, threats: Threats) -> Margin:
         if not self.applies:
@@ -91,7 +92,7 @@ class AcCheck:
         return outage if self._is_fatal(outage, scale) else None
 
     def has_fatal(self, threats: Threats) -> bool:
-        return any(self.fatal(each, 1.0) for each in self.suspects(threats))
+        return any(self.fatal(each, 1.0) for each in self.suspects(threats, thorough=True))
 
     def first_victim(self, outage: int, scale: float) -> tuple[int, float] | None:
         """The line that trips first, and its share of its emergency rating."""

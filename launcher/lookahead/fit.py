@@ -11,7 +11,7 @@ from launcher.grid.flow import Grid
 from launcher.grid.outages import BusBranchModel, DcPowerFlow
 from launcher.lookahead.busbars import lines_by_busbar
 from launcher.lookahead.estimator import FEW, MOST_GUESSED, NEGLIGIBLE, BadMeter, StateEstimator
-from launcher.lookahead.injections import dispatch_of
+from launcher.lookahead.injections import dispatch_of, misfit_plant
 from launcher.lookahead.least_squares import LineEquations, StateEstimate
 from launcher.lookahead.line_ends import LineEnd
 from launcher.lookahead.meters import MVAR, MW, QUANTITIES, TAPS, VOLTS, meters_of
@@ -68,6 +68,7 @@ class _Fitting:
         self._estimator = StateEstimator(grid, self._meters, self._meters.is_ac)
         self._problems: list[str] = []
         self._notes = list(self._meters.notes)
+        self._bad_plant: list[NamedMeter] = []
 
     def result(self) -> Fitted:
         self._check_names()
@@ -91,7 +92,7 @@ class _Fitting:
             {busbar: held[bus] for busbar, bus in enumerate(buses) if bus in held},
             situation.switched.wiring.grid if situation else self._grid,
             splits,
-            [self._named_meter(each) for each in bad],
+            [*map(self._named_meter, bad), *self._bad_plant],
             _mvar_of(found) if self._estimator.is_ac else None,
         )
 
@@ -247,8 +248,9 @@ class _Fitting:
         switched = DcPowerFlow(wiring, found.switching.closed)
         # A dark bus would otherwise seem to serve its own demand.
         is_live = np.bincount(wiring.grid.ends[flows != 0].ravel(), minlength=wiring.size) > 0
-        dispatch = dispatch_of(switched, wiring.leaving(flows), is_live)
-        situation = Situation(switched, dispatch, flows, limits)
+        plant = self._plant(wiring.grid, flows)
+        dispatch = dispatch_of(switched, wiring.leaving(flows), is_live, plant)
+        situation = Situation(switched, dispatch, flows, limits, plant_meters=np.isfinite(plant))
         if is_ac:  # the limits are in MVA, but for those that were made of a line's MW
             take_reactive_state(wiring.grid, found, dispatch)
             is_told = np.isfinite(self._meters.surveyed_limits)
@@ -257,6 +259,23 @@ class _Fitting:
         if self._area is None:
             return situation
         return situation.within(self._area[found.switching.buses], self._estimator.is_metered)
+
+    def _plant(self, operated: Grid, flows: Matrix) -> Matrix:
+        """By busbar, the metered output, or NaN. That of a split bus could be on either."""
+        told, plant = self._meters.plant, np.full(len(operated.names), np.nan)
+        np.fmax.at(plant, operated.ends.T, told)
+        plant[np.bincount(operated.bus_rows)[operated.bus_rows] > 1] = np.nan
+        errors = self._meters.errors()[MW, 0]
+        for bus in misfit_plant(operated, flows, errors, plant).nonzero()[0].tolist():
+            end, line = np.argwhere((bus == operated.ends.T) & (told == plant[bus]))[0].tolist()
+            node, name = self._meters.ends[end, line].node, operated.line_ids[line]
+            self._bad_plant.append({"node": node, "line": name, "quantity": "plant_mw"})
+            self._notes.append(
+                f"the plant at {operated.names[bus]} reads {plant[bus]:.1f} MW, which does not fit "
+                "its lines and the model's demand, so it is inferred"
+            )
+            plant[bus] = np.nan
+        return plant
 
     def _named(self, lines: Indices | list[int]) -> str:
         return _some(self._grid.line_ids[line] for line in lines)

@@ -2,6 +2,7 @@
 
 import hashlib
 from collections.abc import Iterable, Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from typing import TypedDict
@@ -26,6 +27,7 @@ from protocol.link.fields import as_name
 from protocol.survey.verdict import Analysis, Contingency, Redispatch, Violations
 
 SHOWN = 5
+_LINES_FOR_A_THREAD = 500  # with fewer, two would only wait for the interpreter's lock
 _ONLY_DC = "voltages are not checked: the model has no plausible AC solution"
 
 
@@ -110,9 +112,12 @@ class Forecaster:
 
     def with_margin(self, outlook: Outlook) -> Outlook:
         if outlook.study:
-            threats = Threats(outlook.study.situation, self._blackout)
-            check = self._ac_check(outlook.study)
-            in_dc = threats.margin(SHOWN)
+            check = self._ac_check(study := outlook.study)
+            with ThreadPoolExecutor(1) as pool:
+                if len(study.situation.flows) > _LINES_FOR_A_THREAD:
+                    pool.submit(lambda: study.table)  # if it fails here, it does so again below
+                threats = Threats(study.situation, self._blackout)
+                in_dc = threats.margin(SHOWN)
             outlook.margin, outlook.dc_share = check.lowered(in_dc, threats), in_dc.share
             outlook.notes += [_ONLY_DC] * (not check.applies)
         return outlook

@@ -13,6 +13,9 @@ _OF_MVAR, _HELD_MVAR = 0.5, 200.0
 # A load that draws less than this much of its share has generation behind it, unless it is off.
 _UNUSUALLY_LOW, _SWITCHED_OFF = 0.5, 0.05
 _FEWEST_LOADS = 3
+# A plant's meter is not believed if it leaves the bus so many times its demand, or less than none.
+_MOST_DEMAND = 3
+_OF_PLANT, _STANDARD_ERRORS = 0.05, 4  # what that allows for its own error, and the lines'
 
 
 def _plain_loads(grid: Grid, injections: Matrix, seen: Mask) -> Mask:
@@ -56,10 +59,26 @@ def likely_mvar(grid: Grid, level: float) -> tuple[Matrix, Matrix]:
     return grid.fixed_mvar + grid.shunt_mvar - demand, spread
 
 
-def dispatch_of(switched: DcPowerFlow, injections: Matrix, is_live: Mask) -> Dispatch:
+def misfit_plant(grid: Grid, flows: Matrix, errors: Matrix, plant: Matrix) -> Mask:
+    """`errors` are those of the flows. `plant` has each bus's metered output, or NaN."""
+    injections = grid.wiring.leaving(flows)
+    of_lines = np.sqrt(np.bincount(grid.ends.ravel(), errors.repeat(2) ** 2, len(plant)))
+    error = _OF_PLANT * (grid.installed + grid.demand) + _STANDARD_ERRORS * of_lines
+    most = _MOST_DEMAND * max(load_level(grid, injections, injections != 0), 1) * grid.demand
+    demand = plant.clip(0) - injections
+    return np.asarray(((demand < -error) | (demand > most + error)) & (grid.demand > 0))
+
+
+def dispatch_of(
+    switched: DcPowerFlow, injections: Matrix, is_live: Mask, plant: Matrix | None = None
+) -> Dispatch:
+    """`plant` has each bus's metered output, or NaN."""
     grid = switched.wiring.grid
     demand = _load_levels(grid, injections, is_live, switched.islands) * grid.demand * is_live
     is_low = (-injections < _UNUSUALLY_LOW * demand) & (abs(injections) > _SWITCHED_OFF * demand)
     room = np.where(is_low & (grid.installed == 0), np.inf, grid.installed)
-    generation = np.maximum((injections + demand).clip(0, room), injections)
+    generation = (injections + demand).clip(0, room)
+    if plant is not None:
+        generation = np.where(np.isfinite(plant) & (demand > 0), plant.clip(0), generation)
+    generation = np.maximum(generation, injections)
     return shed(Dispatch(generation, generation - injections), switched.islands)

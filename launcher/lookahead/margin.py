@@ -85,6 +85,12 @@ class Threats:
         outages = np.concatenate([self._ranked()[:_FOR_AC], heaviest, widest])
         return [each for each in dict.fromkeys(outages.tolist()) if self._studied[each]]
 
+    def heavy_rebalancing(self, most: int) -> list[int]:
+        """Those that change an injection, and then nearly fill some line or lose demand."""
+        outages = (self.splits & self._studied).nonzero()[0]
+        over = self._cascades.overloads(outages, 1 / _HEAVY)
+        return [*map(int, outages[np.argsort(-over)[: min(most, (over > ROUNDING).sum())]])]
+
     def losses(self, enough: float = 1.0) -> Matrix:
         """By outage, the share of demand that it costs now, or the first that is over `enough`."""
         losses, outages = np.zeros(len(self._strain)), self._harmful_at(1.0)

@@ -59,6 +59,7 @@ class Meters:
     busbars: Indices  # by end and line
     limits: Matrix
     surveyed_limits: Matrix  # as they came; NaN if none did
+    plant: Matrix  # MW, by end and line
     notes: list[str] = field(default_factory=list)
 
     @property
@@ -88,15 +89,15 @@ class Meters:
 
 def meters_of(grid: Grid, placed: Placed) -> Meters:
     count, ends = len(grid.line_ids), placed.ends
-    table, (sides, lines) = np.full((6, 2, count), np.nan), np.array([*ends], int).reshape(-1, 2).T
-    rows = [(x.flow_mw, *x.telemetry[:4], x.limit_mw) for x in ends.values()]
-    table[:, sides, lines] = np.array(rows, float).reshape(-1, 6).T
-    mw, mvar, kv, busbars, taps, limits = table
+    table, (sides, lines) = np.full((7, 2, count), np.nan), np.array([*ends], int).reshape(-1, 2).T
+    rows = [(x.flow_mw, *x.telemetry, x.limit_mw) for x in ends.values()]
+    table[:, sides, lines] = np.array(rows, float).reshape(-1, 7).T
+    mw, mvar, kv, busbars, taps, plant, limits = table
     nominal = grid.kv[grid.ends.T]
     volts = np.divide(kv, nominal, np.full(kv.shape, np.nan), where=nominal > 0)
     values = np.array([mw, mvar, volts, np.full(kv.shape, np.nan)])
     told = np.nan_to_num(busbars, nan=UNTOLD).astype(np.intp)
-    meters = Meters(values, ends, told, grid.limits.copy(), np.fmin(*limits))
+    meters = Meters(values, ends, told, grid.limits.copy(), np.fmin(*limits), plant)
     if (np.isfinite(kv) & (nominal <= 0)).any():
         meters.notes.append("kV is left out where the model has no nominal voltage")
     _take_limits(grid, meters, limits)

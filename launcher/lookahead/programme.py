@@ -1,7 +1,6 @@
 """The linear programme behind relief: move little, and keep lines within limits after outages."""
 
 from collections.abc import Iterator
-from typing import NamedTuple
 
 import numpy as np
 from scipy.optimize import linprog
@@ -9,6 +8,8 @@ from scipy.sparse import bmat, identity
 
 from launcher.grid.case import Indices, Matrix
 from launcher.grid.contingencies import GENERATOR
+from launcher.grid.flow import RUNNING
+from launcher.lookahead.sensitivities import Rebalancing, Rerouting, Sensitivity, sensitivity_of
 from launcher.lookahead.situation import Situation
 
 # Advice aims this far beyond what is asked for, since the model and the meters are both off.
@@ -16,7 +17,7 @@ CUSHION = 1.12
 # The cushion and an outage's weight, where a violation is to be cleared.
 _CLEARING = 1.03, 10.0
 DECIMALS = 1
-# Of what a blackout would take. The cure must cost clearly less.
+# Of what the blackout would take. The cure must cost clearly less.
 MOST_CUT, _SHORT_OF_ROUNDING = 0.75, 0.98
 INTACT = -1
 _SOLVES = 6
@@ -27,6 +28,11 @@ _COST_OF_CUTS, _MOST_CUT_AT_A_BUS = 4, 0.5
 _WEIGHT_OF_INTACT, _WEIGHT_OF_CUSHION = 100.0, 0.3
 # An outage that is still fatal weighs so much more each time.
 _INSISTING = 2.0
+# Plant stays well clear of the output under which it gives no reserve.
+_LEAST_OUTPUT = 2 * RUNNING
+_SPARE_RESERVE = 1.03
+# An answer has settled once it moves by this share of itself.
+_SETTLED = 0.05
 
 Limit = tuple[int, int]  # an outage, or INTACT, and the line that must hold after it
 
@@ -42,16 +48,8 @@ def room_of(situation: Situation, may_cut: bool) -> tuple[Matrix, Matrix]:
     is_plant = (grid.capacity > 0) & is_linked
     cuts = _MOST_CUT_AT_A_BUS * demand * (is_linked & (grid.demand > 0)) * may_cut
     rises = (grid.capacity - generation).clip(0) * is_plant
-    return np.array([-generation * is_plant, 0 * cuts]), np.array([rises, cuts])
-
-
-class _Effect(NamedTuple):
-    """An outage adds `shares` times what it takes away: a line's flow, a plant's output, or 1."""
-
-    shares: Matrix  # by line
-    line: int | None = None
-    plant: int | None = None
-    rest: Matrix | float = 0.0  # by line: what that missed at the last answer, as reserves shift
+    falls = (generation - _LEAST_OUTPUT * grid.capacity * ~grid.operating.is_infeed).clip(0)
+    return np.array([-falls * is_plant, 0 * cuts]), np.array([rises, cuts])
 
 
 class Programme:
@@ -68,22 +66,26 @@ class Programme:
         scale: float,
         may_cut: bool,
         clears: bool = False,
+        at_stake: float = 0.0,
     ) -> None:
+        """`at_stake` is the share of demand that the worst outage takes, if that is known."""
         self._situation, self._switched = situation, situation.switched
         self._limits = (situation.continuous_mw if clears else situation.emergency_mw) / scale
         self._mva = situation.limits * (1 if clears else situation.emergency) / scale
         self._cushion, self._first_weight = _CLEARING if clears else (CUSHION, 1.0)
         self._watched = situation.own_lines & ~situation.unwatched if clears else True
-        self._most_lost_mw = blackout * situation.demand_mw
+        self._scale, self._may_cut = scale, may_cut
+        self._most_lost_mw, self._least_cut = blackout * situation.demand_mw, 0.0
+        self._most_cut = (
+            _SHORT_OF_ROUNDING * MOST_CUT * max(blackout, at_stake) * situation.demand_mw
+        )
         lowest, highest = room_of(situation, may_cut)
-        self._changes = 0 * lowest  # the last answer
+        self._changes, self._last = 0 * lowest, situation  # the last answer, and the grid with it
         self._levers = self._is_cut, self._buses = (highest > lowest).nonzero()
         self._room = np.concatenate([highest[self._levers], -lowest[self._levers]])
-        self._effects = {INTACT: _Effect(np.zeros(len(situation.flows)))}
+        self._effects: dict[int, Sensitivity] = {INTACT: Rerouting(self._switched)}
         self._weights = {INTACT: _WEIGHT_OF_INTACT}
-        self._caps: dict[Limit, float] = {}
-        self._rows: dict[Limit, Matrix] = {}  # each lever's effect
-        self._by_flow: list[int] = []  # the outages that no distribution factor describes
+        self._caps: dict[Limit, float] = {}  # of each that has entered
 
     def guards(self, outage: int) -> bool:
         return outage in self._effects
@@ -94,98 +96,75 @@ class Programme:
             self._weights[outage] *= _INSISTING
             return
         self._weights[outage] = self._first_weight
-        if outage < len(self._limits):
-            shares, elsewhere = self._switched.outage_factors(np.array([outage]))
-            if np.isfinite(elsewhere[0]):
-                self._effects[outage] = _Effect(shares[:, 0], outage)
-                return
-        self._effects[outage] = effect = self._effect_by_flow(outage)
-        self._by_flow.append(outage)
-        self._correct(outage, self._situation.redispatched(self._changes))
-        if effect.line is not None:
+        self._effects[outage] = effect = sensitivity_of(self._last, outage)
+        if outage < len(self._limits) and isinstance(effect, Rebalancing):
             self._cap((INTACT, outage), self._most_lost_mw / CUSHION)
+        elif self._may_cut and self._situation.contingencies[outage].kind == GENERATOR:
+            self._least_cut = max(self._least_cut, self._lack_of_reserve(outage))
 
     def source_of(self, outage: int) -> Limit:
         """The flow to lower if no one line is its victim: its own, or where most of it goes."""
         if outage < len(self._limits):
             return INTACT, outage
-        after = abs(self._after(outage, self._situation.flows)) - abs(self._situation.flows)
-        return outage, int(after.argmax())
+        flows = self._last.flows
+        return outage, int((abs(self._effects[outage].after(flows)) - abs(flows)).argmax())
 
     def ease(self, limit: Limit, flows: Matrix, share: float) -> None:
         """For what no limit describes: the line is to carry that share of what it does now."""
-        self._cap(limit, share * abs(self._after(limit[0], flows)[limit[1]]))
+        self._cap(limit, share * abs(self._effects[limit[0]].after(flows)[limit[1]]))
 
     def relieve(self, limit: Limit, flows: Matrix, loading: float) -> None:
         """In AC, the line carries that share of what it may. Its MVAr will stay as they are."""
-        mw = abs(self._after(limit[0], flows)[limit[1]])
+        mw = abs(self._effects[limit[0]].after(flows)[limit[1]])
         excess = (loading**2 - self._cushion**-2) * self._mva[limit[1]] ** 2
         self._cap(limit, max(mw**2 - excess, mw**2 / 4) ** 0.5)
 
     def solve(self, changes: Matrix) -> Matrix | None:
         """From the last answer."""
-        for attempt in range(_SOLVES):
-            broken = [*self._broken(self._situation.redispatched(changes).flows)]
-            if attempt and not broken:
+        self._move_to(changes)
+        has_settled = False
+        for _ in range(_SOLVES):
+            if not (broken := [*self._broken()]) and has_settled:
                 break
-            for limit in broken:
-                self._add(limit)
+            self._caps |= dict.fromkeys(broken, np.inf)
             if (found := self._optimum()) is None:
                 return None
-            changes = self._changes = found
-            after = self._situation.redispatched(changes)
-            for outage in self._by_flow:
-                self._correct(outage, after)
+            is_linear = not any(isinstance(x, Rebalancing) for x in self._effects.values())
+            has_settled = is_linear or abs(found - changes).sum() <= _SETTLED * abs(found).sum()
+            self._move_to(changes := found)
         return changes
 
-    def _correct(self, outage: int, after: Situation) -> None:
-        missed = after.flows_after(outage) - self._after(outage, after.flows)
-        self._effects[outage] = self._effects[outage]._replace(
-            rest=self._effects[outage].rest + missed
-        )
+    def _move_to(self, changes: Matrix) -> None:
+        if not np.array_equal(changes, self._changes):
+            self._changes, self._last = changes, self._situation.redispatched(changes)
+            for effect in self._effects.values():
+                if isinstance(effect, Rebalancing):
+                    effect.linearise(self._last)
 
     def _cap(self, limit: Limit, mw: float) -> None:
         self._caps[limit] = min(mw, self._caps.get(limit, np.inf))
-        self._add(limit)
 
-    def _effect_by_flow(self, outage: int) -> _Effect:
-        """Of an outage that leaves something to make up, or that takes several lines."""
-        situation, listed = self._situation, self._situation.contingencies
-        moved = situation.flows_after(outage) - situation.flows
-        if outage < len(moved):
-            return _Effect(moved / (situation.flows[outage] or 1), outage)
-        group, output = listed[outage], situation.dispatch.generation
-        if group.kind == GENERATOR and output[bus := group.plants[0]] > 0:
-            is_whole = listed.after(outage)[1].generation[bus] == 0
-            return _Effect(moved / output[bus], plant=bus) if is_whole else _Effect(moved)
-        return _Effect(moved)
+    def _lack_of_reserve(self, outage: int) -> float:
+        """The MW to cut, so that what is shed after a plant's loss stays short of a blackout."""
+        listed, islands = self._situation.contingencies, self._switched.islands
+        left, within = listed.after(outage)[1], islands == islands[listed[outage].plants[0]]
+        capacity, demand = (left.generation + left.headroom) @ within, left.demand @ within
+        shed = self._most_lost_mw / max(
+            left.demand @ (within & listed.own_buses), self._most_lost_mw, 1
+        )
+        served = (1 - shed) * self._scale * _SPARE_RESERVE
+        return float(demand - capacity / served) if served else 0.0
 
-    def _after(self, outage: int, flows: Matrix, is_moved: bool = True) -> Matrix:
-        shares, line, plant, rest = self._effects[outage]
-        if plant is not None:
-            shares = (
-                shares * (self._situation.dispatch.generation + is_moved * self._changes[0])[plant]
-            )
-        return flows + rest + (shares if line is None else shares * flows[line])
-
-    def _broken(self, flows: Matrix) -> Iterator[Limit]:
-        for outage in self._effects:
-            excess = abs(self._after(outage, flows)) / self._aims(outage) * self._watched
+    def _broken(self) -> Iterator[Limit]:
+        for outage, effect in self._effects.items():
+            excess = abs(effect.after(self._last.flows)) / self._aims(outage) * self._watched
             lines: Indices = np.argsort(-excess)[: (excess > 1.001).sum()]
-            new = [(outage, x) for x in lines.tolist() if (outage, x) not in self._rows]
+            new = [(outage, x) for x in lines.tolist() if (outage, x) not in self._caps]
             yield from new[: _LIMITS_PER_SOLVE if outage == INTACT else _LIMITS_PER_OUTAGE]
 
     def _aims(self, outage: int) -> Matrix:
         continuous = self._situation.continuous_mw if outage == INTACT else np.inf
         return np.asarray(np.minimum(self._limits, continuous) / self._cushion)
-
-    def _add(self, limit: Limit) -> None:
-        outage, line = limit
-        shares, lost, plant, _ = self._effects[outage]
-        own, of_lost = self._switched.shift_factors(np.array([line, lost or 0]))[:, self._buses]
-        if lost is None:
-            of_lost = 1.0 * (self._buses == plant) * (self._is_cut == 0)
-        self._rows[limit] = own + shares[line] * of_lost
 
     def _bounds(self, limit: Limit) -> tuple[float, float, float, float]:
         """The flow that is aimed at, the most that will do, and the weight of a MW over each."""
@@ -198,12 +177,13 @@ class Programme:
         return min(aim, self._caps.get(limit, aim)), most, cushions, weight
 
     def _optimum(self) -> Matrix | None:
-        if not (self._rows and len(self._buses)):
+        if not ((self._caps or self._least_cut > 0) and len(self._buses)):
             return None
-        unmoved = {x: self._after(x, self._situation.flows, is_moved=False) for x in self._effects}
-        now = np.array([unmoved[outage][line] for outage, line in self._rows])
-        effects = np.array([*self._rows.values()])
-        aim, most, *weights = np.array(list(map(self._bounds, self._rows))).T
+        limits = [*self._caps] or [(INTACT, 0)]
+        after = {x: effect.after(self._last.flows) for x, effect in self._effects.items()}
+        effects = np.array([self._effects[x].slopes(line)[self._levers] for x, line in limits])
+        now = [after[x][line] for x, line in limits] - effects @ self._changes[self._levers]
+        aim, most, *weights = np.array(list(map(self._bounds, limits))).T
         buses, islands, count = self._buses, self._switched.islands, len(now)
         # The variables are each lever's rise and its fall, and the parts of each flow: either way
         # within the cushion, either way beyond it, and the rest.
@@ -215,12 +195,13 @@ class Programme:
         upper = np.concatenate(
             [self._room, most - aim, most - aim, np.full(2 * count, np.inf), aim]
         )
+        cuts = np.concatenate([self._is_cut, np.zeros(len(lower) - len(buses))])
         found = linprog(
             np.concatenate(
                 [np.tile(np.where(self._is_cut, _COST_OF_CUTS, 1), 2), excess, np.zeros(count)]
             ),
-            A_ub=[np.concatenate([self._is_cut, np.zeros(len(lower) - len(buses))])],
-            b_ub=[_SHORT_OF_ROUNDING * MOST_CUT * self._most_lost_mw],
+            A_ub=[cuts, -cuts],
+            b_ub=[self._most_cut, -min(self._least_cut, self._most_cut)],
             A_eq=bmat([flows, [members, -members, *[None] * 5]]),
             b_eq=np.concatenate([-now, np.zeros(len(members))]),
             bounds=np.column_stack([lower, upper]),

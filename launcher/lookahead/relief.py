@@ -1,5 +1,6 @@
 """A small redispatch that leaves no outage fatal."""
 
+from collections.abc import Iterator
 from functools import cached_property
 from itertools import islice, product
 
@@ -12,13 +13,13 @@ from launcher.lookahead.margin import Outage, Threats
 from launcher.lookahead.programme import DECIMALS, INTACT, MOST_CUT, Programme, room_of
 from launcher.lookahead.situation import Situation
 
-# An answer is to bear this much more than is asked for. If none does, then just that.
-_SPARE = 1.08
+# An answer is to bear so much more than is asked for; or else what the meters' errors may hide.
+_SPARES = 1.08, 1.02
 _ROUNDS, _OUTAGES_PER_ROUND = 8, 24
 # Where limits on MW did not help: what is left of an outage's own flow, and of its first victim's.
 _OWN_CUT, _VICTIMS_CUT = 0.8, 0.92
-# Advice may not add this share of its limit to a line that reactive power nearly fills.
-_RISE, _ROUNDING_OF_AC = 0.03, 0.002
+# Advice fills no line further than this, since its meters may read low.
+_FULL, _ROUNDING_OF_AC = 0.98, 0.002
 
 
 class Relief:
@@ -43,11 +44,16 @@ class Relief:
             return self._blackout
         return worst
 
+    @cached_property
+    def _at_stake(self) -> float:
+        """The share of demand that the worst cascade takes by its end, or a blackout's."""
+        return max(float(Threats(self._situation, self._blackout).losses().max()), self._blackout)
+
     def find(self, thorough: bool = True) -> Matrix | None:
         """Demand is cut only if generators alone fail. Answers have been through the cascades."""
-        for may_cut, scale in product((False, True), (self._scale * _SPARE, self._scale)):
-            for changes in reversed(self._search(scale, may_cut, thorough)):
-                if self.holds(changes, thorough):
+        for at_stake, spare in self._attempts():
+            for changes in reversed(self._search(self._scale * spare, at_stake, thorough)):
+                if self.holds(changes, thorough) and self._has_spare(changes, thorough):
                     return changes
         return None
 
@@ -60,13 +66,14 @@ class Relief:
             return False
         before, after = self._situation, self._situation.redispatched(changes)
         lowest, highest = room_of(before, may_cut=True)
+        cut = changes[1].sum() / (MOST_CUT * before.demand_mw)
         slack = 10.0**-DECIMALS * np.count_nonzero(changes)
         if (
             not changes.any()
             or (changes < lowest - slack).any()
             or (changes > highest + slack).any()
             or abs(np.bincount(before.switched.islands, changes.sum(axis=0))).max() > slack
-            or changes[1].sum() > MOST_CUT * self._blackout * before.demand_mw
+            or (cut > self._blackout and cut > self._at_stake)
             or (abs(after.flows) > np.maximum(after.continuous_mw, abs(before.flows)) + slack).any()
         ):
             return False
@@ -76,12 +83,27 @@ class Relief:
         is_no_worse = worst <= min(self._worst_now + ROUNDING, self._blackout)
         return bool(is_no_worse) and not any(self._fatal(after, self._scale, 1, thorough))
 
-    def _is_borne_in_ac(self, after: Situation) -> bool:
-        check, most = self._ac_check.after(after), self._ac_check.loadings().clip(1)
-        return check.applies and bool((check.loadings() <= most + _ROUNDING_OF_AC).all())
+    def _attempts(self) -> Iterator[tuple[float, float]]:
+        """The loss that may be held against a cut of demand, and the spare. The mildest first."""
+        yield from product((0, self._blackout), _SPARES)
+        if self._at_stake > self._blackout:
+            yield from product([self._at_stake], _SPARES[::-1])
 
-    def _search(self, scale: float, may_cut: bool, thorough: bool) -> list[Matrix]:
-        programme = Programme(self._situation, self._blackout, self._scale, may_cut)
+    def _has_spare(self, changes: Matrix, thorough: bool) -> bool:
+        after = self._situation.redispatched(changes)
+        return not any(self._fatal(after, self._scale * _SPARES[-1], 1, thorough))
+
+    def _is_borne_in_ac(self, after: Situation) -> bool:
+        check = self._ac_check.after(after)
+        return check.applies and not self._filled(check)
+
+    def _filled(self, check: AcCheck) -> list[int]:
+        most = self._ac_check.loadings().clip(_FULL) + _ROUNDING_OF_AC
+        return [*map(int, (check.loadings() > most).nonzero()[0])]
+
+    def _search(self, scale: float, at_stake: float, thorough: bool) -> list[Matrix]:
+        aim = self._situation, self._blackout, self._scale
+        programme = Programme(*aim, may_cut=at_stake > 0, at_stake=at_stake)
         changes, tried = np.zeros((2, self._situation.switched.wiring.size)), list[Matrix]()
         for _ in range(_ROUNDS):
             after = self._situation.redispatched(changes)
@@ -121,5 +143,4 @@ class Relief:
         if not found:
             found = fatal([x for x in check.suspects(threats, thorough) if x not in self._culprits])
             self._culprits += [each.line for each in found]
-        has_risen = abs(after.flows) > abs(self._situation.flows) + _RISE * after.continuous_mw
-        return [], found + [Outage(INTACT, 0, [x]) for x in check.nearly_full() if has_risen[x]]
+        return [], found + [Outage(INTACT, 0, [x]) for x in self._filled(check)]

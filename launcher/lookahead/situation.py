@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from launcher.grid.balance import Dispatch, shed
+from launcher.grid.balance import ROUNDING, Dispatch, shed
 from launcher.grid.case import Mask, Matrix
 from launcher.grid.contingencies import GROUP, ContingencyList, UsersList
 from launcher.grid.flow import Grid
@@ -14,6 +14,8 @@ from launcher.grid.outages import BusBranchModel, DcPowerFlow
 _ROOM_OF_A_GUESS = 1.25  # times the flow
 # Whatever MVAr a line carries, this share of its limit is left for MW.
 _LEAST_ROOM = 0.2
+# Lines show only what a bus sends out, so its plant may be covering this much more of its demand.
+_HIDDEN_DEMAND = 0.25
 
 
 @dataclass(frozen=True)
@@ -26,6 +28,7 @@ class Situation:
     mvar: Matrix | None = None  # by line: what takes up part of its limit, if that is in MVA
     is_metered: bool = True  # or else the flows are a DC model's, and the slack meets the losses
     listed: UsersList | None = None
+    plant_meters: Mask | bool = False  # by bus
 
     @classmethod
     def of_case(cls, wiring: BusBranchModel) -> "Situation":
@@ -40,11 +43,17 @@ class Situation:
     @cached_property
     def contingencies(self) -> ContingencyList:
         now = self.switched.closed, self.with_reserves
-        return ContingencyList(self.grid, *now, self.area, self.listed, self.is_metered)
+        return ContingencyList(self.grid, *now, self.area, self.listed, self._hidden_mw)
 
     @cached_property
     def with_reserves(self) -> Dispatch:
-        return self.grid.with_reserves(self.dispatch)
+        """Less those that may be in use unseen. The errors at several buses partly cancel."""
+        found = self.grid.with_reserves(self.dispatch)
+        headroom = found.headroom
+        doubted = np.minimum(self._hidden_mw, headroom)
+        most = np.linalg.norm(self._hidden_mw[headroom > 0])
+        doubted *= min(float(most) / max(doubted.sum(), ROUNDING), 1)
+        return replace(found, capacity=found.generation + headroom - doubted)
 
     @cached_property
     def emergency(self) -> Matrix:
@@ -107,6 +116,11 @@ class Situation:
         after = DcPowerFlow(wiring, closed) if self.contingencies[outage].kind == GROUP else before
         moved = after.flows(shed(dispatch, wiring.islands(closed))) - before.flows(self.dispatch)
         return np.asarray((self.flows + moved) * closed)
+
+    @cached_property
+    def _hidden_mw(self) -> Matrix:
+        is_inferred = np.logical_not(self.plant_meters) & self.is_metered
+        return np.asarray(_HIDDEN_DEMAND * self.dispatch.demand * is_inferred)
 
     def _left_beside_mvar(self, limits: Matrix) -> Matrix:
         if self.mvar is None:

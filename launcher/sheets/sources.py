@@ -18,7 +18,7 @@ from node.sources.registry import kinds_in
 _ADDRESS_KEYS = ("tag", "address", "topic", "ioa", "index", "reference")
 # Two points that agree in all of these read the same value.
 _PLACE_KEYS = ("host", "port", "unit", "common_address", "outstation_address", "table", "field")
-_SHARED = "kv", "coupler"  # one point may serve all lines of a bus
+_SHARED = "kv", "coupler", "plant_mw"  # one point may serve all lines of a bus
 _NOT_KEYS = {"station", "line", "far_station", "state"}
 
 

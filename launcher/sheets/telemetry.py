@@ -1,4 +1,4 @@
-"""The columns that give a line's MVAr, kV, busbar and tap in its own row, as points."""
+"""The columns that give a line's MVAr, kV, busbar, tap and plant in its own row, as points."""
 
 from collections.abc import Iterator, Mapping
 from typing import Any
@@ -8,8 +8,12 @@ from launcher.sheets.keys import Cell
 _QUANTITIES = {
     "mvar_address": "flow_mvar", "kv_address": "kv", "busbar_address": "busbar",
     "disconnector_addresses": "disconnector", "coupler_address": "coupler", "tap_address": "tap",
+    "plant_addresses": "plant_mw",
 }  # fmt: skip
-_OWN_KEYS = {"mvar_scale": "scale", "mvar_sign": "sign", "kv_scale": "scale", "tap_scale": "scale"}
+_OWN_KEYS = {
+    "mvar_scale": "scale", "mvar_sign": "sign", "kv_scale": "scale", "tap_scale": "scale",
+    "plant_scale": "scale", "plant_sign": "sign",
+}  # fmt: skip
 TELEMETRY_COLUMNS = {*_QUANTITIES, *_OWN_KEYS}
 # Of the line's own cells, these say nothing of another value on the same device.
 _OF_THE_FLOW = {
@@ -34,9 +38,10 @@ def further_points(
         if quantity not in ("disconnector", "coupler"):
             own.pop("breaker_type", None)
         keys: dict[str, Any] = {"quantity": quantity, "of": [line_id]}
-        if quantity != "disconnector":
+        if not column.endswith("addresses"):
             yield f"{line_id} {quantity}", own | {"address": cell}, keys
             continue
-        for busbar, address in enumerate(cell.text.split(), 1):
+        for number, address in enumerate(cell.text.split(), 1):
             at = {"address": cell._replace(text=address)}
-            yield f"{line_id} {quantity} {busbar}", own | at, keys | {"busbar": busbar}
+            busbar = {"busbar": number} if quantity == "disconnector" else {}
+            yield f"{line_id} {quantity} {number}", own | at, keys | busbar

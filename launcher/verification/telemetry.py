@@ -1,4 +1,4 @@
-"""Checking the MVAr, kV, busbars and taps that a fleet's gateways read."""
+"""Checking the MVAr, kV, busbars, taps and plant that a fleet's gateways read."""
 
 from collections.abc import Iterator, Mapping, Sequence
 from typing import TYPE_CHECKING

@@ -60,6 +60,7 @@ class LineStatus(TypedDict):
     kv: NotRequired[float]
     busbar: NotRequired[int]
     tap: NotRequired[float]
+    plant_mw: NotRequired[float]
 
 
 class SourceStatus(TypedDict):

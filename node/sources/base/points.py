@@ -1,7 +1,7 @@
 """What every source's config has: its points, and when and how closely they are followed."""
 
 from collections.abc import Sequence
-from typing import Annotated, ClassVar, Literal, Self, TypeVar
+from typing import Annotated, ClassVar, Final, Literal, Self, TypeVar
 
 from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
@@ -9,6 +9,8 @@ from node.schema.fields import MAX_LINES, Limit, LineId, Model, OnBus, Seconds, 
 from protocol.settings import Settings, traits_of
 from protocol.tally.news import DEFAULT_DEADBAND, DEFAULT_DEADBAND_MW
 
+PLANT: Final = "plant_mw"
+_Quantity = Literal["flow_mvar", "kv", "busbar", "disconnector", "coupler", "tap", "plant_mw"]
 _LIMIT_KEYS = ("limit_mw", "limit_a", "limit_point")
 # Seconds, or ticks if those are longer. Telemetry is commonly scanned every 2 to 10 s.
 _STREAM_AGE = 15.0
@@ -31,7 +33,7 @@ class Point(OnBus):
     voltage_kv: Annotated[float, Field(gt=0, le=2000)] | None = None
     scale: Annotated[float, Field(gt=0)] = 1.0
     sign: Literal[1, -1] = 1
-    quantity: Literal["flow_mvar", "kv", "busbar", "disconnector", "coupler", "tap"] | None = None
+    quantity: _Quantity | None = None
     of: Annotated[list[LineId], BeforeValidator(_listed)] = Field(default_factory=list)
     busbar: Annotated[int, Field(ge=1, le=99)] | None = None  # to which a disconnector leads
 
@@ -91,7 +93,7 @@ def check_references(points: Sequence[Point], has_other_lines: bool = False) -> 
         for line in point.of:
             if line in serving or not (line in lines or has_other_lines):
                 raise ValueError(f"point {point.id!r}: of names {line!r}, which is no line here")
-            if (key := (line, point.quantity, point.busbar)) in told:
+            if (key := (line, point.quantity, point.busbar)) in told and point.quantity != PLANT:
                 raise ValueError(f"two points give the {point.quantity} of {line!r}")
             told.add(key)
         if point.id in serving and point.has_limit:

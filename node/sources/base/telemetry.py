@@ -1,11 +1,11 @@
-"""MVAr, kV, the busbar and the tap at each line's end. One that fails or is old is left out."""
+"""MVAr, kV, busbar, tap and plant at each line's end. One that fails or is old is left out."""
 
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
 from node.schema.fields import MAX_MW
-from node.sources.base.points import Point
+from node.sources.base.points import PLANT, Point
 from node.sources.base.values import Reading, Value
 from node.system import clock
 from protocol.link.ends import DatedTelemetry
@@ -13,7 +13,7 @@ from protocol.metric import NO_TELEMETRY, Telemetry
 
 _RANGES = {
     "flow_mvar": (-MAX_MW, MAX_MW), "kv": (0, 2000), "busbar": (0, 99), "tap": (-999, 9999),
-    "disconnector": (0, 1), "coupler": (0, 1),
+    "disconnector": (0, 1), "coupler": (0, 1), PLANT: (-MAX_MW, MAX_MW),
 }  # fmt: skip
 _WHOLE = "busbar", "disconnector", "coupler"
 
@@ -67,9 +67,11 @@ def _scaled(point: Point, value: Value) -> float:
 
 def _joined(beside: Telemetry, parts: Sequence[tuple[Point, float | None]]) -> Telemetry:
     """An end counts as on busbar 1 while its coupler is closed. If that is not known, nor is its
-    busbar."""
+    busbar. Plant is the sum of its units, and unknown if one is."""
     told = {str(x.quantity): number for x, number in parts if number is not None}
-    mvar, kv, busbar, tap = (told.get(key, own) for key, own in beside._asdict().items())
+    mvar, kv, busbar, tap, plant = (told.get(key, own) for key, own in beside._asdict().items())
+    if units := [number for point, number in parts if point.quantity == PLANT]:
+        plant = None if None in units else sum(filter(None, units), 0.0)
     if disconnectors := [(x.busbar, n) for x, n in parts if x.quantity == "disconnector"]:
         closed = [number for number, is_closed in disconnectors if is_closed]
         is_known = len(closed) < 2 and all(each is not None for _, each in disconnectors)
@@ -77,4 +79,4 @@ def _joined(beside: Telemetry, parts: Sequence[tuple[Point, float | None]]) -> T
     couplers = [number for point, number in parts if point.quantity == "coupler"]
     if busbar and couplers:
         busbar = 1 if any(couplers) else None if None in couplers else busbar
-    return Telemetry(mvar, kv, None if busbar is None else int(busbar), tap)
+    return Telemetry(mvar, kv, None if busbar is None else int(busbar), tap, plant)

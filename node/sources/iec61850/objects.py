@@ -123,7 +123,8 @@ class Meter(_DataObject):
     ) -> None:
         """`unit` and `scaled_to` are the user's word, which goes before the device's."""
         super().__init__(reference, mms.MEASURED)
-        self._unit, self._scaled_to, self._quantity = unit, scaled_to, quantity
+        self._unit, self._scaled_to = unit, scaled_to
+        self._quantity = quantity if quantity in _OTHER_QUANTITIES else None  # if no active power
         self._paths: list[tuple[str, ...]] = []  # that it may be read from, the best first
         self._filled: set[tuple[str, ...]] = set()  # that have been seen to be other than 0
         configured = reference.under(mms.CONFIGURED)

@@ -9,6 +9,7 @@ from typing import NamedTuple
 from node.errors import UserError
 from node.schema.fields import MAX_LINES
 from node.sources.base import values
+from node.sources.base.points import PLANT
 from node.sources.base.values import BadValue, amperes_as_mw, out_of_range
 from node.sources.tables.headers import FLOW, LIMIT, Columns, Unit, Wanted, fold, unit_of, units_of
 from node.sources.tables.layout import ColumnNames, Layout, TablePoint
@@ -207,8 +208,8 @@ def _quantity(table: Table, row: Row, point: TablePoint) -> float:
         return position
     number, units = table.number(row, FLOW), [word for of, word in row.units if of != LIMIT]
     # The header's unit is that of the lines' own rows.
-    units = [word for word in units if word.casefold() != "mw"]
-    is_scaled = point.quantity in (MVAR, "kv") and units and point.scale == 1
+    units = [word for word in units if word.casefold() != "mw" or point.quantity == PLANT]
+    is_scaled = point.quantity in (MVAR, "kv", PLANT) and units and point.scale == 1
     return number * factor_of(point.quantity or "", units[-1]) if is_scaled else number
 
 

@@ -1,8 +1,9 @@
-"""The columns of a table that give MVAr, kV, the busbar and the tap beside a line's MW."""
+"""The columns of a table that give MVAr, kV, busbar, tap and plant beside a line's MW."""
 
 import contextlib
 import re
 
+from node.sources.base.points import PLANT
 from node.sources.base.telemetry import is_possible
 from node.sources.tables.headers import UNIT_WORD
 from node.sources.tables.numbers import parse_number
@@ -16,10 +17,12 @@ TELEMETRY_COLUMNS = {
     "kv": ("measuredkv",),
     "busbar": (),
     "tap": ("tappos(ition)?",),
+    PLANT: (),
 }
 _FACTORS = {
     MVAR: {"mvar": 1.0, "kvar": 1e-3, "var": 1e-6, "gvar": 1e3},
     "kv": {"kv": 1.0, "v": 1e-3},
+    PLANT: {"mw": 1.0, "kw": 1e-3, "w": 1e-6, "gw": 1e3},
 }
 _TRAILING_UNIT = re.compile(rf"(?<=\d)\s*(?:{UNIT_WORD})$", re.IGNORECASE)
 
@@ -28,11 +31,12 @@ def telemetry_of(table: Table, row: Row) -> Telemetry:
     """A cell that is no such value counts as empty. Without MVAr, `kv` may be a nominal one."""
     if not row.cells.keys() & TELEMETRY_COLUMNS.keys():
         return NO_TELEMETRY
-    mvar, kv, busbar, tap = (_cell(table, row, key, key) for key in Telemetry._fields)
+    mvar, kv, busbar, tap, plant = (_cell(table, row, key, key) for key in Telemetry._fields)
     if mvar is None and (kvar := _cell(table, row, "flow_kvar", "")) is not None:
         mvar = kvar / 1000
     has_mvar = MVAR in row.cells or "flow_kvar" in row.cells
-    return Telemetry(mvar, kv if has_mvar else None, None if busbar is None else int(busbar), tap)
+    number = None if busbar is None else int(busbar)
+    return Telemetry(mvar, kv if has_mvar else None, number, tap, plant)
 
 
 def factor_of(quantity: str, unit: str) -> float:

@@ -14,6 +14,7 @@ from launcher.lookahead.ac_check import AcCheck
 from launcher.lookahead.adviser import Adviser
 from launcher.lookahead.margin import BLACKOUT
 from launcher.lookahead.relief import Relief
+from launcher.lookahead.sensitivities import sensitivity_of
 from launcher.lookahead.situation import Situation
 from launcher.lookahead.verdicts import verdict_of
 from protocol.survey.verdict import MAX_VERDICT_BYTES, encode
@@ -60,6 +61,31 @@ def test_what_is_offered_can_be_done_and_leaves_no_outage_fatal(case):
         assert (forecaster.changes_of(moves) == outlook.relief).all()
 
 
+def test_the_last_resort_may_cut_more_for_a_larger_blackout_but_clearly_less_than_that():
+    forecaster, situation = forecaster_of("ieee39"), situation_of("ieee39", 0, load=(1.0, 1.05))
+    forecaster.advise(outlook := forecaster.of_situation(situation))
+    cut, at_stake = outlook.relief[1].sum() / situation.demand_mw, plain_losses(situation).values()
+    assert BLACKOUT < cut < 0.75 * max(at_stake)
+    assert max(plain_losses(situation.redispatched(outlook.relief)).values()) <= BLACKOUT
+    relief = forecaster.relief_for(outlook, 0)
+    relief._at_stake = cut
+    assert not relief.holds(outlook.relief)
+
+
+@pytest.mark.parametrize("outage", ["generator at bus32", "19-33"])
+def test_the_programmes_slopes_are_those_of_whole_flows_where_reserves_make_up_a_loss(outage):
+    situation = situation_of("ieee39", 0, load=(0.7, 0.7), lines_out=0)
+    listed, changes = situation.contingencies, np.zeros((2, 39))
+    [number] = [x for x in range(len(listed)) if listed[x].name == outage]
+    changes[[0, 0, 1], [29, 37, 7]] = -3, 1, 2
+    moved = situation.redispatched(changes).flows_after(number) - situation.flows_after(number)
+    effect = sensitivity_of(situation, number)
+    lines = listed.after(number)[0].nonzero()[0]
+    assert [(effect.slopes(x) * changes).sum() for x in lines] == pytest.approx(
+        moved[lines], abs=0.02
+    )
+
+
 def test_advice_does_not_hold_if_it_is_too_little_or_cannot_be_done():
     outlook, relief = relieved_by_generators()
     found, unbalanced, at_a_load = outlook.relief, outlook.relief.copy(), outlook.relief.copy()
@@ -75,7 +101,7 @@ def test_advice_that_overloads_a_line_does_not_hold_even_if_nothing_comes_of_tha
     before, changes = outlook.situation, outlook.relief
     after = abs(before.redispatched(changes).flows)
     rising = (after - abs(before.flows)).argmax()
-    no_check = SimpleNamespace(applies=False, suspects=lambda *_: [], nearly_full=list)
+    no_check = SimpleNamespace(applies=False, suspects=lambda *_: [], loadings=lambda: np.zeros(1))
     no_check.after = lambda _: no_check
     for share, holds in ((1.01, True), (0.9, False)):
         limits = np.full(len(after), 1e6)

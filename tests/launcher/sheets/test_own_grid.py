@@ -81,6 +81,7 @@ def test_a_station_without_a_gateway_is_left_out_and_the_sheet_is_the_area(tmp_p
 def test_columns_of_further_addresses_become_points(tmp_path):
     site = Site(tmp_path, "ieee9").commission()
     more = {"kv_address": "7", "coupler_address": "8", "kv_scale": "0.1"}
+    more |= {"plant_addresses": "21 22", "plant_sign": "-1"}
     site.set("bus4", "4-5", mvar_address="5", sign="-1", disconnector_addresses="11 12", **more)
     site.set("bus4", "9-4", **more)
     config = site.deploy()["bus4"]
@@ -88,6 +89,7 @@ def test_columns_of_further_addresses_become_points(tmp_path):
     assert found[5] == ("flow_mvar", ["4-5"], 1, -1, None)
     assert found[7] == ("kv", ["4-5", "9-4"], 0.1, 1, None)
     assert found[12] == ("disconnector", ["4-5"], 1, 1, 2)
+    assert found[21] == found[22] == ("plant_mw", ["4-5", "9-4"], 1, -1, None)
     assert config.line_ids == ["1-4", "4-5", "9-4"]
     site.set("bus4", "9-4", mvar_address="5")
     with pytest.raises(UserError, match="has it too"):

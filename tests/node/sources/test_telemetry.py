@@ -1,4 +1,4 @@
-"""MVAr, kV, busbars and taps from each kind of source. R_CF never waits for them."""
+"""MVAr, kV, busbars, taps and plant from each kind of source. R_CF never waits for them."""
 
 import asyncio
 import time
@@ -82,6 +82,14 @@ async def test_a_closed_coupler_makes_one_busbar_of_two(tmp_path, state, busbar)
     coupler = {"id": "C", "quantity": "coupler", "of": ["a"]}
     text = f"line,flow,limit,busbar\na,50,100,2\nC,{state},,\n"
     assert (await read(tmp_path, text, points=[coupler])).telemetry["a"].telemetry.busbar == busbar
+
+
+@pytest.mark.parametrize("second, plant", [("40000,kW,good", 160), ("40,MW,bad", None)])
+async def test_plant_is_the_sum_of_its_units_and_unknown_if_one_is(tmp_path, second, plant):
+    text = f"line,flow,unit,quality\na,50,MW,good\nG1,120,MW,good\nG2,{second}\n"
+    units = [{"id": each, "quantity": "plant_mw", "of": "a"} for each in ("G1", "G2")]
+    found = await read(tmp_path, text, points=[{"id": "a", "limit_mw": 100}, *units])
+    assert found.telemetry["a"].telemetry == Telemetry(plant_mw=plant)
 
 
 async def test_an_old_value_is_left_out_and_does_not_age_the_line(tmp_path):
