@@ -242,7 +242,7 @@ class Newton:
     def _jacobian(self, parts: Phasors, sent: Matrix, free: Mask) -> csc_matrix:
         slopes = np.array([[parts.imag, parts.real], [-parts.real, parts.imag]])
         slopes[:, :, -self._size :] += np.array([[-sent[1], sent[0]], [sent[0], sent[1]]])
-        slopes *= free[:, None, self._rows] & free[None, :, self._columns]
+        slopes *= free.take(self._rows, 1)[:, None] & free.take(self._columns, 1)
         slopes[[0, 1], [0, 1], -self._size :] += ~free
         jacobian = copy(self._pattern)  # shallow; a lookout solves in two threads
         jacobian.data = np.bincount(self._cell_of, slopes.ravel())
