@@ -203,8 +203,8 @@ class _LookoutTrial:
 
         def is_advised(status: Status) -> bool:
             ahead = status["lookahead"]
-            shown = ahead and (ahead["margin"] or 0) < 0 and ahead["relief"] and status["alarm"]
-            return bool(shown)
+            shown = ahead and (ahead["margin"] or 0) < 0 and ahead["relief"] + ahead["last_resort"]
+            return bool(shown and status["alarm"])
 
         def states(status: Status) -> list[str]:
             return sorted(each["state"] for each in status["lookouts"])
@@ -244,14 +244,14 @@ class _LookoutTrial:
         return clock.now() - began
 
     def _dangerous_lines(self, count: int) -> dict[int, float | None]:
-        """The heaviest whose trip makes another outage fatal, where redispatch helps. Each has the
+        """The heaviest whose trip makes another outage fatal, where there is advice. Each has the
         count of violations after it."""
         forecaster, found = self._played.forecaster(), {}
         for line in (-abs(self._grid.base_flows)).argsort().tolist():
             ends = ends_of(self._grid.names, self._played.lines_without(line))
             forecaster.advise(outlook := forecaster.of_ends(ends))
-            if (told := forecaster.told(outlook))["relief"]:
-                found[line] = told["violation_count"]
+            if outlook.relief is not None:
+                found[line] = forecaster.told(outlook)["violation_count"]
             if len(found) == count:
                 break
         if not found:

@@ -110,8 +110,6 @@ class Lookout:
         """Returns why there is no margin."""
         began, cpu_began = clock.now(), time.process_time()
         outlook, survey = await self._outlook()
-        if not outlook.study and self._had_margin:  # a trip may have come between two readings
-            outlook, survey = await self._outlook()
         self._newest = outlook
         status = await status_at(self._socket, _BUSY_NODE_SECONDS)
         outlook = await self._beside_tables(partial(self._judged, outlook, status))
@@ -122,7 +120,8 @@ class Lookout:
         took = clock.now() - began
         believed, self._last_took = min(took, max(work, self._last_took)), took
         await self._publish(outlook, survey, believed)
-        await self._remedy(self._newest, believed)
+        if self._newest.open_lines == outlook.open_lines:  # or else a new margin is more urgent
+            await self._remedy(self._newest, believed)
         return f"no margin: {'; '.join(outlook.problems)}" if outlook.problems else None
 
     async def _has_news_before(self, end: float) -> bool:
@@ -139,6 +138,12 @@ class Lookout:
         return False
 
     async def _outlook(self) -> tuple[Outlook, Reply]:
+        outlook, survey = await self._surveyed()
+        if not outlook.study and self._had_margin:  # a trip may have come between two readings
+            return await self._surveyed()
+        return outlook, survey
+
+    async def _surveyed(self) -> tuple[Outlook, Reply]:
         ends, survey = await take_survey(self._socket)
         try:
             outlook = self._forecaster.estimated(ends)
@@ -162,14 +167,28 @@ class Lookout:
     async def _beside_tables(self, work: Callable[[], _Found]) -> _Found:
         """Meanwhile the table is kept up to date, under the last margin and with its age."""
         running, patience = asyncio.create_task(self._thread.run(work)), _PROMPT_SECONDS
-        while not (await asyncio.wait([running], timeout=patience))[0]:
-            began = clock.now()
+        may_hurry = False
+        while not await self._ends_within(running, patience, may_hurry):
+            began, may_hurry = clock.now(), patience == _PROMPT_SECONDS
             with contextlib.suppress(UserError):  # which the verdict will meet too, and report
                 if patience != _PROMPT_SECONDS and (outlook := (await self._outlook())[0]).study:
                     self._newest = outlook
                 await self._publish_table()
             patience = max(self._every, clock.now() - began)
         return running.result()
+
+    async def _ends_within(self, work: asyncio.Task[Any], seconds: float, may_hurry: bool) -> bool:
+        """If it `may_hurry`, a change in the tally cuts the wait short."""
+
+        async def wait() -> None:
+            end = clock.now() + seconds
+            if not (may_hurry and await self._has_news_before(end)):
+                await asyncio.sleep(end - clock.now())
+
+        waiting = asyncio.create_task(wait())
+        await asyncio.wait([work, waiting], return_when=asyncio.FIRST_COMPLETED)
+        waiting.cancel()
+        return work.done()
 
     async def _remedy(self, outlook: Outlook, took: float) -> None:
         """A search that has found nothing is not repeated at each look."""

@@ -3,8 +3,10 @@
 import asyncio
 import json
 import threading
+from dataclasses import replace
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 from launcher.local import lookout
@@ -17,14 +19,16 @@ from tests.support.processes import wait_for
 class Post:
     def __init__(self, monkeypatch):
         self.now = self.pause = 0
-        self.verdicts, self.scale = [], 0.4
+        self.verdicts, self.scale, self.opened = [], 0.4, None
         self.lookout = lookout.Lookout(forecaster_of("ieee39"), Path(), every=2)
         monkeypatch.setattr(lookout.clock, "now", lambda: self.now)
         for name in ("take_survey", "status_at", "ask"):
             monkeypatch.setattr(lookout, name, getattr(self, name))
 
     async def take_survey(self, _):
-        ends = ends_in(Situation.of_case(forecaster_of("ieee39").wiring))
+        grid = forecaster_of("ieee39").grid
+        flows = grid.flows(grid.base, np.arange(len(grid.ends)) != self.opened)
+        ends = ends_in(replace(Situation.of_case(grid.wiring), flows=flows))
         survey = {"nodes": 39, "expected_nodes": 39, "withheld": 0, "unread": {}}
         survey |= {"torn": False, "took_s": 0.1, "lag_s": 1, "began_s": self.now}
         return [x._replace(flow_mw=self.scale * x.flow_mw) for x in ends], survey
@@ -91,6 +95,28 @@ async def test_remedies_are_looked_for_though_tables_have_overtaken_the_margin(p
     monkeypatch.setattr(Forecaster, "remedies_for", lambda _, x, __: searched.append(x) or [])
     await post.lookout.look()
     assert len(searched) == 1
+
+
+async def test_a_trip_during_a_slow_margin_is_surveyed_at_once_and_goes_before_remedies(
+    post, monkeypatch
+):
+    with_margin, searched = Forecaster.with_margin, []
+
+    async def watch(_):
+        post.opened = 2
+        yield {"stress": 0.4}
+
+    def slowly(forecaster, outlook):
+        wait_for(lambda: post.lookout._newest.open_lines == [2], 20)
+        return with_margin(forecaster, outlook)
+
+    post.lookout = lookout.Lookout(forecaster_of("ieee39"), Path(), every=600)
+    post.lookout._before_survey = {"stress": 0.3}
+    monkeypatch.setattr(lookout, "watch", watch)
+    monkeypatch.setattr(Forecaster, "with_margin", slowly)
+    monkeypatch.setattr(Forecaster, "remedies_for", lambda _, x, __: searched.append(x) or [])
+    assert await post.lookout.look() is None
+    assert not searched
 
 
 @pytest.mark.parametrize(("stress", "is_news"), [(0.3001, False), (0.31, True)])
