@@ -38,6 +38,7 @@ class Tab:
     errors: dict[Place, str] = field(default_factory=dict)
     uncalculated: list[Place] = field(default_factory=list)
     merged: list[tuple[Place, Place]] = field(default_factory=list)
+    is_ods: bool = False  # whose merged cells calamine cannot read
 
     def reaches(self, row: int, column: int) -> None:
         self.last = max(self.last[0], row), max(self.last[1], column)
@@ -75,12 +76,13 @@ def visible_tabs(data: bytes, path: Path) -> Iterator[Tab]:
         workbook = CalamineWorkbook.from_filelike(io.BytesIO(data))
         names = [x.name for x in workbook.sheets_metadata if x.visible == SheetVisibleEnum.Visible]
         for name in names:
-            sheet, tab = workbook.get_sheet_by_name(name), seen[name]
+            tab = seen[name]
+            sheet = workbook.get_sheet_by_name(name, load_merged_cells=not tab.is_ods)
             if sheet.total_height * sheet.total_width > _MAX_CELLS:
                 raise UserError(f"{path}: the tab {name!r} has more than {_MAX_CELLS:,} cells")
             tab.name, tab.has_rivals = name, len(names) > 1
             tab.rows = [[*map(_text, row)] for row in sheet.to_python(skip_empty_area=False)]
-            tab.merged += sheet.merged_cell_ranges or []
+            tab.merged += [] if tab.is_ods else sheet.merged_cell_ranges
             for place, text in tab.errors.items():
                 tab.put(place, text)
             yield tab
@@ -197,6 +199,7 @@ class _OdsScan:
     def start(self, tag: str, attributes: _Attributes) -> None:
         if tag == "table":
             self._tab, self._row, self._rows = self._tabs[attributes.get("name", "")], 0, 0
+            self._tab.is_ods = True
         elif tag == "table-row":
             self._row, self._column = self._row + self._rows, 0
             self._rows = int(attributes.get("number-rows-repeated", 1))
