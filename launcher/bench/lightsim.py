@@ -50,13 +50,19 @@ class Contingencies:
 
 
 class AcContingencies:
-    """Newton with KLU. It has no reactive limits, and skips an outage that splits the grid."""
+    """Newton with KLU. It has no reactive limits, and skips an outage that splits the grid.
+
+    Its machines share the losses as ours do. A single slack would draw them over other lines.
+    """
 
     def __init__(self, base: BaseCase) -> None:
         self._base, self.seconds = base, 0.0
         with warnings.catch_warnings(action="ignore"):  # of phase shifters with no ratio
             self._model = init_from_matpower(as_matpower(base))
-        is_transformer = (base.situation.grid.branches[:, [TAP, SHIFT]] != 0).any(axis=1)
+        grid, generation = base.situation.grid, base.situation.with_reserves.generation
+        for machine, mw in enumerate(generation[grid.set_points > 0].tolist()):
+            self._model.add_gen_slackbus(machine, max(mw, 0) + _TOLERANCE)
+        is_transformer = (grid.branches[:, [TAP, SHIFT]] != 0).any(axis=1)
         self._lines = np.argsort(is_transformer, kind="stable")
 
     def loadings(self) -> Iterator[tuple[int, Matrix]]:

@@ -328,5 +328,5 @@ def _rebalanced(generation: Columns, demand: Columns, capacity: Columns) -> tupl
     lack = taken - generation.sum(axis=0)
     generation += headroom * (lack / headroom.sum(axis=0).clip(ROUNDING)).clip(0, 1)
     made = generation.sum(axis=0)
-    served = np.minimum(made, taken)
+    served = np.minimum(made, taken).clip(0)
     return generation * (served / made.clip(ROUNDING)), demand * (served / taken.clip(ROUNDING))

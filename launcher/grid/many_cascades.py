@@ -30,72 +30,50 @@ _FEWEST_AT_ONCE = 48
 _ALIKE = 1 - 1e-7
 
 
-class _Sum(NamedTuple):
-    """Adds rows of terms into some rows of an array."""
-
-    rows: Indices
-    matrix: csr_matrix | Matrix | None  # None if each term has a row of its own
-
-    @classmethod
-    def into(cls, targets: list[int] | Indices) -> "_Sum":
-        rows, inverse = np.unique(np.array(targets, np.intp), return_inverse=True)
-        if len(rows) == len(targets):
-            return cls(np.array(targets, np.intp), None)
-        return cls(rows, _quickest(_adding(inverse, len(rows))))
-
-    def add(self, array: Matrix, terms: Matrix) -> None:
-        """Spoils `terms`."""
-        sums = terms if self.matrix is None else self.matrix @ terms
-        sums += array.take(self.rows, 0)
-        array[self.rows] = sums
-
-
 class _Level(NamedTuple):
+    """Each draws on what earlier levels have left, so that all it writes is contiguous."""
+
     buses: slice
     links: slice  # from those buses to later ones
+    meshes: slice  # one for each pair of links with one owner
     owner: Indices  # of each link, within the level
     other: Indices
+    pairs: Indices
     by_owner: csr_matrix | Matrix
-    to_others: _Sum
-    pairs: Indices  # of links with one owner
-    to_meshes: _Sum
+    from_links: csr_matrix  # into its buses
+    from_meshes: csr_matrix  # into its links
 
 
 class KronReduction:
     def __init__(self, ends: Indices, size: int, susceptance: Matrix) -> None:
         stars = _stars_by_level(ends, size)
         self._order = np.array([bus for level in stars for bus in level], np.intp)
-        place = np.argsort(self._order).tolist()
+        place = np.argsort(self._order)
         slot: dict[tuple[int, int], int] = {}
+        meshed: list[tuple[int, int, int]] = []
         for bus, others in (star for level in stars for star in level.items()):
+            meshed += [(bus, *pair) for pair in combinations(others, 2)]
             for other in others:
                 slot[bus, other] = slot[other, bus] = len(slot) // 2
+        far = place[[other for level in stars for each in level.values() for other in each]]
+        triangles = [(slot[bus, a], slot[bus, b], slot[a, b]) for bus, a, b in meshed]
+        sides = np.array(triangles, np.intp).reshape(-1, 3).T
+        from_links, from_meshes = _adding(far, size), _adding(sides[2], len(far))
         self._levels: list[_Level] = []
-        buses = links = slice(0, 0)
+        buses = links = meshes = slice(0, 0)
         for level in stars:
-            owner = np.repeat(np.arange(len(level)), [len(each) for each in level.values()])
+            degrees = np.array([len(each) for each in level.values()])
             buses = slice(buses.stop, buses.stop + len(level))
-            links = slice(links.stop, links.stop + len(owner))
-            others_at = np.array([place[x] for each in level.values() for x in each], np.intp)
-            meshes = [(bus, *pair) for bus, each in level.items() for pair in combinations(each, 2)]
-            pairs = np.array([(slot[bus, a], slot[bus, b]) for bus, a, b in meshes], np.intp)
-            self._levels.append(
-                _Level(
-                    buses,
-                    links,
-                    owner,
-                    others_at,
-                    _quickest(_adding(owner, len(level))),
-                    _Sum.into(others_at),
-                    (pairs.reshape(-1, 2) - links.start).T.copy(),
-                    _Sum.into([slot[a, b] for _, a, b in meshes]),
-                )
-            )
+            links = slice(links.stop, links.stop + int(degrees.sum()))
+            meshes = slice(meshes.stop, meshes.stop + int(degrees @ (degrees - 1)) // 2)
+            owner, pairs = np.arange(len(level)).repeat(degrees), sides[:2, meshes] - links.start
+            sums = _quickest(_adding(owner, len(level))), from_links[buses], from_meshes[links]
+            self._levels.append(_Level(buses, links, meshes, owner, far[links], pairs, *sums))
         # A line from a bus to itself goes to a spare slot.
         slots = np.array([slot.get((a, b), links.stop) for a, b in ends.tolist()], np.intp)
         susceptance = np.where(susceptance < 0, susceptance * _DETUNING, susceptance)
         self._weights = _adding(slots, links.stop + 1, susceptance)
-        a, b = np.array(place, np.intp)[ends.T]
+        a, b = place[ends.T]
         self._leaving = _adding(a, size) - _adding(b, size)
         # Once it has freed so large a block, glibc stops handing ours back to the kernel at each
         # step, which took a quarter of the time.
@@ -120,27 +98,16 @@ class KronReduction:
         """
         is_on = closed.astype(float)
         shares, fixed = self._weights @ is_on, offsets[:, None] * is_on
-        headroom = (generation if capacity is None else capacity) - generation
-        gathered = [generation.copy(), demand.copy(), headroom.copy()]
-        if offsets.any():
-            gathered.append(self._leaving @ fixed)
-        pivots = self._eliminate(shares, gathered)
-        # An island's last bus has no link left, and has gathered all of the island's power.
-        last, (supply, load, room, *shifted) = np.flatnonzero(pivots == 0), gathered
-        short = np.zeros(supply.shape)
-        short.put(last, _shortage(supply.take(last), load.take(last), room.take(last)))
-        self._hand_back(short, shares)
-        called = short.clip(0, 1)
-        for power, reserve in ((generation, headroom), (supply, room)):
-            reserve *= called
-            power += reserve
-        for power, at_bus, kept in ((generation, supply, 1 + short), (demand, load, 2 - short)):
-            kept.clip(0, 1, out=kept)
-            power *= kept
-            at_bus *= kept
-        angles = supply
-        for each in (load, *shifted):
-            angles -= each
+        pivots = self._eliminate(shares)
+        last = np.flatnonzero(pivots == 0)  # an island's last bus has no link left
+        numbers = np.zeros(pivots.shape)
+        numbers.put(last, np.arange(len(last)))
+        self._hand_back(numbers, shares)
+        islands = np.rint(numbers, numbers).clip(0, len(last), numbers).astype(np.intp)
+        _balance(islands, generation, demand, capacity)
+        angles = generation - demand
+        angles -= self._leaving @ fixed
+        self._gather(angles, shares)
         pivots.put(last, np.inf)
         angles /= pivots
         self._hand_back(angles, shares)
@@ -149,22 +116,28 @@ class KronReduction:
         flows += fixed
         return flows
 
-    def _eliminate(self, links: Matrix, powers: list[Matrix]) -> Matrix:
+    def _eliminate(self, links: Matrix) -> Matrix:
         """Turns each link's weight into its share of its bus's, and returns the buses' weights."""
-        pivots = np.empty(powers[0].shape)
+        pivots = np.empty((len(self._order), links.shape[1]))
+        meshes = np.empty((self._levels[-1].meshes.stop, links.shape[1]))
         for level in self._levels:
             weights = links[level.links]
+            if level.meshes.start:
+                weights += level.from_meshes @ meshes
             pivots[level.buses] = pivot = level.by_owner @ weights
-            meshes = weights.take(level.pairs[1], 0)
+            made = weights.take(level.pairs[1], 0, meshes[level.meshes], "clip")
             pivot += pivot == 0
             weights /= pivot.take(level.owner, 0)
-            meshes *= weights.take(level.pairs[0], 0)
-            level.to_meshes.add(links, meshes)
-            for power in powers:
-                passed = power[level.buses].take(level.owner, 0)
-                passed *= weights
-                level.to_others.add(power, passed)
+            made *= weights.take(level.pairs[0], 0)
         return pivots
+
+    def _gather(self, powers: Matrix, shares: Matrix) -> None:
+        passed = np.empty((self._levels[-1].links.stop, powers.shape[1]))
+        for level in self._levels:
+            own = powers[level.buses]
+            if level.links.start:
+                own += level.from_links @ passed
+            np.multiply(own.take(level.owner, 0), shares[level.links], passed[level.links])
 
     def _hand_back(self, values: Matrix, shares: Matrix) -> None:
         for level in reversed(self._levels):
@@ -173,13 +146,22 @@ class KronReduction:
             values[level.buses] += level.by_owner @ terms
 
 
-def _shortage(made: Matrix, taken: Matrix, room: Matrix) -> Matrix:
-    """Under 0, the share of generation that is cut; up to 1, that of the reserves that is called;
-    and what is over 1, the share of demand that is shed."""
-    lack = taken - made
-    shed = 1 + (lack - room) / taken.clip(ROUNDING)
-    short = np.where(lack > room, shed, lack / room.clip(ROUNDING))
-    return np.asarray(np.where(lack > 0, short, lack / made.clip(ROUNDING)))
+def _balance(islands: Indices, generation: Matrix, demand: Matrix, capacity: Matrix | None) -> None:
+    """In place. No two states share an island's number."""
+
+    def total(power: Matrix) -> Matrix:
+        return np.bincount(islands.ravel(), power.ravel())
+
+    made, taken = total(generation), total(demand)
+    if capacity is not None:
+        reserves = capacity - generation
+        called = ((taken - made) / (room := total(reserves)).clip(ROUNDING)).clip(0, 1)
+        reserves *= called.take(islands)
+        generation += reserves
+        made += called * room
+    served = np.minimum(made, taken).clip(0)
+    generation *= (served / made.clip(ROUNDING)).take(islands)
+    demand *= (served / taken.clip(ROUNDING)).take(islands)
 
 
 def _adding(targets: Indices, rows: int, factors: Matrix | None = None) -> csr_matrix:
