@@ -68,7 +68,7 @@ class AcOutages:
         self._ends = a, b = grid.ends.T
         closed = listed.closed & island[a]
         self._is_machine = (grid.set_points > 0) & island & (given.mvar[0] < given.mvar[1])
-        self._machines = machines = self._is_machine.nonzero()[0]
+        self.machines = machines = self._is_machine.nonzero()[0]
         self._holds = given.at_limit[machines] == 0
         off = 1 - grid.set_points[machines] / base.sizes[machines]
         root = int(((listed.dispatch.generation.clip(0) + 1) * self._is_machine).argmax())
@@ -100,20 +100,25 @@ class AcOutages:
 
     def first_step(self, outages: Indices) -> Columns:
         """Newton's, by unknown and outage."""
-        return self._first_step(self._batch(outages))
+        batch, count = self._batch(outages), len(outages)
+        gaps = np.broadcast_to(batch.wanted, (2 * self._size, count)).copy()
+        at = self._places[:, batch.lines], np.arange(count)
+        np.add.at(gaps, at, self._carried[:, batch.lines] * batch.opens)
+        return self._step(batch, self._balanced(batch, gaps, 0.0))
 
-    def voltage_given(self, step: Columns) -> Columns:
-        """By outage: about how far a machine's voltage moves once it meets or leaves a limit."""
+    def given_way(self, step: Columns) -> tuple[Columns, Columns]:
+        """By machine and outage: about how far its voltage and its MVAr move beyond that step,
+        once it meets or leaves a limit."""
         room = (self._mvar_room - self._mvar_slopes @ step) * self._give
-        moved = self._off_set_point + step[self._size + self._machines]
-        return np.asarray(abs((-moved).clip(*room)).max(axis=0))
+        volts = abs((-self._off_set_point - step[self._size + self.machines]).clip(*room))
+        return volts, volts * (self._grid.case.base_mva / self._give)
 
-    def solve(self, outages: Indices, iterations: int, start: Columns | None = None) -> Solutions:
+    def solve(self, outages: Indices, iterations: int, start: Columns, is_first: bool) -> Solutions:
+        """`start` is each one's first step, or else the state that it has reached."""
         whole, size = self._batch(outages), self._size
-        found = self._first_step(whole) if start is None else start.copy()
-        batch, state, going = whole, found.copy(), np.arange(len(outages))
-        mixing = _Anderson(max(iterations // _STEPS_PER_MIXED, 1), found if start is None else None)
-        is_solved = np.zeros(len(outages), bool)
+        batch, state, going = whole, start, np.arange(len(outages))
+        mixing = _Anderson(max(iterations // _STEPS_PER_MIXED, 1), start if is_first else None)
+        is_solved, ended = np.zeros(len(outages), bool), list[tuple[Indices, Columns]]()
         for left in reversed(range(iterations)):
             gaps = self._gaps(batch, state)
             step = self._step(batch, gaps)
@@ -121,25 +126,21 @@ class AcOutages:
             is_near = np.abs(gaps, out=gaps).max(axis=0) < 1
             state = mixing.mixed(state, step)
             is_sane = abs(state[size:]).max(axis=0) < 1 - COLLAPSE
+            state[:, ~is_sane] = 0
             has_ended = is_near | ~is_sane | (not left)
-            found[:, going[has_ended]] = np.where(is_sane[has_ended], state[:, has_ended], 0)
             is_solved[going] = is_near & is_sane
             if has_ended.all():
                 break
             if has_ended.any():
+                ended.append((going[has_ended], state.compress(has_ended, 1)))
                 going, state = going[~has_ended], state.compress(~has_ended, 1)
                 batch = batch.of(~has_ended)
                 mixing.keep(~has_ended)
+        columns, states = zip(*ended, (going, state), strict=True)
+        found = np.concatenate(states, axis=1).take(np.argsort(np.concatenate(columns)), 1)
         sizes = abs(self._voltages) * (1 + found[size:]) * whole.left
         is_solved &= ((sizes > COLLAPSE) | (sizes == 0)).all(axis=0)
         return Solutions(is_solved, sizes, self._flows(whole, found), found)
-
-    def _first_step(self, batch: _Batch) -> Columns:
-        count = len(batch.lines)
-        gaps = np.broadcast_to(batch.wanted, (2 * self._size, count)).copy()
-        at = self._places[:, batch.lines], np.arange(count)
-        np.add.at(gaps, at, self._carried[:, batch.lines] * batch.opens)
-        return self._step(batch, self._balanced(batch, gaps, 0.0))
 
     def _take_state(self, terms: Phasors, voltages: Phasors) -> None:
         (a, b), count = self._ends, self._ends.shape[1]
@@ -164,7 +165,7 @@ class AcOutages:
         self._mvar_room = self._room_within(self._given.mvar)[:, :, None]
 
     def _room_within(self, mvar: Matrix) -> Columns:
-        return np.asarray((mvar - self._mvar)[:, self._machines], self._real)
+        return np.asarray((mvar - self._mvar)[:, self.machines], self._real)
 
     def _linearise(self, terms: Phasors, voltages: Phasors) -> None:
         size, count, (at_a, at_b) = self._size, self._ends.shape[1], voltages[self._ends]
@@ -178,7 +179,7 @@ class AcOutages:
         shunts = np.concatenate([np.zeros(size), -2 * terms[4 * count :].imag * abs(voltages) ** 2])
         whole = csr_matrix((slopes.ravel(), (rows.ravel(), columns.ravel())), (2 * size,) * 2)
         whole += diags(shunts)
-        self._mvar_slopes = whole[size + self._machines]
+        self._mvar_slopes = whole[size + self.machines]
         jacobian = diags(1.0 * self._free) @ whole + diags(1.0 * ~self._free)
         self._solve = ManySolves(csc_matrix(jacobian))
         at = np.broadcast_to(np.arange(2 * count).reshape(2, 1, count), (2, 4, count))
@@ -190,7 +191,7 @@ class AcOutages:
         """From the inverse's cells at each line's ends. Those need double precision."""
         size, places = self._size, self._places
         by_line, slopes = np.broadcast_arrays(places[:, None], places), self._mvar_slopes.tocoo()
-        own = size + self._machines
+        own = size + self.machines
         rows = np.concatenate([by_line[0].ravel(), own, slopes.col])
         columns = np.concatenate([by_line[1].ravel(), own, own[slopes.row]])
         cells = self._solve.cells(rows, columns)
@@ -244,7 +245,10 @@ class AcOutages:
         """Of the voltages."""
         angles, sizes = state[: self._size], 1 + state[self._size :]
         turned = np.empty(angles.shape, self._voltages.dtype)
-        turned.real, turned.imag = sizes * np.cos(angles) - 1, sizes * np.sin(angles)
+        along, across = np.cos(angles), np.sin(angles)
+        along *= sizes
+        np.subtract(along, 1, turned.real)
+        np.multiply(across, sizes, turned.imag)
         turned *= self._voltages
         return turned
 
@@ -263,11 +267,11 @@ class AcOutages:
         gaps = np.empty(state.shape, self._real)
         np.subtract(batch.wanted[:size], changes.real, out=gaps[:size])
         np.subtract(batch.wanted[size:], changes.imag, out=gaps[size:])
-        return self._balanced(batch, gaps, state[size + self._machines])
+        return self._balanced(batch, gaps, state[size + self.machines])
 
     def _balanced(self, batch: _Batch, gaps: Columns, moved: Columns | float) -> Columns:
         """With the losses shared out. A machine goes as near to its set point as it can."""
-        size, rows = self._size, self._size + self._machines
+        size, rows = self._size, self._size + self.machines
         room = (batch.mvar + gaps[rows]) * self._give
         gaps[rows] = (-self._off_set_point - moved).clip(*room) * self._per_volt
         gaps.reshape(2, size, -1)[:] *= batch.left
@@ -297,29 +301,35 @@ class _Anderson:
 
     def __init__(self, depth: int, first: Columns | None) -> None:
         self._depth = depth
-        self._last = [] if first is None else [first.copy()] * 2  # step, and state
+        self._last = [] if first is None else [first] * 2  # step, and state
         self._steps: list[Columns] = []  # each less the one before it
         self._states: list[Columns] = []
+        self._products = np.zeros((0, 0, 1))  # of those steps with each other
 
     def mixed(self, state: Columns, step: Columns) -> Columns:
-        state = state + step
-        if self._last:
-            self._steps = [step - self._last[0], *self._steps][: self._depth]
-            self._states = [state - self._last[1], *self._states][: self._depth]
+        state, before = state + step, self._last
         self._last = [step, state]
-        if not self._steps:
+        if not before:
             return state
-        steps = np.array(self._steps)
-        products = np.einsum("aij,bij->jab", steps, steps).astype(float)
-        products += (_RIDGE * products + 1e-30) * np.identity(len(steps))
-        shares = np.linalg.solve(products, np.einsum("aij,ij->ja", steps, step)[..., None])
-        for share, change in zip(shares.T[0].astype(state.dtype), self._states, strict=True):
+        steps, states = [step - before[0], *self._steps], [state - before[1], *self._states]
+        products = np.empty((len(steps), len(steps), step.shape[1]))
+        products[1:, 1:] = self._products if self._steps else 0
+        products[0] = products[:, 0] = [np.einsum("ij,ij->j", steps[0], x) for x in steps]
+        ridge = (_RIDGE * products.T + 1e-30) * np.identity(len(steps))
+        wanted = np.array([np.einsum("ij,ij->j", step, each) for each in steps])
+        shares = np.linalg.solve(products.T + ridge, wanted.T[..., None])
+        for share, change in zip(shares.T[0].astype(state.dtype), states, strict=True):
             state = state - share * change
+        kept = slice(self._depth - 1)
+        self._steps, self._states = steps[kept], states[kept]
+        self._products = products[kept, kept]
         return state
 
     def keep(self, kept: Mask) -> None:
         for arrays in (self._last, self._steps, self._states):
             arrays[:] = (each.compress(kept, 1) for each in arrays)
+        if self._steps:
+            self._products = self._products.compress(kept, -1)
 
 
 def _rebalanced(generation: Columns, demand: Columns, capacity: Columns) -> tuple[Columns, Columns]:

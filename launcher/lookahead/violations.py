@@ -1,12 +1,11 @@
 """The N-1 table: what each outage overloads, and which voltages it takes out of their range."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
-from scipy.sparse import diags
+from scipy.sparse import csr_matrix, diags
 
 from launcher.console.parallel import usable_cores
 from launcher.grid.ac_outages import AcOutages
@@ -22,8 +21,12 @@ _VOLTAGE_ROUNDING = 5e-4  # a set point may be at the limit itself
 _ALLOWANCE = 0.3
 # It is not believed at all if a voltage moves this much, or if a machine's gives this much.
 _LARGE_MOVE, _LARGE_GIVE = 0.025, 0.002
+# Nor if the angles move apart by this much, in radians. Voltages sag with its square.
+_WIDE_ANGLE = 0.12
 # The few that need more steps go on together, so that no batch waits for one.
-_ITERATIONS = 4, 20
+_FIRST_STEPS, _MORE_STEPS = 4, 20
+_NEARLY_FULL = 0.7
+_BATCHES_FOR_A_CORE = 3
 
 
 class Violation(NamedTuple):
@@ -79,22 +82,27 @@ class ViolationTable:
         """Returns the outages that need a power flow of their own."""
         listed = self._situation.contingencies
         outages = AcOutages(base.newton, listed, base.island, base.voltages, base.conditions)
-        screen = _LinearScreen(outages, base, loadings)
+        screen, reached = _LinearScreen(outages, base, loadings), dict[int, Columns]()
 
-        reached: dict[int, Columns] = {}
-
-        def unsolved(batch: Indices, iterations: int) -> Indices:
-            start = np.array([reached[x] for x in batch]).T if batch[0] in reached else None
-            found = outages.solve(batch, iterations, start)
+        def unsolved(batch: Indices, iterations: int, start: Columns) -> Indices:
+            found = outages.solve(batch, iterations, start, iterations == _FIRST_STEPS)
             solved = found.is_solved
             reached.update(zip(batch[~solved].tolist(), found.state.T[~solved], strict=True))
             self._note_loadings(batch.tolist(), base.loadings(found.flows) * solved, loadings)
             self._note_voltages(batch.tolist(), found.sizes * solved, sizes)
             return batch[~solved]
 
-        left = _on_every_core(screen, outages.batches((studied & outages.batched).nonzero()[0]))
-        for iterations in _ITERATIONS:
-            left = _on_every_core(partial(unsolved, iterations=iterations), outages.batches(left))
+        def begin(batches: Sequence[Indices]) -> Iterator[Indices]:
+            for suspects, steps in screen.suspects(batches):
+                yield unsolved(suspects, _FIRST_STEPS, steps)
+
+        def go_on(batches: Sequence[Indices]) -> Iterator[Indices]:
+            for batch in batches:
+                yield unsolved(batch, _MORE_STEPS, np.stack([reached[x] for x in batch], axis=1))
+
+        left = (studied & outages.batched).nonzero()[0]
+        for work in (begin, go_on):
+            left = _on_every_core(work, outages.batches(left))
         return np.concatenate([left, (studied & ~outages.batched).nonzero()[0]])
 
     def _study_in_dc(self, island: Mask, outages: Indices) -> None:
@@ -111,7 +119,7 @@ class ViolationTable:
     def _note_loadings(self, outages: list[int] | None, after: Columns, before: Matrix) -> None:
         """`after` is by line and outage."""
         least = notably_over(before) if outages else 0 * before
-        lines, at = (after > least[:, None].astype(after.dtype)).nonzero()
+        lines, at = _cells(after > least[:, None].astype(after.dtype))
         values = after[lines, at].astype(float)
         excess = (values - 1) * self._watched[lines]
         self.overloads += _violations(outages, at, lines, values, before, excess)
@@ -119,7 +127,7 @@ class ViolationTable:
     def _note_voltages(self, outages: list[int] | None, after: Columns, before: Matrix) -> None:
         """A bus that is cut off has 0."""
         moved = abs(after - before[:, None].astype(after.dtype)) > _WORSE_VOLTAGE
-        buses, at = ((after > 0) & (moved | (not outages))).nonzero()
+        buses, at = _cells((after > 0) & (moved | (not outages)))
         values, then = after[buses, at].astype(float), before[buses]
         low, high = self._situation.grid.operating.voltages[:, buses]
         excess = np.maximum((low - values) * (values <= then), (values - high) * (values >= then))
@@ -134,37 +142,61 @@ class _LinearScreen:
         self._outages, self._base, self._least = outages, base, notably_over(loadings)
         situation, flows = base.situation, base.metered_flows
         worse = np.where(abs(flows[0]) >= abs(flows[1]), flows[0], -flows[1])
+        worse = np.where(situation.grid.unrated, (flows[0] - flows[1]) / 2, worse)
         per_mva = np.outer([1, 1], 1 / situation.limits)
         per_mva[1, situation.grid.unrated] = 0
         self._now = np.array([worse.real, worse.imag]) * per_mva
-        self._slopes = (diags(per_mva.ravel()) @ outages.flow_slopes).astype(
-            outages.flow_slopes.dtype
-        )
+        real = outages.flow_slopes.dtype
+        self._slopes = (diags(per_mva.ravel()) @ outages.flow_slopes).astype(real)
+        # What a machine cannot give may all come over any one of its lines.
+        lines, buses = np.arange(len(worse)).repeat(2), situation.grid.ends.ravel()
+        cells = per_mva[1, lines] / _ALLOWANCE, (lines, buses)
+        by_bus = csr_matrix(cells, (len(worse), len(base.island)), real)
+        self._from_machines = by_bus[:, outages.machines]
 
-    def __call__(self, batch: Indices) -> Indices:
-        step, situation = self._outages.first_step(batch), self._base.situation
-        step[:, (is_wild := ~np.isfinite(step.sum(axis=0)))] = 0
+    def suspects(self, batches: Sequence[Indices]) -> Iterator[tuple[Indices, Columns]]:
+        """With their first steps, gathered until they nearly fill a batch again."""
+        outages, steps = list[Indices](), list[Columns]()
+        for number, batch in enumerate(batches, 1):
+            step = self._outages.first_step(batch)
+            step[:, (is_wild := ~np.isfinite(step.sum(axis=0)))] = 0
+            is_suspect = is_wild | self._are_near(batch, step)
+            outages.append(batch[is_suspect])
+            steps.append(step.compress(is_suspect, 1))
+            if sum(map(len, outages)) > (number < len(batches)) * _NEARLY_FULL * len(batch):
+                yield np.concatenate(outages), np.concatenate(steps, axis=1)
+                outages, steps = [], []
+
+    def _are_near(self, batch: Indices, step: Columns) -> Mask:
+        situation = self._base.situation
         changes = (self._slopes @ step).reshape(2, -1, len(batch))
-        moves = abs(changes[0])
+        volts, mvar = self._outages.given_way(step)
+        moves = self._from_machines @ mvar
+        moves += abs(changes[0])
         moves += abs(changes[1])
-        lines, at = (moves > _WORSE_LOADING / (1 + 2 * _ALLOWANCE)).nonzero()
+        lines, at = _cells(moves > _WORSE_LOADING / (1 + 2 * _ALLOWANCE))
         lines, at = lines[others := lines != batch[at]], at[others]
         after = np.hypot(*(self._now[:, lines] + changes[:, lines, at]))
         most = after + _ALLOWANCE * moves[lines, at] + _WORSE_LOADING / 2
         is_raised = most > self._least[lines]
-        is_suspect = is_wild | (self._outages.voltage_given(step) > _LARGE_GIVE)
+        angles, shares = np.split(step, 2)
+        is_suspect: Mask = (volts.max(axis=0) > _LARGE_GIVE) | (np.ptp(angles, 0) > _WIDE_ANGLE)
         is_suspect[at[is_raised & (most > 1) & ~situation.unwatched[lines]]] = True
-        shares = step[len(self._base.island) :]
-        buses, at = (abs(shares) > _WORSE_VOLTAGE / 3).nonzero()
+        buses, at = _cells(abs(shares) > _WORSE_VOLTAGE / 3)
         moved, (low, high) = shares[buses, at], situation.grid.operating.voltages[:, buses]
         furthest = self._base.voltages.sizes[buses] * (1 + 2 * moved) + np.sign(moved) * _LARGE_GIVE
         is_near = np.where(moved < 0, furthest < low, furthest > high) | (abs(moved) > _LARGE_MOVE)
         is_suspect[at[is_near]] = True
-        return np.asarray(batch[is_suspect])
+        return is_suspect
 
 
 def notably_over(loadings: Matrix) -> Matrix:
     return loadings + np.where(loadings > 1, _WORSE_OVERLOAD, _WORSE_LOADING)
+
+
+def _cells(chosen: Mask) -> tuple[Indices, Indices]:
+    """As `nonzero`, which is slow in two dimensions."""
+    return np.divmod(np.flatnonzero(chosen), chosen.shape[1])
 
 
 def _violations(
@@ -181,13 +213,15 @@ def _violations(
     return list(map(Violation, causes, *figures))
 
 
-def _on_every_core(work: Callable[[Indices], Indices], batches: Sequence[Indices]) -> Indices:
+def _on_every_core(
+    work: Callable[[Sequence[Indices]], Iterable[Indices]], batches: Sequence[Indices]
+) -> Indices:
     """numpy and scipy let go of the interpreter's lock. Small grids would gain nothing."""
+    cores = max(min(usable_cores(), len(batches) // _BATCHES_FOR_A_CORE), 1)
 
-    def calmly(batch: Indices) -> Indices:
+    def calmly(core: int) -> Indices:
         with np.errstate(all="ignore"):  # an outage with no solution may overflow
-            return work(batch)
+            return np.concatenate([np.arange(0), *work(batches[core::cores])])
 
-    with ThreadPoolExecutor(usable_cores()) as pool:
-        found: Iterable[Indices] = (pool.map if len(batches) > 4 else map)(calmly, batches)
-        return np.concatenate([np.arange(0), *found])
+    with ThreadPoolExecutor(cores) as pool:
+        return np.sort(np.concatenate([*(pool.map if cores > 1 else map)(calmly, range(cores))]))
