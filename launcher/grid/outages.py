@@ -22,6 +22,7 @@ if TYPE_CHECKING:
 # A line that carries all but this share of a transfer between its ends is the only way there.
 _NO_OTHER_WAY = 1e-7
 _LINES_AT_ONCE = 32
+_NOTABLE_FACTOR = 0.005
 
 
 class Screen(NamedTuple):
@@ -145,15 +146,7 @@ class DcPowerFlow:
         return Cascades(self.wiring.elimination, self.closed, dispatch, offsets, limits, listed)
 
     def screen(self, flows: Matrix, limits: Matrix) -> Screen:
-        found, outages = Screen(*np.zeros((2, len(flows)))), self.closed.nonzero()[0]
-        for start in range(0, len(outages), _LINES_AT_ONCE):
-            lines = outages[start : start + _LINES_AT_ONCE]
-            factors, elsewhere = self.outage_factors(lines)
-            after = flows[:, None] + factors * flows[lines]
-            highest = (abs(after) / limits[:, None]).max(axis=0)
-            found.loadings[lines] = np.where(np.isinf(elsewhere), np.inf, highest)
-            found.angles[lines] = abs(flows[lines] / self._susceptance[lines] / elsewhere)
-        return found
+        return LineOutages(self, flows, limits).screen
 
     def outage_factors(self, outages: Indices) -> tuple[Matrix, Matrix]:
         """LODFs: by line and outage, the share of the lost flow that it takes on. And by outage,
@@ -182,3 +175,30 @@ class DcPowerFlow:
     def _transfer_flows(self, lines: Indices) -> Matrix:
         angles, (a, b) = self._transfer_angles(lines), self._ends
         return np.asarray(self._susceptance[:, None] * (angles[a] - angles[b]))
+
+
+class LineOutages:
+    """Every line's outage, by its LODFs. The few that are notable are kept."""
+
+    def __init__(self, switched: DcPowerFlow, flows: Matrix, limits: Matrix) -> None:
+        self._flows, self._limits = flows, limits
+        self.screen, outages = Screen(*np.zeros((2, len(flows)))), switched.closed.nonzero()[0]
+        kept = [(np.arange(0), np.arange(0), np.zeros(0))]
+        for start in range(0, len(outages), _LINES_AT_ONCE):
+            lines = outages[start : start + _LINES_AT_ONCE]
+            factors, elsewhere = switched.outage_factors(lines)
+            after = abs(flows[:, None] + factors * flows[lines])
+            highest = (after / limits[:, None]).max(axis=0)
+            self.screen.loadings[lines] = np.where(np.isinf(elsewhere), np.inf, highest)
+            across = flows[lines] / switched.wiring.susceptance[lines]
+            self.screen.angles[lines] = abs(across / elsewhere)
+            others, at = np.divmod(np.flatnonzero(abs(factors) > _NOTABLE_FACTOR), len(lines))
+            kept.append((lines[at], others, after[others, at]))
+        self._outages, self._lines, self._after = map(np.concatenate, zip(*kept, strict=True))
+
+    def overloads(self, scale: float) -> Matrix:
+        """As `Cascades.overloads`, for every line whose outage leaves the grid whole."""
+        most = self._limits / scale
+        before = (abs(self._flows) - most).clip(0)
+        more = (self._after - most[self._lines]).clip(0) - before[self._lines]
+        return np.asarray(before.sum() + np.bincount(self._outages, more, len(most)))

@@ -8,6 +8,7 @@ import numpy as np
 from launcher.grid.balance import ROUNDING
 from launcher.grid.case import Indices, Matrix
 from launcher.grid.many_cascades import Ending
+from launcher.grid.outages import LineOutages
 from launcher.lookahead.situation import Situation
 
 BLACKOUT = 0.2  # share of the demand
@@ -52,7 +53,8 @@ class Threats:
         switched, flows, limits = situation.switched, situation.flows, situation.emergency_mw
         listed, lines = situation.contingencies, slice(len(flows))
         self._strain, self._angles = np.full(len(listed), np.inf), np.zeros(len(listed))
-        self._strain[lines], self._angles[lines] = switched.screen(flows, limits)
+        self._lines = LineOutages(switched, flows, limits)
+        self._strain[lines], self._angles[lines] = self._lines.screen
         self.splits = np.isinf(self._strain)  # by outage: whether it changes any injection
         self._studied = listed.studied
         self._strain[~self._studied] = self._angles[~self._studied] = 0
@@ -177,7 +179,10 @@ class Threats:
         outages: Indices = (self._strain * scale > 1 + ROUNDING).nonzero()[0]
         if len(outages) <= self._most_played:
             return outages[np.argsort(-self._strain[outages], kind="stable")]
-        return outages[np.argsort(-self._cascades.overloads(outages, scale))[: self._most_played]]
+        splits, over = self.splits[outages], np.empty(len(outages))
+        over[splits] = self._cascades.overloads(outages[splits], scale)
+        over[~splits] = self._lines.overloads(scale)[outages[~splits]]
+        return outages[np.argsort(-over)[: self._most_played]]
 
     def _told(self, outages: Indices, scale: float) -> list[Outage]:
         found = {}
