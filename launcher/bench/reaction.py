@@ -219,10 +219,12 @@ class _LookoutTrial:
 
         advised, listed = list[float](), list[float]()
         for line, count in lines.items():
+            await self._seconds_until(is_safe, partial(self._write, self._files(None)))
             trip = partial(self._write, self._files(line))
-            for shows, seconds in ((partial(has_rows, count), listed), (is_advised, advised)):
-                await self._seconds_until(is_safe, partial(self._write, self._files(None)))
-                seconds.append(await self._seconds_until(shows, trip) + _PAGE_POLL_SECONDS)
+            seconds = await self._seconds_until(partial(has_rows, count), trip) + _PAGE_POLL_SECONDS
+            began, _ = await first_to_show(self._sockets, is_advised, lambda: None, pause=0)
+            listed.append(seconds)
+            advised.append(seconds + clock.now() - began)
         await self._seconds_until(is_safe, partial(self._write, self._files(None)))
         await self._seconds_until(lambda x: states(x) == ["working"] * 2, start_second)
         lost = await self._seconds_until(has_taken_over, first.kill) + _PAGE_POLL_SECONDS

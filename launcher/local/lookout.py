@@ -12,6 +12,7 @@ from contextlib import aclosing
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
+from threading import Event
 from typing import Any, TypeVar
 
 from launcher.grid import DEFAULT_TOLERANCE
@@ -22,6 +23,7 @@ from launcher.lookahead.adviser import Adviser
 from launcher.lookahead.contingency_file import read_contingencies
 from launcher.lookahead.forecaster import Forecaster, Outlook
 from launcher.lookahead.margin import BLACKOUT
+from launcher.lookahead.outage_study import Overtaken
 from launcher.lookahead.remedies import Step
 from launcher.lookahead.verdicts import verdict_of, worst_rows
 from node.errors import UserError
@@ -40,11 +42,15 @@ _SHORTEST_VALIDITY = 10.0
 _BUSY_NODE_SECONDS = 10
 # On a busy host, work may take this many times its CPU time.
 _BUSY_HOST = 4
-# A margin that comes this soon goes out with its table, in one verdict.
-_PROMPT_SECONDS = 0.25
+# A margin that comes this soon goes out with its table, in one verdict. After a slow look, the
+# table does not wait for it.
+_PROMPT_SECONDS, _SLOW_SECONDS = 0.25, 0.5
 # A change of this share in one of the tally's figures brings the next survey forward.
 _NEWS, _FIGURES = 0.005, ("r_cf", "stress", "total_mw")
+# Stations read a trip up to a poll apart, and until then their flows do not fit together.
+_RESURVEYS, _RESURVEY_SECONDS = 5, 0.15
 _NOTABLE = 0.05  # of a loading
+_LARGE_CHANGE = 0.05  # of all flows
 _RETRY = 20  # times a look's seconds
 
 _Found = TypeVar("_Found")
@@ -91,28 +97,36 @@ class Lookout:
         self._newest = Outlook()  # whose table is shown
         self._remedied, self._remedied_at = Outlook(), -math.inf
         self._before_survey: Status | None = None
+        self._looked_at = self._newest  # whose margin is shown, or on its way
+        self._overtaken = Event()  # all work since the grid last changed
+        self._has_dropped = False  # the last margin
 
     async def run(self) -> None:
         was_early = False
         while True:
             began = clock.now()
             try:
-                self._before_survey = await status_at(self._socket, _BUSY_NODE_SECONDS)
                 problem = await self.look()
             except UserError as error:
                 problem = str(error)
             self._trouble.note(problem, clock.now())
             # Never twice in a row, so that a restless grid at most doubles the traffic.
-            was_early = not was_early and await self._has_news_before(began + self._every)
+            was_early = not was_early and (
+                self._overtaken.is_set() or await self._has_news_before(began + self._every)
+            )
             await asyncio.sleep(0 if was_early else began + self._every - clock.now())
 
     async def look(self) -> str | None:
         """Returns why there is no margin."""
         began, cpu_began = clock.now(), time.process_time()
         outlook, survey = await self._outlook()
-        self._newest = outlook
+        self._begin_on(outlook)
         status = await status_at(self._socket, _BUSY_NODE_SECONDS)
         outlook = await self._beside_tables(partial(self._judged, outlook, status))
+        self._has_dropped = self._overtaken.is_set() and not self._is_worse(outlook)
+        if self._has_dropped:
+            await self._publish_table()
+            return None
         self._had_margin = outlook.margin is not None
         (outlook.problems or outlook.notes).extend(gaps_of(survey))
         # A pause is no work, and must not buy validity. Only a second slow look is believed.
@@ -120,9 +134,30 @@ class Lookout:
         took = clock.now() - began
         believed, self._last_took = min(took, max(work, self._last_took)), took
         await self._publish(outlook, survey, believed)
-        if self._newest.open_lines == outlook.open_lines:  # or else a new margin is more urgent
+        self._take(self._newest)
+        with contextlib.suppress(Overtaken):
             await self._remedy(self._newest, believed)
         return f"no margin: {'; '.join(outlook.problems)}" if outlook.problems else None
+
+    def _begin_on(self, outlook: Outlook) -> None:
+        if self._overtaken.is_set() or _has_changed(self._looked_at, outlook):
+            self._overtaken.set()
+            self._overtaken = Event()
+        self._looked_at = outlook
+        self._take(outlook)
+
+    def _is_worse(self, outlook: Outlook) -> bool:
+        """Bad news goes out however late it is. Late good news could clear an alarm."""
+        shown = self._published.get("margin")
+        return outlook.margin is not None and (shown is None or outlook.margin.share < shown)
+
+    def _take(self, outlook: Outlook) -> None:
+        """A margin is never dropped twice in a row, or a restless grid would get none."""
+        self._newest = outlook
+        if outlook.study:
+            outlook.study.overtaken = self._overtaken
+        if not self._has_dropped and _has_changed(self._looked_at, outlook):
+            self._overtaken.set()
 
     async def _has_news_before(self, end: float) -> bool:
         """By the tally, which knows of a trip long before the next survey would."""
@@ -139,11 +174,15 @@ class Lookout:
 
     async def _outlook(self) -> tuple[Outlook, Reply]:
         outlook, survey = await self._surveyed()
-        if not outlook.study and self._had_margin:  # a trip may have come between two readings
-            return await self._surveyed()
+        for _ in range(_RESURVEYS * self._had_margin):
+            if outlook.study:
+                break
+            await asyncio.sleep(_RESURVEY_SECONDS)
+            outlook, survey = await self._surveyed()
         return outlook, survey
 
     async def _surveyed(self) -> tuple[Outlook, Reply]:
+        self._before_survey = await status_at(self._socket, _BUSY_NODE_SECONDS)
         ends, survey = await take_survey(self._socket)
         try:
             outlook = self._forecaster.estimated(ends)
@@ -155,10 +194,14 @@ class Lookout:
     def _judged(self, outlook: Outlook, status: Status) -> Outlook:
         try:
             self._forecaster.with_margin(outlook)
+        except Overtaken:
+            return outlook
         except Exception as error:
             return _unjudged(error)
         try:
             self._advise(outlook, status)
+        except Overtaken:
+            return outlook
         except Exception as error:
             log.debug("advice failed", exc_info=True)
             outlook.notes.insert(0, f"no advice is given, since its search failed: {error!r}")
@@ -166,40 +209,43 @@ class Lookout:
 
     async def _beside_tables(self, work: Callable[[], _Found]) -> _Found:
         """Meanwhile the table is kept up to date, under the last margin and with its age."""
-        running, patience = asyncio.create_task(self._thread.run(work)), _PROMPT_SECONDS
-        may_hurry = False
-        while not await self._ends_within(running, patience, may_hurry):
-            began, may_hurry = clock.now(), patience == _PROMPT_SECONDS
+        running, was_early = asyncio.create_task(self._thread.run(work)), False
+        await asyncio.wait([running], timeout=_PROMPT_SECONDS * (self._last_took < _SLOW_SECONDS))
+        took = 0.0
+        while not running.done():
             with contextlib.suppress(UserError):  # which the verdict will meet too, and report
-                if patience != _PROMPT_SECONDS and (outlook := (await self._outlook())[0]).study:
-                    self._newest = outlook
                 await self._publish_table()
-            patience = max(self._every, clock.now() - began)
+            waiting = asyncio.create_task(self._wait(max(self._every, took), not was_early))
+            await asyncio.wait([running, waiting], return_when=asyncio.FIRST_COMPLETED)
+            if waiting.cancel():
+                break
+            began, was_early = clock.now(), waiting.result()
+            with contextlib.suppress(UserError):
+                if (outlook := (await self._outlook())[0]).study:
+                    self._take(outlook)
+            took = clock.now() - began
         return running.result()
 
-    async def _ends_within(self, work: asyncio.Task[Any], seconds: float, may_hurry: bool) -> bool:
-        """If it `may_hurry`, a change in the tally cuts the wait short."""
-
-        async def wait() -> None:
-            end = clock.now() + seconds
-            if not (may_hurry and await self._has_news_before(end)):
-                await asyncio.sleep(end - clock.now())
-
-        waiting = asyncio.create_task(wait())
-        await asyncio.wait([work, waiting], return_when=asyncio.FIRST_COMPLETED)
-        waiting.cancel()
-        return work.done()
+    async def _wait(self, seconds: float, may_hurry: bool) -> bool:
+        """True if a change in the tally has cut it short."""
+        end = clock.now() + seconds
+        if not (has_news := may_hurry and await self._has_news_before(end)):
+            await asyncio.sleep(end - clock.now())
+        return has_news
 
     async def _remedy(self, outlook: Outlook, took: float) -> None:
         """A search that has found nothing is not repeated at each look."""
         last, now = self._remedied, clock.now()
         is_hopeless = not last.remedies and _is_alike(last, outlook)
-        if is_hopeless and now < self._remedied_at + _RETRY * max(took, 1):
+        is_waiting = is_hopeless and now < self._remedied_at + _RETRY * max(took, 1)
+        if is_waiting or self._overtaken.is_set():
             return
 
         def search() -> list[Step]:
             try:
                 return self._forecaster.remedies_for(outlook, last.remedies)
+            except Overtaken:
+                raise
             except Exception:
                 log.warning("the search for remedies failed", exc_info=True)
                 return []
@@ -259,6 +305,16 @@ def _has_moved(before: object, now: object) -> bool:
     if not (isinstance(before, float) and isinstance(now, float)):
         return False
     return abs(now - before) > _NEWS * abs(before)
+
+
+def _has_changed(before: Outlook, now: Outlook) -> bool:
+    """So that a margin of the one says little about the other."""
+    if not (before.situation and now.situation):
+        return False
+    if (before.open_lines, before.splits) != (now.open_lines, now.splits):
+        return True
+    flows = before.situation.flows
+    return bool(abs(now.situation.flows - flows).sum() > _LARGE_CHANGE * abs(flows).sum())
 
 
 def _is_alike(one: Outlook, other: Outlook) -> bool:

@@ -150,6 +150,7 @@ class AcCheck:
         return Outage(outage, ending.lost_mw, ending.trips, ending.collapse)
 
     def _ending(self, outage: int, scale: float, solves: int) -> AcEnding:
+        self._study.end_if_overtaken()
         enough_mw = self._blackout * self._situation.demand_mw * scale
         for outages, cascades in self._by_island:
             if outages[outage]:

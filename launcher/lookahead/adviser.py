@@ -8,6 +8,7 @@ import threading
 import numpy as np
 
 from launcher.grid.case import Matrix
+from launcher.lookahead.outage_study import Overtaken
 from launcher.lookahead.relief import Relief
 
 _PATIENCE_SECONDS = 1.5
@@ -21,12 +22,15 @@ class _Search(threading.Thread):
         self.relief, self._hurries = relief, hurries and advice is None
         self.tried = self.found = advice
         self.error: Exception | None = None
+        self.is_overtaken = False
         self.has_answer = threading.Event()
         self.start()
 
     def run(self) -> None:
         try:
             self._search()
+        except Overtaken:
+            self.found, self.is_overtaken = None, True
         except Exception as error:  # and then nothing has been shown to hold
             self.found, self.error = None, error
         self.has_answer.set()
@@ -56,6 +60,8 @@ class Adviser:
     def advise(self, relief: Relief | None, shown: Matrix) -> Matrix | None:
         """Only what holds now. `shown` is the mesh's advice, so that lookouts agree on it."""
         advice = _if_it_holds(relief, shown)
+        if self._search and self._search.is_overtaken:
+            self._search, self._confirmed, self._has_failed = None, None, False
         if (ended := self._search) and not ended.is_alive():
             self._search, self._confirmed, self._has_failed = None, ended.found, ended.found is None
             self._error = ended.error

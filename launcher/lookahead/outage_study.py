@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from functools import cached_property
+from threading import Event
 
 import numpy as np
 
@@ -12,11 +13,17 @@ from launcher.lookahead.situation import Situation
 from launcher.lookahead.violations import ViolationTable
 
 
+class Overtaken(Exception):
+    """The grid has changed, so nobody waits for this work any more."""
+
+
 class OutageStudy:
     def __init__(
         self, newton: Newton, situation: Situation, prior: "OutageStudy | None" = None
     ) -> None:
         self.newton, self.situation, self._prior = newton, situation, prior
+        # Once set, work on this study and on those that follow from it ends with Overtaken.
+        self.overtaken: Event = prior.overtaken if prior else Event()
 
     @cached_property
     def bases(self) -> list[BaseCase]:
@@ -38,8 +45,13 @@ class OutageStudy:
 
     def after(self, changed: Situation) -> "OutageStudy":
         """Redispatched or switched. Its flows move as they do in AC, from the same meters."""
+        self.end_if_overtaken()
         is_same = changed.grid is self.situation.grid
         return OutageStudy(self.newton if is_same else Newton(changed.grid.wiring), changed, self)
+
+    def end_if_overtaken(self) -> None:
+        if self.overtaken.is_set():
+            raise Overtaken
 
     def assumptions(self) -> Iterator[str]:
         why = "the model has no plausible AC solution"

@@ -35,7 +35,7 @@ class Post:
 
     async def status_at(self, *_):
         self.now += self.pause
-        return {"lookahead": None, "margin_threshold": 0.05}
+        return {"lookahead": None, "margin_threshold": 0.05, "stress": 0.3}
 
     async def ask(self, _, request, __):
         self.verdicts.append(json.loads(request.removeprefix("verdict ")))
@@ -92,31 +92,83 @@ async def test_remedies_are_looked_for_though_tables_have_overtaken_the_margin(p
 
     post.lookout = lookout.Lookout(forecaster_of("ieee39"), Path(), every=0.01)
     monkeypatch.setattr(Forecaster, "with_margin", slowly)
-    monkeypatch.setattr(Forecaster, "remedies_for", lambda _, x, __: searched.append(x) or [])
+    monkeypatch.setattr(Forecaster, "remedies_for", lambda _, x, *__: searched.append(x) or [])
     await post.lookout.look()
     assert len(searched) == 1
 
 
-async def test_a_trip_during_a_slow_margin_is_surveyed_at_once_and_goes_before_remedies(
-    post, monkeypatch
-):
-    with_margin, searched = Forecaster.with_margin, []
+def trip_during(name, post, monkeypatch, line=2):
+    """The tally tells of a trip while the forecaster is at that work, which then goes on."""
+    work, tripped = getattr(Forecaster, name), asyncio.Event()
+    loop, outcomes = asyncio.get_running_loop(), []
 
     async def watch(_):
-        post.opened = 2
+        await tripped.wait()
+        post.opened = line
         yield {"stress": 0.4}
 
-    def slowly(forecaster, outlook):
-        wait_for(lambda: post.lookout._newest.open_lines == [2], 20)
-        return with_margin(forecaster, outlook)
+    def slowly(*arguments):
+        loop.call_soon_threadsafe(tripped.set)
+        wait_for(lambda: post.lookout._newest.open_lines == [line], 20)
+        outcomes.append("given up")
+        found, outcomes[-1] = work(*arguments), "done"
+        return found
 
-    post.lookout = lookout.Lookout(forecaster_of("ieee39"), Path(), every=600)
-    post.lookout._before_survey = {"stress": 0.3}
     monkeypatch.setattr(lookout, "watch", watch)
-    monkeypatch.setattr(Forecaster, "with_margin", slowly)
-    monkeypatch.setattr(Forecaster, "remedies_for", lambda _, x, __: searched.append(x) or [])
+    monkeypatch.setattr(Forecaster, name, slowly)
+    return outcomes
+
+
+async def test_a_trip_is_surveyed_at_once_and_ends_a_margin_but_never_two_in_a_row(
+    post, monkeypatch
+):
+    post.lookout = lookout.Lookout(forecaster_of("ieee39"), Path(), every=600)
+    monkeypatch.setattr(Forecaster, "remedies_for", lambda *_: pytest.fail("a margin comes first"))
+    for line, outcome, verdicts in (2, "given up", 0), (3, "done", 1), (2, "given up", 1):
+        with monkeypatch.context() as patched:
+            outcomes = trip_during("with_margin", post, patched, line)
+            post.now += 1
+            assert await post.lookout.look() is None
+        assert outcomes == [outcome]
+        assert len({each["began_s"] for each in post.verdicts}) == verdicts
+
+
+@pytest.mark.parametrize(("shown", "then", "is_published"), [(0.5, 0.4, False), (0.4, 0.5, True)])
+async def test_a_margin_that_a_trip_has_overtaken_goes_out_only_if_it_is_worse(
+    post, monkeypatch, shown, then, is_published
+):
+    post.lookout, post.scale = lookout.Lookout(forecaster_of("ieee39"), Path(), every=600), shown
+    await post.lookout.look()
+    post.now, post.scale = 5, then
+    trip_during("relief_for", post, monkeypatch)
+    await post.lookout.look()
+    assert post.verdicts[-1]["began_s"] == 5 * is_published
+
+
+async def test_a_trip_ends_the_search_for_remedies(post, monkeypatch):
+    post.lookout, post.scale = lookout.Lookout(forecaster_of("ieee39"), Path(), every=600), 1
+    monkeypatch.setattr(Forecaster, "relief_for", lambda *_: None)
+    outcomes = trip_during("remedies_for", post, monkeypatch)
     assert await post.lookout.look() is None
-    assert not searched
+    assert outcomes == ["given up"]
+
+
+@pytest.mark.parametrize(("torn", "has_margin"), [(4, True), (99, False)])
+async def test_it_surveys_again_while_a_trip_is_being_read_but_not_for_ever(
+    post, monkeypatch, torn, has_margin
+):
+    async def take_survey(socket):
+        ends, survey = await post.take_survey(socket)
+        surveys.append(survey)
+        half_read = [x._replace(flow_mw=x.flow_mw * (1 + n % 2)) for n, x in enumerate(ends)]
+        return half_read if len(surveys) <= torn else ends, survey
+
+    surveys = []
+    await post.lookout.look()
+    monkeypatch.setattr(lookout, "take_survey", take_survey)
+    await post.lookout.look()
+    assert (post.verdicts[-1]["margin"] is not None) == has_margin
+    assert len(surveys) == min(torn + 1, 6)
 
 
 @pytest.mark.parametrize(("stress", "is_news"), [(0.3001, False), (0.31, True)])

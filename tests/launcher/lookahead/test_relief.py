@@ -13,6 +13,7 @@ from launcher.grid.newton import Newton
 from launcher.lookahead.ac_check import AcCheck
 from launcher.lookahead.adviser import Adviser
 from launcher.lookahead.margin import BLACKOUT
+from launcher.lookahead.outage_study import Overtaken
 from launcher.lookahead.relief import Relief
 from launcher.lookahead.sensitivities import sensitivity_of
 from launcher.lookahead.situation import Situation
@@ -197,3 +198,15 @@ def test_advice_that_overloads_a_line_only_by_its_mvar_is_not_borne():
         return Relief(situation, 2, 1, check)._is_borne_in_ac(situation.redispatched(changes))
 
     assert holds(10) and not holds(170)
+
+
+def test_a_search_that_a_trip_overtakes_is_no_failure_and_the_next_one_hurries():
+    def overtaken(*_, **__):
+        raise Overtaken
+
+    advising = Adviser()
+    assert advising.advise(SimpleNamespace(find=overtaken, holds=lambda *_, **__: 0), NONE) is None
+    advising._search.join()
+    go = threading.Event()
+    assert advising.advise(slow_relief(go, SOUND), NONE) is HASTY
+    go.set()
