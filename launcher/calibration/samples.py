@@ -92,6 +92,7 @@ class Experiment:
     relief: bool = False
     listed: UsersList | None = None
     plant_meters: bool = False
+    margin_threshold: float = 0.0  # under which relief is looked for
 
     def forecaster(self) -> Forecaster:
         return Forecaster(self.grid, self.lost, listed=self.listed)
@@ -133,7 +134,7 @@ def _sample(
     values["margin"] = outlook.margin.share if outlook.margin else -1.0
     values["dc_margin"] = -1.0 if outlook.dc_share is None else outlook.dc_share
     if experiment.relief and sample.blackout:
-        forecaster.advise(outlook)
+        forecaster.advise(outlook, experiment.margin_threshold)
     if outlook.relief is None:
         return replace(sample, refused=outlook.margin is None)
     generation = (dispatch.generation + outlook.relief[0]).clip(0, experiment.grid.capacity)

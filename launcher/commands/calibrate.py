@@ -55,6 +55,10 @@ _KEYS = {"r_cf": "threshold", "stress": "stress_threshold", "margin": "margin_th
 @click.option("--plant-meters", is_flag=True, help="Stations also tell their plant_mw.")
 @click.option("--relief", is_flag=True, help="Also try the advice at each blackout point.")
 @click.option(
+    "--margin", type=options.Finite(0, 5), default=0.0, show_default=True,
+    help="The margin_threshold that --relief is given under, and aims above.",
+)  # fmt: skip
+@click.option(
     "--lines-out", type=click.IntRange(0, 10), default=MOST_LINES_OUT, show_default=True,
     help="The most lines that are already out at a point.",
 )  # fmt: skip
@@ -92,6 +96,7 @@ def command(
     lines: Path | None = None,
     contingencies: Path | None = None,
     plant_meters: bool = False,
+    margin: float = 0.0,
 ) -> None:
     """Find alarm thresholds for CASE, and how often they miss or cry wolf.
 
@@ -112,7 +117,7 @@ def command(
     flow_noise = _FLOW_NOISE * (truth == "ac") if flow_noise is None else flow_noise
     experiment = Experiment(grid, settings, seed, load, acceptable, noise, lines_out, flow_noise)
     experiment = replace(experiment, truth=truth, margins=not no_margin, relief=relief)
-    experiment = replace(experiment, plant_meters=plant_meters)
+    experiment = replace(experiment, plant_meters=plant_meters, margin_threshold=margin)
     if contingencies:
         experiment = replace(experiment, listed=read_contingencies(grid, contingencies))
     samples = experiment.samples(points, jobs)

@@ -150,7 +150,7 @@ def _balance(islands: Indices, generation: Matrix, demand: Matrix, capacity: Mat
     """In place. No two states share an island's number."""
 
     def total(power: Matrix) -> Matrix:
-        return np.bincount(islands.ravel(), power.ravel())
+        return np.asarray(np.bincount(islands.ravel(), power.ravel()), float)
 
     made, taken = total(generation), total(demand)
     if capacity is not None:

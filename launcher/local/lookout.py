@@ -258,7 +258,7 @@ class Lookout:
         forecaster, ahead = self._forecaster, status["lookahead"]
         moves = ahead["relief"] + ahead["last_resort"] if ahead else ()
         shown = forecaster.changes_of(moves, outlook.grid)
-        relief = forecaster.relief_for(outlook, status["margin_threshold"] or 0.0)
+        relief = forecaster.relief_for(outlook, status["margin_threshold"] or 0.0, or_less=True)
         outlook.relief = self._adviser.advise(relief, shown)
         outlook.notes[:0] = filter(None, [self._adviser.note])
 

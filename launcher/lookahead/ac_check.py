@@ -19,6 +19,8 @@ from launcher.lookahead.situation import Situation
 _NEARLY_FULL = 0.92
 _RUNG, _FIRST_STEP, _LOWEST_SCALE = 1.005, 4, 0.1
 _NOTABLE_DIP = 0.03
+# An outage that costs this share of a blackout now is tried at the margin, whatever that takes.
+_NEARLY_FATAL = 0.5
 # Of each kind of suspect: so many, or if thorough, as many as make up that many lines in all.
 _FEW, _THOROUGH_LINES = 6, 40_000
 # Power flows for one margin: so many, or as many as make up that many lines in all.
@@ -68,6 +70,10 @@ class AcCheck:
             if self._is_fatal(now[-1], 1.0):
                 scale, suspects = 1 - ROUNDING, [line, *suspects]
                 break
+        nearly_mw = _NEARLY_FATAL * self._blackout * self._situation.demand_mw
+        if scale > 1 and (nearly := [x for x in now if x.lost_mw > nearly_mw]):
+            suspects[:0] = (each.line for each in sorted(nearly, key=lambda each: -each.lost_mw))
+            self._solves = min(self._solves, self._most_solves // 2)
         for line in dict.fromkeys(suspects):
             if scale > _LOWEST_SCALE and (outage := self._fatal_so_far(line, scale)):
                 if scale > 1 and (at_once := self._fatal_so_far(line, 1.0)):

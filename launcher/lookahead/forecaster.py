@@ -140,16 +140,18 @@ class Forecaster:
 
     def advise(self, outlook: Outlook, wanted: float = 0.0) -> None:
         """If the margin is under `wanted`."""
-        if relief := self.relief_for(outlook, wanted):
+        if relief := self.relief_for(outlook, wanted, or_less=True):
             outlook.relief = relief.find()
 
-    def relief_for(self, outlook: Outlook, wanted: float) -> Relief | None:
-        """None if none is needed."""
-        wanted = max(wanted, 0)
-        if not (outlook.situation and outlook.margin and outlook.margin.share < wanted):
+    def relief_for(self, outlook: Outlook, wanted: float, or_less: bool = False) -> Relief | None:
+        """None if none is needed. `or_less`: to end a threat will do, if no more can be had."""
+        wanted, margin = max(wanted, 0), outlook.margin
+        if not (outlook.situation and margin and margin.share < wanted):
             return None
         check = self._ac_check(outlook.study or self._study_of(outlook.situation))
-        return Relief(outlook.situation, self._blackout, 1 + wanted, check)
+        culprits = dict.fromkeys(each.line for each in (margin.nearest, *margin.worst[:1]) if each)
+        or_less &= margin.share < 0
+        return Relief(outlook.situation, self._blackout, 1 + wanted, check, or_less, culprits)
 
     def remedies_for(self, outlook: Outlook, shown: Iterable[Step] = ()) -> list[Step]:
         """For its violations. That takes a table for each step that is tried."""

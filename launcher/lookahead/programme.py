@@ -33,6 +33,7 @@ _LEAST_OUTPUT = 2 * RUNNING
 _SPARE_RESERVE = 1.03
 # An answer has settled once it moves by this share of itself.
 _SETTLED = 0.05
+_SLIGHT = 0.002  # of a slope. Without those, the programme is sparser.
 
 Limit = tuple[int, int]  # an outage, or INTACT, and the line that must hold after it
 
@@ -81,8 +82,9 @@ class Programme:
         )
         lowest, highest = room_of(situation, may_cut)
         self._changes, self._last = 0 * lowest, situation  # the last answer, and the grid with it
-        self._levers = self._is_cut, self._buses = (highest > lowest).nonzero()
-        self._room = np.concatenate([highest[self._levers], -lowest[self._levers]])
+        room = np.array([highest, -lowest])
+        falls, self._is_cut, self._buses = (room > 0).nonzero()
+        self._room, self._signs = room[room > 0], 1 - 2 * falls  # of each lever
         self._effects: dict[int, Sensitivity] = {INTACT: Rerouting(self._switched)}
         self._weights = {INTACT: _WEIGHT_OF_INTACT}
         self._caps: dict[Limit, float] = {}  # of each that has entered
@@ -181,15 +183,16 @@ class Programme:
             return None
         limits = [*self._caps] or [(INTACT, 0)]
         after = {x: effect.after(self._last.flows) for x, effect in self._effects.items()}
-        effects = np.array([self._effects[x].slopes(line)[self._levers] for x, line in limits])
-        now = [after[x][line] for x, line in limits] - effects @ self._changes[self._levers]
+        slopes = np.array([self._effects[x].slopes(line) for x, line in limits])
+        slopes[abs(slopes) < _SLIGHT] = 0
+        now = [after[x][line] for x, line in limits] - (slopes * self._changes).sum(axis=(1, 2))
         aim, most, *weights = np.array(list(map(self._bounds, limits))).T
         buses, islands, count = self._buses, self._switched.islands, len(now)
-        # The variables are each lever's rise and its fall, and the parts of each flow: either way
-        # within the cushion, either way beyond it, and the rest.
+        # The variables are each lever's move, and the parts of each flow: either way within the
+        # cushion, either way beyond it, and the rest.
         each = identity(count)
-        members = 1.0 * (islands[buses] == np.unique(islands[buses])[:, None])
-        flows = [effects, -effects, -each, each, -each, each, -each]
+        members = self._signs * (islands[buses] == np.unique(islands[buses])[:, None])
+        flows = [self._signs * slopes[:, self._is_cut, buses], -each, each, -each, each, -each]
         excess = _COST_OF_EXCESS * np.repeat(weights, 2, axis=0).ravel()
         lower = np.concatenate([np.zeros(len(self._room) + 4 * count), -aim])
         upper = np.concatenate(
@@ -197,19 +200,18 @@ class Programme:
         )
         cuts = np.concatenate([self._is_cut, np.zeros(len(lower) - len(buses))])
         found = linprog(
-            np.concatenate(
-                [np.tile(np.where(self._is_cut, _COST_OF_CUTS, 1), 2), excess, np.zeros(count)]
-            ),
+            np.concatenate([np.where(self._is_cut, _COST_OF_CUTS, 1), excess, np.zeros(count)]),
             A_ub=[cuts, -cuts],
             b_ub=[self._most_cut, -min(self._least_cut, self._most_cut)],
-            A_eq=bmat([flows, [members, -members, *[None] * 5]]),
+            A_eq=bmat([flows, [members, *[None] * 5]]),
             b_eq=np.concatenate([-now, np.zeros(len(members))]),
             bounds=np.column_stack([lower, upper]),
+            options={"presolve": False},  # it takes longer than it saves
         )
         if not found.success:
             return None
         changes = np.zeros((2, len(islands)))
-        changes[self._levers] = found.x[: len(buses)] - found.x[len(buses) : 2 * len(buses)]
+        np.add.at(changes, (self._is_cut, buses), self._signs * found.x[: len(buses)])
         return _rounded(changes, islands)
 
 

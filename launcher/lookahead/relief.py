@@ -1,6 +1,6 @@
 """A small redispatch that leaves no outage fatal."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from functools import cached_property
 from itertools import islice, product
 
@@ -15,6 +15,7 @@ from launcher.lookahead.situation import Situation
 
 # An answer is to bear so much more than is asked for; or else what the meters' errors may hide.
 _SPARES = 1.08, 1.02
+_PROVEN = _SPARES[-1], 1.0
 _ROUNDS, _OUTAGES_PER_ROUND = 8, 24
 # Where limits on MW did not help: what is left of an outage's own flow, and of its first victim's.
 _OWN_CUT, _VICTIMS_CUT = 0.8, 0.92
@@ -23,7 +24,10 @@ _FULL, _ROUNDING_OF_AC = 0.98, 0.002
 
 
 class Relief:
-    """`scale` is the growth of all flows that the grid is then to bear."""
+    """`scale` is the growth of all flows that the grid is then to bear.
+
+    `or_less`: failing that, it will do if the grid bears its present flows.
+    """
 
     def __init__(
         self,
@@ -31,10 +35,12 @@ class Relief:
         blackout: float,
         scale: float,
         ac_check: AcCheck,
+        or_less: bool = False,
+        culprits: Iterable[int] = (),
     ) -> None:
-        self._situation, self._blackout, self._scale = situation, blackout, scale
-        self._ac_check = ac_check
-        self._culprits: list[int] = []  # outages that have been fatal in AC
+        self._situation, self._blackout, self._ac_check = situation, blackout, ac_check
+        self._scales = [scale, 1.0] if or_less and scale > 1 else [scale]
+        self._culprits = [*culprits]  # outages that have been fatal in AC, or nearly so
 
     @cached_property
     def _worst_now(self) -> float:
@@ -51,9 +57,10 @@ class Relief:
 
     def find(self, thorough: bool = True) -> Matrix | None:
         """Demand is cut only if generators alone fail. Answers have been through the cascades."""
-        for at_stake, spare in self._attempts():
-            for changes in reversed(self._search(self._scale * spare, at_stake, thorough)):
-                if self.holds(changes, thorough) and self._has_spare(changes, thorough):
+        for at_stake, scale, spare in self._attempts():
+            for changes in reversed(self._search(scale, spare, at_stake, thorough)):
+                is_sound = self._is_sound(changes)
+                if is_sound and all(self._bears(changes, scale * x, thorough) for x in _PROVEN):
                     return changes
         return None
 
@@ -62,6 +69,9 @@ class Relief:
 
         Unless `thorough`, only as many outages are tried in AC as for a margin.
         """
+        return self._is_sound(changes) and self._bears(changes, self._scales[-1], thorough)
+
+    def _is_sound(self, changes: Matrix) -> bool:
         if changes.shape[1] != self._situation.switched.wiring.size:  # from before some switching
             return False
         before, after = self._situation, self._situation.redispatched(changes)
@@ -80,18 +90,17 @@ class Relief:
         if self._ac_check.applies and not self._is_borne_in_ac(after):
             return False
         worst = Threats(after, self._blackout).losses(self._blackout).max()
-        is_no_worse = worst <= min(self._worst_now + ROUNDING, self._blackout)
-        return bool(is_no_worse) and not any(self._fatal(after, self._scale, 1, thorough))
+        return bool(worst <= min(self._worst_now + ROUNDING, self._blackout))
 
-    def _attempts(self) -> Iterator[tuple[float, float]]:
-        """The loss that may be held against a cut of demand, and the spare. The mildest first."""
-        yield from product((0, self._blackout), _SPARES)
+    def _attempts(self) -> Iterator[tuple[float, float, float]]:
+        """The loss that may be held against a cut of demand, the scale, and the spare. The mildest
+        first."""
+        yield from product((0, self._blackout), self._scales, _SPARES)
         if self._at_stake > self._blackout:
-            yield from product([self._at_stake], _SPARES[::-1])
+            yield from product([self._at_stake], self._scales, _SPARES[::-1])
 
-    def _has_spare(self, changes: Matrix, thorough: bool) -> bool:
-        after = self._situation.redispatched(changes)
-        return not any(self._fatal(after, self._scale * _SPARES[-1], 1, thorough))
+    def _bears(self, changes: Matrix, scale: float, thorough: bool) -> bool:
+        return not any(self._fatal(self._situation.redispatched(changes), scale, 1, thorough))
 
     def _is_borne_in_ac(self, after: Situation) -> bool:
         check = self._ac_check.after(after)
@@ -101,8 +110,8 @@ class Relief:
         most = self._ac_check.loadings().clip(_FULL) + _ROUNDING_OF_AC
         return [*map(int, (check.loadings() > most).nonzero()[0])]
 
-    def _search(self, scale: float, at_stake: float, thorough: bool) -> list[Matrix]:
-        aim = self._situation, self._blackout, self._scale
+    def _search(self, wanted: float, spare: float, at_stake: float, thorough: bool) -> list[Matrix]:
+        aim, scale = (self._situation, self._blackout, wanted), wanted * spare
         programme = Programme(*aim, may_cut=at_stake > 0, at_stake=at_stake)
         changes, tried = np.zeros((2, self._situation.switched.wiring.size)), list[Matrix]()
         for _ in range(_ROUNDS):

@@ -3,6 +3,8 @@
 import numpy as np
 import pytest
 
+from launcher.bench import tables
+from launcher.bench.base import Plan
 from launcher.bench.estimation import ac_flow, metered_ends, their_flows
 from launcher.grid.load import load_grid
 from launcher.lookahead.fit import fit
@@ -40,3 +42,8 @@ def test_the_table_has_the_overloads_that_pypowsybl_finds():
     pytest.importorskip("pypowsybl")
     found = against_powsybl(rts_forecaster().estimated(rts_ends(38)))
     assert found["theirs"] > 0 == found["missed"] + found["extra"]
+
+
+def test_the_table_has_the_overloads_that_lightsim2grid_finds():
+    found = tables.measure(Plan(True, 1, "ieee118", grids=("ieee118",)))["ieee118"]
+    assert found["its overloads"] > 500 and found["missed"] == 0

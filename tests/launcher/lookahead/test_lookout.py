@@ -70,7 +70,7 @@ async def test_the_table_does_not_wait_for_a_slow_margin_and_makes_the_old_one_n
     await post.lookout.look()
     with_margin, go = Forecaster.with_margin, threading.Event()
     monkeypatch.setattr(Forecaster, "with_margin", lambda *x: go.wait(60) and with_margin(*x))
-    monkeypatch.setattr(Forecaster, "relief_for", lambda *_: None)
+    monkeypatch.setattr(Forecaster, "relief_for", lambda *_, **__: None)
     post.now, post.scale, post.verdicts[:-1] = 5, 1, []
     looking = asyncio.create_task(post.lookout.look())
     while len(post.verdicts) < 2 and not looking.done():
@@ -107,11 +107,11 @@ def trip_during(name, post, monkeypatch, line=2):
         post.opened = line
         yield {"stress": 0.4}
 
-    def slowly(*arguments):
+    def slowly(*arguments, **options):
         loop.call_soon_threadsafe(tripped.set)
         wait_for(lambda: post.lookout._newest.open_lines == [line], 20)
         outcomes.append("given up")
-        found, outcomes[-1] = work(*arguments), "done"
+        found, outcomes[-1] = work(*arguments, **options), "done"
         return found
 
     monkeypatch.setattr(lookout, "watch", watch)
@@ -147,7 +147,7 @@ async def test_a_margin_that_a_trip_has_overtaken_goes_out_only_if_it_is_worse(
 
 async def test_a_trip_ends_the_search_for_remedies(post, monkeypatch):
     post.lookout, post.scale = lookout.Lookout(forecaster_of("ieee39"), Path(), every=600), 1
-    monkeypatch.setattr(Forecaster, "relief_for", lambda *_: None)
+    monkeypatch.setattr(Forecaster, "relief_for", lambda *_, **__: None)
     outcomes = trip_during("remedies_for", post, monkeypatch)
     assert await post.lookout.look() is None
     assert outcomes == ["given up"]

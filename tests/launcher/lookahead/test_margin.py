@@ -15,7 +15,7 @@ from launcher.grid.contingencies import TripGroup, UsersList
 from launcher.grid.flow import Grid
 from launcher.grid.load import load_grid
 from launcher.grid.newton import Conditions, Newton, Voltages
-from launcher.grid.outages import BusBranchModel, DcPowerFlow
+from launcher.grid.outages import BusBranchModel, DcPowerFlow, LineOutages
 from launcher.lookahead.ac_check import AcCheck
 from launcher.lookahead.forecaster import Forecaster
 from launcher.lookahead.margin import BLACKOUT, Threats
@@ -151,6 +151,26 @@ def test_on_a_large_grid_the_most_severe_outages_stand_for_all(monkeypatch):
     whole = [Threats(each).margin(1).share for each in situations]
     monkeypatch.setattr("launcher.lookahead.margin._LINES_PLAYED", 0)
     assert [Threats(each).margin(1).share for each in situations] == pytest.approx(whole, abs=0.02)
+
+
+@pytest.mark.parametrize("scale", [1, 1.5])
+def test_the_notable_factors_rank_outages_as_whole_flows_do(scale):
+    situation = situation_of("ieee39", 3)
+    switched, flows, limits = situation.switched, situation.flows, situation.limits
+    found = LineOutages(switched, flows, limits)
+    lines = (np.isfinite(found.screen.loadings) & switched.closed).nonzero()[0]
+    whole = switched.cascades(situation.dispatch, flows, limits).overloads(lines, scale)
+    assert found.overloads(scale)[lines] == pytest.approx(whole, abs=5)
+    assert whole.max() > 100
+
+
+def test_an_outage_that_is_nearly_fatal_now_is_followed_up_though_the_solves_are_spent(monkeypatch):
+    forecaster, situation = forecaster_of("ieee24"), situation_of("ieee24", 4)
+    whole = forecaster.of_situation(situation)
+    monkeypatch.setattr("launcher.lookahead.ac_check._SOLVED_LINES", 0)
+    monkeypatch.setattr("launcher.lookahead.ac_check._FEWEST_SOLVES", 8)
+    hasty = forecaster.of_situation(situation).margin.share
+    assert hasty == pytest.approx(whole.margin.share, abs=0.01) and hasty < whole.dc_share - 0.05
 
 
 def solved(grid, without=None):

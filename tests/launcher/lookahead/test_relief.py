@@ -97,6 +97,17 @@ def test_advice_does_not_hold_if_it_is_too_little_or_cannot_be_done():
     assert not any(map(relief.holds, (0 * found, 0.02 * found, -found, unbalanced, at_a_load)))
 
 
+def test_a_margin_that_is_out_of_reach_does_not_cost_the_advice_that_ends_the_threat():
+    outlook, forecaster = relieved_by_generators()[0], forecaster_of("ieee39")
+    relief = forecaster.relief_for(outlook, wanted=5, or_less=True)
+    found = relief.find(thorough=False)
+    assert relief.holds(found) and not found[1].any()
+    after = forecaster.of_situation(outlook.situation.redispatched(found))
+    assert 0 < after.margin.share < 5
+    # Now there is no threat to end, so only the margin that is wanted will do.
+    assert not forecaster.relief_for(after, wanted=5, or_less=True).holds(0.01 * found)
+
+
 def test_advice_that_overloads_a_line_does_not_hold_even_if_nothing_comes_of_that():
     outlook, _ = relieved_by_generators()
     before, changes = outlook.situation, outlook.relief

@@ -16,12 +16,14 @@ from launcher.grid.balance import shed
 from launcher.grid.bridges import Bridges
 from launcher.grid.load import load_grid
 from launcher.grid.many_solves import ManySolves
+from launcher.grid.newton import Newton
 from launcher.lookahead.forecaster import Forecaster
 from launcher.lookahead.line_ends import LineEnd
+from launcher.lookahead.outage_study import OutageStudy
 from launcher.lookahead.situation import Situation
 from launcher.lookahead.verdicts import verdict_of
 from launcher.lookahead.violations import ViolationTable
-from tests.support.outlooks import ends_in, forecaster_of, told_of, with_cells
+from tests.support.outlooks import ends_in, forecaster_of, situation_of, told_of, with_cells
 from tests.support.shared import shared
 
 ALL = ...
@@ -70,6 +72,33 @@ def test_the_screen_and_the_batches_find_what_newton_finds_for_each_outage(case,
             assert ours[key].value == pytest.approx(truth[key].value, abs=slack)
         assert len(ours.keys() ^ truth.keys()) <= 1
         assert [x.excess for x in ours.values()] == sorted(x.excess for x in ours.values())[::-1]
+
+
+def test_a_voltage_that_sags_only_with_the_square_of_a_wide_angle_is_listed():
+    situation = situation_of("ieee24", 38)
+    study = OutageStudy(Newton(situation.grid.wiring), situation)
+    line, bus = situation.grid.line_ids.index("15-24"), 23
+    [row] = [each for each in study.table.voltages if each[:2] == (line, bus)]
+    assert row.value == pytest.approx(study.bases[0].solved_after(line)[1][bus], abs=0.001)
+    assert row.value < 0.94 < 0.99 < row.before
+
+
+STIFF = """function mpc = stiff
+mpc.version = '2';
+mpc.baseMVA = 100;
+mpc.bus = [1 3 0 0 0 0 1 1 0 230 1 1.1 0.9; 2 2 90 0 0 0 1 1 0 230 1 1.1 0.9;
+  3 1 0 80 0 0 1 1 0 230 1 1.1 0.9];
+mpc.gen = [1 90 0 999 -999 1 100 1 999 0; 2 0 0 45 -45 1 100 1 99 0];
+mpc.branch = [1 2 0 0.001 0 95 0 0 0 0 1; 2 3 0 0.01 0 500 0 0 0 0 1; 1 3 0 0.01 0 500 0 0 0 0 1];
+"""
+
+
+def test_mvar_that_a_machine_cannot_give_overload_a_line_though_no_voltage_moves(tmp_path):
+    """Without 1-3, bus 2 must send 80 MVAr on, and its machine has 45."""
+    (case := tmp_path / "stiff.m").write_text(STIFF)
+    [row] = told_of(load_grid(str(case)))["violations"]
+    assert (row["outage"], row["line"]) == ("1-3", "1-2")
+    assert row["loading"] == pytest.approx(np.hypot(90, 80 - 45) / 95, abs=0.005)
 
 
 def test_each_row_is_what_pypower_finds():
