@@ -14,6 +14,7 @@ _EXTRA_OF_MODULE = {
     "paho": "mqtt",
     "prometheus_client": "http",
     "psutil": "bench",
+    "pyarrow": "parquet",
     "pymodbus": "modbus",
     "pypower": "grid",
     "pypowsybl": "formats",

@@ -8,6 +8,7 @@ import click
 _GROUPS = {
     "To try it out": {
         "demo": "Run IEEE 118 as 118 real processes, beside the exact value",
+        "replay": "Say what gridfly would have said of your own history of flows",
         "control": "Stop a node or trip a line in the running demo",
         "up": "Run a topology as a local mesh",
     },

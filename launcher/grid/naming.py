@@ -96,6 +96,13 @@ def with_line_table(case: Case, path: Path) -> Case:
     return replace(case, branch=branch, branch_names=tuple(names), branch_aliases=old, notes=notes)
 
 
+def first_buses_in(grid: Grid, path: Path) -> dict[str, str]:
+    """By line, its `from_bus` in that table, which need not be the model's."""
+    sheet, buses = read_sheet(path, ("line", *_ENDS), _SPELLINGS), bus_rows_by_name(grid.case)
+    rows = ((line_name(x["line"]), buses.get(station_key(x["from_bus"]))) for x in sheet.rows)
+    return {line: grid.names[bus] for line, bus in rows if bus is not None}
+
+
 def _number(sheet: Sheet, row: SheetRow, column: str) -> float | None:
     try:
         return number_in(row[column], sheet.decimal)

@@ -106,6 +106,11 @@ class DcPowerFlow:
     def flows(self, dispatch: Dispatch) -> Matrix:
         return self._flows_at(self.angles(dispatch))
 
+    def circulating(self, flows: Matrix) -> Matrix:
+        """The part of those flows that runs round loops, against the voltage law."""
+        sent = self.wiring.leaving(flows)
+        return flows - self.flows(Dispatch(sent, 0 * sent))
+
     def overloaded(self, flows: Matrix) -> Mask:
         return np.asarray(abs(flows) > self.wiring.grid.limits * (1 + ROUNDING))
 

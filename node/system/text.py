@@ -55,9 +55,7 @@ def decode(data: bytes, origin: object, encoding: str | None = None, fallback: b
     With `fallback`, other bytes are taken as Windows-1252. That suits files whose numbers are
     all that counts: every code page agrees on digits, and only labels can come out wrong.
     """
-    chosen = next((name for mark, name in _MARKS if data.startswith(mark)), encoding)
-    if chosen is None and b"\0" in data[:2] and data[:2] != b"\0\0":
-        chosen = "utf-16-le" if data[1:2] == b"\0" else "utf-16-be"
+    chosen = _shown_encoding(data, encoding)
     try:
         text = data.decode(chosen or "utf-8")
     except UnicodeError as error:
@@ -69,6 +67,26 @@ def decode(data: bytes, origin: object, encoding: str | None = None, fallback: b
     if "\0" in text:
         raise UserError(f"{origin}: not a text file; save it as UTF-8 text")
     return text.lstrip("\ufeff").replace("\r\n", "\n").replace("\r", "\n")
+
+
+def encoding_of(head: bytes, origin: object, encoding: str | None = None) -> str:
+    """As `decode` with its fallback chooses, for a file that is too long to read whole."""
+    if chosen := _shown_encoding(head, encoding):
+        return chosen
+    if b"\0" in head:
+        raise UserError(f"{origin}: not a text file; save it as UTF-8 text")
+    try:
+        codecs.getincrementaldecoder("utf-8")().decode(head)
+    except UnicodeError:
+        return "cp1252"
+    return "utf-8"
+
+
+def _shown_encoding(data: bytes, encoding: str | None) -> str | None:
+    chosen = next((name for mark, name in _MARKS if data.startswith(mark)), encoding)
+    if chosen is None and b"\0" in data[:2] and data[:2] != b"\0\0":
+        return "utf-16-le" if data[1:2] == b"\0" else "utf-16-be"
+    return chosen
 
 
 def read_text(path: Path, limit: int, fallback: bool = False) -> str:

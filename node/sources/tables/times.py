@@ -191,15 +191,17 @@ def stamps_of(table: Table) -> list[str]:
     stamps = []
     for row, time in zip(table.rows, times, strict=True):
         day = row.cells.get("date", "")
-        if time is None:
-            time = day
-        elif day and (in_hours or _BARE_TIME.fullmatch(time)):
-            day = re.sub(r"[ T]0?0:00(:00)?$", "", day)
-            time = f"{day} {time}{':00' * in_hours}"
-        if not time:
+        if time == "" or not (stamp := joined_stamp(day, time or "", in_hours)):
             raise table.error(row, "the timestamp is empty")
-        stamps.append(time)
+        stamps.append(stamp)
     return stamps
+
+
+def joined_stamp(day: str, time: str, in_hours: bool) -> str:
+    """Either may be empty, and `time` may have a date of its own."""
+    if day and time and (in_hours or _BARE_TIME.fullmatch(time)):
+        return f"{re.sub(r'[ T]0?0:00(:00)?$', '', day)} {time}{':00' * in_hours}"
+    return time or day
 
 
 def moments_in(table: Table, stamps: Sequence[str]) -> list[Moment | None]:

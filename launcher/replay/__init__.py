@@ -1,0 +1,1 @@
+"""What a mesh and its lookout would have said of a historian's export."""

@@ -1,0 +1,106 @@
+"""A replay from end to end: read, check, judge on every core, and sum up."""
+
+from collections.abc import Iterator, Sequence
+from itertools import islice
+from pathlib import Path
+
+import numpy as np
+
+from launcher.console import terminal
+from launcher.console.parallel import streamed_outcomes, usable_cores
+from launcher.lookahead.forecaster import Forecaster
+from launcher.replay.alarms import RecordedAlarm
+from launcher.replay.history import UNEVEN_STEP, History, Readings
+from launcher.replay.judging import Judge, Judged
+from launcher.replay.kept import KeptResults
+from launcher.replay.samples import SampleReader
+from launcher.replay.signs import turned
+from launcher.replay.summary import Summary, duration_in_words
+from launcher.replay.tags import MVAR
+from launcher.sheets.sheet import Mistakes
+from node.errors import UserError
+from node.sources.tables.headers import FLOW
+from protocol.settings import Settings, Thresholds
+
+_TIMES_FOR_SIGNS = 24
+_NAMED = 20
+
+
+class Replay:
+    def __init__(
+        self,
+        forecaster: Forecaster,
+        reader: SampleReader,
+        files: Sequence[Path],
+        hold: float,
+        every: float | None,
+    ) -> None:
+        self._forecaster, self.found, self._history = forecaster, reader.found, History()
+        self.hold, self.notes = hold, list[str]()
+        for file in files:
+            self._history.add(reader.samples_in(file))
+            self._history.date(str(file))
+        self.channels = list(self.found.channels)
+        self._note_what_is_left_out(reader.names)
+        if not (any(x.quantity == FLOW for x in self.channels) and self._history.count(None)):
+            raise UserError("\n".join([f"{files[0]}: has no flow with a date", *self.notes]))
+        if not every and self._history.is_uneven(len(self.channels)):
+            every = UNEVEN_STEP
+            step = duration_in_words(every)
+            self.notes.append(f"the tags have times of their own, so every {step} is judged")
+        self._every, self._signs = every, np.ones(len(self.channels))
+        self._mend_signs()
+        self.summary = Summary(len(self.channels))
+
+    def judged(
+        self,
+        settings: Settings,
+        thresholds: Thresholds,
+        has_margin: bool,
+        jobs: int | None,
+        resume: Path | None,
+    ) -> Iterator[Judged]:
+        judge = Judge(self._forecaster, settings, self.channels, has_margin)
+        kept = KeptResults(resume, judge) if resume else None
+        alarm, count = RecordedAlarm(thresholds), self._history.count(self._every)
+        tasks = ((x, x.values, kept.get(x.values) if kept else None) for x in self._readings())
+        outcomes = streamed_outcomes(judge, tasks, min(jobs or usable_cores(), count))
+        for readings, found in terminal.tracked(outcomes, count, "times"):
+            if kept:
+                kept.put(readings.values, found)
+            failed = (self.channels[x] for x in readings.has_failed.nonzero()[0])
+            held = list(dict.fromkeys(x.line for x in failed if x.quantity == FLOW))
+            judged = {"time": readings.time.text, **found, "held": held}
+            judged |= alarm.review(judged, readings.time.elapsed)
+            self.summary.add(readings, judged)
+            yield judged
+        if hours := self._history.repeated_hours:
+            self.notes.append(f"the clocks went back {hours} time(s); that hour comes twice")
+
+    def _readings(self) -> Iterator[Readings]:
+        for each in self._history.readings(len(self.channels), self.hold, self._every):
+            yield each._replace(values=each.values * self._signs)
+
+    def _note_what_is_left_out(self, names: list[str]) -> None:
+        mistakes, unmatched, history = Mistakes(), list(self.found.unmatched), self._history
+        self.notes += (
+            f"left out: {mistakes.unknown('line', x, names)}" for x in unmatched[:_NAMED]
+        )
+        if unmatched[_NAMED:]:
+            self.notes.append(f"also left out: {terminal.listed(unmatched[_NAMED:])}")
+        self.notes += (f"left out: {each} has no flows" for each in self.found.skipped)
+        if history.undated_count:
+            examples = ", ".join(map(repr, history.undated))
+            self.notes.append(f"left out: {history.undated_count} time(s) with no date: {examples}")
+
+    def _mend_signs(self) -> None:
+        apart = max(self._history.count(self._every) // _TIMES_FOR_SIGNS, 1)
+        samples = np.array([each.values for each in islice(self._readings(), 0, None, apart)])
+        for number in turned(self._forecaster.grid, self.channels, samples):
+            end, label = self.channels[number], self.found.labels[number]
+            self._signs[number] = -1
+            has_mvar = end._replace(quantity=MVAR) in self.found.channels
+            self.notes.append(
+                f"the sign of {label!r} is turned, by the loops that it is in; it is read as "
+                f"positive into {end.node}{', and its MVAr are left as they are' * has_mvar}"
+            )
