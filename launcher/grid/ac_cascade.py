@@ -1,7 +1,7 @@
 """The cascade after one outage on AC flows, with reactive limits and voltages that give way."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -18,6 +18,8 @@ from launcher.grid.outages import DcPowerFlow
 _NEGLIGIBLE = 0.01
 # Of the deepest sag. What sags further is lost with it.
 _CORNER = 0.6
+# Wind or solar behind a weak link can take the voltage down too. So much of it is let go in turn.
+_CURTAILED = 0, 0.2, 0.4, 0.6
 
 
 class PowerFlow(Protocol):
@@ -132,12 +134,16 @@ class _Cascade:
         return float(self._loadings[lines].max())
 
     def _corner(self, island: Mask) -> Mask:
-        """Where the voltage sags most if loads yield to it, as impedances. Or else, all of it."""
-        model, sizes = self._solver.model, self._state[1]
-        unloaded = Dispatch(self._dispatch.generation, 0 * self._dispatch.demand)
+        """Where the voltage sags most if loads yield to it, as impedances, and if need be the
+        plant that holds no voltage. Or else, all of it."""
+        model, sizes, generation = self._solver.model, self._state[1], self._dispatch.generation
+        unloaded = Dispatch(generation, 0 * generation)
         drawn = model.injections(unloaded) - model.injections(self._dispatch)
         yielding = self._given._replace(loads=drawn.conj() / sizes**2)
-        if found := self._power_flow(island, unloaded, yielding):
-            sags = (1 - found.voltages.sizes / sizes) * island
-            return np.asarray(island & (sags >= _CORNER * sags.max()))
+        following = generation.clip(0) * (model.set_points == 0) * island
+        for cut in _CURTAILED if following.max() > _NEGLIGIBLE * self._wanted_mw else [0]:
+            curtailed = replace(unloaded, generation=generation - cut * following)
+            if found := self._power_flow(island, curtailed, yielding):
+                sags = (1 - found.voltages.sizes / sizes) * island
+                return np.asarray(island & (sags >= _CORNER * sags.max()))
         return island

@@ -23,8 +23,8 @@ _NOTABLE_DIP = 0.03
 _NEARLY_FATAL = 0.5
 # Of each kind of suspect: so many, or if thorough, as many as make up that many lines in all.
 _FEW, _THOROUGH_LINES = 6, 40_000
-# Power flows for one margin: so many, or as many as make up that many lines in all.
-_FEWEST_SOLVES, _SOLVED_LINES = 30, 120_000
+# Power flows for one margin, by the grid's lines. Up to the peak, they mostly cover every cascade.
+_LINES, _SOLVES = (200, 750, 2000, 4000), (650, 1300, 60, 30)
 
 
 class AcCheck:
@@ -56,7 +56,8 @@ class AcCheck:
         sagging += self._deepest_dips(threats) if len(sagging) < _FEW else ()
         going_on, straining = _first(self._going_on(), most), _first(self._straining(0), most)
         in_dc = threats.suspects(most) + (threats.heavy_rebalancing(most) if thorough else [])
-        return list(dict.fromkeys(going_on + in_dc + straining + sagging))
+        unlisted = threats.going_on(math.inf)[: 2 * most] if thorough else []
+        return list(dict.fromkeys(going_on + in_dc + straining + sagging + unlisted))
 
     def lowered(self, margin: Margin, threats: Threats) -> Margin:
         if not self.applies:
@@ -65,6 +66,7 @@ class AcCheck:
         self._solves, now = 0, list[Outage]()
         in_dc = [each.line for each in (margin.nearest, *margin.worst) if each]
         first = [*self._study.table.unsolved[:_FEW], *in_dc, *self._going_on()]
+        first += threats.going_on(1.0)
         for line in _first(first, len(threats.splits)) if margin.share > 0 else ():
             now.append(self._played(line, 1.0, self._solves_left))
             if self._is_fatal(now[-1], 1.0):
@@ -107,7 +109,7 @@ class AcCheck:
 
     @property
     def _most_solves(self) -> int:
-        return max(_SOLVED_LINES // len(self._situation.flows), _FEWEST_SOLVES)
+        return round(np.interp(len(self._situation.flows), _LINES, _SOLVES))
 
     @property
     def _solves_left(self) -> int:
@@ -121,7 +123,8 @@ class AcCheck:
         return outage.lost_mw > self._blackout * self._situation.demand_mw * scale
 
     def _going_on(self) -> list[int | None]:
-        """By the table, only these can set off a cascade at the present flows."""
+        """These set off a cascade at the present flows. So may those that overload a line which
+        the table leaves out: a neighbour's, or one with no rating."""
         return [*self._study.table.unsolved, *self._straining(1)]
 
     def _straining(self, least: float) -> list[int | None]:

@@ -62,6 +62,7 @@ class Threats:
         self._most_played = max(_LINES_PLAYED // len(flows), _FEWEST_PLAYED)
         # Of each that has been run: its loss, and about the least scale at which it runs so.
         self._lost, self._from_scale = np.zeros(len(listed)), np.full(len(listed), np.inf)
+        self._trips_at = np.full(len(listed), np.inf)  # the least scale at which a line followed
 
     def margin(self, shown: int) -> Margin:
         fatal = self._fatal_among(self._harmful_at(1.0), 1.0)
@@ -86,6 +87,12 @@ class Threats:
         heaviest = np.argsort(-strain, kind="stable")[: min(straining, (strain > _HEAVY).sum())]
         outages = np.concatenate([self._ranked()[:_FOR_AC], heaviest, widest])
         return [each for each in dict.fromkeys(outages.tolist()) if self._studied[each]]
+
+    def going_on(self, scale: float) -> list[int]:
+        """Of those that have been run: the ones that a line follows, from the most straining."""
+        outages = np.argsort(-self._strain, kind="stable")
+        trips_at = self._trips_at[outages]
+        return [*map(int, outages[np.isfinite(trips_at) & (trips_at <= scale)])]
 
     def heavy_rebalancing(self, most: int) -> list[int]:
         """Those that change an injection, and then nearly fill some line or lose demand."""
@@ -115,6 +122,8 @@ class Threats:
         for ending in self._cascades.run(outages, scales, self._blackout):
             if ending.lost >= self._lost[outage := outages[ending.trial]]:
                 self._lost[outage], self._from_scale[outage] = ending.lost, ending.lowest_scale
+            if ending.lowest_scale:
+                self._trips_at[outage] = min(self._trips_at[outage], scales[ending.trial])
             yield ending
 
     def _fatal_among(self, outages: Indices, scale: float) -> Indices:

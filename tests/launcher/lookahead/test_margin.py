@@ -113,6 +113,15 @@ def test_a_voltage_that_gives_way_in_a_corner_loses_only_that():
     assert told["margin"] > 0
 
 
+def test_wind_that_its_last_link_cannot_carry_loses_only_its_own_corner():
+    """After C2, C6 trips too, and 600 MW at bus 303 hang on one transformer."""
+    forecaster = rts_forecaster()
+    told = forecaster.told(forecaster.of_ends(rts_ends(256)))
+    [outage] = [each for each in told["outages"] if each["line"] == "C2"]
+    assert outage["collapse"] and outage["lost_mw"] < 0.05 * told["demand_mw"]
+    assert told["margin"] > 0
+
+
 @pytest.mark.parametrize(
     ("file", "lowest", "highest"),
     [
@@ -167,10 +176,20 @@ def test_the_notable_factors_rank_outages_as_whole_flows_do(scale):
 def test_an_outage_that_is_nearly_fatal_now_is_followed_up_though_the_solves_are_spent(monkeypatch):
     forecaster, situation = forecaster_of("ieee24"), situation_of("ieee24", 4)
     whole = forecaster.of_situation(situation)
-    monkeypatch.setattr("launcher.lookahead.ac_check._SOLVED_LINES", 0)
-    monkeypatch.setattr("launcher.lookahead.ac_check._FEWEST_SOLVES", 8)
+    monkeypatch.setattr("launcher.lookahead.ac_check._SOLVES", [8] * 4)
     hasty = forecaster.of_situation(situation).margin.share
     assert hasty == pytest.approx(whole.margin.share, abs=0.01) and hasty < whole.dc_share - 0.05
+
+
+def test_a_cascade_that_begins_on_a_line_which_the_table_leaves_out_is_played_in_ac():
+    unrated = 4, 6, 7, 9, 10, 13, 16, 18, 19, 20, 22, 26, 38
+    grid = with_cells("ieee30", branch={(unrated, x): 0 for x in (RATE_A, RATE_B, RATE_C)})
+    situation = Situation.of_case(grid.wiring)
+    threats, check = Threats(situation), AcCheck(Newton(grid.wiring), situation, BLACKOUT)
+    in_dc = threats.margin(0)._replace(nearest=None)
+    check.suspects = lambda _: []  # on so small a grid, a few of each kind would be nearly all
+    margin = check.lowered(in_dc, threats)
+    assert margin.share < 0 < in_dc.share and margin.worst[0].trips[0] in unrated
 
 
 def solved(grid, without=None):
