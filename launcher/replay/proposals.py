@@ -76,7 +76,9 @@ def for_a_rate(summary: Summary, alarms_a_month: float, hysteresis: float) -> Pr
                 break
             best = tried
         found += filter(None, [best])
-    return Proposals(purpose, found, [])
+    is_late = any(x.key == KEYS[MARGIN] and x.threshold < 0 for x in found)
+    silent = "that few alarms would pass over times at which one outage causes a blackout"
+    return Proposals(purpose, found, [silent] * is_late)
 
 
 def for_events(summary: Summary, events: Sequence[Event], hysteresis: float) -> Proposals:

@@ -120,6 +120,8 @@ def _limiting(summary: Summary) -> Iterator[str]:
     yield _table(("Line", "Overloaded after some outage", "At most", "Without"), lines)
     outages = [(x, share(count)) for x, count in wording.most_common(summary.outages, _MOST_RANKED)]
     yield _table(("Outage", "Overloads some line"), outages)
+    nearest = [(x, share(count)) for x, count in wording.most_common(summary.nearest, _MOST_RANKED)]
+    yield _table(("Outage", "Is the nearest to a blackout"), nearest)
 
 
 def _quality(replay: Replay) -> Iterator[str]:

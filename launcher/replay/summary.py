@@ -33,6 +33,7 @@ class Summary:
         self.episodes: list[Episode] = []
         self.worst: list[Judged] = []  # at most one of each day
         self.overloaded, self.outages = Counter[str](), Counter[str]()  # in so many times
+        self.nearest = Counter[str]()  # the outage that sets the margin
         self.highest: dict[str, tuple[float, str | None]] = {}  # each line's loading and outage
         self.problems, self.overruled = Counter[str](), Counter[str]()
         self.unjudged = self.with_unread = 0
@@ -73,6 +74,8 @@ class Summary:
         rows = judged["violations"]
         self.overloaded.update({each["line"] for each in rows})
         self.outages.update({each["outage"] for each in rows if each["outage"]})
+        self.nearest.update(x["line"] for x in filter(None, [judged["nearest"]]))
+        self.nearest.update(x["line"] for x in judged["outages"][:1] if judged["margin"] < 0)
         for each in rows:
             if each["loading"] > self.highest.get(each["line"], (0,))[0]:
                 self.highest[each["line"]] = each["loading"], each["outage"]
@@ -99,7 +102,7 @@ class Summary:
 
 
 def duration_in_words(seconds: float) -> str:
-    for unit, name, most in ((1, "s", 90), (60, "min", 90), (HOUR, "h", 72)):
+    for unit, name, most in ((1, "s", 60), (60, "min", 60), (HOUR, "h", 72)):
         if seconds / unit < most:
             return f"{seconds / unit:.3g} {name}"
     return f"{seconds / DAY:.3g} days"

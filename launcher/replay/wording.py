@@ -25,6 +25,10 @@ def time_in_words(text: str) -> str:
     return f"{text[:10]} {text[11:16]}{text[16:].removeprefix(':00')}"
 
 
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'s' * (count != 1)}"
+
+
 def share_in_words(count: int, whole: int) -> str:
     return f"{count:,} of {whole:,} times"
 
@@ -40,7 +44,7 @@ def as_table(judged: Judged) -> Violations:
 def headlines(summary: Summary) -> Iterator[str]:
     first, last = (time_in_words(each.text) for each in (summary.first, summary.last))
     step = f", mostly {duration_in_words(summary.step)} apart" * (len(summary) > 1)
-    yield f"{len(summary):,} time(s) from {first} to {last}{step}."
+    yield f"{counted(len(summary), 'time')} from {first} to {last}{step}."
     if summary.unjudged:
         yield f"{summary.unjudged:,} of them could not be judged."
     margins = summary.figure("margin")
@@ -52,7 +56,7 @@ def headlines(summary: Summary) -> Iterator[str]:
             f"{time_in_words(worst['time'])}."
         )
     count = len(summary.episodes)
-    yield f"The alarm would have been raised {count:,} time(s)." if count else "No alarm."
+    yield f"It would have raised {counted(count, 'alarm') if count else 'no alarm'}."
 
 
 def thresholds_in_words(thresholds: Thresholds, step: float) -> str:
@@ -92,8 +96,8 @@ def quality(replay: Replay) -> Iterator[str]:
     for cause, count in most_common(summary.problems, _NAMED):
         yield f"not judged at {share_in_words(count, len(summary))}: {cause}"
     if (gaps := np.diff(summary.figure("elapsed"))).max(initial=0) > _GAP * summary.step:
-        count, longest = (gaps > _GAP * summary.step).sum(), duration_in_words(gaps.max())
-        yield f"{count} gap(s) have no row at all; the longest is {longest}"
+        count, longest = int((gaps > _GAP * summary.step).sum()), duration_in_words(gaps.max())
+        yield f"{counted(count, 'gap')} with no row at all, of up to {longest}"
     if summary.with_unread:
         yield f"some line has no value at {share_in_words(summary.with_unread, len(summary))}"
     if missing := [f"{found.labels[x]} ({summary.missing[x]:,})" for x in worst(summary.missing)]:

@@ -87,7 +87,7 @@ def test_a_proposal_for_events_tells_the_warning_that_each_would_have_had():
     proposed = proposals.for_events(with_dips(), events, hysteresis=0.05)
     [found] = proposed.found
     assert found.threshold == pytest.approx(0.1001) and found.alarms_a_month == 1.5
-    assert wording.warning_table(proposed)[1] == [["first", "3 h"], ["third", "60 min"]]
+    assert wording.warning_table(proposed)[1] == [["first", "3 h"], ["third", "1 h"]]
     assert "nothing just before later" in proposed.doubts[0] and "too few" in proposed.doubts[1]
 
 
