@@ -22,7 +22,7 @@ def chart(summary: Summary, name: str, threshold: float | None) -> str:
     values, elapsed = summary.figure(name), summary.figure("elapsed")
     if not np.isfinite(values).any():
         return ""
-    if name == MARGIN and np.nanmin(values) < _HIGHEST_MARGIN / 2:
+    if name == MARGIN:
         values = values.clip(max=_HIGHEST_MARGIN)
     shown = np.append(values, [] if threshold is None else threshold)
     ticks = _round_numbers(float(np.nanmin(shown)), float(np.nanmax(shown)))

@@ -68,7 +68,8 @@ def _charts(summary: Summary, thresholds: Thresholds) -> Iterator[str]:
             title, meaning = _TITLES[name]
             caption = f"<figcaption>{_text('b', title)} {_text('span', meaning)}</figcaption>"
             yield f"<figure>{caption}{drawn}</figure>"
-    yield _text("p", "Shaded: an alarm stands. Dashed: its threshold. A gap has no value.", "aside")
+    key = "Shaded: an alarm stands. Dashed: its threshold. A margin over 100% is drawn as that."
+    yield _text("p", key, "aside")
 
 
 def _alarms(summary: Summary, thresholds: Thresholds) -> Iterator[str]:

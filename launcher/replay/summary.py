@@ -1,5 +1,6 @@
 """What is kept of each time for the summary: a few figures, and counts."""
 
+import re
 from array import array
 from collections import Counter
 from dataclasses import dataclass, field
@@ -16,7 +17,6 @@ INDICATORS = R_CF, STRESS, MARGIN
 _WORST_DAYS = 5
 # A flow that stays exactly the same for so long, and so many times, may be frozen.
 _FROZEN_SECONDS, _FROZEN_TIMES = 6 * HOUR, 6
-_MOST_CAUSES = 100
 
 
 @dataclass
@@ -36,6 +36,7 @@ class Summary:
         self.nearest = Counter[str]()  # the outage that sets the margin
         self.highest: dict[str, tuple[float, str | None]] = {}  # each line's loading and outage
         self.problems, self.overruled = Counter[str](), Counter[str]()
+        self._first_problems: dict[str, str] = {}  # each stands for its kind
         self.unjudged = self.with_unread = 0
         self.missing, self.frozen_for = np.zeros(channels, int), np.zeros(channels)
         self._values = np.full(channels, np.nan)
@@ -88,9 +89,9 @@ class Summary:
     def _note_quality(self, readings: Readings, judged: Judged) -> None:
         self.unjudged += bool(judged["problems"])
         self.with_unread += bool(judged["unread"])
-        for cause in (each.partition(":")[0] for each in judged["problems"][:1]):
-            is_listed = cause in self.problems or len(self.problems) < _MOST_CAUSES
-            self.problems[cause if is_listed else "other causes"] += 1
+        for problem in judged["problems"][:1]:
+            kind = re.split(":| reads ", problem)[0]
+            self.problems[self._first_problems.setdefault(kind, problem)] += 1
         self.overruled.update({each["line"] for each in judged["bad_meters"]})
         values, now = readings.values, readings.time.elapsed
         self.missing += np.isnan(values)

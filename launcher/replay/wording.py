@@ -55,8 +55,8 @@ def headlines(summary: Summary) -> Iterator[str]:
             f"blackout. The lowest margin was {worst['margin']:+.1%}, at "
             f"{time_in_words(worst['time'])}."
         )
-    count = len(summary.episodes)
-    yield f"It would have raised {counted(count, 'alarm') if count else 'no alarm'}."
+    if (count := len(summary.episodes)) or summary.unjudged < len(summary):
+        yield f"It would have raised {counted(count, 'alarm') if count else 'no alarm'}."
 
 
 def thresholds_in_words(thresholds: Thresholds, step: float) -> str:
@@ -94,18 +94,20 @@ def quality(replay: Replay) -> Iterator[str]:
         return terminal.listed(words, _NAMED)
 
     for cause, count in most_common(summary.problems, _NAMED):
-        yield f"not judged at {share_in_words(count, len(summary))}: {cause}"
+        yield f"not judged at {share_in_words(count, len(summary))}; at the first, {cause}"
     if (gaps := np.diff(summary.figure("elapsed"))).max(initial=0) > _GAP * summary.step:
         count, longest = int((gaps > _GAP * summary.step).sum()), duration_in_words(gaps.max())
         yield f"{counted(count, 'gap')} with no row at all, of up to {longest}"
     if summary.with_unread:
         yield f"some line has no value at {share_in_words(summary.with_unread, len(summary))}"
-    if missing := [f"{found.labels[x]} ({summary.missing[x]:,})" for x in worst(summary.missing)]:
+    is_flow = np.array([each.quantity == FLOW for each in replay.channels])
+    lacking = summary.missing * is_flow
+    if missing := [f"{found.labels[x]} ({lacking[x]:,})" for x in worst(lacking)]:
         yield f"times with no value to hold: {listed(missing)}"
     if counts := found.unusable.most_common():
         words = [f"{found.labels[x]} ({n:,}, such as {found.examples[x]!r})" for x, n in counts]
         yield f"values that are no number, or of bad quality: {listed(words)}"
-    flows = summary.frozen_for * [each.quantity == FLOW for each in replay.channels]
+    flows = summary.frozen_for * is_flow
     if frozen := [f"{found.labels[x]} ({duration_in_words(flows[x])})" for x in worst(flows)]:
         yield f"flows that stand exactly still, and may be frozen: {listed(frozen)}"
     if overruled := [f"{x} ({n:,})" for x, n in most_common(summary.overruled, len(flows))]:

@@ -1,17 +1,26 @@
 """Histories as they are exported."""
 
 import gzip
+import shutil
 from datetime import datetime
+from pathlib import Path
 
 import numpy as np
 import openpyxl
 import pytest
 
+from launcher.grid.load import load_grid
+from launcher.lookahead.forecaster import Forecaster
+from launcher.lookahead.line_ends import read_ends
+from launcher.replay.run import Replay
+from launcher.replay.samples import SampleReader
 from launcher.replay.tags import Channel, Tag, Tags
 from node.errors import UserError
 from protocol.metric import contribution_of, r_cf
+from protocol.settings import Settings, Thresholds
 from tests.support.histories import CASE, flows_at, long, replayed, saved, wide
 from tests.support.outlooks import forecaster_of
+from tests.support.shared import shared
 
 SCALES = 1.5, 1.4, 1.45
 
@@ -152,6 +161,21 @@ def test_turned_signs_are_found_and_mended_among_noisy_meters(tmp_path, turned):
     replay, found = replayed(saved(tmp_path / "h.csv", rows))
     assert sorted(each.split("'")[1] for each in replay.notes) == sorted(turned)
     assert found == plain
+
+
+def test_split_busbars_are_not_taken_for_turned_signs(tmp_path):
+    folder, grid = shared("operated/grid2op"), load_grid(str(shared("operated/grid2op/grid36.m")))
+    files = [
+        shutil.copy(folder / f"point0{x}.csv", tmp_path / f"2026-03-0{x + 1}") for x in range(4)
+    ]
+    reader = SampleReader(Tags(grid, {}, None), None, None)
+    replay = Replay(Forecaster(grid), reader, list(map(Path, files)), 900, None)
+    found = list(replay.judged(Settings(1), Thresholds(), False, 1, None))
+    assert not replay.notes and any(each["splits"] for each in found)
+    for each, file in zip(found, files, strict=True):
+        forecaster = Forecaster(grid)
+        alone = forecaster.table(forecaster.estimated(read_ends(file)))
+        assert each["violations"] == alone["violations"]
 
 
 def test_a_value_is_held_only_for_the_stated_time_and_the_run_goes_on(tmp_path):
