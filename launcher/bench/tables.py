@@ -48,7 +48,9 @@ def _times(case: str, quick: bool) -> Figures:
         for line in (loadings > least).nonzero()[0].tolist()
     }
     figures |= {"lightsim2grid": theirs.seconds, "its overloads": len(over)}
-    figures |= {"missed": len(over - {each[:2] for each in table.overloads}), "MB": megabytes}
+    lacking = [outage for outage, _ in over - {each[:2] for each in table.overloads}]
+    graver = int(np.isin(lacking, table.unsolved).sum())  # it goes on under 0.7 p.u.
+    figures |= {"as no solution": graver, "missed": len(lacking) - graver, "MB": megabytes}
     if find_spec("pypowsybl") and not quick and len(grid.names) <= _MOST_BUSES_FOR_POWSYBL:
         from launcher.bench.powsybl import SecurityAnalysis
 
