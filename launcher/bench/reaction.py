@@ -36,7 +36,6 @@ from launcher.sim.world import SimulatedGrid
 from node.errors import UserError
 from node.outputs.status_keys import Status
 from node.system import clock
-from node.system.text import write_atomically
 from protocol.metric import Line, r_cf
 from protocol.settings import Settings
 
@@ -179,7 +178,7 @@ class _LookoutTrial:
             path = node["source"]["path"]
             node["source"] = {"kind": "file", "path": path, "max_age": 3600, "implausible_above": 0}
         lines = self._dangerous_lines(trips)
-        self._write(self._files(None))
+        self._prepared(None)()
         with started(build_topology(data, Path(self._case))) as daemons, ExitStack() as stack:
 
             def lookout(socket: Path) -> psutil.Popen:
@@ -219,13 +218,13 @@ class _LookoutTrial:
 
         advised, listed = list[float](), list[float]()
         for line, count in lines.items():
-            await self._seconds_until(is_safe, partial(self._write, self._files(None)))
-            trip = partial(self._write, self._files(line))
+            await self._seconds_until(is_safe, self._prepared(None))
+            trip = self._prepared(line)
             seconds = await self._seconds_until(partial(has_rows, count), trip) + _PAGE_POLL_SECONDS
             began, _ = await first_to_show(self._sockets, is_advised, lambda: None, pause=0)
             listed.append(seconds)
             advised.append(seconds + clock.now() - began)
-        await self._seconds_until(is_safe, partial(self._write, self._files(None)))
+        await self._seconds_until(is_safe, self._prepared(None))
         await self._seconds_until(lambda x: states(x) == ["working"] * 2, start_second)
         lost = await self._seconds_until(has_taken_over, first.kill) + _PAGE_POLL_SECONDS
         times = {
@@ -260,12 +259,12 @@ class _LookoutTrial:
             raise UserError(f"{self._case}: no trip calls for relief")
         return found
 
-    def _files(self, tripped: int | None) -> list[str]:
-        return list(map(_as_csv, self._played.lines_without(tripped)))
-
-    def _write(self, files: list[str]) -> None:
-        for name, text in zip(self._grid.names, files, strict=True):
-            write_atomically(self._place / f"{name}.csv", text)
+    def _prepared(self, tripped: int | None) -> Callable[[], object]:
+        """What puts that state into every station's file, nearly at once, as a trip would."""
+        files = [self._place / f"{name}.new" for name in self._grid.names]
+        for file, lines in zip(files, self._played.lines_without(tripped), strict=True):
+            file.write_text(_as_csv(lines))
+        return lambda: [each.replace(each.with_suffix(".csv")) for each in files]
 
 
 def lookouts(plan: Plan) -> Results:

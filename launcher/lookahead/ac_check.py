@@ -71,6 +71,7 @@ class AcCheck:
             now.append(self._played(line, 1.0, self._solves_left))
             if self._is_fatal(now[-1], 1.0):
                 scale, suspects = 1 - ROUNDING, [line, *suspects]
+            if scale < 1 or self._solves_left <= 0:
                 break
         nearly_mw = _NEARLY_FATAL * self._blackout * self._situation.demand_mw
         if scale > 1 and (nearly := [x for x in now if x.lost_mw > nearly_mw]):
