@@ -54,7 +54,11 @@ class History:
                 for values in _without_repeats(x for _, each in together for x in each):
                     yield stamp, len(values), np.array([*values.items()], _VALUES).tobytes()
 
-        self._store.executemany("INSERT INTO samples VALUES (?, ?, ?)", rows())
+        try:
+            self._store.executemany("INSERT INTO samples VALUES (?, ?, ?)", rows())
+        except sqlite3.Error as error:
+            advice = "set TMPDIR to a folder with room for it"
+            raise UserError(f"the history cannot wait on disk: {error}; {advice}") from None
 
     def date(self, origin: str) -> None:
         """The stamps that are new. Call it after each file, since each has its own way."""

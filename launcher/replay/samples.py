@@ -151,7 +151,8 @@ class _Table:
 
     def _stamp(self, cells: list[str]) -> str:
         time, day = (self._cell(cells, each) for each in TIME_COLUMNS)
-        return joined_stamp(day, time, time.isdigit() and int(time) <= 24) or self._stamp_of_all
+        in_hours = bool(re.fullmatch(r"[01]?[0-9]|2[0-4]", time))
+        return joined_stamp(day, time, in_hours) or self._stamp_of_all
 
     def _cell(self, cells: list[str], column: str) -> str:
         return cells[self._places[column]] if column in self._places else ""
