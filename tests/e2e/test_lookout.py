@@ -118,7 +118,7 @@ def test_a_threat_reaches_every_output_with_its_advice(lab, mesh, page):
     wait_for(lambda: lab.status("bus14")["lookahead"]["margin"] == offline["margin"] < 0)
     assert ahead["outages"][0]["line"] == offline["outages"][0]["line"] == "2-3"
     expect(page.locator("#threat")).to_contain_text(re.compile("If line 2-3 trips, 3-4.* MW is"))
-    expect(page.locator("#advice")).to_contain_text(re.compile("generation from bus[12].* to bus3"))
+    expect(page.locator("#advice")).to_contain_text("MW of generation from bus2 and bus1 to bus3")
     expect(page.locator("#relief")).to_contain_text("advice from a model")
     expect(page.locator("#violations tr.bad").first).to_contain_text("MVA")
     expect(page.locator("#alarm")).to_contain_text("ALARM: the margin fell under 5%")
