@@ -11,9 +11,7 @@ from launcher.console import terminal
 from launcher.grid.cascade import base_overload, refuse_idle
 from launcher.grid.flow import Grid
 from launcher.grid.load import load_grid
-from launcher.grid.naming import buses_in
 from launcher.local.client import gaps_of, take_survey
-from launcher.lookahead.contingency_file import read_contingencies
 from launcher.lookahead.forecaster import Forecaster, Outlook, SurveyAnalysis
 from launcher.lookahead.line_ends import MAX_SURVEY_BYTES, parse_ends
 from launcher.lookahead.placing import rows_by_name
@@ -78,8 +76,7 @@ def command(
         raise UserError("give only one of --json, --csv and --sheet")
     grid = load_grid(case, tolerance, lines, own_names)
     terminal.notes(grid.notes)
-    listed = read_contingencies(grid, contingencies) if contingencies else None
-    forecaster = Forecaster(grid, acceptable, buses_in(grid, area) if area else None, listed)
+    forecaster = Forecaster.from_options(grid, acceptable, area, contingencies)
     switching = _rows_of(grid, opened, "--without"), _rows_of(grid, closed, "--with")
     if set(switching[0]) & set(switching[1]):
         raise UserError("a line is named by both --without and --with")

@@ -10,8 +10,7 @@ from pydantic import ValidationError
 from launcher.commands import options
 from launcher.console import terminal
 from launcher.grid.load import load_grid
-from launcher.grid.naming import buses_in, first_buses_in
-from launcher.lookahead.contingency_file import read_contingencies
+from launcher.grid.naming import first_buses_in
 from launcher.lookahead.forecaster import Forecaster
 from launcher.replay import proposals, wording
 from launcher.replay.judging import Judged
@@ -107,8 +106,7 @@ def command(
     wanted = proposals.read_events(events) if events else None
     grid = load_grid(case, tolerance, lines, own_names)
     terminal.notes(grid.notes)
-    listed = read_contingencies(grid, contingencies) if contingencies else None
-    forecaster = Forecaster(grid, acceptable, buses_in(grid, area) if area else None, listed)
+    forecaster = Forecaster.from_options(grid, acceptable, area, contingencies)
     tags = Tags(grid, first_buses_in(grid, lines) if lines else {}, points)
     replay = Replay(forecaster, SampleReader(tags, encoding, decimal), files, hold, every)
     terminal.notes(early_notes := [*replay.notes])

@@ -99,3 +99,8 @@ class Case:
     def _refuse(self, name: str, rows: NDArray[np.bool_] | np.bool_, problem: str) -> None:
         if rows.any():
             raise UserError(f"{self.origin}: row {rows.argmax() + 1} of mpc.{name} {problem}")
+
+
+def cells_of(chosen: Mask) -> tuple[Indices, Indices]:
+    """As `nonzero`, which is slow in two dimensions."""
+    return np.divmod(np.flatnonzero(chosen), chosen.shape[1])

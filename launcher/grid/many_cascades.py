@@ -14,7 +14,7 @@ import numpy as np
 from scipy.sparse import csr_matrix
 
 from launcher.grid.balance import ROUNDING, Dispatch
-from launcher.grid.case import Indices, Mask, Matrix
+from launcher.grid.case import Indices, Mask, Matrix, cells_of
 from launcher.grid.contingencies import ContingencyList
 
 # So that a series capacitor cannot cancel a line exactly, and pass for the end of an island.
@@ -317,6 +317,6 @@ class _Running(NamedTuple):
     def trip(self, loadings: Matrix, highest: Matrix) -> None:
         self.level[:] = next_level(self.level, highest)
         self.step[:] += 1
-        lines, at = np.divmod(np.flatnonzero(loadings >= self.level), len(self.trial))
+        lines, at = cells_of(loadings >= self.level)
         self.tripped_in[lines, at] = self.step[at]
         self.closed[lines, at] = False

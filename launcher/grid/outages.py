@@ -11,7 +11,7 @@ from scipy.sparse.csgraph import connected_components
 from scipy.sparse.linalg import splu
 
 from launcher.grid.balance import ROUNDING, Dispatch
-from launcher.grid.case import Indices, Mask, Matrix
+from launcher.grid.case import Indices, Mask, Matrix, cells_of
 from launcher.grid.contingencies import ContingencyList, UsersList
 from launcher.grid.many_cascades import Cascades, KronReduction
 from node.errors import UserError
@@ -197,7 +197,7 @@ class LineOutages:
             self.screen.loadings[lines] = np.where(np.isinf(elsewhere), np.inf, highest)
             across = flows[lines] / switched.wiring.susceptance[lines]
             self.screen.angles[lines] = abs(across / elsewhere)
-            others, at = np.divmod(np.flatnonzero(abs(factors) > _NOTABLE_FACTOR), len(lines))
+            others, at = cells_of(abs(factors) > _NOTABLE_FACTOR)
             kept.append((lines[at], others, after[others, at]))
         self._outages, self._lines, self._after = map(np.concatenate, zip(*kept, strict=True))
 

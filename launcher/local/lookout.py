@@ -17,10 +17,8 @@ from typing import Any, TypeVar
 
 from launcher.grid import DEFAULT_TOLERANCE
 from launcher.grid.load import load_grid
-from launcher.grid.naming import buses_in
 from launcher.local.client import ask, gaps_of, status_at, take_survey, watch
 from launcher.lookahead.adviser import Adviser
-from launcher.lookahead.contingency_file import read_contingencies
 from launcher.lookahead.forecaster import Forecaster, Outlook
 from launcher.lookahead.margin import BLACKOUT
 from launcher.lookahead.outage_study import Overtaken
@@ -74,8 +72,7 @@ def run_lookout(
         grid = load_grid(case, tolerance, lines, own_names)
         for note in grid.notes:
             log.info("%s", note)
-        listed = read_contingencies(grid, contingencies) if contingencies else None
-        forecaster = Forecaster(grid, blackout, buses_in(grid, area) if area else None, listed)
+        forecaster = Forecaster.from_options(grid, blackout, area, contingencies)
         lookout, count = Lookout(forecaster, socket, every), len(grid.line_ids)
         log.info("looking out on %d lines every %g s, through %s", count, every, socket)
         Systemd().notify("READY=1")
@@ -134,7 +131,7 @@ class Lookout:
         took = clock.now() - began
         believed, self._last_took = min(took, max(work, self._last_took)), took
         await self._publish(outlook, survey, believed)
-        self._take(self._newest)
+        self._take(self._newest)  # which may overtake the remedies, now that a margin is out
         with contextlib.suppress(Overtaken):
             await self._remedy(self._newest, believed)
         return f"no margin: {'; '.join(outlook.problems)}" if outlook.problems else None

@@ -5,6 +5,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
+from pathlib import Path
 from typing import TypedDict
 
 import numpy as np
@@ -12,8 +13,10 @@ import numpy as np
 from launcher.grid.case import Mask, Matrix
 from launcher.grid.contingencies import UsersList
 from launcher.grid.flow import Grid
+from launcher.grid.naming import buses_in
 from launcher.grid.newton import Newton
 from launcher.lookahead.ac_check import AcCheck
+from launcher.lookahead.contingency_file import read_contingencies
 from launcher.lookahead.fit import NamedMeter, SplitBus, fit
 from launcher.lookahead.line_ends import LineEnd
 from launcher.lookahead.margin import BLACKOUT, Margin, Outage, Threats
@@ -78,6 +81,14 @@ class Forecaster:
         self.grid, self.wiring, self._blackout = grid, grid.wiring, blackout
         self.area, self._listed = area, listed
         self._newton = Newton(self.wiring)
+
+    @classmethod
+    def from_options(
+        cls, grid: Grid, blackout: float, area: str | None, contingencies: Path | None
+    ) -> "Forecaster":
+        """As `--area` and `--contingencies` give them."""
+        listed = read_contingencies(grid, contingencies) if contingencies else None
+        return cls(grid, blackout, buses_in(grid, area) if area else None, listed)
 
     @cached_property
     def model(self) -> str:

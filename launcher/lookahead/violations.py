@@ -9,7 +9,7 @@ from scipy.sparse import csr_matrix, diags
 
 from launcher.console.parallel import usable_cores
 from launcher.grid.ac_outages import AcOutages
-from launcher.grid.case import Indices, Mask, Matrix
+from launcher.grid.case import Indices, Mask, Matrix, cells_of
 from launcher.grid.many_solves import Columns
 from launcher.lookahead.base_case import BaseCase
 
@@ -119,7 +119,7 @@ class ViolationTable:
     def _note_loadings(self, outages: list[int] | None, after: Columns, before: Matrix) -> None:
         """`after` is by line and outage."""
         least = notably_over(before) if outages else 0 * before
-        lines, at = _cells(after > least[:, None].astype(after.dtype))
+        lines, at = cells_of(after > least[:, None].astype(after.dtype))
         values = after[lines, at].astype(float)
         excess = (values - 1) * self._watched[lines]
         self.overloads += _violations(outages, at, lines, values, before, excess)
@@ -127,7 +127,7 @@ class ViolationTable:
     def _note_voltages(self, outages: list[int] | None, after: Columns, before: Matrix) -> None:
         """A bus that is cut off has 0."""
         moved = abs(after - before[:, None].astype(after.dtype)) > _WORSE_VOLTAGE
-        buses, at = _cells((after > 0) & (moved | (not outages)))
+        buses, at = cells_of((after > 0) & (moved | (not outages)))
         values, then = after[buses, at].astype(float), before[buses]
         low, high = self._situation.grid.operating.voltages[:, buses]
         excess = np.maximum((low - values) * (values <= then), (values - high) * (values >= then))
@@ -174,7 +174,7 @@ class _LinearScreen:
         moves = self._from_machines @ mvar
         moves += abs(changes[0])
         moves += abs(changes[1])
-        lines, at = _cells(moves > _WORSE_LOADING / (1 + 2 * _ALLOWANCE))
+        lines, at = cells_of(moves > _WORSE_LOADING / (1 + 2 * _ALLOWANCE))
         lines, at = lines[others := lines != batch[at]], at[others]
         after = np.hypot(*(self._now[:, lines] + changes[:, lines, at]))
         most = after + _ALLOWANCE * moves[lines, at] + _WORSE_LOADING / 2
@@ -182,7 +182,7 @@ class _LinearScreen:
         angles, shares = np.split(step, 2)
         is_suspect: Mask = (volts.max(axis=0) > _LARGE_GIVE) | (np.ptp(angles, 0) > _WIDE_ANGLE)
         is_suspect[at[is_raised & (most > 1) & ~situation.unwatched[lines]]] = True
-        buses, at = _cells(abs(shares) > _WORSE_VOLTAGE / 3)
+        buses, at = cells_of(abs(shares) > _WORSE_VOLTAGE / 3)
         moved, (low, high) = shares[buses, at], situation.grid.operating.voltages[:, buses]
         furthest = self._base.voltages.sizes[buses] * (1 + 2 * moved) + np.sign(moved) * _LARGE_GIVE
         is_near = np.where(moved < 0, furthest < low, furthest > high) | (abs(moved) > _LARGE_MOVE)
@@ -192,11 +192,6 @@ class _LinearScreen:
 
 def notably_over(loadings: Matrix) -> Matrix:
     return loadings + np.where(loadings > 1, _WORSE_OVERLOAD, _WORSE_LOADING)
-
-
-def _cells(chosen: Mask) -> tuple[Indices, Indices]:
-    """As `nonzero`, which is slow in two dimensions."""
-    return np.divmod(np.flatnonzero(chosen), chosen.shape[1])
 
 
 def _violations(

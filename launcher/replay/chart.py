@@ -11,7 +11,6 @@ from node.sources.tables.times import DAY, HOUR
 from protocol.alarm.watch import MARGIN
 
 _LEFT, _RIGHT, _TOP, _BOTTOM, _HEIGHT = 56, 890, 8, 132, 156
-_GAP = 3  # usual steps, over which no line is drawn
 _MOST_TICKS = 8
 _TICK_SECONDS = 60, 300, 900, HOUR, 3 * HOUR, 6 * HOUR, DAY, 2 * DAY, 7 * DAY, 14 * DAY, 28 * DAY
 _HIGHEST_MARGIN = 1.0  # more would only squeeze what matters
@@ -50,7 +49,7 @@ def chart(summary: Summary, name: str, threshold: float | None) -> str:
         parts.append(f'<text x="{at:.1f}" y="{_HEIGHT - 6}" text-anchor="middle">{label}</text>')
     if threshold is not None:
         parts.append(f'<path class="threshold" d="M{_LEFT} {y(threshold):.1f}H{_RIGHT}"/>')
-    follows_a_gap = np.append(True, np.diff(elapsed) > _GAP * summary.step)
+    follows_a_gap = summary.gaps() > 0
     parts.append(f'<path class="figure" d="{_path(x(elapsed), y(values), follows_a_gap)}"/>')
     box = f'viewBox="0 0 {_RIGHT + 30} {_HEIGHT}" role="img" aria-label="{name} over time"'
     return f"<svg {box}>{''.join(parts)}</svg>"

@@ -59,7 +59,8 @@ class Judge:
             return Outlook(problems=["no flow is known at this time"])
         try:
             outlook = self.forecaster.estimated(ends)
-            self.forecaster.table(outlook)
+            if outlook.study:
+                _ = outlook.study.table  # so that it fails here, if at all
             return self.forecaster.with_margin(outlook) if self.has_margin else outlook
         except Exception as error:  # the other times may be fine
             cause = str(error) if isinstance(error, UserError) else repr(error)

@@ -17,7 +17,7 @@ from launcher.replay.samples import SampleReader
 from launcher.replay.signs import turned
 from launcher.replay.summary import Summary, duration_in_words
 from launcher.replay.tags import MVAR
-from launcher.sheets.sheet import Mistakes
+from launcher.sheets.sheet import unknown_name
 from node.errors import UserError
 from node.sources.tables.headers import FLOW
 from protocol.settings import Settings, Thresholds
@@ -82,10 +82,8 @@ class Replay:
             yield each._replace(values=each.values * self._signs)
 
     def _note_what_is_left_out(self, names: list[str]) -> None:
-        mistakes, unmatched, history = Mistakes(), list(self.found.unmatched), self._history
-        self.notes += (
-            f"left out: {mistakes.unknown('line', x, names)}" for x in unmatched[:_NAMED]
-        )
+        unmatched, history = list(self.found.unmatched), self._history
+        self.notes += (f"left out: {unknown_name('line', x, names)}" for x in unmatched[:_NAMED])
         if unmatched[_NAMED:]:
             self.notes.append(f"also left out: {terminal.listed(unmatched[_NAMED:])}")
         self.notes += (f"left out: {each} has no flows" for each in self.found.skipped)

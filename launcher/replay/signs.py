@@ -22,6 +22,8 @@ _MOST_TRIED, _FEWEST_TIMES = 8, 3
 
 def turned(grid: Grid, channels: Sequence[Channel], samples: Matrix) -> list[int]:
     """The numbers of those channels. `samples` is by time and channel."""
+    if len(samples) < _FEWEST_TIMES:
+        return []
     numbers = {x[:2]: number for number, x in enumerate(channels) if x.quantity == FLOW}
     placed = place(grid, [LineEnd(*each, 1.0, None) for each in numbers]).ends
     number_at = {at: numbers[end[:2]] for at, end in placed.items()}
@@ -30,14 +32,13 @@ def turned(grid: Grid, channels: Sequence[Channel], samples: Matrix) -> list[int
         by_end[side, :, line] = samples[:, number] * (1 - 2 * side)
     sides = np.isnan(by_end[0]).all(axis=0).astype(int)
     flows = np.nan_to_num(np.where(sides, by_end[1], by_end[0]))
-    lines = _Loops(grid, flows).turned() if len(samples) >= _FEWEST_TIMES else []
+    lines = _Loops(grid, flows).turned()
     flows[:, lines] *= -1
     found = [number_at[sides[line], line] for line in lines]
     far = np.nan_to_num(by_end[1]) * (sides == 0)
     is_opposed = ((flows + far) ** 2).sum(axis=0) < _NEARLY**2 * (flows**2).sum(axis=0)
     is_opposed &= abs(far).max(axis=0) > _CARRIES * grid.limits
     # With no loop to tell, either of a line's two ends may be the wrong one.
-    is_opposed &= len(samples) >= _FEWEST_TIMES
     is_opposed[[x for x in is_opposed.nonzero()[0] if _is_bridge(grid, x)]] = False
     return sorted(found + [number_at[1, line] for line in is_opposed.nonzero()[0]])
 

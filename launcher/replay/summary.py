@@ -15,6 +15,7 @@ from protocol.alarm.watch import MARGIN, R_CF, STRESS
 
 INDICATORS = R_CF, STRESS, MARGIN
 _WORST_DAYS = 5
+_GAP = 3  # usual steps
 # A flow that stays exactly the same for so long, and so many times, may be frozen.
 _FROZEN_SECONDS, _FROZEN_TIMES = 6 * HOUR, 6
 
@@ -53,6 +54,11 @@ class Summary:
     def step(self) -> float:
         """The usual one, in seconds."""
         return float(np.median(np.diff(self.figure("elapsed")))) if len(self) > 1 else 0.0
+
+    def gaps(self) -> Matrix:
+        """By time: the seconds since the last, if that is far more than usual, and else 0."""
+        steps = np.diff(self.figure("elapsed"), prepend=self.first.elapsed)
+        return np.asarray(steps * (steps > _GAP * self.step))
 
     def add(self, readings: Readings, judged: Judged) -> None:
         self.first, self.last = self.first if len(self) else readings.time, readings.time

@@ -18,7 +18,6 @@ from protocol.survey.verdict import Violations
 
 PROPOSAL_HEADERS = "In [mesh]", "Alarms a month", "Share of the time in alarm"
 _NAMED = 5
-_GAP = 3  # usual steps
 
 
 def time_in_words(text: str) -> str:
@@ -95,8 +94,8 @@ def quality(replay: Replay) -> Iterator[str]:
 
     for cause, count in most_common(summary.problems, _NAMED):
         yield f"not judged at {share_in_words(count, len(summary))}; at the first, {cause}"
-    if (gaps := np.diff(summary.figure("elapsed"))).max(initial=0) > _GAP * summary.step:
-        count, longest = int((gaps > _GAP * summary.step).sum()), duration_in_words(gaps.max())
+    if (gaps := summary.gaps()).any():
+        count, longest = int(np.count_nonzero(gaps)), duration_in_words(gaps.max())
         yield f"{counted(count, 'gap')} with no row at all, of up to {longest}"
     if summary.with_unread:
         yield f"some line has no value at {share_in_words(summary.with_unread, len(summary))}"
