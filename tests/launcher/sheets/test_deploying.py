@@ -143,6 +143,7 @@ def test_added_rows_are_lines_or_limits_and_the_far_ends_count_them_rightly(site
     assert [(x.id, x.their_lines) for x in configs["bus4"].far_ends] == [("3-4", 3), ("new", 3)]
     assert configs["bus3"].far_ends[-1].their_lines == 2
     assert configs["bus1"].listen in configs["bus4"].neighbours
+    pytest.importorskip("hat.drivers")  # `check` loads the IEC 104 source
     assert "valid" in call("check", *(site.folder / "hosts").glob("*.toml"))
 
 
