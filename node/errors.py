@@ -7,6 +7,7 @@ from contextlib import contextmanager
 
 _EXTRA_OF_MODULE = {
     "aiohttp": "http",
+    "distributed": "dask",
     "dnp3": "dnp3",
     "hat": "iec104",
     "lightsim2grid": "ac",
