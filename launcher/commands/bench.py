@@ -39,6 +39,7 @@ _PARTS = {
     "surveys": "surveys.speed",
     "surveys-beside": "surveys.beside_tally",
     "lookouts": "reaction.lookouts",
+    "replay": "history.measure",
     "soak": "daemons.soak",
 }
 

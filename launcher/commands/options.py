@@ -3,6 +3,8 @@
 import math
 import sys
 import tomllib
+from collections.abc import Callable
+from datetime import datetime
 from pathlib import Path
 from typing import Any
 
@@ -25,6 +27,7 @@ class Finite(click.FloatRange):
         return number
 
 
+PACE = 5.0
 PATH = click.Path(path_type=Path, readable=False)
 POSITIVE = Finite(0, min_open=True)
 
@@ -67,6 +70,7 @@ area = click.option(
 lines = click.option(
     "--lines", type=PATH, metavar="FILE", help="A table of each line's name, buses and ratings."
 )
+points = click.option("--points", type=PATH, metavar="FILE", help="A points sheet with the tags.")
 contingencies = click.option(
     "--contingencies", type=PATH, metavar="FILE",
     help="A table of what trips together, and of what is not studied.",
@@ -110,6 +114,29 @@ port = click.option(
     default=0,
     help="Of the live view.  [default: a free one]",
 )
+
+
+def _as_time(ctx: click.Context, param: click.Parameter, text: str | None) -> str:
+    try:
+        return datetime.fromisoformat(text).replace(tzinfo=None).isoformat() if text else ""
+    except ValueError:
+        raise click.BadParameter(f"{text!r} is not like 2026-01-15 or 2026-01-15T18:00") from None
+
+
+def playback(command: Callable[..., None]) -> Callable[..., None]:
+    """For a local mesh that plays a history."""
+    history = click.option(
+        "--replay", "history", type=PATH, multiple=True, metavar="FILE",
+        help="Play this history of flows. Can be repeated.",
+    )  # fmt: skip
+    pace = click.option(
+        "--pace", type=Finite(0.5), default=PACE, show_default=True, metavar="SECONDS",
+        help="For how long each time of it is shown.",
+    )  # fmt: skip
+    start = click.option(
+        "--start", callback=_as_time, metavar="TIME", help="Where to begin, by the history's clock."
+    )
+    return history(pace(start(points(command))))
 
 
 def read_input(file: Path, limit: int) -> tuple[bytes, Path | str]:

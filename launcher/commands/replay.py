@@ -10,14 +10,11 @@ from pydantic import ValidationError
 from launcher.commands import options
 from launcher.console import terminal
 from launcher.grid.load import load_grid
-from launcher.grid.naming import first_buses_in
 from launcher.lookahead.forecaster import Forecaster
 from launcher.replay import proposals, wording
 from launcher.replay.judging import Judged
 from launcher.replay.report import report
-from launcher.replay.run import Replay
-from launcher.replay.samples import SampleReader
-from launcher.replay.tags import Tags
+from launcher.replay.run import HOLD, Replay, reader_for
 from launcher.sheets.cells import as_text
 from node.config.mesh import MeshConfig
 from node.errors import UserError, printable
@@ -29,7 +26,7 @@ _MARGIN_THRESHOLD = 0.05
 _KEYS = *Thresholds._fields, "log_base", "min_flow_mw", "min_flow_fraction"
 _CSV_HEADERS = (
     "time", "r_cf", "stress", "margin", "violation_count", "outage", "line", "loading", "alarm",
-    "alarm_causes", "unread", "problems",
+    "alarm_causes", "unread", "problems", "margin_over",
 )  # fmt: skip
 
 
@@ -40,7 +37,7 @@ _CSV_HEADERS = (
 @options.as_json
 @click.option("--csv", "as_csv", is_flag=True, help="Print a row for each time.")
 @options.lines
-@click.option("--points", type=options.PATH, metavar="FILE", help="A points sheet with the tags.")
+@options.points
 @options.own_names
 @options.area
 @options.contingencies
@@ -48,13 +45,17 @@ _CSV_HEADERS = (
 @options.tolerance
 @options.mesh_settings
 @click.option(
-    "--hold", type=options.Finite(0), default=900.0, show_default=True, metavar="SECONDS",
+    "--hold", type=options.Finite(0), default=HOLD, show_default=True, metavar="SECONDS",
     help="For how long a value stands in for the next.",
 )  # fmt: skip
 @click.option(
     "--every", type=options.Finite(1), metavar="SECONDS", help="Judge only times so far apart."
 )
 @click.option("--no-margin", is_flag=True, help="Leave out the margin, which takes most time.")
+@click.option(
+    "--margin-if-needed", "if_needed", is_flag=True,
+    help="Work out the margin only where the table shows that it could bear on the alarm.",
+)  # fmt: skip
 @click.option(
     "--alarms-a-month", type=options.Finite(0.01, 1000), default=2.0, show_default=True,
     help="What the proposed thresholds may cost.",
@@ -69,6 +70,7 @@ _CSV_HEADERS = (
 @options.encoding
 @options.decimal
 @options.jobs
+@click.option("--scheduler", metavar="ADDRESS", help="Of a Dask cluster, to do the work there.")
 def command(
     case: str,
     files: tuple[Path, ...],
@@ -92,6 +94,8 @@ def command(
     encoding: str | None,
     decimal: str | None,
     jobs: int | None,
+    if_needed: bool = False,
+    scheduler: str | None = None,
 ) -> None:
     """Say what a mesh and its lookout would have said at each time of a history.
 
@@ -100,6 +104,8 @@ def command(
     """
     if as_json and as_csv:
         raise UserError("give only one of --json and --csv")
+    if no_margin and if_needed:
+        raise UserError("give only one of --no-margin and --margin-if-needed")
     _refuse_to_lose(page, [Path(case), *files, lines, points, contingencies, events, resume])
     mesh = _mesh({"margin_threshold": None if no_margin else _MARGIN_THRESHOLD} | settings)
     thresholds = Thresholds._make(getattr(mesh, key) for key in Thresholds._fields)
@@ -107,12 +113,12 @@ def command(
     grid = load_grid(case, tolerance, lines, own_names)
     terminal.notes(grid.notes)
     forecaster = Forecaster.from_options(grid, acceptable, area, contingencies)
-    tags = Tags(grid, first_buses_in(grid, lines) if lines else {}, points)
-    replay = Replay(forecaster, SampleReader(tags, encoding, decimal), files, hold, every)
-    terminal.notes(early_notes := [*replay.notes])
-    _print_each(
-        replay.judged(mesh.settings(), thresholds, not no_margin, jobs, resume), as_json, as_csv
+    replay = Replay(
+        forecaster, reader_for(grid, lines, points, encoding, decimal), files, hold, every
     )
+    terminal.notes(early_notes := [*replay.notes])
+    how = not no_margin, jobs, resume, if_needed, scheduler
+    _print_each(replay.judged(mesh.settings(), thresholds, *how), as_json, as_csv)
     terminal.notes([*replay.notes[len(early_notes) :], *wording.quality(replay)])
     proposed = [proposals.for_a_rate(replay.summary, alarms_a_month, thresholds.hysteresis)]
     if wanted is not None:

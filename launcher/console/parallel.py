@@ -4,12 +4,17 @@ import gc
 import multiprocessing
 import os
 import signal
+import threading
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from multiprocessing.pool import AsyncResult
+from concurrent.futures.process import BrokenProcessPool, ProcessPoolExecutor
+from contextlib import contextmanager
+from functools import partial
 from typing import Any, TypeVar
 
 from launcher.console import terminal
+from launcher.console.cluster import Workers, on_a_cluster
+from node.errors import UserError
 
 Task = TypeVar("Task")
 Outcome = TypeVar("Outcome")
@@ -45,32 +50,53 @@ def each_outcome(
 
 
 def streamed_outcomes(
-    work: Callable[[Task], Outcome], tasks: Iterable[tuple[Label, Task, Outcome | None]], jobs: int
+    work: Callable[[Task], Outcome],
+    tasks: Iterable[tuple[Label, Task, Outcome | None]],
+    jobs: int,
+    scheduler: str | None = None,
 ) -> Iterator[tuple[Label, Outcome]]:
     """For more tasks than the memory holds. One may come with its outcome, and each has a label.
 
-    `work` goes to each process only once.
+    `work` goes to each process only once. With a Dask `scheduler`, its workers do it.
     """
-    if jobs <= 1:
+    if jobs <= 1 and not scheduler:
         yield from ((label, known or work(task)) for label, task, known in tasks)
         return
-    waiting: deque[tuple[Label, Outcome | AsyncResult[Outcome]]] = deque()
-
-    def oldest() -> tuple[Label, Outcome]:
-        label, outcome = waiting.popleft()
-        return label, outcome.get() if isinstance(outcome, AsyncResult) else outcome
-
-    with multiprocessing.get_context("spawn").Pool(jobs, _keep_work, [work]) as pool:
+    waiting: deque[tuple[Label, Callable[[], Outcome]]] = deque()
+    with on_a_cluster(work, scheduler) if scheduler else _in_processes(work, jobs) as workers:
         for label, task, known in tasks:
-            waiting.append((label, known or pool.apply_async(_do_kept_work, [task])))
-            if len(waiting) > _TASKS_AHEAD * jobs:
-                yield oldest()
-        while waiting:
-            yield oldest()
+            waiting.append((label, partial(_itself, known) if known else workers.begin(task)))
+            while len(waiting) > _TASKS_AHEAD * workers.count:
+                yield waiting[0][0], waiting.popleft()[1]()
+        yield from ((label, outcome()) for label, outcome in waiting)
+
+
+@contextmanager
+def _in_processes(work: Callable[[Any], Any], jobs: int) -> Iterator[Workers]:
+    others = multiprocessing.active_children()
+    pool = ProcessPoolExecutor(jobs, multiprocessing.get_context("spawn"), _keep_work, (work,))
+    try:
+        yield Workers(jobs, lambda task: pool.submit(_do_kept_work, task).result)
+    except BrokenProcessPool:
+        raise UserError("a worker was killed; if memory ran out, give fewer --jobs") from None
+    finally:
+        for each in {*multiprocessing.active_children()} - {*others}:  # one task may take minutes
+            each.terminate()
+        pool.shutdown(cancel_futures=True)
+
+
+def _itself(outcome: Outcome) -> Outcome:
+    return outcome
 
 
 def _keep_work(work: Callable[[Any], Any]) -> None:
+    def end_with_parent() -> None:
+        if parent := multiprocessing.parent_process():
+            parent.join()
+            os._exit(0)
+
     _prepare_worker()
+    threading.Thread(target=end_with_parent, daemon=True).start()
     _kept_work.append(work)
 
 

@@ -8,13 +8,13 @@ A machine that reaches a reactive limit lets its voltage give, so the matrix sta
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.sparse import csc_matrix, csr_matrix, diags
+from scipy.sparse import csr_matrix, diags
 
 from launcher.grid.balance import ROUNDING
 from launcher.grid.bridges import Bridges
 from launcher.grid.case import Indices, Mask, Matrix, Phasors
 from launcher.grid.contingencies import GROUP, ContingencyList
-from launcher.grid.many_solves import Columns, Compensation, ManySolves
+from launcher.grid.many_solves import Columns, Compensation, solver_of
 from launcher.grid.newton import COLLAPSE, Conditions, Newton, Voltages
 
 # Of the smallest limit at a bus, but no more than so many p.u. One more step follows.
@@ -181,7 +181,7 @@ class AcOutages:
         whole += diags(shunts)
         self._mvar_slopes = whole[size + self.machines]
         jacobian = diags(1.0 * self._free) @ whole + diags(1.0 * ~self._free)
-        self._solve = ManySolves(csc_matrix(jacobian))
+        self._solve = solver_of(jacobian)
         at = np.broadcast_to(np.arange(2 * count).reshape(2, 1, count), (2, 4, count))
         cells = slopes[::2].ravel() * self._grid.case.base_mva, (at.ravel(), columns[::2].ravel())
         # MW into each line at its first bus, and then MVAr, for each unknown.

@@ -18,6 +18,8 @@ from launcher.grid.case import Indices, Matrix
 _DENSE_GAIN = 3
 # In cells: what a level costs beside its arithmetic.
 _LEVEL_COST = 20_000
+# Up to so many rows, inverting the whole takes less time than planning the levels.
+_MOST_DENSE = 300
 
 Columns = NDArray[np.floating[Any]]
 _Sweep = list[tuple[slice, csr_matrix]]
@@ -95,6 +97,35 @@ class ManySolves:
         halfway[self._top] += np.einsum(
             "pct,pc->tc", self._at_top[places], gained.astype(flat.dtype)
         )
+
+
+class _Inverse:
+    """The same, for a small matrix."""
+
+    def __init__(self, inverse: Columns) -> None:
+        self._inverse = inverse
+
+    def in_precision(self, real: DTypeLike) -> "_Inverse":
+        return _Inverse(self._inverse.astype(real))
+
+    def __call__(self, columns: Columns, compensation: Compensation | None = None) -> Columns:
+        if compensation:
+            places, gains = compensation
+            solved = np.einsum("pcr,rc->pc", self._inverse[places], columns)
+            columns, at = columns.copy(), (places, np.arange(places.shape[1]))
+            np.add.at(columns, at, (gains * solved).sum(axis=1).astype(columns.dtype))
+        return self._inverse @ columns
+
+    def cells(self, rows: Indices, columns: Indices) -> Matrix:
+        return np.asarray(self._inverse[rows, columns], float)
+
+
+def solver_of(matrix: csc_matrix | csr_matrix) -> ManySolves | _Inverse:
+    """Raises RuntimeError if it is singular."""
+    if (size := matrix.shape[0]) > _MOST_DENSE:
+        return ManySolves(csc_matrix(matrix))
+    factors = splu(csc_matrix(matrix), "MMD_AT_PLUS_A", 0.01, options={"SymmetricMode": True})
+    return _Inverse(np.ascontiguousarray(factors.solve(np.identity(size))))
 
 
 def _entries(matrix: csr_matrix, rows: Indices) -> tuple[Indices, Indices, Matrix]:

@@ -17,7 +17,7 @@ from launcher.grid.case import Indices, Mask, Matrix
 from launcher.grid.case import Phasors as Phasors
 from launcher.grid.contingencies import TripGroup
 from launcher.grid.flow import Grid
-from launcher.grid.many_solves import ManySolves
+from launcher.grid.many_solves import solver_of
 from launcher.grid.outages import BusBranchModel
 
 # Under this, in p.u., protection has cut an island off, whatever the equations still allow.
@@ -208,7 +208,7 @@ class Newton:
         free, count = self._free(island, dispatch), len(closed)
         parts, sent = self._powers(self.model.terms(closed), solved)
         try:
-            factors = ManySolves(self._jacobian(parts, sent, free))
+            factors = solver_of(self._jacobian(parts, sent, free))
         except (RuntimeError, np.linalg.LinAlgError):
             return np.zeros(count)
         # From here on, the axes are the line, then P and Q or angle and size, then its two ends.

@@ -1,6 +1,6 @@
 """The DC power flow, with its distribution factors (PTDF, LODF) for N-1 screening."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from functools import cached_property
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -23,6 +23,7 @@ if TYPE_CHECKING:
 _NO_OTHER_WAY = 1e-7
 _LINES_AT_ONCE = 32
 _NOTABLE_FACTOR = 0.005
+_MOST_LINES_KEPT = 1000  # with all their LODFs, which take 8 MB then
 
 
 class Screen(NamedTuple):
@@ -45,6 +46,17 @@ class BusBranchModel:
         cells, self._cell_of = np.unique(columns * size + rows, return_inverse=True)
         self._rows = (cells % size).astype(np.int32)
         self._starts = np.searchsorted(cells // size, np.arange(size + 1)).astype(np.int32)
+        self._last_switched: DcPowerFlow | None = None
+
+    def __getstate__(self) -> dict[str, object]:
+        return vars(self) | {"_last_switched": None}  # SuperLU cannot be pickled
+
+    def switched(self, closed: Mask) -> "DcPowerFlow":
+        """Its factors are kept for as long as the switching stays the same."""
+        last = self._last_switched
+        if last is None or not np.array_equal(last.closed, closed):
+            last = self._last_switched = DcPowerFlow(self, closed.copy())
+        return last
 
     @cached_property
     def elimination(self) -> KronReduction:
@@ -163,6 +175,19 @@ class DcPowerFlow:
         shares[own] = -1
         return shares, elsewhere
 
+    def all_outage_factors(self) -> Iterable[tuple[Indices, Matrix, Matrix]]:
+        """Some closed lines at a time, with their `outage_factors`."""
+        outages = self.closed.nonzero()[0]
+        if len(outages) <= _MOST_LINES_KEPT:
+            return self._kept_factors
+        batches = np.split(outages, range(_LINES_AT_ONCE, len(outages), _LINES_AT_ONCE))
+        return ((lines, *self.outage_factors(lines)) for lines in batches)
+
+    @cached_property
+    def _kept_factors(self) -> list[tuple[Indices, Matrix, Matrix]]:
+        lines = self.closed.nonzero()[0]
+        return [(lines, *self.outage_factors(lines))] if len(lines) else []
+
     def _no_solution(self) -> UserError:
         origin = self.wiring.grid.case.origin
         return UserError(f"{origin}: the DC power flow has no solution; check the reactances")
@@ -187,11 +212,9 @@ class LineOutages:
 
     def __init__(self, switched: DcPowerFlow, flows: Matrix, limits: Matrix) -> None:
         self._flows, self._limits = flows, limits
-        self.screen, outages = Screen(*np.zeros((2, len(flows)))), switched.closed.nonzero()[0]
+        self.screen = Screen(*np.zeros((2, len(flows))))
         kept = [(np.arange(0), np.arange(0), np.zeros(0))]
-        for start in range(0, len(outages), _LINES_AT_ONCE):
-            lines = outages[start : start + _LINES_AT_ONCE]
-            factors, elsewhere = switched.outage_factors(lines)
+        for lines, factors, elsewhere in switched.all_outage_factors():
             after = abs(flows[:, None] + factors * flows[lines])
             highest = (after / limits[:, None]).max(axis=0)
             self.screen.loadings[lines] = np.where(np.isinf(elsewhere), np.inf, highest)

@@ -7,6 +7,7 @@ import sys
 import threading
 from multiprocessing.connection import Connection
 from pathlib import Path
+from typing import Any
 
 from node.config.node import NodeConfig
 from node.errors import UserError
@@ -34,7 +35,9 @@ def run(config: Path, log: Path, phase: float, gate: Connection | None) -> None:
         sys.exit(f"error: {error}")
 
 
-def look_out(case: str, socket: Path, log: Path, contingencies: Path | None = None) -> None:
+def look_out(
+    case: str, socket: Path, log: Path, contingencies: Path | None = None, **model: Any
+) -> None:
     from launcher.local.lookout import run_lookout  # here, since nodes are to fork without scipy
 
     def end_with_launcher() -> None:
@@ -44,7 +47,7 @@ def look_out(case: str, socket: Path, log: Path, contingencies: Path | None = No
 
     _write_to(log)
     threading.Thread(target=end_with_launcher, daemon=True).start()
-    run_lookout(case, socket, contingencies=contingencies)
+    run_lookout(case, socket, contingencies=contingencies, **model)
 
 
 def _write_to(log: Path) -> None:

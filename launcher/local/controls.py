@@ -15,10 +15,11 @@ from node.outputs.status_socket import StatusSocket, is_served
 
 if TYPE_CHECKING:
     from launcher.local.played_grid import PlayedGrid
+    from launcher.local.played_history import PlayedHistory
 
 
 class Controls:
-    def __init__(self, mesh: LocalMesh, grid: "PlayedGrid") -> None:
+    def __init__(self, mesh: LocalMesh, grid: "PlayedGrid | PlayedHistory") -> None:
         self.grid = grid
         self._mesh = mesh
         self._actions: dict[str, Callable[[str], str]] = {
@@ -29,17 +30,10 @@ class Controls:
         }
 
     def lines(self) -> list[dict[str, Any]]:
-        grid = self.grid.grid
-        ends = grid.ends.tolist()
-        return [{"id": line, "ends": pair} for line, pair in zip(grid.line_ids, ends, strict=True)]
+        return self.grid.lines_on_the_map()
 
     def grid_state(self, statuses: Sequence[StatusOrDown]) -> dict[str, Any]:
-        step = latest_step(statuses)
-        return {
-            "tripped": self.grid.tripped(),
-            "time_of_day": self.grid.time_of_day(step),
-            "loadings": self.grid.loadings(step),
-        }
+        return self.grid.state_at(latest_step(statuses))
 
     def act(self, action: str, target: str) -> Reply:
         if action not in self._actions:
@@ -50,7 +44,7 @@ class Controls:
     async def serving(self) -> AsyncIterator[None]:
         commands = {action: partial(self.act, action) for action in self._actions}
         path = self._mesh.folder / CONTROL_SOCKET
-        socket = StatusSocket(path, lambda: {"tripped": self.grid.tripped()}, commands)
+        socket = StatusSocket(path, lambda: {"tripped": self.grid.state_at(0)["tripped"]}, commands)
         await socket.start()
         try:
             yield

@@ -80,10 +80,12 @@ class LocalMesh:
         asyncio.get_running_loop().add_reader(process.sentinel, self._report_exit, name)
 
     def start_lookout(
-        self, case: str, beside: str, contingencies: Path | None = None
+        self, case: str, beside: str, contingencies: Path | None = None, **model: Any
     ) -> BaseProcess:
+        """`model` has more arguments of `run_lookout`."""
         files = self.folder / f"{beside}.sock", self.folder / f"{beside}.lookout.log"
-        process = _FORKING.Process(target=child.look_out, args=(case, *files, contingencies))
+        given = case, *files, contingencies
+        process = _FORKING.Process(target=child.look_out, args=given, kwargs=model)
         process.start()
         self._lookouts.append(process)
         return process

@@ -80,6 +80,17 @@ class PlayedGrid:
         shares = abs(self._flows[step % len(self._flows)]) / self.grid.limits
         return [round(share, 3) for share in shares.tolist()]
 
+    def lines_on_the_map(self) -> list[dict[str, Any]]:
+        lines = zip(self.grid.line_ids, self.grid.ends.tolist(), strict=True)
+        return [{"id": line, "ends": pair} for line, pair in lines]
+
+    def state_at(self, step: int) -> dict[str, Any]:
+        return {
+            "tripped": self.tripped(),
+            "time_of_day": self.time_of_day(step),
+            "loadings": self.loadings(step),
+        }
+
     def lines_at(self, step: int) -> list[list[Line]]:
         return self.grid.lines_by_bus(self._flows[step % len(self._flows)])
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from launcher.grid.case import Indices, Mask, Matrix
 from launcher.grid.flow import Grid
-from launcher.grid.outages import BusBranchModel, DcPowerFlow
+from launcher.grid.outages import BusBranchModel
 from launcher.lookahead.busbars import lines_by_busbar
 from launcher.lookahead.estimator import FEW, MOST_GUESSED, NEGLIGIBLE, BadMeter, StateEstimator
 from launcher.lookahead.injections import dispatch_of, misfit_plant
@@ -245,7 +245,7 @@ class _Fitting:
         if is_ac or len(found.switching.buses) > wiring.size or not is_as_modelled:
             ratings = limits if is_ac else self._grid.limits
             wiring = operated_grid(self._grid, found, taps, ratings).wiring
-        switched = DcPowerFlow(wiring, found.switching.closed)
+        switched = wiring.switched(found.switching.closed)
         # A dark bus would otherwise seem to serve its own demand.
         is_live = np.bincount(wiring.grid.ends[flows != 0].ravel(), minlength=wiring.size) > 0
         plant = self._plant(wiring.grid, flows)

@@ -31,6 +31,8 @@ from protocol.survey.verdict import Analysis, Contingency, Redispatch, Violation
 
 SHOWN = 5
 _LINES_FOR_A_THREAD = 500  # with fewer, two would only wait for the interpreter's lock
+_ALLOWANCE = 1.02  # AC flows grow a little faster than demand
+_DEEP_SAG = 0.88  # p.u. With a little more demand, such a voltage may give way.
 _ONLY_DC = "voltages are not checked: the model has no plausible AC solution"
 
 
@@ -132,6 +134,17 @@ class Forecaster:
             outlook.margin, outlook.dc_share = check.lowered(in_dc, threats), in_dc.share
             outlook.notes += [_ONLY_DC] * (not check.applies)
         return outlook
+
+    def is_surely_over(self, outlook: Outlook, share: float) -> bool:
+        """Whether the table shows that the margin is, in a tenth of the time that it would take:
+        even at those flows, no outage trips a second line, and none is fatal by itself."""
+        if not (study := outlook.study):
+            return False
+        table, scale = study.table, (1 + share) * _ALLOWANCE
+        sags = any(each.value < _DEEP_SAG for each in table.voltages)
+        if table.unsolved or sags or not table.strain * scale < 1:
+            return False
+        return not len(Threats(study.situation, self._blackout).fatal_at(scale, 1))
 
     def what_if(self, outlook: Outlook, opened: Sequence[int], closed: Sequence[int]) -> Outlook:
         """After those rows of the case are switched."""

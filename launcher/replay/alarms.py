@@ -5,7 +5,7 @@ import numpy as np
 from launcher.lookahead.verdicts import verdict_of
 from launcher.replay.judging import Judged
 from node.network.keys import new_key
-from protocol.alarm.watch import Alarm, Watch
+from protocol.alarm.watch import MARGIN, Alarm, Watch, limits_of
 from protocol.engine import Engine, State
 from protocol.events import Settled
 from protocol.result.estimate import Estimate
@@ -14,6 +14,11 @@ from protocol.settings import Settings, Thresholds
 
 _SETTINGS = Settings(1, estimator="tally")
 _NO_ADVICE: Judged = {"relief": [], "last_resort": []}
+
+
+def ample_margin(thresholds: Thresholds) -> float:
+    """Over this, a margin's size makes no difference to the alarm."""
+    return round(max(limits_of(MARGIN, thresholds)[1] - 1, 0) + 0.00005001, 4)
 
 
 class _Recording(Engine):
@@ -72,6 +77,7 @@ class RecordedAlarm:
             may_have_shed=False,
         )
         self._engine.shown = Settled(found, 0, now, now, now)
-        verdict = verdict_of(judged | _NO_ADVICE, 0, 1, "replay", len(silent))
+        known = {"margin": over} if (over := judged.get("margin_over")) is not None else {}
+        verdict = verdict_of(judged | _NO_ADVICE | known, 0, 1, "replay", len(silent))
         assert self._engine.surveyor
         self._engine.surveyor.board.publish(verdict, now, now)

@@ -1,18 +1,20 @@
 """One time's readings, through the daemon's metric and the lookout's analysis."""
 
+import math
 from collections import defaultdict
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
 from launcher.grid.case import Matrix
+from launcher.grid.flow import Grid
 from launcher.lookahead.forecaster import Forecaster, Outlook
 from launcher.lookahead.line_ends import LineEnd
 from launcher.lookahead.operated import with_lines_back
 from launcher.lookahead.placing import place
-from launcher.replay.tags import BREAKER, MVAR, Channel
+from launcher.replay.tags import BREAKER, MVAR, Buses, Channel
 from node.errors import UserError
 from node.sources.tables.headers import FLOW, LIMIT
 from protocol import metric
@@ -25,34 +27,49 @@ _ADVICE = "relief", "last_resort", "remedies"
 _SUMS = "r_cf", "stress", "total_mw", "transfer_mw"
 
 
+def ends_at(channels: Sequence[Channel], values: Matrix, buses: Buses) -> list[LineEnd]:
+    """Those that have a flow."""
+    by_end: dict[tuple[str, str], dict[str, Any]] = defaultdict(dict)
+    for (node, line, quantity), value in zip(channels, values.tolist(), strict=True):
+        if math.isfinite(value):
+            by_end[node, line][quantity] = value
+    ends = []
+    for names, read in by_end.items():
+        if read.get(BREAKER) == 0:  # whatever its meter shows
+            read |= {FLOW: 0.0, "busbar": 0} | ({MVAR: 0.0} if MVAR in read else {})
+        if "busbar" in read:
+            read["busbar"] = int(read["busbar"])
+        if FLOW in read:
+            end = LineEnd(*names, read[FLOW], read.get(LIMIT)).between(*buses.get(names, ("", "")))
+            ends.append(end.beside(Telemetry._make(map(read.get, Telemetry._fields))))
+    return ends
+
+
+def metered(grid: Grid, ends: Sequence[LineEnd]) -> tuple[Matrix, Matrix]:
+    """The MW into each line by end, or NaN, and its limit, or infinity. A line's other end is
+    taken to read the same."""
+    flows, limits = np.full((2, len(grid.ends)), np.nan), np.full(len(grid.ends), np.inf)
+    for (side, line), end in place(grid, ends).ends.items():
+        flows[side, line], limits[line] = end.flow_mw, min(limits[line], end.limit_mw or np.inf)
+    return np.where(np.isnan(flows), -flows[::-1], flows), limits
+
+
 @dataclass(frozen=True)
 class Judge:
     forecaster: Forecaster
     settings: Settings
     channels: Sequence[Channel]
     has_margin: bool
+    ample: float | None = None  # a margin that is surely over this is not worked out
+    buses: Buses = field(default_factory=dict)
 
     def __call__(self, values: Matrix) -> Judged:
-        ends = self._ends(values)
+        ends = ends_at(self.channels, values, self.buses)
         outlook = self._outlook(ends)
         told: Judged = dict(self.forecaster.told(outlook))
+        is_spared = self.has_margin and outlook.study and not outlook.margin
+        told["margin_over"] = self.ample if is_spared else None
         return self._sums(ends, outlook) | {x: told[x] for x in told if x not in _ADVICE}
-
-    def _ends(self, values: Matrix) -> list[LineEnd]:
-        by_end: dict[tuple[str, str], dict[str, Any]] = defaultdict(dict)
-        for number in np.isfinite(values).nonzero()[0].tolist():
-            node, line, quantity = self.channels[number]
-            by_end[node, line][quantity] = float(values[number])
-        ends = []
-        for (node, line), read in by_end.items():
-            if read.get(BREAKER) == 0:  # whatever its meter shows
-                read |= {FLOW: 0.0, "busbar": 0} | ({MVAR: 0.0} if MVAR in read else {})
-            if "busbar" in read:
-                read["busbar"] = int(read["busbar"])
-            if FLOW in read:
-                telemetry = Telemetry._make(map(read.get, Telemetry._fields))
-                ends.append(LineEnd(node, line, read[FLOW], read.get(LIMIT)).beside(telemetry))
-        return ends
 
     def _outlook(self, ends: list[LineEnd]) -> Outlook:
         if not ends:
@@ -61,18 +78,17 @@ class Judge:
             outlook = self.forecaster.estimated(ends)
             if outlook.study:
                 _ = outlook.study.table  # so that it fails here, if at all
+            if self.ample is not None and self.forecaster.is_surely_over(outlook, self.ample):
+                return outlook
             return self.forecaster.with_margin(outlook) if self.has_margin else outlook
         except Exception as error:  # the other times may be fine
             cause = str(error) if isinstance(error, UserError) else repr(error)
             return Outlook(problems=[f"this time could not be judged: {cause}"])
 
     def _sums(self, ends: list[LineEnd], outlook: Outlook) -> Judged:
-        """A line's other end is taken to read the same. With neither, its flow is the estimate."""
+        """A line with no meter carries what the estimate says."""
         grid, area = with_lines_back(self.forecaster.grid, ends), self.forecaster.area
-        flows, limits = np.full((2, len(grid.ends)), np.nan), np.full(len(grid.ends), np.inf)
-        for (side, line), end in place(grid, ends).ends.items():
-            flows[side, line], limits[line] = end.flow_mw, min(limits[line], end.limit_mw or np.inf)
-        flows = np.where(np.isnan(flows), -flows[::-1], flows)
+        flows, limits = metered(grid, ends)
         own = np.ones(len(grid.names), bool) if area is None else area
         unread = (np.isnan(flows[0]) & own[grid.ends].any(axis=1)).nonzero()[0]
         found: Judged = dict.fromkeys(_SUMS) | {"unread": [grid.line_ids[x] for x in unread]}

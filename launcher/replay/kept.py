@@ -19,7 +19,8 @@ class KeptResults:
 
     def __init__(self, path: Path, judge: Judge) -> None:
         basis = version("gridfly"), judge.forecaster.model, judge.forecaster.grid.names
-        self._basis = repr((*basis, judge.settings, judge.channels, judge.has_margin)).encode()
+        options = judge.settings, judge.channels, judge.buses, judge.has_margin, judge.ample
+        self._basis = repr((*basis, *options)).encode()
         try:
             self._store = store = sqlite3.connect(path, isolation_level=None)
             if not store.execute("PRAGMA page_count").fetchone()[0]:

@@ -22,6 +22,9 @@ _FEWEST = 3
 _MOST_OF_THE_TIME = 0.1  # or one endless alarm would pass for few
 _CANDIDATES, _DIGITS = 200, 4
 _BEFORE_AN_EVENT = 6 * HOUR
+_NEEDS_EVERY_MARGIN = (
+    "to try a higher margin_threshold, give it with --set, or work out every margin"
+)
 
 
 class Event(NamedTuple):
@@ -67,18 +70,21 @@ def for_a_rate(summary: Summary, alarms_a_month: float, hysteresis: float) -> Pr
     if (span := len(summary) * summary.step) < (needed := _FEWEST / alarms_a_month * _MONTH):
         has, needs = map(duration_in_words, (span, needed))
         return Proposals(purpose, [], [f"{has} of history is too short to tell; it takes {needs}"])
-    found: list[Proposal] = []
+    found, doubts = list[Proposal](), list[str]()
     for each in _indicators(summary, hysteresis):
         best = None
         for level in np.nanquantile(each.levels, np.linspace(0, _MOST_OF_THE_TIME, _CANDIDATES)):
             tried = each.tried(level, passes_it=False)
             if tried.alarms_a_month > alarms_a_month or tried.share_of_time > _MOST_OF_THE_TIME:
                 break
+            if not each.can_tell(tried):
+                doubts.append(_NEEDS_EVERY_MARGIN)
+                break
             best = tried
         found += filter(None, [best])
     is_late = any(x.key == KEYS[MARGIN] and x.threshold < 0 for x in found)
     silent = "that few alarms would pass over times at which one outage causes a blackout"
-    return Proposals(purpose, found, [silent] * is_late)
+    return Proposals(purpose, found, doubts + [silent] * is_late)
 
 
 def for_events(summary: Summary, events: Sequence[Event], hysteresis: float) -> Proposals:
@@ -94,7 +100,9 @@ def for_events(summary: Summary, events: Sequence[Event], hysteresis: float) -> 
     for each in _indicators(summary, hysteresis):
         lowest = [np.fmin.reduce(each.levels[windows[event]]) for event in within]
         if np.isfinite(lowest).any():
-            found.append(each.tried(np.nanmax(lowest), True, [windows[x] for x in within], within))
+            tried = each.tried(np.nanmax(lowest), True, [windows[x] for x in within], within)
+            found += [tried] * each.can_tell(tried)
+            doubts += [_NEEDS_EVERY_MARGIN] * (not each.can_tell(tried))
     return Proposals("to warn of each event", found, doubts, within)
 
 
@@ -126,6 +134,13 @@ class _Indicator:
             warnings.append(began and float(event.instant - began))
         rate = len(rises) / self._months if self._months else 0.0
         return Proposal(KEYS[self._name], threshold, rate, float(stands.mean()), warnings)
+
+    def can_tell(self, proposal: Proposal) -> bool:
+        """Not if its alarm would turn on margins that were left out."""
+        highest = self._summary.highest_margin
+        if self._name != MARGIN or highest is None:
+            return True
+        return (1 + proposal.threshold) * (1 + self._hysteresis) <= 1 + highest
 
     def _stands(self, threshold: float) -> Mask:
         chosen = Thresholds(hysteresis=self._hysteresis)._replace(**{KEYS[self._name]: threshold})

@@ -68,8 +68,8 @@ def _charts(summary: Summary, thresholds: Thresholds) -> Iterator[str]:
             title, meaning = _TITLES[name]
             caption = f"<figcaption>{_text('b', title)} {_text('span', meaning)}</figcaption>"
             yield f"<figure>{caption}{drawn}</figure>"
-    key = "Shaded: an alarm stands. Dashed: its threshold. A margin over 100% is drawn as that."
-    yield _text("p", key, "aside")
+    most = f"A margin over {summary.highest_margin or 1:.0%} is drawn as that."
+    yield _text("p", f"Shaded: an alarm stands. Dashed: its threshold. {most}", "aside")
 
 
 def _alarms(summary: Summary, thresholds: Thresholds) -> Iterator[str]:

@@ -8,15 +8,18 @@ import numpy as np
 
 from launcher.console import terminal
 from launcher.console.parallel import streamed_outcomes, usable_cores
+from launcher.grid.flow import Grid
+from launcher.grid.naming import first_buses_in
 from launcher.lookahead.forecaster import Forecaster
-from launcher.replay.alarms import RecordedAlarm
-from launcher.replay.history import UNEVEN_STEP, History, Readings
-from launcher.replay.judging import Judge, Judged
+from launcher.lookahead.line_ends import LineEnd
+from launcher.replay.alarms import RecordedAlarm, ample_margin
+from launcher.replay.history import UNEVEN_STEP, History, Readings, Time
+from launcher.replay.judging import Judge, Judged, ends_at
 from launcher.replay.kept import KeptResults
 from launcher.replay.samples import SampleReader
 from launcher.replay.signs import turned
 from launcher.replay.summary import Summary, duration_in_words
-from launcher.replay.tags import MVAR
+from launcher.replay.tags import MVAR, Tags
 from launcher.sheets.sheet import unknown_name
 from node.errors import UserError
 from node.sources.tables.headers import FLOW
@@ -24,6 +27,14 @@ from protocol.settings import Settings, Thresholds
 
 _TIMES_FOR_SIGNS = 24
 _NAMED = 20
+HOLD = 900.0
+
+
+def reader_for(
+    grid: Grid, lines: Path | None, points: Path | None, encoding: str | None, decimal: str | None
+) -> SampleReader:
+    tags = Tags(grid, first_buses_in(grid, lines) if lines else {}, points)
+    return SampleReader(tags, encoding, decimal)
 
 
 class Replay:
@@ -59,12 +70,19 @@ class Replay:
         has_margin: bool,
         jobs: int | None,
         resume: Path | None,
+        if_needed: bool = False,
+        scheduler: str | None = None,
     ) -> Iterator[Judged]:
-        judge = Judge(self._forecaster, settings, self.channels, has_margin)
+        """`if_needed` leaves out the margins that could neither raise an alarm nor hold one."""
+        ample = ample_margin(thresholds) if if_needed and has_margin else None
+        judge = Judge(
+            self._forecaster, settings, self.channels, has_margin, ample, self.found.buses
+        )
+        self.summary.highest_margin = ample
         kept = KeptResults(resume, judge) if resume else None
         alarm, count = RecordedAlarm(thresholds), self._history.count(self._every)
         tasks = ((x, x.values, kept.get(x.values) if kept else None) for x in self._readings())
-        outcomes = streamed_outcomes(judge, tasks, min(jobs or usable_cores(), count))
+        outcomes = streamed_outcomes(judge, tasks, min(jobs or usable_cores(), count), scheduler)
         for readings, found in terminal.tracked(outcomes, count, "times"):
             if kept:
                 kept.put(readings.values, found)
@@ -76,6 +94,10 @@ class Replay:
             yield judged
         if hours := self._history.repeated_hours:
             self.notes.append(f"the clocks went back {hours} time(s); that hour comes twice")
+
+    def ends(self) -> Iterator[tuple[Time, list[LineEnd]]]:
+        for each in self._readings():
+            yield each.time, ends_at(self.channels, each.values, self.found.buses)
 
     def _readings(self) -> Iterator[Readings]:
         for each in self._history.readings(len(self.channels), self.hold, self._every):

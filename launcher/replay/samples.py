@@ -9,7 +9,7 @@ from itertools import chain, islice
 from pathlib import Path
 
 from launcher.replay.exports import Export, Record, exports_in
-from launcher.replay.tags import BREAKER, Channel, Tag, Tags, in_unit
+from launcher.replay.tags import BREAKER, Buses, Channel, Tag, Tags, in_unit
 from launcher.sheets.cells import without_mark
 from launcher.sheets.sheet import unknown_name
 from node.errors import UserError
@@ -45,6 +45,7 @@ class Findings:
     unusable: Counter[int] = field(default_factory=Counter)
     examples: dict[int, str] = field(default_factory=dict)  # of those
     skipped: list[str] = field(default_factory=list)  # tabs with no flows
+    buses: Buses = field(default_factory=dict)
 
 
 class SampleReader:

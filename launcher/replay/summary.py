@@ -1,9 +1,10 @@
-"""What is kept of each time for the summary: a few figures, and counts."""
+"""What is kept of each time for the summary: a few figures, which wait on disk, and counts."""
 
 import re
-from array import array
+import weakref
 from collections import Counter
 from dataclasses import dataclass, field
+from tempfile import TemporaryFile
 
 import numpy as np
 
@@ -14,6 +15,7 @@ from node.sources.tables.times import DAY, HOUR
 from protocol.alarm.watch import MARGIN, R_CF, STRESS
 
 INDICATORS = R_CF, STRESS, MARGIN
+_FIGURES = np.dtype([(key, float) for key in ("instant", "elapsed", *INDICATORS)])
 _WORST_DAYS = 5
 _GAP = 3  # usual steps
 # A flow that stays exactly the same for so long, and so many times, may be frozen.
@@ -30,7 +32,9 @@ class Episode:
 class Summary:
     def __init__(self, channels: int) -> None:
         self.first = self.last = Time("", 0, 0)
-        self._figures = {key: array("d") for key in ("instant", "elapsed", *INDICATORS)}
+        self.highest_margin: float | None = None  # any over it counts as this
+        self._count, self._waiting, self._figures = 0, TemporaryFile(), np.zeros(0, _FIGURES)  # noqa: SIM115
+        weakref.finalize(self, self._waiting.close)
         self.episodes: list[Episode] = []
         self.worst: list[Judged] = []  # at most one of each day
         self.overloaded, self.outages = Counter[str](), Counter[str]()  # in so many times
@@ -38,17 +42,20 @@ class Summary:
         self.highest: dict[str, tuple[float, str | None]] = {}  # each line's loading and outage
         self.problems, self.overruled = Counter[str](), Counter[str]()
         self._first_problems: dict[str, str] = {}  # each stands for its kind
-        self.unjudged = self.with_unread = 0
+        self.unjudged = self.with_unread = self.spared = 0
         self.missing, self.frozen_for = np.zeros(channels, int), np.zeros(channels)
         self._values = np.full(channels, np.nan)
         self._since, self._repeats = np.zeros(channels), np.zeros(channels, int)
 
     def __len__(self) -> int:
-        return len(self._figures["instant"])
+        return self._count
 
     def figure(self, key: str) -> Matrix:
         """By time. NaN where there is none."""
-        return np.array(self._figures[key])
+        if len(self._figures) < self._count:
+            self._waiting.seek(0)
+            self._figures = np.frombuffer(self._waiting.read(), _FIGURES)
+        return self._figures[key]
 
     @property
     def step(self) -> float:
@@ -62,9 +69,13 @@ class Summary:
 
     def add(self, readings: Readings, judged: Judged) -> None:
         self.first, self.last = self.first if len(self) else readings.time, readings.time
-        for key, figures in self._figures.items():
-            value = judged[key] if key in INDICATORS else getattr(readings.time, key)
-            figures.append(np.nan if value is None else value)
+        margin, highest = judged["margin"], self.highest_margin
+        if highest is not None:
+            margin = judged["margin_over"] if margin is None else min(margin, highest)
+        figures = *readings.time[1:], judged[R_CF], judged[STRESS], margin
+        self._waiting.write(np.array(figures, float).tobytes())
+        self._count += 1
+        self.spared += judged.get("margin_over") is not None
         self._note_alarm(readings.time, judged)
         self._note_table(judged)
         self._note_quality(readings, judged)

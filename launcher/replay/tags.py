@@ -37,6 +37,10 @@ _POINT_COLUMNS = {
 }
 
 
+# By node and line: the `bus` and `to_bus` that a survey gives.
+Buses = dict[tuple[str, str], tuple[str, str]]
+
+
 class Channel(NamedTuple):
     node: str
     line: str

@@ -47,7 +47,12 @@ def headlines(summary: Summary) -> Iterator[str]:
     if summary.unjudged:
         yield f"{summary.unjudged:,} of them could not be judged."
     margins = summary.figure("margin")
-    if np.isfinite(margins).any():
+    if summary.spared:
+        yield (
+            f"At {summary.spared:,} of them, the table shows a margin over "
+            f"{summary.highest_margin:.0%}, which was not worked out."
+        )
+    if np.isfinite(margins).sum() > summary.spared:
         fatal, worst = int((margins < 0).sum()), summary.worst[0]
         yield (
             f"At {f'{fatal:,}' if fatal else 'none'} of them, one outage would have caused a "

@@ -32,7 +32,7 @@ function drawHeader(running) {
   const { r_cf: value, exact, stress } = state.history.at(-1);
   const holders = running.filter((node) => value != null && node.r_cf === value);
   const current = holders.length > 0 && running.every((node) => node.state === "settled");
-  const clock = state.time_of_day ? ` · ${state.time_of_day} of a synthetic day` : "";
+  const clock = state.time ? ` · replay of ${state.time}` : state.time_of_day ? ` · ${state.time_of_day} of a synthetic day` : "";
   say("subtitle", `${layout.mesh} · ${layout.estimator}${clock}`);
   say("value", fixed(value, 6));
   say("exact", fixed(exact, 6));

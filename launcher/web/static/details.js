@@ -42,7 +42,7 @@ function drawButtons(layout, state, index) {
   const node = state.nodes[index];
   const wanted = [
     node.state === "down" ? ["start", node.name, "Start node"] : ["stop", node.name, "Stop node"],
-    ...layout.lines.filter((line) => line.ends.includes(index)).map(({ id }) =>
+    ...layout.lines.filter((line) => !state.time && line.ends.includes(index)).map(({ id }) =>
       state.tripped.includes(id) ? ["restore", id, `Restore ${id}`] : ["trip", id, `Trip ${id}`]),
   ];
   say("buttons", ...wanted.map(([action, target, label]) =>
