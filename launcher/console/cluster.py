@@ -2,6 +2,7 @@
 
 import logging
 import pickle
+import re
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from importlib.metadata import PackageNotFoundError, version
@@ -39,11 +40,13 @@ def on_a_cluster(work: Callable[[Any], Any], scheduler: str) -> Iterator[Workers
 
         return outcome
 
+    if not re.fullmatch(r"((tcp|tls)://)?[^/\s]+:\d{1,5}", scheduler):
+        raise failure("give an address such as tcp://HOST:8786")
     logging.getLogger("distributed").setLevel(logging.CRITICAL)
     try:
         client = Client(scheduler, timeout=_PATIENCE_SECONDS, set_as_default=False)
     except (OSError, ValueError, TypeError, RuntimeError) as error:
-        raise failure(f"{error}; give an address such as tcp://HOST:8786") from None
+        raise failure(f"{error}; is it running?") from None
     with client:
         try:
             client.wait_for_workers(1, _PATIENCE_SECONDS)

@@ -18,6 +18,7 @@ from typing import Any, TypeVar
 from launcher.grid import DEFAULT_TOLERANCE
 from launcher.grid.load import load_grid
 from launcher.local.client import ask, gaps_of, status_at, take_survey, watch
+from launcher.local.recorder import FlightRecorder
 from launcher.lookahead.adviser import Adviser
 from launcher.lookahead.forecaster import Forecaster, Outlook
 from launcher.lookahead.margin import BLACKOUT
@@ -64,6 +65,7 @@ def run_lookout(
     lines: Path | None = None,
     own_names: bool = False,
     contingencies: Path | None = None,
+    recorder: FlightRecorder | None = None,
 ) -> None:
     """Until SIGTERM or SIGINT."""
     signal.signal(signal.SIGTERM, signal.default_int_handler)
@@ -73,7 +75,7 @@ def run_lookout(
         for note in grid.notes:
             log.info("%s", note)
         forecaster = Forecaster.from_options(grid, blackout, area, contingencies)
-        lookout, count = Lookout(forecaster, socket, every), len(grid.line_ids)
+        lookout, count = Lookout(forecaster, socket, every, recorder), len(grid.line_ids)
         log.info("looking out on %d lines every %g s, through %s", count, every, socket)
         Systemd().notify("READY=1")
         asyncio.run(lookout.run())
@@ -82,8 +84,15 @@ def run_lookout(
 class Lookout:
     """It publishes the table, then the margin with relief, and then remedies, each as it comes."""
 
-    def __init__(self, forecaster: Forecaster, socket: Path, every: float) -> None:
+    def __init__(
+        self,
+        forecaster: Forecaster,
+        socket: Path,
+        every: float,
+        recorder: FlightRecorder | None = None,
+    ) -> None:
         self._forecaster, self._socket, self._every = forecaster, socket, every
+        self._recorder = recorder
         self._trouble = StateLog(log, "giving margins again")
         self._threat = StateLog(log, "no outage would cause a blackout")
         self._had_margin = False
@@ -179,13 +188,19 @@ class Lookout:
         return outlook, survey
 
     async def _surveyed(self) -> tuple[Outlook, Reply]:
-        self._before_survey = await status_at(self._socket, _BUSY_NODE_SECONDS)
+        self._before_survey = status = await status_at(self._socket, _BUSY_NODE_SECONDS)
         ends, survey = await take_survey(self._socket)
+        began = time.time() - survey["took_s"]
         try:
             outlook = self._forecaster.estimated(ends)
             self._forecaster.table(outlook)
         except Exception as error:
-            return _unjudged(error), survey
+            outlook = _unjudged(error)
+        if self._recorder and ends:
+            # The estimate shows switching that has no signal, and an older daemon has no events.
+            news = status.get("last_event"), status["alarm"], outlook.open_lines, outlook.splits
+            self._recorder.note(began, ends, news)
+            outlook.notes += filter(None, [self._recorder.problem])
         return outlook, survey
 
     def _judged(self, outlook: Outlook, status: Status) -> Outlook:

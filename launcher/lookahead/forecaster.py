@@ -33,6 +33,7 @@ SHOWN = 5
 _LINES_FOR_A_THREAD = 500  # with fewer, two would only wait for the interpreter's lock
 _ALLOWANCE = 1.02  # AC flows grow a little faster than demand
 _DEEP_SAG = 0.88  # p.u. With a little more demand, such a voltage may give way.
+_MOST_GOING_ON = 16  # more take as long as the search
 _ONLY_DC = "voltages are not checked: the model has no plausible AC solution"
 
 
@@ -136,13 +137,18 @@ class Forecaster:
         return outlook
 
     def is_surely_over(self, outlook: Outlook, share: float) -> bool:
-        """Whether the table shows that the margin is, in a tenth of the time that it would take:
-        even at those flows, no outage trips a second line, and none is fatal by itself."""
+        """Whether the margin is, with no search for it. The table names the outages that could go
+        on at those flows. If they are few, and none is nearly fatal, nothing is."""
         if not (study := outlook.study):
             return False
         table, scale = study.table, (1 + share) * _ALLOWANCE
-        sags = any(each.value < _DEEP_SAG for each in table.voltages)
-        if table.unsolved or sags or not table.strain * scale < 1:
+        going_on = {*table.unsolved, *(table.strains * scale >= 1).nonzero()[0].tolist()}
+        sagging = {each.outage for each in table.voltages if each.value < _DEEP_SAG}
+        going_on |= {each for each in sagging if each is not None}
+        if None in sagging or len(going_on) > _MOST_GOING_ON:
+            return False
+        check = AcCheck(study.newton, study.situation, self._blackout / 2, study)
+        if check.applies and any(check.fatal(x, at) for x in going_on for at in (scale, 1.0)):
             return False
         return not len(Threats(study.situation, self._blackout).fatal_at(scale, 1))
 

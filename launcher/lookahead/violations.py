@@ -47,8 +47,8 @@ class ViolationTable:
         self.overloads: list[Violation] = []
         self.voltages: list[Violation] = []
         self.unsolved: list[int] = []
-        # By batch of outages: a bound on any line's share of its emergency rating.
-        self._strains: list[float] = []
+        # By outage: a bound on any line's share of its emergency rating, be it watched or not.
+        self.strains: Matrix = np.zeros(len(situation.contingencies))
         for base in bases:
             self._study(base)
         for each in (self.overloads, self.voltages):
@@ -57,11 +57,6 @@ class ViolationTable:
 
     def __len__(self) -> int:
         return len(self.overloads) + len(self.voltages) + len(self.unsolved)
-
-    @property
-    def strain(self) -> float:
-        """Over 1 if some outage may trip another line, be that a watched one or not."""
-        return max(self._strains, default=0.0)
 
     def _study(self, base: BaseCase) -> None:
         listed = self._situation.contingencies
@@ -110,7 +105,7 @@ class ViolationTable:
         left = (studied & outages.batched).nonzero()[0]
         for work in (begin, go_on):
             left = _on_every_core(work, outages.batches(left))
-        self._strains += screen.strains
+        self.strains = np.maximum(self.strains, screen.strains)
         return np.concatenate([left, (studied & ~outages.batched).nonzero()[0]])
 
     def _study_in_dc(self, island: Mask, outages: Indices) -> None:
@@ -126,8 +121,11 @@ class ViolationTable:
 
     def _note_loadings(self, outages: list[int] | None, after: Columns, before: Matrix) -> None:
         """`after` is by line and outage."""
+        if not after.size:
+            return
         least = notably_over(before) if outages else 0 * before
-        self._strains.append(float((after.max(axis=1) / self._situation.emergency).max()))
+        which, strains = outages or slice(None), after / self._situation.emergency[:, None]
+        self.strains[which] = np.fmax(self.strains[which], strains.max(axis=0))
         lines, at = cells_of(after > least[:, None].astype(after.dtype))
         values = after[lines, at].astype(float)
         excess = (values - 1) * self._watched[lines]
@@ -149,7 +147,7 @@ class _LinearScreen:
 
     def __init__(self, outages: AcOutages, base: BaseCase, loadings: Matrix) -> None:
         self._outages, self._base, self._least = outages, base, notably_over(loadings)
-        self.strains: list[float] = []  # as the table's, of the outages that are passed over
+        self.strains = np.zeros(len(base.situation.contingencies))  # of those that are passed over
         situation, flows = base.situation, base.metered_flows
         worse = np.where(abs(flows[0]) >= abs(flows[1]), flows[0], -flows[1])
         worse = np.where(situation.grid.unrated, (flows[0] - flows[1]) / 2, worse)
@@ -192,13 +190,13 @@ class _LinearScreen:
         angles, shares = np.split(step, 2)
         is_suspect: Mask = (volts.max(axis=0) > _LARGE_GIVE) | (np.ptp(angles, 0) > _WIDE_ANGLE)
         is_suspect[at[is_raised & (most > 1) & ~situation.unwatched[lines]]] = True
-        strains = (most / situation.emergency[lines])[~is_suspect[at]]
-        self.strains.append(float(strains.max(initial=0)))
+        np.maximum.at(self.strains, batch[at], most / situation.emergency[lines])
         buses, at = cells_of(abs(shares) > _WORSE_VOLTAGE / 3)
         moved, (low, high) = shares[buses, at], situation.grid.operating.voltages[:, buses]
         furthest = self._base.voltages.sizes[buses] * (1 + 2 * moved) + np.sign(moved) * _LARGE_GIVE
         is_near = np.where(moved < 0, furthest < low, furthest > high) | (abs(moved) > _LARGE_MOVE)
         is_suspect[at[is_near]] = True
+        self.strains[batch[is_suspect]] = 0
         return is_suspect
 
 

@@ -19,6 +19,7 @@ from node.system.text import MIB, encoding_of, opened, read_limited
 _GZIP, _PARQUET = b"\x1f\x8b", b"PAR1"
 _MOST_WORKBOOK_BYTES = 256 * MIB
 _ROWS_AT_ONCE = 1000
+_SUFFIXES = ".csv", ".tsv", ".gz", ".xlsx", ".xls", ".parquet"
 
 Record = tuple[int, list[str]]  # with the number of its line or row
 
@@ -28,6 +29,16 @@ class Export(NamedTuple):
     headers: list[str]
     records: Iterator[Record]  # below the headers
     usual_decimal: str | None  # unless the numbers show another
+
+
+def files_at(path: Path) -> list[Path]:
+    """The tables in a folder, or that file."""
+    if not path.is_dir():
+        return [path]
+    found = (x for x in path.iterdir() if x.suffix.lower() in _SUFFIXES and x.name[0] not in ".~")
+    if not (files := sorted(found)):
+        raise UserError(f"{path}: has no file that ends in {', '.join(_SUFFIXES)}")
+    return files
 
 
 def exports_in(

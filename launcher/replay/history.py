@@ -46,7 +46,7 @@ class History:
             "CREATE TABLE times (stamp PRIMARY KEY, instant, seconds, day, east, pass)"
         )
         self.undated: list[str] = []  # the first few of those
-        self.undated_count = self.repeated_hours = 0
+        self.undated_count = self.repeated_hours = self._dated_rows = 0
 
     def add(self, samples: Iterable[Sample]) -> None:
         def rows() -> Iterator[tuple[str, int, bytes]]:
@@ -62,8 +62,8 @@ class History:
 
     def date(self, origin: str) -> None:
         """The stamps that are new. Call it after each file, since each has its own way."""
-        query = """SELECT stamp FROM samples WHERE stamp NOT IN (SELECT stamp FROM times)
-            GROUP BY stamp ORDER BY min(rowid)"""
+        query = f"""SELECT stamp FROM samples WHERE rowid > {self._dated_rows}
+            AND stamp NOT IN (SELECT stamp FROM times) GROUP BY stamp ORDER BY min(rowid)"""
         self._store.execute(f"CREATE TEMP TABLE new AS {query}")
         new, earlier = self._store.execute("SELECT stamp FROM new ORDER BY rowid"), list[str]()
         while stamps := [each for (each,) in new.fetchmany(_STAMPS_AT_ONCE)]:
@@ -74,6 +74,7 @@ class History:
             self._note(stamps, moments)
             earlier = earlier or stamps[::20]
         self._store.execute("DROP TABLE new")
+        self._dated_rows = self._store.execute("SELECT max(rowid) FROM samples").fetchone()[0] or 0
 
     def _note(self, stamps: list[str], moments: list[Moment | None]) -> None:
         for stamp, x in zip(stamps, moments, strict=True):

@@ -13,6 +13,7 @@ from launcher.grid.naming import first_buses_in
 from launcher.lookahead.forecaster import Forecaster
 from launcher.lookahead.line_ends import LineEnd
 from launcher.replay.alarms import RecordedAlarm, ample_margin
+from launcher.replay.exports import files_at
 from launcher.replay.history import UNEVEN_STEP, History, Readings, Time
 from launcher.replay.judging import Judge, Judged, ends_at
 from launcher.replay.kept import KeptResults
@@ -48,19 +49,22 @@ class Replay:
     ) -> None:
         self._forecaster, self.found, self._history = forecaster, reader.found, History()
         self.hold, self.notes = hold, list[str]()
-        for file in files:
+        for file in (each for path in files for each in files_at(path)):
             self._history.add(reader.samples_in(file))
             self._history.date(str(file))
         self.channels = list(self.found.channels)
         self._note_what_is_left_out(reader.names)
         if not (any(x.quantity == FLOW for x in self.channels) and self._history.count(None)):
             raise UserError("\n".join([f"{files[0]}: has no flow with a date", *self.notes]))
-        if not every and self._history.is_uneven(len(self.channels)):
+        if self.found.is_recorded:  # what a survey lacked, the lookout lacked too
+            self.hold = 0.0
+        elif not every and self._history.is_uneven(len(self.channels)):
             every = UNEVEN_STEP
             step = duration_in_words(every)
             self.notes.append(f"the tags have times of their own, so every {step} is judged")
         self._every, self._signs = every, np.ones(len(self.channels))
-        self._mend_signs()
+        if not self.found.is_recorded:
+            self._mend_signs()
         self.summary = Summary(len(self.channels))
 
     def judged(

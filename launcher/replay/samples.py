@@ -27,7 +27,12 @@ _LONG = {
     "value": ("flowmw", "flow", "val", "mw"),
 }
 _BESIDE = {LIMIT: ("limit", "rating"), **TELEMETRY_COLUMNS, BREAKER: ()}
-_COLUMNS = {**TIME_COLUMNS, **_LONG, **_BESIDE, "node": ("station", "substation"), "unit": ("uom",)}
+_BUSES = "bus", "to_bus"
+_COLUMNS = {
+    **TIME_COLUMNS, **_LONG, **_BESIDE, **dict.fromkeys(_BUSES, ()),
+    "node": ("station", "substation"), "unit": ("uom",),
+}  # fmt: skip
+RECORDED = "surveyed_at"  # the first column of a flow record, and its time
 _ROWS_FOR_THE_MARK = 200
 _MOST_UNMATCHED = 10_000
 
@@ -46,6 +51,7 @@ class Findings:
     examples: dict[int, str] = field(default_factory=dict)  # of those
     skipped: list[str] = field(default_factory=list)  # tabs with no flows
     buses: Buses = field(default_factory=dict)
+    is_recorded: bool = True  # all is from a flight recorder, so each time is one whole survey
 
 
 class SampleReader:
@@ -113,10 +119,12 @@ class _Table:
         self._reader, self._export, self._found = reader, export, reader.found
         self._places = places = _places(export.headers)
         self._is_long = _LONG.keys() <= places.keys()
+        self._is_recorded = self._is_long and export.headers[0] == RECORDED
+        self._found.is_recorded &= self._is_recorded
         self._units = dict[int, str]()
         self._stamp_of_all = ""
         if not TIME_COLUMNS.keys() & places.keys():
-            if self._is_long:  # a survey is of one time
+            if self._is_long and not self._is_recorded:  # a survey is of one time
                 self._stamp_of_all = re.sub(r"^\D+|(\.[a-z]+)+$", "", path.name)
             else:
                 places["timestamp"] = 0
@@ -183,8 +191,15 @@ class _Table:
 
     def _long(self, line: int, cells: list[str]) -> Iterator[tuple[int, float]]:
         name, node, unit = (self._cell(cells, each) for each in ("tag", "node", "unit"))
-        if not (tag := self._reader.tag_of(name, node, unit or self._unit)):
+        if self._is_recorded:  # as the lookout had it, even if the model lacks that line
+            tag = Tag(Channel(_unmarked(node), _unmarked(name), FLOW))
+        elif found := self._reader.tag_of(name, node, unit or self._unit):
+            tag = found
+        else:
             return
+        if node and self._cell(cells, "bus"):
+            bus, to_bus = (_unmarked(self._cell(cells, each)) for each in _BUSES)
+            self._found.buses[tag.channel[:2]] = bus, to_bus
         number = self._reader.number_of(tag.channel, f"{name} at {node}" if node else name)
         if word := next(filter(None, (self._bad_flag(cells, x) for x in self._flags)), None):
             yield number, self._unusable(number, word)
@@ -219,6 +234,10 @@ class _Table:
         self._found.unusable[number] += 1
         self._found.examples.setdefault(number, word[:40])
         return math.nan
+
+
+def _unmarked(name: str) -> str:
+    return without_mark(name, only_formulas=True)
 
 
 def _is_possible(quantity: str, value: float) -> bool:

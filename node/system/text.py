@@ -93,17 +93,17 @@ def read_text(path: Path, limit: int, fallback: bool = False) -> str:
     return decode(read_bytes(path, limit), path, fallback=fallback)
 
 
-def write_atomically(path: Path, text: str, mode: int = 0o644, durable: bool = False) -> None:
+def write_atomically(
+    path: Path, text: str | bytes, mode: int = 0o644, durable: bool = False
+) -> None:
     """Readers see the old file or the new one, never a part.
 
     A `durable` file also survives a power cut and keeps its owner, as a key file must.
     """
     temporary = path.with_name(f".{path.name}.{os.getpid()}.tmp")
     try:
-        with open(
-            temporary, "w", encoding="utf-8", opener=lambda name, flags: os.open(name, flags, mode)
-        ) as file:
-            file.write(text)
+        with open(temporary, "wb", opener=lambda name, flags: os.open(name, flags, mode)) as file:
+            file.write(text.encode() if isinstance(text, str) else text)
             if durable:
                 if path.exists() and os.geteuid() == 0:
                     os.fchown(file.fileno(), path.stat().st_uid, path.stat().st_gid)

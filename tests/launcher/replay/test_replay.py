@@ -6,15 +6,20 @@ import math
 from collections import defaultdict
 
 import numpy as np
+import psutil
 import pytest
 
+from launcher.lookahead.forecaster import Forecaster
 from launcher.replay import proposals, wording
 from launcher.replay.history import Readings, Time
 from launcher.replay.judging import Judge
+from launcher.replay.run import Replay, reader_for
 from launcher.replay.summary import Summary
 from node.errors import UserError
+from protocol.settings import Settings, Thresholds
 from tests.support.histories import CASE, replayed, saved, wide
-from tests.support.processes import run
+from tests.support.outlooks import forecaster_of
+from tests.support.processes import is_gone, run, wait_for
 from tests.support.shared import shared
 
 
@@ -158,3 +163,49 @@ def test_r_cf_of_rts_gmlc_is_that_of_the_papers_formula_in_every_hour():
         )
         total = sum(flow for lines in sent.values() for flow, _ in lines)
         assert json.loads(line)["r_cf"] == pytest.approx(weighted / total)
+
+
+def with_flag(path, threshold, if_needed=True):
+    grid = forecaster_of(CASE).grid
+    replay = Replay(Forecaster(grid), reader_for(grid, None, None, None, None), [path], 0, None)
+    chosen = Thresholds(margin_threshold=threshold)
+    return replay, list(replay.judged(Settings(1), chosen, True, 1, None, if_needed))
+
+
+@pytest.mark.parametrize("threshold", [0.05, 0.6])
+def test_margins_that_are_left_out_change_no_alarm(tmp_path, threshold):
+    path = saved(tmp_path / "h.csv", wide([0.4, 0.8, 1.1, 1.6, 1.2, 0.9, 0.6, 0.4], minutes=60))
+    (_, every), (replay, few) = (with_flag(path, threshold, each) for each in (False, True))
+    assert [x["alarm"] for x in few] == [x["alarm"] for x in every]
+    assert few[3]["alarm"] and not few[-1]["alarm"] and few[-1]["margin"] is None
+    for whole, spared in zip(every, few, strict=True):
+        over = spared["margin_over"]
+        assert spared["margin"] == whole["margin"] if over is None else whole["margin"] >= over
+    assert "which was not worked out" in " ".join(wording.headlines(replay.summary))
+
+
+def test_no_threshold_is_proposed_on_margins_that_were_left_out(tmp_path):
+    replay, _ = with_flag(saved(tmp_path / "h.csv", wide([0.4, 0.45, 0.5], minutes=60)), 0.05)
+    event = proposals.Event("trip", replay.summary.last.instant + 60)
+    found = proposals.for_events(replay.summary, [event], 0.05)
+    assert [x.key for x in found.found] == ["threshold", "stress_threshold"]
+    assert "every margin" in found.doubts[-1]
+
+
+def test_factors_are_kept_until_the_switching_changes():
+    wiring = forecaster_of(CASE).grid.wiring
+    first = wiring.switched(closed := wiring.grid.all_lines())
+    assert wiring.switched(closed.copy()) is first
+    assert first.all_outage_factors() is first.all_outage_factors()
+    closed[3] = False
+    assert first.closed[3] and not wiring.switched(closed).closed[3]
+
+
+def test_a_worker_that_is_killed_ends_the_run_with_a_reason(lab):
+    path = saved(lab.folder / "h.csv", wide([1] * 2000))
+    process = psutil.Process(lab.gridfly("replay", CASE, path, "--jobs", "2", "--json").pid)
+    wait_for(lambda: '"time"' in lab.output("replay"))
+    workers = [x for x in process.children() if "spawn_main" in " ".join(x.cmdline())]
+    workers[0].kill()
+    wait_for(lambda: all(map(is_gone, [process, *workers])))
+    assert "error: a worker was killed" in lab.output("replay")
