@@ -35,6 +35,7 @@ from protocol.engine import Engine
 from protocol.events import Address
 from protocol.health import is_changing
 from protocol.metric import Contribution
+from protocol.shift.standing import NOTHING_OUT
 
 log = logging.getLogger(__name__)
 
@@ -66,7 +67,8 @@ class Daemon:
         self._path = path
         pushes = push_commands(lambda: self.sampler.source, settings)
         self._surveys = SurveyRequests(self.engine, self.config.name, self._flush)
-        commands = {**pushes, **self._surveys.commands}
+        self.reporter.shift.catch_up = self._review
+        commands = {**pushes, **self._surveys.commands, **self.reporter.shift.commands}
         self._socket = StatusSocket(self.config.status_socket, self.status, commands)
         self._page = PageData(self)
         self._tell_masters: Callable[[], None] = lambda: None
@@ -77,7 +79,7 @@ class Daemon:
         self._shown: object = None
         self._warned_at: dict[str, float] = {}
         self._reported_tick = -1
-        self._verdicts = 0
+        self._verdicts = self._journal_revision = 0
         self._timer: asyncio.TimerHandle | None = None
         self._timer_due = math.inf
         self._tasks: set[asyncio.Task[None]] = set()
@@ -93,7 +95,13 @@ class Daemon:
             self._report_keys()
             self._sampling = self._spawn(self.sampler.run())
             self._on_timer()
-            for output in (self.reporter.history, self.reporter.alarm_command, self._systemd):
+            reporter = self.reporter
+            for output in (
+                reporter.history,
+                reporter.alarm_command,
+                reporter.shift.file,
+                self._systemd,
+            ):
                 self._spawn(output.run())
             self._systemd.notify("READY=1")
             await self.stopping.wait()
@@ -105,6 +113,7 @@ class Daemon:
             self.transport.close()
             log.info("said goodbye; stopping")
             await asyncio.gather(*self._tasks, return_exceptions=True)
+            await reporter.shift.file.store()
         if self._crash:
             raise self._crash
 
@@ -113,16 +122,21 @@ class Daemon:
         self._catch_up()
         return snapshot(self, clock.now())
 
-    def warnings(self) -> list[str]:
+    def warnings(self, despite_work: bool = False) -> list[str]:
+        config, out = (
+            self.config,
+            NOTHING_OUT if despite_work else self.reporter.shift.desk.out_of_service,
+        )
         found = [
-            *warn.mesh_warnings(self.engine),
+            *warn.mesh_warnings(self.engine, out),
             *warn.count_warnings(self.engine, self.config.name),
             *warn.threshold_warnings(self.engine, self.reporter.watch.thresholds),
-            *warn.far_end_warnings(self.engine, self.sampler.borrowed),
-            *lookout_warnings(self.engine, self.config.mesh.margin_threshold, clock.now()),
-            *self.sampler.warnings(),
+            *warn.far_end_warnings(self.engine, self.sampler.borrowed, config.name, out),
+            *lookout_warnings(self.engine, config.mesh.margin_threshold, clock.now(), out.gateways),
+            *(() if config.name in out.gateways else self.sampler.warnings()),
             *self.reporter.problems(),
             *self.certificates.warnings(),
+            *warn.token_warnings(config),
         ]
         if self._reload_error:
             found.append(f"reload refused, the old settings stay: {self._reload_error}")
@@ -197,7 +211,9 @@ class Daemon:
             from node.outputs.http import serving
 
             tls = self.certificates.servers.get("http")
-            await cleanup.enter_async_context(serving(config.http, self.status, self._page, tls))
+            await cleanup.enter_async_context(
+                serving(config.http, self.status, self._page, tls, self.reporter.shift)
+            )
         if config.iec104:
             from node.outputs.iec104 import Outstation
 
@@ -236,6 +252,11 @@ class Daemon:
         except Exception as error:
             self._fail(error)
         self._flush()
+
+    def _review(self) -> None:
+        self._catch_up()
+        self.reporter.review(clock.now())
+        self._catch_up()
 
     def _set_timer(self) -> None:
         due = math.inf if self.stopping.is_set() else self.engine.get_timer()
@@ -293,7 +314,11 @@ class Daemon:
                 case events.SurveyEnded():
                     self._surveys.note_end()
                     self._send()
-        self._set_timer()
+        journal = self.reporter.shift.desk.journal
+        if journal.revision != self._journal_revision:
+            self.reporter.review(clock.now())
+            self._journal_revision = journal.revision
+            self._tell_watchers(self._logged_warnings)
         # Here and not in the timer, which never fires if a datagram always comes first.
         if self.engine.ticks != self._reported_tick:
             self._reported_tick = self.engine.ticks
@@ -305,6 +330,7 @@ class Daemon:
                 self._page.note_tick()
             if self._socket.watched or self.engine.ticks % self.config.mesh.rest == 0:
                 self._report_changes()
+        self._set_timer()
 
     def _report_changes(self) -> None:
         warnings, now = self.warnings(), clock.now()
@@ -329,6 +355,8 @@ class Daemon:
                     self.reporter.alarm_rang,
                     self.reporter.causes,
                     self._verdicts,
+                    self._journal_revision,
+                    self.reporter.shift.desk.annunciator.memory,
                 ),
                 (self.config, self.keys, sampler.quality, sampler.error),
                 [(each.address, each.answering) for each in engine.neighbours],

@@ -9,6 +9,7 @@ from node.config.certificates import Certificates
 from node.config.node import NodeConfig, load_config
 from node.errors import UserError, needs_extra
 from node.network.keys import read_keys
+from node.network.tokens import read_tokens
 from node.outputs.status_socket import check_socket_path
 from node.sources.registry import open_source
 from node.sources.tables.layout import TableConfig
@@ -27,6 +28,8 @@ def load_checked(path: Path) -> tuple[NodeConfig, list[bytes]]:
         if config.http:
             with needs_extra("[http]"):
                 importlib.import_module("node.outputs.http")
+            if config.http.token_file:
+                read_tokens(config.http.token_file)
         if config.iec104:
             with needs_extra("[iec104]"):
                 importlib.import_module("node.outputs.iec104")

@@ -6,6 +6,8 @@ from typing import TYPE_CHECKING, Any, Protocol
 
 from protocol.errors import BadFrame, Drop
 from protocol.events import Address, Dropped, Event, Settled
+from protocol.journal.journal import Journal
+from protocol.journal.sharing import JournalSharing
 from protocol.link.fields import as_name
 from protocol.link.firefly import Firefly
 from protocol.link.frames import Kind
@@ -14,6 +16,8 @@ from protocol.link.neighbours import PATIENCE, Neighbour
 from protocol.link.pairing import FarEnd, station_key
 from protocol.metric import Contribution
 from protocol.settings import Settings, traits_of
+from protocol.survey.channel import ReliableChannel
+from protocol.survey.messages import JournalPiece
 from protocol.survey.surveyor import Surveyor
 from protocol.tally.news import Deadband
 from protocol.tally.tally import Tally
@@ -105,6 +109,9 @@ class Engine:
             self.method = self._gossip = Gossip(link, rng, now, phase)
         else:
             self.method = Tally(link, rng, now, phase)
+        self._channel = self.surveyor.courier if self.surveyor else ReliableChannel(link)
+        self._sharing: JournalSharing | None = None
+        self.run = link.run
         self.neighbours = link.neighbours
         self.drops = link.drops
         self.station = link.station
@@ -123,6 +130,10 @@ class Engine:
     @property
     def ticks(self) -> int:
         return self._link.ticks
+
+    @property
+    def discloses(self) -> bool:
+        return bool(self._link.name)
 
     @property
     def result(self) -> Settled | None:
@@ -166,6 +177,11 @@ class Engine:
         if self.surveyor:
             self.surveyor.name = as_name(name or "")
             self._link.station.inner.are_shared = bool(name)
+
+    def keep_journal(self) -> Journal:
+        """An empty one, which is kept the same as those of the neighbours that have one."""
+        self._sharing = JournalSharing(self._link, self._channel, journal := Journal())
+        return journal
 
     def identify(
         self, name: str, far_ends: Iterable[FarEnd] = (), passive_buses: Iterable[str] = ()
@@ -216,6 +232,7 @@ class Engine:
 
     def get_timer(self) -> float:
         due = self.method.get_timer()
+        due = min(due, self._sharing.get_timer()) if self._sharing else due
         return min(due, self.surveyor.get_timer()) if self.surveyor else due
 
     def handle_timer(self, now: float) -> None:
@@ -223,16 +240,19 @@ class Engine:
         self.method.handle_timer(now)
         if self.surveyor:
             self.surveyor.handle_timer(now)
+        if self._sharing:
+            self._sharing.handle_timer(now)
 
     def receive_datagram(self, data: bytes, address: Address, now: float) -> None:
-        method = self.method
+        method, is_errand = self.method, False
         method.handle_timer(now)
         try:
             arrival = self._link.open(data, address, now, method.greet)
             if arrival and arrival.frame.kind != Kind.ERRAND:
                 method.receive(arrival, now)
-            elif arrival and self.surveyor:
-                self.surveyor.receive(arrival, now)
+            elif arrival and (self.surveyor or self._sharing):
+                is_errand = True
+                self._take_errand(arrival, now)
             elif arrival:
                 raise BadFrame(Drop.MALFORMED, "header")
         except BadFrame as error:
@@ -240,3 +260,12 @@ class Engine:
             self._link.events.append(Dropped(address, error.reason, error.detail))
         if self.surveyor:  # last, so that the tally's frames leave first
             self.surveyor.handle_timer(now)
+        if self._sharing:
+            self._sharing.handle_timer(now, has_heard=is_errand)
+
+    def _take_errand(self, arrival: Arrival, now: float) -> None:
+        delivery = self._channel.receive(arrival, now)
+        if self._sharing and delivery and isinstance(delivery.letter, JournalPiece):
+            self._sharing.hear(delivery.sender, delivery.letter)
+        if self.surveyor:
+            self.surveyor.take(delivery, now)

@@ -2,6 +2,15 @@
 groups:
   - name: gridfly
     rules:
+      # Which gateway each target is. It is remembered while that is down, for its planned work.
+      - record: instance:gridfly_gateway:info
+        expr: >
+          max by (job, instance, at) (label_replace(gridfly_node_info, "at", "$1", "node", "(.*)"))
+            or on(job, instance) (instance:gridfly_gateway:info and on(job, instance) up)
+
+      - record: instance:gridfly_gateway:out
+        expr: instance:gridfly_gateway:info and on(job, at) gridfly_gateway_out
+
       - alert: GridflyBlackout
         expr: gridfly_blackout == 1
         labels: { severity: critical }
@@ -32,7 +41,7 @@ groups:
           summary: One outage would black the grid out, or nearly so. The node's page says which.
 
       - alert: GridflyLookoutLost
-        expr: gridfly_lookout_working == 0
+        expr: gridfly_lookout_working == 0 unless on(job, instance, at) gridfly_gateway_out
         for: 2m
         labels: { severity: warning }
         annotations:
@@ -53,21 +62,21 @@ groups:
           summary: A line carries more than its limit.
 
       - alert: GridflyNodeAbsent
-        expr: gridfly_absent == 1
+        expr: gridfly_absent == 1 unless on(job, instance, at) gridfly_gateway_out
         for: 5m
         labels: { severity: warning }
         annotations:
           summary: A node is silent or has no reading.
 
       - alert: GridflyDown
-        expr: up{job="gridfly"} == 0
+        expr: up{job="gridfly"} == 0 unless on(job, instance) instance:gridfly_gateway:out
         for: 5m
         labels: { severity: warning }
         annotations:
           summary: The daemon cannot be scraped.
 
       - alert: GridflyIsolated
-        expr: gridfly_state{state="isolated"} == 1
+        expr: gridfly_state{state="isolated"} == 1 unless on(job, instance) instance:gridfly_gateway:out
         for: 2m
         labels: { severity: warning }
         annotations:
@@ -88,7 +97,9 @@ groups:
           summary: There is no current R_CF, so the alarm cannot be raised.
 
       - alert: GridflySourceFailing
-        expr: gridfly_source_quality{quality="good"} == 0
+        expr: >
+          gridfly_source_quality{quality="good"} == 0
+            unless on(job, instance) instance:gridfly_gateway:out
         for: 2m
         labels: { severity: warning }
         annotations:
@@ -102,14 +113,14 @@ groups:
           summary: A sender has the wrong key, mesh name or settings.
 
       - alert: GridflyLineDisputed
-        expr: gridfly_disputed == 1
+        expr: gridfly_disputed == 1 unless gridfly_dispute_planned
         for: 2m
         labels: { severity: warning }
         annotations:
           summary: The two ends of a line disagree, so one of its meters or limits is wrong.
 
       - alert: GridflyStandingIn
-        expr: gridfly_stood_in_nodes > 0
+        expr: gridfly_stood_in_nodes > 0 unless gridfly_absences_planned == 1
         for: 30m
         labels: { severity: warning }
         annotations:

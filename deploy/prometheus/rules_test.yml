@@ -276,3 +276,23 @@ tests:
           - exp_labels: { job: gridfly, severity: critical }
             exp_annotations:
               summary: Much power has been lost, or the grid has parted. The node's page says how much.
+
+  - name: planned work keeps a gateway's warnings quiet until it ends, and not the partial result's
+    interval: 1m
+    input_series:
+      - { series: 'gridfly_node_info{job="gridfly",instance="a",node="quay"}', values: "1 1 stale" }
+      - { series: 'up{job="gridfly",instance="a"}', values: "1 1 0x60" }
+      - { series: 'gridfly_gateway_out{job="gridfly",instance="b",at="quay"}', values: "1x40 stale" }
+      - { series: 'gridfly_absences_planned{job="gridfly",instance="b"}', values: "1x40 0x20" }
+      - { series: 'gridfly_absent{job="gridfly",instance="b",at="quay"}', values: "1x60" }
+      - { series: 'gridfly_stood_in_nodes{job="gridfly",instance="b"}', values: "1x60" }
+      - { series: 'gridfly_partial{job="gridfly",instance="b"}', values: "1x60" }
+    promql_expr_test:
+      - expr: count by (alertname) (ALERTS)
+        eval_time: 39m
+        exp_samples:
+          - { labels: '{alertname="GridflyPartial"}', value: 1 }
+      - expr: count(ALERTS)
+        eval_time: 50m
+        exp_samples:
+          - { labels: "{}", value: 4 }

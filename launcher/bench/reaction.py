@@ -57,13 +57,21 @@ class Scada:
         self.mesh, self._folder = from_case(grid), folder
         self.world = SimulatedGrid(self.mesh.contributions, Settings(1), grid, 0)
         self.world.stations = self.mesh.stations
+        self.flow_factor = self.limit_factor = 1.0
+
+    def stations(self) -> list[list[Line]]:
+        def scaled(x: Line) -> Line:
+            return Line(x.id, self.flow_factor * x.flow_mw, self.limit_factor * x.limit_mw)
+
+        own = (self.world.true_lines(*each) for each in enumerate(self.mesh.contributions))
+        return [list(map(scaled, lines)) for lines in own]
 
     def file(self, station: int) -> Path:
         return self._folder / f"{station}" / "flows.csv"
 
     def prepare(self) -> float:
         """Returns the R_CF of what `publish` will show."""
-        stations = [self.world.true_lines(*each) for each in enumerate(self.mesh.contributions)]
+        stations = self.stations()
         for station, lines in enumerate(stations):
             self.file(station).parent.mkdir(exist_ok=True)
             self.file(station).with_suffix(".new").write_text(_as_csv(lines))
@@ -96,7 +104,7 @@ def _seconds_until(
     return max(each["clock_s"] - (each["age_s"] or 0) for each in shown) - began
 
 
-def _trip_times(daemons: Daemons, scada: Scada, trips: int, rest: int) -> list[float]:
+def trip_times(daemons: Daemons, scada: Scada, trips: int, rest: int) -> list[float]:
     rng, exact = random.Random(0), scada.prepare()
     seconds: list[float] = []
 
@@ -154,7 +162,7 @@ def _measure(plan: Plan, rest: int | None) -> Figures:
             wait_until(daemons.have_settled, 600, "the mesh to settle", pause=2)
             time.sleep(0 if plan.quick else 10)
             cost = _wandering_cost(daemons, scada, 1 if plan.quick else _WANDERING_SECONDS)
-            trips = _trip_times(daemons, scada, 1 if plan.quick else _TRIPS, rest or 1)
+            trips = trip_times(daemons, scada, 1 if plan.quick else _TRIPS, rest or 1)
             memory = memory_of(daemons.processes)
             crashes = _crash_times(daemons, scada, 1 if plan.quick else _KILLS, rest or 1)
     times = distribution("a trip, median s", trips, "95th percentile")

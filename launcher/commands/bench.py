@@ -39,6 +39,7 @@ _PARTS = {
     "surveys": "surveys.speed",
     "surveys-beside": "surveys.beside_tally",
     "lookouts": "reaction.lookouts",
+    "events": "events.measure",
     "replay": "history.measure",
     "soak": "daemons.soak",
 }
@@ -59,7 +60,7 @@ _PARTS = {
 )  # fmt: skip
 @click.option(
     "--against", type=click.Path(exists=True, file_okay=False, path_type=Path), metavar="FOLDER",
-    help="The source of another release, for more rows of daemons-at-rest and reaction.",
+    help="The source of another release, for more rows of daemons-at-rest, reaction and events.",
 )  # fmt: skip
 @options.jobs
 @options.as_json

@@ -32,6 +32,12 @@ _GROUPS = {
         "push": "Send a file of measurements to a running node",
         "keys": "Rotate the keys in a key file",
     },
+    "During a shift": {
+        "events": "List or follow what has happened in the grid, and who did what",
+        "acknowledge": "Acknowledge the alarm, for every gateway",
+        "shelve": "Keep one cause or contingency from ringing, for a time",
+        "work": "Mark a gateway or a line as out of service, for a time",
+    },
     "To study the method": {
         "simulate": "Run a mesh with faults on a virtual clock",
         "study": "Repeat the paper's experiments",

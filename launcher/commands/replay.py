@@ -15,9 +15,9 @@ from launcher.replay import proposals, wording
 from launcher.replay.judging import Judged
 from launcher.replay.report import report
 from launcher.replay.run import HOLD, Replay, reader_for
-from launcher.sheets.cells import as_text
+from launcher.sheets.cells import for_a_program
 from node.config.mesh import MeshConfig
-from node.errors import UserError, printable
+from node.errors import UserError
 from node.schema.files import problem_of
 from node.system.text import write_atomically
 from protocol.settings import Thresholds
@@ -158,12 +158,7 @@ def _print_each(times: Iterable[Judged], as_json: bool, as_csv: bool) -> None:
             terminal.print_json(judged, indent=None)
         elif as_csv:
             row = judged | next(iter(judged["violations"]), {})
-            writer.writerow({key: _cell(row.get(key)) for key in _CSV_HEADERS})
-
-
-def _cell(value: object) -> object:
-    text = "; ".join(value) if isinstance(value, list) else value
-    return as_text(printable(text), False, only_formulas=True) if isinstance(text, str) else value
+            writer.writerow({key: for_a_program(row.get(key)) for key in _CSV_HEADERS})
 
 
 def _say(replay: Replay, thresholds: Thresholds, proposed: Sequence[proposals.Proposals]) -> None:

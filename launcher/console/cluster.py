@@ -14,7 +14,7 @@ _PATIENCE_SECONDS = 30
 
 
 class Workers(NamedTuple):
-    count: int
+    threads: int
     begin: Callable[[Any], Callable[[], Any]]  # takes a task; what it returns waits for the outcome
 
 

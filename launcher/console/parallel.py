@@ -66,7 +66,7 @@ def streamed_outcomes(
     with on_a_cluster(work, scheduler) if scheduler else _in_processes(work, jobs) as workers:
         for label, task, known in tasks:
             waiting.append((label, partial(_itself, known) if known else workers.begin(task)))
-            while len(waiting) > _TASKS_AHEAD * workers.count:
+            while len(waiting) > _TASKS_AHEAD * workers.threads:
                 yield waiting[0][0], waiting.popleft()[1]()
         yield from ((label, outcome()) for label, outcome in waiting)
 

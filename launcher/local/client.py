@@ -72,6 +72,16 @@ async def ask(path: Path, request: str = "status", seconds: float = _ANSWER_SECO
         return await anext(stream)
 
 
+async def ask_since(release: str, what: str, path: Path, request: str, seconds: float) -> Reply:
+    """For `what` an earlier release does not have."""
+    try:
+        return await ask(path, request, seconds)
+    except UserError as error:
+        if str(error).startswith(f"{path}: unknown request"):
+            raise UserError(f"{path}: {what} need gridfly {release} or later there") from None
+        raise
+
+
 async def status_at(path: Path, seconds: float = _ANSWER_SECONDS) -> Status:
     return cast(Status, await ask(path, "status", seconds))
 
@@ -97,12 +107,7 @@ async def poll(
 
 async def take_survey(socket: Path) -> tuple[list[LineEnd], Reply]:
     """The line ends, and the rest of the answer."""
-    try:
-        answer = await ask(socket, "survey", _PATIENCE_SECONDS)
-    except UserError as error:
-        if str(error).startswith(f"{socket}: unknown request"):
-            raise UserError(f"{socket}: surveys need gridfly 0.3 or later there") from None
-        raise
+    answer = await ask_since("0.3", "surveys", socket, "survey", _PATIENCE_SECONDS)
     buses = {(node, line): (bus, to) for node, line, bus, to in answer.pop("buses", ())}
     ends = sorted(map(LineEnd._make, answer.pop("ends")))
     told = {(x[0], x[1]): Telemetry._make(x[2:]) for x in answer.pop("telemetry", ())}

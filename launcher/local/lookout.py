@@ -32,6 +32,7 @@ from node.outputs.systemd import Systemd
 from node.system import clock, logs
 from node.system.logs import StateLog
 from node.system.tasks import OneCallAtATime
+from protocol.journal.entries import Kind
 from protocol.survey.verdict import MAX_VALID_SECONDS, Violations
 
 log = logging.getLogger("node.lookout")
@@ -50,6 +51,7 @@ _NEWS, _FIGURES = 0.005, ("r_cf", "stress", "total_mw")
 _RESURVEYS, _RESURVEY_SECONDS = 5, 0.15
 _NOTABLE = 0.05  # of a loading
 _LARGE_CHANGE = 0.05  # of all flows
+_MOST_SHELVED = 16  # so that a verdict has room for their names
 _RETRY = 20  # times a look's seconds
 
 _Found = TypeVar("_Found")
@@ -197,8 +199,9 @@ class Lookout:
         except Exception as error:
             outlook = _unjudged(error)
         if self._recorder and ends:
+            events = [each["id"] for each in status.get("recent_events", [])]
             # The estimate shows switching that has no signal, and an older daemon has no events.
-            news = status.get("last_event"), status["alarm"], outlook.open_lines, outlook.splits
+            news = events, status["alarm"], outlook.open_lines, outlook.splits
             self._recorder.note(began, ends, news)
             outlook.notes += filter(None, [self._recorder.problem])
         return outlook, survey
@@ -206,6 +209,12 @@ class Lookout:
     def _judged(self, outlook: Outlook, status: Status) -> Outlook:
         try:
             self._forecaster.with_margin(outlook)
+            shelves = (
+                x for x in status.get("shelved", []) if x["kind"] == Kind.CONTINGENCY_SHELVED
+            )
+            outlook.shelved = sorted({each["subject"] or "" for each in shelves})[:_MOST_SHELVED]
+            if outlook.shelved:
+                outlook.margin_unshelved = self._forecaster.margin_without(outlook, outlook.shelved)
         except Overtaken:
             return outlook
         except Exception as error:
@@ -287,6 +296,7 @@ class Lookout:
         absent = max(survey["expected_nodes"] - survey["nodes"], 0) + survey["withheld"]
         unread = absent + sum(survey["unread"].values())
         basis = {"lag_s": survey["lag_s"], "valid_s": round(valid_s, 1), "unread": unread}
+        basis |= {"shelved": outlook.shelved, "margin_unshelved": outlook.margin_unshelved}
         await self._send({**told, **self._table(), **basis, "began_s": survey["began_s"]})
         if outlook.margin:
             fatal = told["outages"] if outlook.margin.share < 0 else []

@@ -163,7 +163,7 @@ async def replay_through(
 def _meters_of(node: TopologyNode) -> Iterator[LineEnd]:
     for name in dict.fromkeys([*node.described, *(each.id for each in node.far_ends)]):
         line = node.described.get(name)
-        end = LineEnd(node.name, name, 0, line and line.limit_mw)
+        end = LineEnd(node.name, name, 0, line.limit_mw if line else None)
         yield end.between(line.bus or "", line.to_bus or "") if line else end
 
 

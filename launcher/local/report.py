@@ -2,14 +2,15 @@
 
 from collections import Counter
 from collections.abc import Sequence
+from datetime import datetime
 
 from rich.table import Table
 
 from launcher.console.terminal import number, table
 from launcher.local.client import DOWN, StatusOrDown, running
 from node.outputs.sentences import blackout_in_words, end_in_words, outlook_lines, table_lines
-from node.outputs.status_keys import Status
-from node.outputs.summary import clearing_in_words, coverage_in_words
+from node.outputs.status_keys import EventStatus, Status
+from node.outputs.summary import answer_in_words, clearing_in_words, coverage_in_words
 
 
 def flags(status: Status) -> list[str]:
@@ -29,6 +30,18 @@ def value_of(status: Status) -> str:
     return f"{status['r_cf']:.6f}" + ("" if status["exact"] else f" ± {status['r_cf_stderr']:.4f}")
 
 
+def event_in_words(event: EventStatus) -> str:
+    """With times by this machine's zone."""
+
+    def local(time: str) -> str:
+        return f"{datetime.fromisoformat(time).astimezone():%Y-%m-%d %H:%M:%S %Z}"
+
+    where = f", at {event['place']}" if event["by"] and event["place"] else ""
+    until = f", until {local(event['until'])}" if event["until"] else ""
+    note = f": {event['note']}" if event["note"] else ""
+    return f"{local(event['time'])}  {event['text']}{where}{until}{note}"
+
+
 def node_lines(status: Status) -> list[str]:
     local, source = status["local"], status["local"]["source"]
     lines = [f"{status['name']}: {', '.join([status['state'], *flags(status)])}"]
@@ -44,8 +57,13 @@ def node_lines(status: Status) -> list[str]:
         lines.append(f"  alarm by    {' and '.join(causes)}{since}")
     if event := status.get("blackout"):
         lines.append(f"  blackout    {blackout_in_words(event)}, at {event['since']}")
+    if answer := answer_in_words(status):
+        lines.append(f"  answer      {answer}")
     if clearing := clearing_in_words(status):
         lines.append(f"              {clearing}")
+    lines += [f"  shelved     {event_in_words(each)}" for each in status.get("shelved", [])]
+    lines += [f"  work        {event_in_words(each)}" for each in status.get("out_of_service", [])]
+    lines += [f"  event       {event_in_words(x)}" for x in status.get("recent_events", [])[2::-1]]
     if ahead := status.get("lookahead"):
         rows = [*outlook_lines(ahead, outages=2), *table_lines(ahead, most=3)]
         lines += [f"  {label:<12}{text}" for label, text in rows]

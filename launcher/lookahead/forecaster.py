@@ -1,7 +1,7 @@
 """All the steps in one: from line ends to the N-1 table, a margin, and advice."""
 
 import hashlib
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Container, Iterable, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
@@ -70,6 +70,8 @@ class Outlook:
     mvar: Matrix | None = None
     study: OutageStudy | None = None  # which has the table
     remedies: list[Step] = field(default_factory=list)
+    shelved: list[str] = field(default_factory=list)  # contingencies
+    margin_unshelved: float | None = None
 
 
 class Forecaster:
@@ -135,6 +137,17 @@ class Forecaster:
             outlook.margin, outlook.dc_share = check.lowered(in_dc, threats), in_dc.share
             outlook.notes += [_ONLY_DC] * (not check.applies)
         return outlook
+
+    def margin_without(self, outlook: Outlook, names: Container[str]) -> float | None:
+        """If those contingencies, by their names on the wire, were not studied."""
+        if not (whole := outlook.study):
+            return None
+        listed = (situation := replace(whole.situation)).contingencies
+        listed.studied[[x for x in range(len(listed)) if as_name(listed[x].name) in names]] = False
+        study = OutageStudy(whole.newton, situation)
+        study.overtaken = whole.overtaken
+        margin = self.with_margin(Outlook(situation, study=study)).margin
+        return _rounded(margin.share) if margin else None
 
     def is_surely_over(self, outlook: Outlook, share: float) -> bool:
         """Whether the margin is, with no search for it. The table names the outages that could go

@@ -6,6 +6,7 @@ import unicodedata
 from collections.abc import Iterator
 from typing import Annotated, Any, Literal, Union, get_args, get_origin
 
+from node.errors import printable
 from node.sources.tables.numbers import parse_number
 
 _MONTHS = (
@@ -31,6 +32,12 @@ def as_text(text: str, may_be_number: bool, only_formulas: bool = False) -> str:
         return text
     is_truth = not may_be_number and text.lower() in _YES | _NO
     return f"'{text}" if is_truth or _CONVERTED.match(text) else text
+
+
+def for_a_program(value: object) -> object:
+    """As a cell of CSV that a spreadsheet may open too."""
+    text = "; ".join(value) if isinstance(value, list) else value
+    return as_text(printable(text), False, only_formulas=True) if isinstance(text, str) else value
 
 
 def without_mark(cell: str, only_formulas: bool = False) -> str:

@@ -31,6 +31,11 @@ def _network(text: str) -> str:
     return text
 
 
+def _is_loopback(listen: str) -> bool:
+    host = parse_address(listen)[0]
+    return ip_address(host).is_loopback if ip_version(host) else host == "localhost"
+
+
 class OutstationConfig(fields.ServerTlsKeys):
     """The [iec104] table: serving results to a control room."""
 
@@ -54,9 +59,7 @@ class OutstationConfig(fields.ServerTlsKeys):
 
     @model_validator(mode="after")
     def _masters_are_named_beyond_loopback(self) -> Self:
-        host = parse_address(self.listen)[0]
-        is_loopback = ip_address(host).is_loopback if ip_version(host) else host == "localhost"
-        if not (is_loopback or "masters" in self.model_fields_set):
+        if not (_is_loopback(self.listen) or "masters" in self.model_fields_set):
             raise ValueError("listen is not on loopback, so list the addresses of the masters")
         return self
 
@@ -109,6 +112,17 @@ def check_against(name: str, far_ends: Sequence[FarEndConfig], ids: Sequence[str
 
 class HttpConfig(fields.ServerTlsKeys):
     listen: ListenAddress = "127.0.0.1:9470"
+    # With neither of these, the page is read-only.
+    operators: list[str] = Field(default_factory=list)  # the common names of their certificates
+    token_file: FilePath | None = None
+
+    @model_validator(mode="after")
+    def _operators_can_prove_themselves(self) -> Self:
+        if self.operators and not self.ca_file:
+            raise ValueError("operators needs ca_file, the authority of their certificates")
+        if self.token_file and not (self.tls or _is_loopback(self.listen)):
+            raise ValueError("listen is not on loopback, so token_file needs tls")
+        return self
 
 
 class HistoryConfig(Model):

@@ -21,7 +21,9 @@ from protocol.alarm.evidence import Coverage, Evidence
 from protocol.alarm.watch import CauseNote
 from protocol.errors import BadFrame
 from protocol.link.ends import LineMemory
+from protocol.link.fields import check_counts
 from protocol.link.piggyback import parse_thresholds
+from protocol.shift.annunciator import Memory, State
 
 _FORMAT = 1
 SUMS, MARGIN = "sums", "margin"
@@ -40,6 +42,7 @@ class AlarmRecord:
     blackout: Blackout | None = None
     rang: str | None = None
     lines: dict[int, LineMemory] = field(default_factory=dict)  # whether or not it is raised
+    annunciator: Memory = field(default_factory=Memory)
 
     def notes(self) -> dict[str, CauseNote]:
         """For each cause that is raised, or may be, by the record of an earlier release."""
@@ -54,7 +57,7 @@ class AlarmRecord:
         """What must reach the disk at once. The rest follows the figures, and can wait."""
         causes = {name: each._replace(told=None) for name, each in self.causes.items()}
         lines = {key: each.disputed for key, each in self.lines.items()}
-        return self.raised, self.untold, self.rang, causes, lines
+        return self.raised, self.untold, self.rang, causes, lines, self.annunciator
 
 
 def record_path(config: NodeConfig) -> Path:
@@ -104,7 +107,16 @@ def parse_record(text: str, epoch: float) -> AlarmRecord:
         blackout if raised else None,
         _time(data.get("rang")) if raised else None,
         {int(key): _line(*each) for key, each in data.get("lines", {}).items()},
+        _memory(**data["annunciator"]) if raised and "annunciator" in data else Memory(),
     )
+
+
+def _memory(
+    state: Any, alarm: Any, ring: Any, rang_at: Any, quiet_since: Any, shelved: Any, **later: Any
+) -> Memory:
+    check_counts(alarm, ring)
+    causes = tuple(each for each in watch.CAUSES if each in shelved)
+    return Memory(State(state), alarm, ring, _number(rang_at), _number(quiet_since), causes)
 
 
 def _cause(evidence: Any, thresholds: Any, told: Any) -> CauseNote:

@@ -18,11 +18,11 @@ _FORMAT = 1
 _KEYS = (
     "name", "r_cf", "r_cf_stderr", "total_mw", "nodes", "exact", "partial", "alarm",
     "alarm_causes", "stress", "max_loading", "healthy", "stood_in", "r_cf_range", "stress_range",
-    "alarm_since", "alarm_rang", "blackout",
+    "alarm_since", "alarm_rang", "blackout", "alarm_state", "alarm_id",
 )  # fmt: skip
 _RECORD_START = b'{"format"'
-# With ten disputes and the largest verdict, all of whose names need escapes.
-_LONGEST_RECORD = 49152
+# With ten disputes, five events and the largest verdict, all of whose names need escapes.
+_LONGEST_RECORD = 57344
 _WAITING_RECORDS = 100
 
 
@@ -31,9 +31,15 @@ class History:
 
     def __init__(self) -> None:
         self.problem: str | None = None
+        self._recorded: set[str] = set()  # the recent events that are in earlier records
         self._backlog: Backlog[tuple[HistoryConfig, bytes]] = Backlog(_WAITING_RECORDS)
 
     def add(self, config: HistoryConfig, status: Status) -> None:
+        recent = status.get("recent_events", [])
+        events = [
+            {"time": x["time"], "text": x["text"]} for x in recent if x["id"] not in self._recorded
+        ]
+        self._recorded = {each["id"] for each in recent}
         record = {
             "format": _FORMAT,
             "time": datetime.now(UTC).isoformat(timespec="seconds"),
@@ -41,6 +47,7 @@ class History:
             **{key: status.get(key) for key in _KEYS},
             "disputed": status.get("disputed", []),
             "lookahead": _shortened(status.get("lookahead")),
+            "events": events[::-1],
         }
         self._backlog.add((config, json.dumps(record).encode() + b"\n"))
 

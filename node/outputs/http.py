@@ -1,4 +1,4 @@
-"""The read-only HTTP listener: the operator's page, /metrics, /healthz and /status."""
+"""The HTTP listener: the operator's page, /metrics, /healthz and /status."""
 
 import asyncio
 import logging
@@ -16,6 +16,8 @@ from node.network.tls import ServerTls
 from node.outputs.metrics import render_metrics
 from node.outputs.page.assets import HEADERS, asset
 from node.outputs.page.data import PageData
+from node.outputs.page.operators import answer_act, operator_of, ways_in
+from node.outputs.shift import Shift
 from node.outputs.status_keys import Status
 
 # It logs a traceback for each malformed request, which anyone who can connect could repeat.
@@ -30,10 +32,17 @@ async def serving(
     status: Callable[[], Status],
     page: PageData | None = None,
     tls: ServerTls | None = None,
+    shift: Shift | None = None,
 ) -> AsyncIterator[None]:
     async def handle(request: web.BaseRequest) -> web.StreamResponse:
+        if shift and ways_in(config) and (request.method, request.path) == ("POST", "/page/act"):
+            return await answer_act(request, config, shift)
         if request.method not in ("GET", "HEAD"):
             return web.Response(status=405, headers={"Allow": "GET, HEAD"})
+        if request.path == "/page/operator":
+            name, proof = operator_of(request, config) or (None, None)
+            answer = {"name": name, "proof": proof, "ways_in": ways_in(config)}
+            return web.json_response(answer, headers=HEADERS)
         response = _page(request.path, status, page) if page else None
         return _response(request.path, status()) if response is None else response
 
@@ -63,6 +72,8 @@ def _page(path: str, status: Callable[[], Status], page: PageData) -> web.Respon
         response = web.json_response(page.present(status()))
     elif path == "/page/trend":
         response = web.json_response(page.trend())
+    elif path == "/page/events":
+        response = web.json_response(page.events())
     elif path == "/" or "." in path:
         response = asset(path[1:])
     if response is not None:

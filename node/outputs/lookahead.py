@@ -1,7 +1,7 @@
 """The lookouts' word, as a status has it."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Container, Iterator
 from typing import Literal, cast
 
 from node.outputs.status_keys import LookaheadStatus, LookoutStatus, Reply
@@ -45,11 +45,14 @@ def lookouts_of(engine: Engine, now: float) -> list[LookoutStatus]:
     ]
 
 
-def lookout_warnings(engine: Engine, threshold: float | None, now: float) -> Iterator[str]:
+def lookout_warnings(
+    engine: Engine, threshold: float | None, now: float, out: Container[str] = ()
+) -> Iterator[str]:
+    """One at a gateway that is `out` is not missed, as long as another works."""
     lookouts = lookouts_of(engine, now)
     is_covered = any(each["state"] == "working" for each in lookouts)
     effect = "another has taken over" if is_covered else "outages are not being checked"
-    for each in lookouts:
+    for each in (x for x in lookouts if not (is_covered and x["node"] in out)):
         if each["state"] == "lost":
             yield f"the lookout at {each['node']!r} is lost; {effect}"
         elif each["state"] == "unsure":

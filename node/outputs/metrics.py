@@ -10,10 +10,12 @@ from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metri
 from prometheus_client.registry import Collector
 
 from node.outputs.lookahead import moved_mw, worst_loss_mw
+from node.outputs.planned import are_absences_planned, is_dispute_planned, out_in
 from node.outputs.status_keys import BlackoutStatus, DisputeStatus, Status
 from protocol.alarm.watch import CAUSES
 from protocol.engine import State
 from protocol.health import Doubt
+from protocol.shift.annunciator import State as AlarmState
 
 
 def render_metrics(status: Status) -> bytes:
@@ -81,6 +83,7 @@ class _Snapshot(Collector):
             if value is not None:  # an absent series is honest where a zero would not be
                 yield GaugeMetricFamily(f"gridfly_{name}", meaning, float(value))
         yield from _labelled(status)
+        yield from _of_the_shift(status) if "alarm_state" in status else ()
         for key in ("ticks", "sent_bytes", "sent_datagrams", "received_datagrams"):
             meaning = f"{key.replace('_', ' ').capitalize()} since the start."
             yield CounterMetricFamily(f"gridfly_{key}", meaning, counters[key])
@@ -126,6 +129,27 @@ def _labelled(status: Status) -> Iterator[Metric]:
     meaning = "When a certificate in this file ends."
     yield _gauge("certificate_expiry_time_seconds", meaning, ["key", "file"], rows)
     yield _gauge("node_info", "Always 1.", ["node", "mesh"], [(status["name"], status["mesh"], 1)])
+
+
+def _of_the_shift(status: Status) -> Iterator[Metric]:
+    out, state = out_in(status), status["alarm_state"]
+    rows: Iterable[Sequence[Any]] = ((each, each == state) for each in AlarmState)
+    yield _gauge("alarm_state", "1 for the alarm's present state.", ["state"], rows)
+    ids = status["mesh"], status["alarm_id"], status["alarm_ring_id"]
+    rows = [(*ids, state == AlarmState.UNACKNOWLEDGED)] * all(ids)
+    meaning = "1 if its last ring has yet to be answered. Its labels are the same at every node."
+    yield _gauge("alarm_ringing", meaning, ["mesh", "alarm_id", "ring_id"], rows)
+    shelves = sorted((x["until"], x["kind"].split()[0], x["subject"]) for x in status["shelved"])
+    ends = {(kind, subject): _seconds(until) for until, kind, subject in shelves}
+    rows = ((*labels, end) for labels, end in ends.items())
+    yield _gauge("shelf_end_time_seconds", "When a shelf runs out.", ["kind", "subject"], rows)
+    rows = ((each, 1) for each in sorted(out.gateways))
+    yield _gauge("gateway_out", "1 for a gateway that is out of service.", ["at"], rows)
+    planned = (each for each in status["disputed"] if is_dispute_planned(each, out))
+    rows = dict.fromkeys((*_labels_of(each), 1) for each in planned)
+    yield _gauge("dispute_planned", "1 if work explains it.", ["line", "at", "and_at"], rows)
+    rows = [[are_absences_planned(status)]]
+    yield _gauge("absences_planned", "1 if nodes are absent, and work explains all.", [], rows)
 
 
 def _gauge(name: str, meaning: str, labels: list[str], rows: Iterable[Sequence[Any]]) -> Metric:

@@ -2,22 +2,28 @@
 
 import logging
 import math
+import time
 from collections.abc import Callable
 from datetime import UTC, datetime, timedelta
 from pathlib import Path
 
 from node.config.node import NodeConfig
 from node.outputs.alarm_command import AlarmCommand
-from node.outputs.alarm_record import MARGIN, SUMS, AlarmRecord
+from node.outputs.alarm_record import MARGIN, SUMS, AlarmRecord, record_path
+from node.outputs.events import id_in
 from node.outputs.history import History
+from node.outputs.journal_file import JournalFile
 from node.outputs.lookahead import lookahead_of
 from node.outputs.sentences import causes_in_words
+from node.outputs.shift import Shift
 from node.outputs.status_keys import BlackoutStatus, Status
 from node.system import clock
 from protocol.alarm.watch import Alarm, Watch
 from protocol.engine import Engine
 from protocol.events import Settled
 from protocol.settings import traits_of
+from protocol.shift.annunciator import Memory, Signal
+from protocol.shift.desk import Desk
 
 # A move of R_CF, stress or 1 + margin by less than this share is no news.
 _NOTABLE = 0.01
@@ -61,6 +67,10 @@ class Reporter:
     ) -> None:
         self.alarm = Alarm(**config.mesh.thresholds()._asdict())
         self.watch = Watch(engine, self.alarm)
+        self._desk = desk = Desk(engine, self.watch, config.name)
+        desk.set_clocks(clock.now(), time.time())
+        file = JournalFile(record_path(config).with_name(f"{config.name}.events"), desk)
+        self.shift = Shift(desk, file, config.mesh.name)
         self.alarm_since: str | None = None  # UTC, as is the next
         self.alarm_rang: str | None = None
         self._blackout_began = -math.inf, ""
@@ -103,13 +113,15 @@ class Reporter:
         command, held_by = self.alarm_command, self.held_by
         found = self.history.problem, command.problem, command.record_problem
         held = [f"the alarm cannot clear: {held_by}"] if held_by and self._engine.result else []
-        return [problem for problem in found if problem] + held
+        return [*filter(None, found), *held, *self.shift.warnings()]
 
     def resume(self, started_at: float | None = None) -> None:
         """From the engine's start, by which gossip dates its first round."""
         record = self.alarm_command.restore(self._config)
         self.watch.restore(record.notes(), record.blackout, started_at or clock.now())
         self._engine.ends.recall(record.lines)
+        self.shift.file.restore(record.annunciator)
+        self.shift.start_logging()
         self.alarm_since, self.alarm_rang = record.since, record.rang
         if self.raised:
             log.warning("the alarm is still raised from before this start")
@@ -136,20 +148,28 @@ class Reporter:
                 self.history.add(self._config.history, self._status())
 
     def _judge_alarm(self, now: float) -> bool:
-        was_raised = self.raised
-        if rings := self.watch.review(now):
-            self._ring(was_raised and self.raised, now)
+        """True if it has rung, or has changed its state."""
+        desk, was_raised = self._desk, self.raised
+        before = desk.annunciator.memory.state
+        desk.set_clocks(now, time.time())
+        signal = desk.review()
+        if self.raised != was_raised:
+            self.alarm_since, self.alarm_rang = _utc() if self.raised else None, None
+        if signal:
+            self._ring(signal, has_just_risen=not was_raised, now=now)
         self.alarm_command.keep(self._config, self._for_disk())
-        return rings
+        has_changed = before != desk.annunciator.memory.state and (was_raised or self.raised)
+        return bool(signal) or has_changed
 
-    def _ring(self, again: bool, now: float) -> None:
-        self.alarm_rang = _utc() if self.raised else None
-        if not again:
-            self.alarm_since = self.alarm_rang
+    def _ring(self, signal: Signal, has_just_risen: bool, now: float) -> None:
+        self.alarm_rang = self.alarm_since if has_just_risen or not self.raised else _utc()
+        again, mesh = signal.is_again, self._config.mesh.name
         causes = causes_in_words(self.causes, self.watch.levels(), self.blackout())
         news = f"ALARM raised {'again ' * again}by {causes}" if self.raised else "alarm cleared"
-        status, result = {**self._status(), "again": again}, self._engine.result
-        figures = [_describe(result)] if result else []
+        alarm_id = id_in(mesh, signal.alarm)
+        own_id = id_in(mesh, signal.ring) if signal.is_raised else f"{alarm_id}-cleared"
+        status = {**self._status(), "again": again, "id": own_id, "alarm_id": alarm_id}
+        figures = [_describe(result)] if (result := self._engine.result) else []
         if ahead := lookahead_of(self._engine, now):
             figures.append(f"margin {ahead['margin']:.1%}")
         log.warning("%s: %s", news, ", ".join(figures))
@@ -167,6 +187,7 @@ class Reporter:
             blackout=watch.blackout,
             rang=self.alarm_rang,
             lines=self._engine.ends.memory(),
+            annunciator=self._desk.annunciator.memory if self.raised else Memory(),
         )
 
 

@@ -38,7 +38,7 @@ class Parts(Protocol):
     resolver: Resolver
     transport: Transport
 
-    def warnings(self) -> list[str]: ...
+    def warnings(self, despite_work: bool = False) -> list[str]: ...
 
 
 def snapshot(daemon: Parts, now: float) -> Status:
@@ -50,6 +50,8 @@ def snapshot(daemon: Parts, now: float) -> Status:
     # A dispute whose lines we are not told of could move the value any distance.
     is_open = settled and settled.doubts.unbounded and not settled.doubts.disputed
     r_cf_range, stress_range = (None if is_open or each is None else [*each] for each in ranges)
+    shift, warnings = daemon.reporter.shift.status(), daemon.warnings()
+    unplanned = daemon.warnings(despite_work=True) if shift["out_of_service"] else []
     return {
         "name": daemon.config.name,
         "mesh": engine.settings.name,
@@ -90,7 +92,9 @@ def snapshot(daemon: Parts, now: float) -> Status:
         "partial": is_partial(engine),
         "healthy": doubt is None,
         "doubt": str(doubt) if doubt else None,
-        "warnings": daemon.warnings(),
+        "warnings": warnings,
+        "quiet_warnings": [each for each in unplanned if each not in warnings],
+        **shift,
         "round": engine.firefly.round,
         "step": engine.firefly.step + int(periods),
         "phase": round(periods % 1, 6),

@@ -104,7 +104,38 @@ class Counters(TypedDict):
     drops: dict[str, int]
 
 
-class Status(TypedDict):
+class EventStatus(TypedDict):
+    id: str
+    time: str
+    kind: str
+    place: str | None
+    subject: str | None
+    station: str | None
+    text: str
+    note: str | None
+    by: str | None
+    proof: str | None
+    until: str | None
+    alarm_id: str | None
+    planned: bool
+
+
+class ShelfStatus(EventStatus):
+    rung_through: bool
+
+
+class ShiftStatus(TypedDict):
+    alarm_state: str
+    alarm_id: str | None
+    alarm_ring_id: str | None
+    alarm_shelved_causes: list[str]
+    acknowledged: EventStatus | None
+    shelved: list[ShelfStatus]
+    out_of_service: list[EventStatus]
+    recent_events: list[EventStatus]
+
+
+class Status(ShiftStatus):
     """That of an older daemon lacks the keys that were added since."""
 
     name: str
@@ -147,6 +178,7 @@ class Status(TypedDict):
     healthy: bool
     doubt: str | None
     warnings: list[str]
+    quiet_warnings: list[str]
     round: int
     step: int
     phase: float

@@ -2,8 +2,11 @@
 
 from collections.abc import Iterator
 
+from node.outputs.events import CAUSE_NAMES
+from node.outputs.planned import are_absences_planned, out_in
 from node.outputs.sentences import blackout_in_words, for_a_page
 from node.outputs.status_keys import Reply, Status
+from protocol.shift.annunciator import State
 
 
 def summary_of(status: Status) -> Reply:
@@ -13,6 +16,7 @@ def summary_of(status: Status) -> Reply:
         "alarm": alarm_in_words(status),
         "clears": clearing_in_words(status),
         "coverage": coverage_in_words(status),
+        "answer": answer_in_words(status),
         "concerns": list(concerns_of(status)),
         "ahead": ahead and for_a_page(ahead, after_blackout),
     }
@@ -41,9 +45,11 @@ def concerns_of(status: Status) -> Iterator[tuple[str, str]]:
         yield "VIOLATION", "some limit would not hold after an outage, or does not now"
     if not ahead and (lookouts or status.get("margin_threshold") is not None):
         yield "NO LOOKOUT", "outages are not being checked"
-    elif any(each["state"] != "working" for each in lookouts):
+    elif any(
+        x["state"] != "working" and x["node"] not in out_in(status).gateways for x in lookouts
+    ):
         yield "LOOKOUT LOST", "a lookout is lost, or gives no margin"
-    elif status["warnings"] or status.get("stood_in"):
+    elif status["warnings"] or (status.get("stood_in") and not are_absences_planned(status)):
         yield "WARNING", "there are warnings" if status["warnings"] else "a gateway is silent"
     if status.get("changing"):
         yield "CHANGING", "a change may be on its way, which these figures lack"
@@ -53,7 +59,9 @@ def alarm_in_words(status: Status) -> str:
     if status["alarm"]:
         causes = [_cause(each, status) for each in reversed(status["alarm_causes"])]
         why = ", and ".join(causes) or "raised before this node's restart"
-        return f"⚠ {'BLACKOUT' if status.get('blackout') else 'ALARM'}: {why}."
+        state = status.get("alarm_state")
+        quiet = f", {state}" * (state in (State.ACKNOWLEDGED, State.SHELVED))
+        return f"⚠ {'BLACKOUT' if status.get('blackout') else 'ALARM'}{quiet}: {why}."
     if not status["healthy"]:
         return "Alarm state unknown."
     if status.get("margin_threshold") is not None and not status.get("lookahead"):
@@ -61,6 +69,19 @@ def alarm_in_words(status: Status) -> str:
     if all(status.get(x) is None for x in ("threshold", "stress_threshold", "margin_threshold")):
         return "No blackout. No other alarm is set up: [mesh] has no threshold."
     return "No alarm."
+
+
+def answer_in_words(status: Status) -> str:
+    """What operators have made of the alarm."""
+    if given := status.get("acknowledged"):
+        note = f": {given['note']}" if given["note"] else "."
+        return f"Acknowledged by {given['by']}{note}"
+    if causes := status.get("alarm_shelved_causes"):
+        names = " and ".join(CAUSE_NAMES.get(each, each) for each in causes)
+        return f"Shelved: {names}. A new or worse danger would ring."
+    return "The last alarm has cleared, and was not acknowledged." * (
+        status.get("alarm_state") == State.RETURNED
+    )
 
 
 def clearing_in_words(status: Status) -> str:

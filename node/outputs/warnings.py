@@ -2,16 +2,21 @@
 
 from collections.abc import Iterator, Sequence
 
+from node.config.node import NodeConfig
+from node.errors import UserError
 from node.network.addresses import format_address
+from node.network.tokens import read_tokens
 from protocol.engine import Engine, State
-from protocol.health import is_cut_off
+from protocol.health import is_cut_off, missing_nodes
+from protocol.link.pairing import FarEnd
 from protocol.link.piggyback import HAS_BUSES, KNOWS_YOU, SPARE
 from protocol.settings import Thresholds
+from protocol.shift.standing import NOTHING_OUT, OutOfService
 
 _SHOWN = 3
 
 
-def mesh_warnings(engine: Engine) -> Iterator[str]:
+def mesh_warnings(engine: Engine, out: OutOfService = NOTHING_OUT) -> Iterator[str]:
     """Each is logged once when it appears, so none may hold a figure that keeps changing."""
     if engine.state == State.ISOLATED:
         yield "isolated: no neighbour answers; check addresses, firewall, key and mesh name"
@@ -26,6 +31,10 @@ def mesh_warnings(engine: Engine) -> Iterator[str]:
         )
     if engine.state != State.ISOLATED and is_cut_off(engine):
         yield "cut off: only a small part of the mesh is heard, so r_cf and the alarm say nothing"
+    if found := engine.result and engine.result.estimate:
+        absent = (missing_nodes(engine) or 0) + found.stood_in
+        if out.has_gateways([each.node for each in found.absent], absent):
+            return
     if engine.result and engine.result.estimate.readings_missing:
         yield "partial: at least one node has no reading or has just started, so r_cf leaves it out"
     elif engine.result and engine.result.estimate.is_partial(engine.settings.expected_nodes):
@@ -72,20 +81,30 @@ def threshold_warnings(engine: Engine, strictest: Thresholds) -> Iterator[str]:
         yield "some nodes have laxer thresholds than this one; the stricter counts"
 
 
-def far_end_warnings(engine: Engine, borrowed: Sequence[str]) -> Iterator[str]:
+def far_end_warnings(
+    engine: Engine, borrowed: Sequence[str], name: str = "", out: OutOfService = NOTHING_OUT
+) -> Iterator[str]:
     ends, found = engine.ends, engine.result and engine.result.estimate
-    for line in borrowed[:_SHOWN]:
+
+    def is_in_service(far: FarEnd) -> bool:
+        is_out = out.has_line((name, far.id), (far.node, far.id_there))
+        return not (is_out or out.gateways & {name, far.node})
+
+    pairs = [each for each in ends.pairs.values() if is_in_service(each.far_end)]
+    for line in [x for x in borrowed if ends.pairs[x] in pairs][:_SHOWN]:
         yield f"line {line!r} is borrowed from its far end at {ends.pairs[line].far_end.node!r}"
-    disputed = [pair.far_end for pair in ends.pairs.values() if pair.disputed]
+    disputed = [pair.far_end for pair in pairs if pair.disputed]
     for far in disputed[:_SHOWN]:
         yield f"line {far.id!r} is disputed: {far.node!r} meters it differently; check both meters"
-    for pair in [x for x in ends.pairs.values() if x.lower_limit and not x.disputed][:_SHOWN]:
+    for pair in [x for x in pairs if x.lower_limit and not x.disputed][:_SHOWN]:
         line, there = pair.far_end.id, pair.far_end.node
         yield f"line {line!r} has another limit at {there!r}; the lower counts; check both"
     if found and not disputed:
-        if found.doubts.disputed:
+        if not all(
+            out.has_dispute(x.line, [end.node for end in x.ends]) for x in found.doubts.disputed
+        ):
             yield "disputed: the two ends of a line disagree; see disputed and r_cf_range"
-        elif found.doubts.unbounded:
+        elif found.doubts.unbounded and not found.doubts.disputed:
             yield "disputed: some node doubts this result; its own warnings say why"
     for line in ends.not_read()[:_SHOWN]:
         yield f"far_ends lists the line {line!r}, which the source does not give"
@@ -103,3 +122,13 @@ def far_end_warnings(engine: Engine, borrowed: Sequence[str]) -> Iterator[str]:
                     yield f"line {far.id!r}: the far_ends of {far.node!r} do not lead back here"
                 elif heard.flags & HAS_BUSES and not far.their_bus:
                     yield f"line {far.id!r}: {far.node!r} has several buses, so it needs their_bus"
+
+
+def token_warnings(config: NodeConfig) -> Iterator[str]:
+    if config.http and (path := config.http.token_file):
+        try:
+            read_tokens(path)
+            if path.stat().st_mode & 0o027:
+                yield f"other users can read or change the token file; run chmod 600 {path}"
+        except (UserError, OSError) as error:
+            yield f"no token is taken: {error}"

@@ -15,7 +15,7 @@ _FLAPPING_TICKS = 60
 # A sign that is not renewed for this many ticks, or seconds if that is longer, has not lasted.
 _MEMORY = 15
 # A level that falls to this share of what the operator was told is a new event.
-_WORSE = 0.9
+WORSE = 0.9
 # It may ring so often in a row for that, and then once in so many ticks.
 _RINGS_IN_A_ROW, _RING_TICKS = 3, 60
 
@@ -80,6 +80,7 @@ class Latch:
         self.sign = Sign.GOOD  # of the latest observation
         self.obstacle: Obstacle | None = None  # why that could not have cleared it
         self.told: float | None = None  # the level that the operator knows of
+        self.level, self.noise = math.inf, 1.0  # of the latest that is sure, up to its threshold
         self._tick = tick
         self._ring_spacing = _RING_TICKS * (tick if ring_tick is None else ring_tick)
         self._is_flapping = False
@@ -96,6 +97,9 @@ class Latch:
         self.sign = sign = self._sign_of(seen)
         self.obstacle = seen.obstacle or (Obstacle.PARTED if sign == Sign.SUSPECT else None)
         self._note_lasting(sign, seen)
+        self.noise = seen.noise
+        if seen.is_sure or not self.raised:
+            self.level = min(seen.level, seen.rises_under or math.inf)
         is_sure = not seen.obstacle if sign == Sign.GOOD else seen.is_sure
         ticks = 0 if is_sure else _PARTIAL_TICKS
         if seen.may_be_early and self.raised and sign == Sign.GOOD:
@@ -119,7 +123,7 @@ class Latch:
     def _sign_of(self, seen: Observation) -> Sign:
         if seen.is_bad:
             told = self.told if self.state == AlarmState.RAISED else None
-            return Sign.WORSE if seen.level * seen.noise < _WORSE * (told or 0) else Sign.BAD
+            return Sign.WORSE if seen.level * seen.noise < WORSE * (told or 0) else Sign.BAD
         if seen.suspected < seen.rises_under:
             return Sign.SUSPECT
         is_good = seen.level >= max(seen.clears_at, seen.rises_under * seen.noise)
@@ -129,7 +133,7 @@ class Latch:
         """After a clear recovery, the next fall is measured from there."""
         if self.told is None:
             return self.raised
-        return not seen.obstacle and _WORSE * seen.level > self.told * seen.noise
+        return not seen.obstacle and WORSE * seen.level > self.told * seen.noise
 
     def _note_lasting(self, sign: Sign, seen: Observation) -> None:
         (began, came), side = seen.span, _COUNTS_AS.get(sign, sign)

@@ -12,6 +12,7 @@ from protocol.alarm.states import AlarmState, Latch, Observation, Sign
 from protocol.engine import Engine, State
 from protocol.events import Settled
 from protocol.health import is_covered, is_small
+from protocol.link.fields import LARGEST
 from protocol.link.pairing import UNCHECKED_BITS
 from protocol.result.estimate import Estimate
 from protocol.result.uncertainty import SumBounds
@@ -81,6 +82,13 @@ class CauseNote(NamedTuple):
     told: float | None = None
 
 
+class Danger(NamedTuple):
+    """How bad one cause of the alarm is."""
+
+    level: float  # bad when low
+    noise: float = 1.0  # the factor by which an estimate may be off by chance
+
+
 @dataclass
 class _Cause:
     latch: Latch
@@ -106,6 +114,7 @@ class _Figure(NamedTuple):
 class Watch:
     def __init__(self, engine: Engine, alarm: Alarm) -> None:
         self.alarm = alarm
+        self.rung: tuple[str, ...] = ()  # the causes that the last review has rung for
         self._engine = engine
         # Results that come one for each change are all news, and there may be no next one.
         tick = engine.settings.tick if traits_of(engine.settings).streams else 0
@@ -156,6 +165,20 @@ class Watch:
                 needs.append(cause.obstacle.remedy)
         return list(dict.fromkeys(needs))
 
+    @property
+    def is_sure(self) -> bool:
+        """There is a result that could raise the alarm at once."""
+        return self._flaw() is None
+
+    def dangers(self) -> dict[str, Danger]:
+        """By cause. An alarm whose cause was lost in a restart has one with no name."""
+        found = {}
+        for name in self.alarm.causes:
+            latch = self._causes[name].latch
+            level = min(latch.level, LARGEST if latch.told is None else latch.told)
+            found[name] = Danger(level, latch.noise)
+        return found or ({"": Danger(1.0)} if self.alarm.raised else {})
+
     def notes(self) -> dict[str, CauseNote]:
         """For each cause that is raised."""
         return {
@@ -185,7 +208,7 @@ class Watch:
 
     def review(self, now: float) -> bool:
         """True if the operator is to be told. Harmless if nothing has changed."""
-        engine, was_raised = self._engine, self.alarm.raised
+        engine, was_raised, self.rung = self._engine, self.alarm.raised, ()
         if (own := self.alarm.thresholds) != engine.station.thresholds:
             engine.station.thresholds, self._reconfigured_at = own, now
         result, seen, flaw = engine.result, None, self._flaw()
@@ -206,8 +229,8 @@ class Watch:
         is_calm = not (self.alarm.raised or flaw or traits_of(engine.settings).streams)
         self._calm_on = (basis, seen) if seen and is_calm else None
         # One cause's end is no news while another stands.
-        has_rung = any(ring and self._causes[name].latch.raised for name, ring in rings)
-        return has_rung or (was_raised and not self.alarm.raised)
+        self.rung = tuple(name for name, ring in rings if ring and self._causes[name].latch.raised)
+        return bool(self.rung) or (was_raised and not self.alarm.raised)
 
     def _raised(self) -> Iterator[tuple[str, _Cause]]:
         return (each for each in self._causes.items() if each[1].latch.raised)

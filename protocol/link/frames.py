@@ -33,7 +33,7 @@ class Kind(IntEnum):
     TELL = 4  # needs no answer
     WELCOME = 5  # answers a greeting that was not fresh
     BYE = 6
-    ERRAND = 7  # of a survey or a verdict; only for those that say they take them
+    ERRAND = 7  # of a survey, a verdict or the journal; only for those that say they take them
 
 
 class Frame(NamedTuple):

@@ -15,6 +15,7 @@ SPARE = 2  # its twin counts for the station
 KNOWS_YOU = 4  # it holds the receiver's introduction
 RUNS_ERRANDS = 8  # with the tally, it takes frames of that kind
 HAS_BUSES = 16  # its lines leave from several, so its term is no plain sum
+KEEPS_JOURNAL = 32  # it takes a journal's pieces in errands, whatever the estimator
 
 # Of a station that can be stood in for.
 MAX_INNER_LINES = 16

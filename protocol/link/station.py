@@ -125,6 +125,7 @@ class LocalStation:
         self.twins = TwinElection(run)
         self.power = NetPower(self.ends, tick)
         self.thresholds, self.is_alarmed = Thresholds(), False
+        self.keeps_journal = False
         self._neighbours: Iterable[Neighbour] = ()
         self._tick = tick
         self._expected: set[int] = set()  # by the neighbours that answer
@@ -163,6 +164,7 @@ class LocalStation:
         known, twins = neighbour.acquaintance, self.twins
         shared = self.ends.shared_with.get(known.heard.station) if known.heard else None
         flags = DISCLOSES * discloses | SPARE * twins.spare | KNOWS_YOU * bool(known.heard)
+        flags |= piggyback.KEEPS_JOURNAL * self.keeps_journal
         introduction: tuple[Any, ...] = (
             twins.station,
             flags | piggyback.RUNS_ERRANDS | piggyback.HAS_BUSES * self.ends.has_buses,

@@ -35,6 +35,7 @@ class QueuedMessage:
     expires: float
     due: float = -math.inf
     tries: int = 0
+    patience: float = 0.0  # it is not repeated sooner
 
     @property
     def size(self) -> int:
@@ -59,11 +60,14 @@ class SendWindow:
     def due(self) -> float:
         return min((each.due for each in self._in_flight), default=math.inf)
 
+    def has_in_flight(self, kind: type) -> bool:
+        return any(isinstance(each.letter, kind) for each in self._in_flight)
+
     def post(self, posted: QueuedMessage) -> None:
         self.queued_bytes += posted.size
         if isinstance(posted.letter, RecordChunk | VerdictChunk):
             self._waiting.append(posted)
-        else:  # small, and a whole wave waits for it
+        else:  # small, and a whole wave waits for it; or paced by its sender
             self._in_flight[posted] = deque()
 
     def withdraw(self, is_dead: Callable[[QueuedMessage], bool]) -> None:
@@ -83,7 +87,7 @@ class SendWindow:
         self._sent[counter] = posted, now
         if len(counters) > _REMEMBERED_TRIES:
             del self._sent[counters.popleft()]
-        wait = max(self._round_trip + 4 * self._scatter, _SHORTEST_WAIT)
+        wait = max(self._round_trip + 4 * self._scatter, _SHORTEST_WAIT, posted.patience)
         posted.due = now + min(wait * _BACKING_OFF ** min(posted.tries, 20), _LONGEST_WAIT)
         posted.tries += 1
 
@@ -132,8 +136,13 @@ class ReliableChannel:
         ]
         return {run_of(each.echo): each for each in sorted(able, key=lambda each: each.echo)}
 
-    def post(self, run: int, letter: SurveyMessage, began: float, expires: float) -> None:
-        self._route(run).post(QueuedMessage(letter, began, expires))
+    def post(
+        self, run: int, letter: SurveyMessage, began: float, expires: float, patience: float = 0
+    ) -> None:
+        self._route(run).post(QueuedMessage(letter, began, expires, patience=patience))
+
+    def is_sending(self, run: int, kind: type) -> bool:
+        return run in self._routes and self._routes[run].has_in_flight(kind)
 
     def withdraw(self, is_dead: Callable[[QueuedMessage], bool]) -> None:
         for route in self._routes.values():

@@ -36,8 +36,13 @@ class VerdictChunk(NamedTuple):
     data: bytes
 
 
-SurveyMessage = Invite | Decline | RecordChunk | VerdictChunk
-_KINDS = (Invite, Decline, RecordChunk, VerdictChunk)
+class JournalPiece(NamedTuple):
+    kind: int
+    data: bytes
+
+
+SurveyMessage = Invite | Decline | RecordChunk | VerdictChunk | JournalPiece
+_KINDS = (Invite, Decline, RecordChunk, VerdictChunk, JournalPiece)
 
 
 class Envelope(NamedTuple):
@@ -68,7 +73,7 @@ def _letter(code: int, *given: Any) -> SurveyMessage | None:
     kind = _KINDS[code]
     letter: SurveyMessage = kind._make(fields(given, len(kind._fields)))
     numbers: tuple[Any, ...] = letter
-    if isinstance(letter, RecordChunk | VerdictChunk):
+    if isinstance(letter, RecordChunk | VerdictChunk | JournalPiece):
         numbers = letter[:-1]
         require(type(letter[-1]) is bytes and len(letter[-1]) <= PIECE_BYTES)
     require(all(map(_is_number, numbers)))

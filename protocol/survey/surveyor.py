@@ -15,8 +15,15 @@ from protocol.link.link import Arrival, Link, RandomSource
 from protocol.link.piggyback import MAX_MW
 from protocol.metric import Line, Telemetry
 from protocol.survey.board import VerdictBoard
-from protocol.survey.channel import MAX_QUEUED_BYTES, ReliableChannel
-from protocol.survey.messages import PIECE_BYTES, Decline, Invite, RecordChunk, VerdictChunk
+from protocol.survey.channel import MAX_QUEUED_BYTES, Delivery, ReliableChannel
+from protocol.survey.messages import (
+    PIECE_BYTES,
+    Decline,
+    Invite,
+    JournalPiece,
+    RecordChunk,
+    VerdictChunk,
+)
 from protocol.survey.verdict import Verdict
 
 MAX_SURVEY_BYTES = 4 << 20
@@ -232,12 +239,15 @@ class Surveyor:
 
     def receive(self, arrival: Arrival, now: float) -> None:
         """Raises BadFrame, before any change."""
-        if delivery := self.courier.receive(arrival, now):
+        self.take(self.courier.receive(arrival, now), now)
+
+    def take(self, delivery: Delivery | None, now: float) -> None:
+        if delivery:
             sender, letter, began = delivery
             if isinstance(letter, VerdictChunk):
                 if self.board.hear(sender, letter, began, now):
                     self._link.events.append(VerdictCame())
-            else:
+            elif not isinstance(letter, JournalPiece):
                 if gathering := self._open.get(letter.survey):
                     gathering.hear(sender, letter)
                 if isinstance(letter, Invite) and now - began < SURVEY_SECONDS:

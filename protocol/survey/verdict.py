@@ -92,6 +92,15 @@ class Verdict(Analysis):
     valid_s: Annotated[float, 0, MAX_VALID_SECONDS]  # from when it began
     model: NotRequired[str]  # the same for lookouts that would judge alike; empty if not told
     unread: NotRequired[_Amount]  # the nodes and line ends that its survey lacked
+    shelved: list[str]  # the contingencies that the next leaves out
+    margin_unshelved: Annotated[float, -1, MAX_MW] | None
+
+
+def fatal_in(analysis: Analysis) -> list[str]:
+    """Of the outages that it lists: the worst, and those that lose as much, or a fifth."""
+    outages = analysis["outages"] if (analysis["margin"] or 0) < 0 else []
+    losses = [each["lost_mw"] for each in outages[:1]] + [(analysis["demand_mw"] or MAX_MW) / 5]
+    return [each["line"] for each in outages if each["lost_mw"] >= min(losses)]
 
 
 def checked(told: Any) -> Verdict:

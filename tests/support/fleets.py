@@ -25,12 +25,15 @@ class Fleet:
         self.network = self.mesh.fleet(seed, paired, **({"estimator": "tally"} | settings))
         self.network.links.delay, self.network.links.jitter = 0.005, 0.01
         self.meters, self.world = self.network.meters, self.network.world
-        self.alarms = Alarms(self.network, threshold * self.truth())
+        self.alarms = self._alarms_at(threshold * self.truth())
         self.run = self.network.run
         if start:
             self.network.start_all()
             assert self.network.run_until(self.healthy, 400)
             self.run(6)
+
+    def _alarms_at(self, threshold):
+        return Alarms(self.network, threshold)
 
     def contributions(self):
         return list(map(self.network.settings.contribution, truth.true_lines(self.network)))

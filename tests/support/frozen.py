@@ -146,6 +146,8 @@ def engine_of_0_3():
 
 
 class Schedule:
+    gateways_kind = Gateways
+
     def __init__(self, seed, estimator=None, cause=None):
         self.seed, self.rng = seed, np.random.default_rng([seed, 29])
         rng = self.rng
@@ -174,7 +176,7 @@ class Schedule:
         thresholds |= {"blackout_hold": 300} if self.cause != "blackout" else {}
         # The sums may have overrated the power before it by more than any fresh draw makes up.
         thresholds |= {"blackout_hold": 1000} if self.cause == "blackout" and self.is_sums else {}
-        self.gateways = Gateways(network, thresholds)
+        self.gateways = self.gateways_kind(network, thresholds)
         self.lookouts, self.wrong_lines = [], set()
 
     def _mesh(self):
@@ -343,6 +345,11 @@ class Schedule:
                 meters.spoil(node, sound, flaw)  # frozen at the flow from before
 
     def _mend(self):
+        self._mend_monitors()
+        set_lines(self.network, self.stations.lines)
+        assert truth.true_lines(self.network) != self.bad
+
+    def _mend_monitors(self):
         network = self.network
         network.links.cut.clear()
         network.links.loss, network.meters.flaws, self.gateways.full = 0, {}, set()
@@ -360,8 +367,6 @@ class Schedule:
                 host.engine.identify(
                     self.stations.names[host.index], self.stations.far_ends[host.index]
                 )
-        set_lines(network, self.stations.lines)
-        assert truth.true_lines(network) != self.bad
 
 
 def run(seed, estimator):

@@ -6,13 +6,14 @@ from typing import NamedTuple
 
 from node.outputs.sentences import end_in_words
 from node.outputs.status import Parts
-from node.outputs.status_keys import Reply, Status
+from node.outputs.status_keys import EventStatus, Reply, Status
 from node.outputs.summary import summary_of
 from node.system import clock
 from protocol.health import is_healthy
 
 _TICKS_PER_POINT = 2
 _POINTS = 900
+_EVENTS = 200
 
 
 class TrendPoint(NamedTuple):
@@ -20,6 +21,7 @@ class TrendPoint(NamedTuple):
     r_cf: float | None
     stress: float | None
     healthy: bool
+    margin: float | None = None
 
 
 class Trend:
@@ -37,6 +39,7 @@ class Trend:
                 min((x for x in (last.r_cf, point.r_cf) if x is not None), default=None),
                 max((x for x in (last.stress, point.stress) if x is not None), default=None),
                 last.healthy and point.healthy,
+                min((x for x in (last.margin, point.margin) if x is not None), default=None),
             )
         self._ticks += 1
         self.points.append(point)
@@ -51,7 +54,9 @@ class PageData:
         engine = self._daemon.engine
         found = engine.result.estimate if engine.result else None
         values = (found.r_cf, found.stress) if found else (None, None)
-        self._trend.note(TrendPoint(round(clock.now(), 2), *values, is_healthy(engine)))
+        notice = engine.surveyor and engine.surveyor.board.current(clock.now())
+        margin = notice.margin if notice else None
+        self._trend.note(TrendPoint(round(clock.now(), 2), *values, is_healthy(engine), margin))
 
     def present(self, status: Status) -> Reply:
         lines, settings = self._daemon.sampler.lines, self._daemon.engine.settings
@@ -68,6 +73,9 @@ class PageData:
             "words": summary_of(status),
             "disputed_ends": [list(map(end_in_words, x["ends"])) for x in status["disputed"]],
         }
+
+    def events(self) -> list[EventStatus]:
+        return self._daemon.reporter.shift.latest(_EVENTS)
 
     def trend(self) -> list[TrendPoint]:
         return list(self._trend.points)

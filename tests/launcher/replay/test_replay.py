@@ -172,7 +172,7 @@ def with_flag(path, threshold, if_needed=True):
     return replay, list(replay.judged(Settings(1), chosen, True, 1, None, if_needed))
 
 
-@pytest.mark.parametrize("threshold", [0.05, 0.6])
+@pytest.mark.parametrize("threshold", [0, 0.05])
 def test_margins_that_are_left_out_change_no_alarm(tmp_path, threshold):
     path = saved(tmp_path / "h.csv", wide([0.4, 0.8, 1.1, 1.6, 1.2, 0.9, 0.6, 0.4], minutes=60))
     (_, every), (replay, few) = (with_flag(path, threshold, each) for each in (False, True))

@@ -11,6 +11,7 @@ from node.outputs.reporter import Reporter
 from node.schema.files import validate
 from protocol.engine import State
 from protocol.events import Settled
+from protocol.journal.journal import Journal
 from protocol.link.station import LocalStation
 from protocol.result.estimate import Estimate
 
@@ -28,6 +29,10 @@ class Stream:
             surveyor=None,
             station=(station := LocalStation(1, 1)),
             ends=station.ends,
+            keep_journal=Journal,
+            neighbours=(),
+            discloses=False,
+            run=1,
         )
         self.reporter, self.now = Reporter(config, self.engine, Path(), dict), 0
         self.calls, self.records = [], []

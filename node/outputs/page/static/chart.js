@@ -35,11 +35,12 @@ export function drawChart(id, history, series, ticks, y, options = {}) {
 }
 
 // The same, on a linear axis that fits every series.
-export function drawFitted(id, history, series, options) {
+export function drawFitted(id, history, series, options = {}) {
+  const { lowest = 0, label = (value) => value.toFixed(3) } = options;
   const values = Object.values(series).flatMap((read) => history.map(read)).filter((value) => value != null);
   if (!values.length) return byId(id).replaceChildren();
   const pad = 0.1 * (Math.max(...values) - Math.min(...values)) + 0.01;
-  const [low, high] = [Math.max(Math.min(...values) - pad, 0), Math.max(...values) + pad];
-  const ticks = [0, 1, 2, 3].map((i) => low + (i * (high - low)) / 3).map((v) => [v, v.toFixed(3)]);
+  const [low, high] = [Math.max(Math.min(...values) - pad, lowest), Math.max(...values) + pad];
+  const ticks = [0, 1, 2, 3].map((i) => low + (i * (high - low)) / 3).map((v) => [v, label(v)]);
   return drawChart(id, history, series, ticks, (value) => (value - low) / (high - low), options);
 }

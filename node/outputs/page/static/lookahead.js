@@ -23,7 +23,7 @@ function drawViolations(table) {
 export function drawLookahead(node) {
   const [ahead, words] = [node.lookahead, node.words.ahead];
   const isExpected = node.lookouts.length > 0 || node.margin_threshold != null;
-  byId("ahead").hidden = byId("margin-figure").hidden = !isExpected;
+  byId("ahead").hidden = byId("margin-figure").hidden = byId("margin-card").hidden = !isExpected;
   byId("ahead").className = !ahead ? "blind" : ahead.margin < 0 ? "fatal" : "";
   byId("ahead-details").hidden = !ahead;
   say("margin", ahead ? words.margin : "–");

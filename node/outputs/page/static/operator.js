@@ -2,6 +2,7 @@ import { drawFitted } from "./chart.js";
 import { byId, fixed, getJson, percent, say } from "./dom.js";
 import "./help.js";
 import { drawLookahead } from "./lookahead.js";
+import { drawShift } from "./shift.js";
 import { drawTables } from "./tables.js";
 import { alarmBegan, alarmHold, duration, verdict } from "./verdict.js";
 
@@ -16,8 +17,10 @@ const clocks = () => [performance.now(), Date.now()];
 const silenceMs = () => Math.max(...clocks().map((now, index) => now - askedAt[index]));
 
 function show(kind, word, banner, known) {
-  document.body.className = node.alarm ? `${kind} alarmed` : kind;
-  document.title = [node.alarm && "ALARM", node.blackout && "BLACKOUT", word, node.name, "gridfly"].filter(Boolean).join(" · ");
+  // Without a connection, nobody knows whether it has rung again.
+  const quiet = kind !== "lost" && ["acknowledged", "shelved"].includes(node.alarm_state) && node.alarm_state;
+  document.body.className = [kind, node.alarm && "alarmed", quiet].filter(Boolean).join(" ");
+  document.title = [node.alarm && "ALARM", node.blackout && "BLACKOUT", quiet, word, node.name, "gridfly"].filter(Boolean).join(" · ");
   say("verdict", banner);
   say("alarm", known.alarm || known.healthy ? known.words.alarm : "Alarm state unknown.");
   say("alarm-hold", alarmHold(known));
@@ -40,6 +43,7 @@ function draw() {
   byId("stress-card").hidden = node.estimator !== "tally";
   drawTables(node);
   drawLookahead(node);
+  drawShift(node);
   show(...verdict(node), node);
 }
 
@@ -59,12 +63,14 @@ async function pollTrend() {
   const points = await getJson("page/trend", PATIENCE_MS);
   setTimeout(pollTrend, node ? TREND_MS : POLL_MS);
   if (!points?.length || !node || silenceMs() >= PATIENCE_MS) return;
-  const history = points.map(([t, r_cf, stress, healthy]) => ({ t, r_cf, stress, healthy }));
+  const history = points.map(([t, r_cf, stress, healthy, margin]) => ({ t, r_cf, stress, healthy, margin }));
   const timeLabel = (t) => new Date(askedAt[1] + 1000 * (t - node.clock_s)).toLocaleTimeString("en-GB");
   for (const [key, threshold] of [["r_cf", node.threshold], ["stress", node.stress_threshold]]) {
     const series = { threshold: () => threshold, published: (point) => point[key] };
     drawFitted(`${key}-chart`, history, series, { timeLabel, shaded: (point) => !point.healthy });
   }
+  const margins = { threshold: () => node.margin_threshold, published: ({ margin }) => margin && Math.min(margin, 1) };
+  drawFitted("margin-chart", history, margins, { timeLabel, shaded: (point) => point.margin == null, lowest: -1, label: percent });
 }
 
 setInterval(watch, POLL_MS);

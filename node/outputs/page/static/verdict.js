@@ -37,7 +37,7 @@ export function verdict(node) {
   if (node.partial) return ["allowed", word || "PARTIAL", `▲ PARTIAL: ${coverage(node)}, which max_missing allows.${but}`];
   const current = `Current: ${coverage(node)}, readings at most ${duration(node.reading_age_s)} old.`;
   if (but) return ["good notable", word, `▲ ${current}${but}`];
-  return node.alarm ? ["good", "", current] : ["good well", "", `✔ ${current}`];
+  return node.alarm || node.stood_in ? ["good", "", current] : ["good well", "", `✔ ${current}`];
 }
 
 const moment = (time) => new Date(time).toLocaleString("en-GB", { dateStyle: "medium", timeStyle: "long" });
