@@ -13,7 +13,7 @@ from launcher.console import terminal
 from launcher.fleet.topology import Topology, build_topology, topology_data
 from launcher.grid.load import BUILT_IN, load_grid
 from launcher.local.controls import Controls
-from launcher.local.folder import claimed, page_addresses
+from launcher.local.folder import claimed, forget_earlier_runs, page_addresses
 from launcher.local.foreground import run_and_show
 from launcher.local.mesh import LocalMesh, run_until_stopped, shortest_tick
 from launcher.local.played_grid import PlayedGrid, play_cascade
@@ -120,8 +120,7 @@ def command(
             if page := topology.nodes[0].http:
                 terminal.say(f"operator's page of {grid.names[0]}: http://{page.listen}/")
             played.write()
-            for name in topology.names:  # an earlier demo's alarm is about a grid that is gone
-                (place / f"{name}.alarm").unlink(missing_ok=True)
+            forget_earlier_runs(place, topology.names)
             with LocalMesh(topology, place, _PHASE_SCATTER) as mesh:
                 if has_lookout:
                     studied = played.write_contingencies()

@@ -5,8 +5,9 @@ import os
 import re
 import socket
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
+from itertools import product
 from pathlib import Path
 
 import tomli_w
@@ -55,6 +56,12 @@ def write_configs(topology: Topology, folder: Path) -> list[socket.socket]:
     if kept := generated.write_generated(texts, 0o600):
         terminal.note(kept)
     return holders
+
+
+def forget_earlier_runs(folder: Path, names: Sequence[str]) -> None:
+    """Their alarms and events are of a grid that is gone."""
+    for name, suffix in product(names, ("alarm", "events")):
+        (folder / f"{name}.{suffix}").unlink(missing_ok=True)
 
 
 def page_addresses(count: int) -> list[str]:

@@ -199,7 +199,7 @@ class Lookout:
         except Exception as error:
             outlook = _unjudged(error)
         if self._recorder and ends:
-            events = [each["id"] for each in status.get("recent_events", [])]
+            events = [x["id"] for x in status.get("recent_events", [])], status.get("alarm_ring_id")
             # The estimate shows switching that has no signal, and an older daemon has no events.
             news = events, status["alarm"], outlook.open_lines, outlook.splits
             self._recorder.note(began, ends, news)

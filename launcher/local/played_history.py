@@ -20,7 +20,7 @@ from launcher.grid.flow import Grid
 from launcher.grid.load import load_grid
 from launcher.local.client import running
 from launcher.local.controls import Controls
-from launcher.local.folder import claimed
+from launcher.local.folder import claimed, forget_earlier_runs
 from launcher.local.foreground import run_and_show
 from launcher.local.mesh import LocalMesh
 from launcher.local.observer import Observer
@@ -151,8 +151,7 @@ async def replay_through(
     with claimed(folder) as own:
         played = PlayedHistory(grid, playback, topology, own)
         terminal.note("no blackout is called, since a day's curve would pass for one at this pace")
-        for name in topology.names:  # an earlier run's alarm is about another time
-            (own / f"{name}.alarm").unlink(missing_ok=True)
+        forget_earlier_runs(own, topology.names)
         with LocalMesh(played.topology, own) as mesh:
             if TRAITS[topology.mesh.estimator].carries_lines:
                 names = {"lines": playback.lines, "own_names": model.own_names}

@@ -60,9 +60,15 @@ def events_of(entries: Iterable[Entry], journal: Journal, mesh: str) -> list[Eve
     return [event_of(each, mesh, is_planned(each)) for each in entries]
 
 
-def newest(journal: Journal, most: int) -> list[Entry]:
+def newest(journal: Journal, most: int, with_alarms: bool = True) -> list[Entry]:
     """The newest first."""
-    firsts = (each for sort in SORTS for each in islice(journal.newest_first(sort), most))
+
+    def of(sort: str) -> Iterator[Entry]:
+        return (
+            x for x in journal.newest_first(sort) if with_alarms or not x.kind.startswith("alarm")
+        )
+
+    firsts = (each for sort in SORTS for each in islice(of(sort), most))
     return nlargest(most, firsts, key=lambda each: (each.at_ms, each.id))
 
 

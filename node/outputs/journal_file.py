@@ -63,11 +63,7 @@ class JournalFile:
             self._has_work.clear()
             journal, lines, self._lines = self._desk.journal, self._lines, None
             new, self._unwritten = [*filter(None, map(journal.get, self._unwritten))], {}
-            if (
-                lines
-                and lines + len(new) <= 2 * len(journal) + _SPARE_LINES
-                and self._path.exists()
-            ):
+            if lines and lines + len(new) <= 2 * len(journal) + _SPARE_LINES:
                 write, count = partial(_append, self._path, self._formatted(new)), lines + len(new)
             else:
                 whole, count = self._formatted(list(journal)), len(journal)
@@ -133,7 +129,8 @@ def _as_tuples(value: Any) -> Any:
 
 
 def _append(path: Path, data: bytes) -> None:
-    with open(path, "ab") as file:
+    with open(path, "r+b") as file:  # one that has gone is written whole, the next time
+        file.seek(0, os.SEEK_END)
         file.write(data)
         file.flush()
         os.fsync(file.fileno())

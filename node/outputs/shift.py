@@ -45,13 +45,15 @@ class Shift:
         self.catch_up: Callable[[], None] = lambda: None
         self.commands: dict[str, Command] = {"events": self._events, "act": self._act_by_socket}
         self._run, self._logging = str(time.time_ns()), Allowance(100, 1)
-        self._recent = lru_cache(1)(lambda revision: self.latest(_RECENT))
+        # Some commands of on_alarm search all their input for "raised" or "cleared".
+        self._recent = lru_cache(1)(lambda revision: self.latest(_RECENT, with_alarms=False))
 
     def start_logging(self) -> None:
         self.desk.journal.listeners.append(self._log)
 
-    def latest(self, most: int) -> list[EventStatus]:
-        return events_of(newest(self.desk.journal, most), self.desk.journal, self._mesh)
+    def latest(self, most: int, with_alarms: bool = True) -> list[EventStatus]:
+        journal = self.desk.journal
+        return events_of(newest(journal, most, with_alarms), journal, self._mesh)
 
     def status(self) -> ShiftStatus:
         annunciator, standing = self.desk.annunciator, self.desk.standing

@@ -88,17 +88,12 @@ class Logbook:
         if not (topic.allowance.has_one(now) and self._allowance.has_one(now)):
             return
         (entry, may_share, replaced), latest = self._waiting.pop(name), self.journal.latest_on(name)
-        is_others = latest and latest.id != topic.own and latest.place != self.place
-        if (
-            latest
-            and is_others
-            and latest.kind == entry.kind
-            and abs(entry.at - latest.at) < _SAME_EVENT
-        ):
+        is_others = latest and latest.id != topic.own and abs(entry.at - latest.at) < _SAME_EVENT
+        if latest and is_others and _gist(latest) == _gist(entry):
             topic.own = latest.id
             return
         # Those that see a change at once get one id, from the change before it.
-        topic.own = id_of(name, entry.kind, latest and latest.id)
+        topic.own = id_of(name, _gist(entry), latest and latest.id)
         if self.journal.get(topic.own):
             topic.own = id_of(topic.own, entry.at_ms)
         follows = latest.at_ms + 1 if latest and latest.at < entry.at + SKEW else 0
@@ -111,3 +106,8 @@ class Logbook:
         )
         topic.allowance.take(now)
         self._allowance.take(now)
+
+
+def _gist(entry: Entry) -> tuple[str, str]:
+    """A line's two ends may have limits of their own."""
+    return entry.kind, entry.note.rpartition("; ")[2] * (entry.kind == Kind.LIMIT_CHANGED)

@@ -77,6 +77,8 @@ class OutOfService:
         return 0 < count <= len(named) and {*named} <= self.gateways
 
     def explains(self, event: Entry) -> bool:
+        if event.kind in WORKS:
+            return False
         if event.kind.startswith("line ") or event.kind == Kind.LIMIT_CHANGED:
             return self.has_line((event.place, event.subject), event.far_end)
         if event.kind.startswith("meter "):

@@ -65,7 +65,8 @@ def test_promtool_accepts_the_metrics_and_tests_the_rules(lab, web_port):
     metrics = get(web_port, "/metrics")[1]
     subprocess.run([promtool, "check", "metrics"], input=metrics, text=True, check=True)
     subprocess.run([promtool, "test", "rules", folder / "rules_test.yml"], check=True)
-    used = set(re.findall(r"gridfly_\w+", (folder / "rules.yml").read_text()))
+    rules = "".join(each.read_text() for each in ROOT.glob("deploy/*/rules.yml"))
+    used = set(re.findall(r"(?<!:)gridfly_\w+", rules))  # but for what they record themselves
     assert used - set(re.findall(r"gridfly_\w+", metrics)) == NEED_A_LOOKOUT
 
 

@@ -203,17 +203,17 @@ def test_a_lookout_vouches_for_a_shelved_contingency_and_its_record_replays(lab)
         return ahead
 
     settled_on(0.3)
-    threat = settled_on(0.41)["outages"][0]["line"]
+    threat = settled_on(0.55)["outages"][0]["line"]
     mesh.are("unacknowledged")
     mesh.do("shelve", "--contingency", threat, "--until", "1h", "--reason", "known")
     mesh.are("shelved")
-    settled_on(0.42, "1-5")
+    settled_on(0.56, "2-4")
     assert mesh.are("unacknowledged")["shelved"][0]["rung_through"]
 
     def replayed():
         lines = run("replay", "ieee14", lab.folder / "record", "--json").stdout.splitlines()
         found = list(map(json.loads, lines))
-        return found if any(each["open_lines"] == ["1-5"] for each in found) else None
+        return found if any(each["open_lines"] == ["2-4"] for each in found) else None
 
     keys, found = ("margin", "violation_count", "unsolved", "demand_mw"), wait_for(replayed)
     for ahead in verdicts.values():
@@ -247,7 +247,7 @@ def test_alertmanager_pages_once_for_each_ring_and_never_resolves_for_a_shelf(la
     }
     lab.write("server.yml", json.dumps({
         "global": {"scrape_interval": "1s", "evaluation_interval": "1s"},
-        "rule_files": [str(ROOT / "deploy" / x / "rules.yml") for x in ("prometheus", "alertmanager")],
+        "rule_files": [f"{ROOT}/deploy/{x}/rules.yml" for x in ("prometheus", "alertmanager")],
         "alerting": {"alertmanagers": [{"static_configs": [{"targets": [manager]}]}]},
         "scrape_configs": [scraping],
     }))  # fmt: skip
@@ -384,7 +384,9 @@ def test_an_act_that_cannot_be_is_refused_by_name_and_leaves_no_trace(lab):
     shelve = b'{"action": "shelve", "by": "x", "note": "x", "cause": "r_cf", "seconds": %s}'
     for wrong in (b"[]", b'{"action": 1}', b"[" * 9000, shelve % b"NaN", shelve % b'"1"'):
         assert "error" in request(lab.folder / "a.sock", b"act " + wrong)
-    assert [x["kind"] for x in lab.status("a")["recent_events"]] == ["alarm raised"]
+    assert [x["kind"] for x in request(lab.folder / "a.sock", b"events")["events"]] == [
+        "alarm raised"
+    ]
 
 
 def test_an_act_outlives_kill_9_and_a_damaged_file_is_kept(lab):

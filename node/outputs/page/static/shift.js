@@ -4,6 +4,8 @@ import { own } from "./tables.js";
 
 const PATIENCE_MS = 5000;
 const EVENTS_MS = 10000;
+// A trip that is this much older than the alarm is no longer named beside it.
+const RELATED_MS = 3600_000;
 const FIRST_SHOWN = 8;
 const ENDINGS = {
   "cause shelved": ["unshelve", "cause"],
@@ -50,12 +52,13 @@ function drawEvents() {
   byId("no-events").hidden = events.length > 0;
   byId("all-events").hidden = events.length <= FIRST_SHOWN;
   say("all-events", showsAll ? "Show fewer" : `Show the last ${events.length}`);
-  const trip = node.alarm && events.find((event) => event.kind === "line opened");
+  const since = new Date(node.alarm_since ?? NaN) - RELATED_MS;
+  const trip = events.find((event) => event.kind === "line opened" && !event.planned && new Date(event.time) > since);
   say("alarm-event", ...(trip ? [`The last trip, ${when(trip.time)}: `, own(trip.text), "."] : []));
 }
 
 async function refreshEvents() {
-  const key = JSON.stringify(node.recent_events);
+  const key = JSON.stringify([node.recent_events, node.alarm_state, node.alarm_ring_id]);
   if (key === eventsKey && performance.now() - eventsAt < EVENTS_MS) return;
   [eventsKey, eventsAt] = [key, performance.now()];
   const latest = await ask("page/events");
@@ -128,7 +131,7 @@ function onSubmit(id, handle) {
   });
 }
 
-onSubmit("acknowledge", (form) => act({ action: "acknowledge", id: seenRing, note: byId("note").value }, "alarm-notice", form));
+onSubmit("acknowledge", (form) => act({ action: "acknowledge", id: seenRing ?? "none", note: byId("note").value }, "alarm-notice", form));
 onSubmit("set-aside", (form) => {
   const what = byId("what").value;
   const action = ["cause", "contingency"].includes(what) ? "shelve" : "out-of-service";
