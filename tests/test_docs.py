@@ -64,7 +64,9 @@ def named_on(page):
 
 def test_the_table_of_status_keys_is_the_typed_status():
     assert table_of("outputs.md", "The status socket") == set(get_type_hints(Status))
-    assert keys_of(Status) <= named_on("outputs.md") | named_on("lookahead.md")
+    assert keys_of(Status) <= set().union(
+        *map(named_on, ("outputs.md", "lookahead.md", "events.md"))
+    )
 
 
 def test_the_table_of_a_verdicts_keys_is_the_typed_verdict():

@@ -10,6 +10,7 @@ import psutil
 import pytest
 
 from launcher.lookahead.forecaster import Forecaster
+from launcher.lookahead.line_ends import ends_of
 from launcher.replay import proposals, wording
 from launcher.replay.history import Readings, Time
 from launcher.replay.judging import Judge
@@ -18,7 +19,7 @@ from launcher.replay.summary import Summary
 from node.errors import UserError
 from protocol.settings import Settings, Thresholds
 from tests.support.histories import CASE, replayed, saved, wide
-from tests.support.outlooks import forecaster_of
+from tests.support.outlooks import forecaster_of, situation_of
 from tests.support.processes import is_gone, run, wait_for
 from tests.support.shared import shared
 
@@ -209,3 +210,14 @@ def test_a_worker_that_is_killed_ends_the_run_with_a_reason(lab):
     workers[0].kill()
     wait_for(lambda: all(map(is_gone, [process, *workers])))
     assert "error: a worker was killed" in lab.output("replay")
+
+
+@pytest.mark.parametrize("seed", [14, 2], ids=["only in AC", "with no second trip"])
+def test_an_outage_that_is_fatal_is_never_left_out(seed):
+    forecaster = forecaster_of("ieee9")
+    flows = situation_of("ieee9", seed, (0.5, 1.1), lines_out=1).flows
+    outlook = forecaster.estimated(
+        ends_of(forecaster.grid.names, forecaster.grid.lines_by_bus(flows))
+    )
+    assert not forecaster.is_surely_over(outlook, 0.1026)
+    assert forecaster.with_margin(outlook).margin.share < 0

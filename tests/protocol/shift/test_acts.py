@@ -6,12 +6,12 @@ from unittest.mock import patch
 import pytest
 
 from launcher.sim.network import Network
-from protocol.journal.entries import Kind
+from protocol.journal.entries import Entry, Kind, id_of
 from protocol.shift.annunciator import State
 from protocol.shift.desk import Refused
 from tests.support.fleets import set_lines
 from tests.support.frozen import engine_of_0_3
-from tests.support.shifts import WHO, Shift
+from tests.support.shifts import EPOCH, WHO, Shift
 from tests.support.verdicts import publish
 
 UNACKNOWLEDGED, ACKNOWLEDGED, SHELVED = (
@@ -222,9 +222,8 @@ def test_a_shelf_from_a_clock_that_is_ahead_never_takes_effect_elsewhere():
     shift = alarmed()
     shift.desks.skews[0] = 200
     shelve(shift, seconds=3600)
-    shift.run(100)
+    shift.run(250)
     restart_all(shift)
-    shift.run(200)
     assert shift.desks.desk(5).annunciator.memory.state == State.UNACKNOWLEDGED
 
 
@@ -251,3 +250,53 @@ def test_a_node_of_0_3_is_sent_none_of_it(estimator):
     acknowledge(shift)
     assert shift.desks.states() == ACKNOWLEDGED
     assert shift.engine(11).drops == before and shift.engine(11).result
+
+
+def from_beyond(shift, *kinds):
+    """Entries for the first ring, as nodes beyond a partition might have made them."""
+    at_ms = round(1000 * (EPOCH + shift.network.now))
+    for number, kind in enumerate(kinds):
+        entry = Entry(id_of(number), at_ms + number, kind.value, ring=1, alarm=1)
+        for node in range(shift.size):
+            shift.desks.desk(node).journal.add(entry._replace(levels=(("r_cf", 0.01),)))
+
+
+def test_nor_does_one_for_an_alarm_that_has_cleared_there():
+    shift = alarmed()
+    from_beyond(shift, Kind.ACKNOWLEDGED, Kind.CLEARED)
+    shift.run(3)
+    assert shift.desks.states() == UNACKNOWLEDGED
+
+
+def test_a_ring_that_nobody_ever_cleared_lends_no_id_to_a_later_alarm():
+    shift = Shift()
+    from_beyond(shift, Kind.RAISED, Kind.ACKNOWLEDGED)
+    shift.run(100)
+    shift.set(0.85)
+    assert (shift.desks.states(), shift.desks.rings()) == (UNACKNOWLEDGED, [2])
+
+
+def test_a_ring_that_the_journal_has_lost_still_needs_its_own_answer():
+    shift = alarmed()
+    acknowledge(shift)
+    shift.set(0.85, ["12-13"], seconds=10)
+    for node, (kept, *rest) in shift.desks.stored.items():
+        shift.desks.stored[node] = [each for each in kept if each[0].ring < 2], *rest
+    restart_all(shift)
+    assert shift.desks.states() == UNACKNOWLEDGED
+
+
+def test_a_node_that_is_catching_up_never_holds_a_shelf_that_has_ended():
+    shift = alarmed()
+    shelve(shift)
+    for number in range(20):
+        shift.act(0, "plan_work", Kind.LINE_OUT, f"line {number}", 600, *WHO, "why" * 50)
+        shift.run(0.1)
+    shift.act(0, "end", Kind.CAUSE_SHELVED, "r_cf", *WHO)
+    shift.run(10)
+    del shift.desks.stored[7]
+    shift.network.start(7)
+    for _ in range(200):
+        shift.run(0.05)
+        assert not shift.desks.desk(7).standing.shelves
+    assert len(shift.desks.desk(7).standing.works) == 20
