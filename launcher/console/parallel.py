@@ -95,7 +95,7 @@ def _keep_work(work: Callable[[Any], Any]) -> None:
             parent.join()
             os._exit(0)
 
-    _prepare_worker()
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
     threading.Thread(target=end_with_parent, daemon=True).start()
     _kept_work.append(work)
 

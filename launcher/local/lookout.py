@@ -33,6 +33,7 @@ from node.system import clock, logs
 from node.system.logs import StateLog
 from node.system.tasks import OneCallAtATime
 from protocol.journal.entries import Kind
+from protocol.link.fields import as_name
 from protocol.survey.verdict import MAX_VALID_SECONDS, Violations
 
 log = logging.getLogger("node.lookout")
@@ -284,9 +285,13 @@ class Lookout:
         outlook.notes[:0] = filter(None, [self._adviser.note])
 
     def _table(self) -> Violations:
-        """Remedies stay from one look to the next, until they have been checked again."""
+        """Remedies stay from one look to the next, until they have been checked again. A line that
+        is out for work is not to be closed: people may be on it."""
         newest, last = self._newest, self._remedied
+        works = self._before_survey.get("out_of_service", []) if self._before_survey else []
+        out = {each["subject"] for each in works if each["kind"] == Kind.LINE_OUT}
         kept = last.remedies if _is_alike(last, newest) else []
+        kept = [x for x in kept if not (x.action == "close" and as_name(x.name) in out)]
         return self._forecaster.table(replace(newest, remedies=kept))
 
     async def _publish(self, outlook: Outlook, survey: Reply, took: float) -> None:

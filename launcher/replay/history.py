@@ -15,7 +15,7 @@ from node.errors import UserError
 from node.sources.tables.times import HOUR, Moment, moments_of, second_passes
 
 _VALUES = np.dtype([("channel", "i4"), ("value", "f8")])
-_STAMPS_AT_ONCE = 10_000
+_STAMPS_AT_ONCE = 4_000  # enough days, at five minutes, to tell the day from the month
 # If each time has values for under this share of the tags, they were recorded by exception.
 _MOST_TAGS = 0.5
 UNEVEN_STEP = 300.0
@@ -41,6 +41,8 @@ class _Row(NamedTuple):
 class History:
     def __init__(self) -> None:
         self._store = sqlite3.connect("")  # a temporary file
+        for part in ("main", "temp"):  # it is read in order, so a larger cache would only fill
+            self._store.execute(f"PRAGMA {part}.cache_size = -256")
         self._store.execute("CREATE TABLE samples (stamp, count, data)")
         self._store.execute(
             "CREATE TABLE times (stamp PRIMARY KEY, instant, seconds, day, east, pass)"

@@ -104,8 +104,9 @@ def test_the_report_of_a_grid2op_episode_has_the_alarm_before_its_blackout(tmp_p
     env, limits = episodes.environment("l2rpn_neurips_2020_track1", tmp_path)
     steps, ends_badly = episodes.sample(env, limits, np.random.default_rng(1), 1)[-1]
     [times] = episodes.write_history(tmp_path / "history.csv", env, [(steps, ends_badly)])
-    events = saved(tmp_path / "events.csv", [["time", "event"], [times[-1], "blackout"]])
-    episodes.replayed(tmp_path, "--events", events, "--report", tmp_path / "r.html")
+    # The margin would stand from the start. This threshold is from other episodes.
+    options = "--no-margin", "--set", "stress_threshold=0.243"
+    episodes.replayed(tmp_path, *options, "--report", tmp_path / "r.html")
     page.goto((tmp_path / "r.html").as_uri())
-    assert ends_badly
-    expect(page.get_by_role("row", name="to the end Margin")).to_be_visible()
+    raised = page.get_by_role("row", name="to the end Stress").get_by_role("cell").first
+    assert ends_badly and times[0] < raised.inner_text().replace(" ", "T") < times[-2]

@@ -207,8 +207,15 @@ def test_a_lookout_vouches_for_a_shelved_contingency_and_its_record_replays(lab)
     mesh.are("unacknowledged")
     mesh.do("shelve", "--contingency", threat, "--until", "1h", "--reason", "known")
     mesh.are("shelved")
-    settled_on(0.56, "2-4")
+    settled_on(0.5, "2-4")
     assert mesh.are("unacknowledged")["shelved"][0]["rung_through"]
+
+    def would_close(status):
+        return "2-4" in [each["name"] for each in (status["lookahead"] or {}).get("remedies", [])]
+
+    mesh.all(would_close)
+    mesh.do("work", "--line", "2-4", "--until", "1h", "--reason", "repair")
+    mesh.all(lambda status: status["lookahead"] and not would_close(status))
 
     def replayed():
         lines = run("replay", "ieee14", lab.folder / "record", "--json").stdout.splitlines()
