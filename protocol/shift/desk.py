@@ -69,6 +69,9 @@ class Desk:
 
     def review(self) -> Signal | None:
         """In place of the watch's own."""
+        if self._watch.alarm.raised and self.annunciator.memory == Memory():
+            # From a release that kept no number. It needs one first, or its clear would be lost.
+            self.annunciator.review(self.standing)
         self._watch.review(self._book.now)
         self._observer.look()
         signal = self.annunciator.review(self.standing)

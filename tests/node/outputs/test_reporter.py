@@ -9,6 +9,7 @@ import pytest
 from node.config.node import NodeConfig
 from node.outputs.reporter import Reporter
 from node.schema.files import validate
+from protocol.alarm.watch import CauseNote
 from protocol.engine import State
 from protocol.events import Settled
 from protocol.journal.journal import Journal
@@ -92,3 +93,10 @@ def test_a_steady_value_gets_a_record_a_minute():
     stream = Stream()
     stream.give(0.6, times=600)
     assert stream.records == list(range(1, 600, 60))
+
+
+def test_an_alarm_from_an_earlier_release_is_not_rung_again_and_its_first_result_may_clear_it():
+    stream = Stream()
+    stream.reporter.watch.restore({"r_cf": CauseNote()}, None, 0)
+    assert not stream.give(0.6)
+    assert stream.calls == [1]
