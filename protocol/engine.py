@@ -244,14 +244,15 @@ class Engine:
             self._sharing.handle_timer(now)
 
     def receive_datagram(self, data: bytes, address: Address, now: float) -> None:
-        method, is_errand = self.method, False
+        method, has_heard = self.method, False
         method.handle_timer(now)
         try:
             arrival = self._link.open(data, address, now, method.greet)
             if arrival and arrival.frame.kind != Kind.ERRAND:
                 method.receive(arrival, now)
+                has_heard = bool(arrival.aside and arrival.aside.introduction)
             elif arrival and (self.surveyor or self._sharing):
-                is_errand = True
+                has_heard = True
                 self._take_errand(arrival, now)
             elif arrival:
                 raise BadFrame(Drop.MALFORMED, "header")
@@ -261,7 +262,7 @@ class Engine:
         if self.surveyor:  # last, so that the tally's frames leave first
             self.surveyor.handle_timer(now)
         if self._sharing:
-            self._sharing.handle_timer(now, has_heard=is_errand)
+            self._sharing.handle_timer(now, has_heard)
 
     def _take_errand(self, arrival: Arrival, now: float) -> None:
         delivery = self._channel.receive(arrival, now)

@@ -6,6 +6,7 @@ act that has been ended never comes before the act that ended it.
 
 import math
 from dataclasses import dataclass, field
+from itertools import islice
 
 import msgpack
 
@@ -25,12 +26,11 @@ ENTRIES, DIGEST, DIGEST_AND_ASK = range(3)
 _MOST_BYTES, _RESTS, _LONGEST_REST = 4000, 4, 4.0
 _SMALL = 400  # a few entries
 _SLOWEST_LINK = 500  # bytes a second. A piece that takes longer is sent again.
-# Until then, each frame may be the first from a neighbour.
-_MEETING_TICKS = 5
 
 
 @dataclass(slots=True)
 class _Peer:
+    is_new: bool = True
     digest: int | None = DIGEST_AND_ASK  # which is owed
     owed: set[str] = field(default_factory=set)
     sent_at: float = -math.inf
@@ -50,12 +50,13 @@ class JournalSharing:
         return min(self._due, self._channel.due)
 
     def handle_timer(self, now: float, has_heard: bool = False) -> None:
+        """`has_heard` is after an errand, or a neighbour's introduction."""
         self._now, link = now, self._link
         if self._ticks != link.ticks:
             known = {run_of(each.echo) for each in link.neighbours}
             self._peers = {run: peer for run, peer in self._peers.items() if run in known}
             self._channel.prune(now)
-        elif not (has_heard or now >= self.get_timer() or link.ticks < _MEETING_TICKS):
+        elif not (has_heard or now >= self.get_timer()):
             return
         self._ticks, self._due = link.ticks, math.inf
         heard = {run: x.acquaintance.heard for run, x in self._channel.reachable().items()}
@@ -98,6 +99,15 @@ class JournalSharing:
 
     def _serve(self, run: int, peer: _Peer, now: float) -> None:
         if peer.on_its_way is not None or (peer.digest is None and not peer.owed):
+            return
+        # A node that has just started needs the alarm's number before its first result.
+        last_rings = [*islice(self._journal.newest_first("alarms"), 2 * peer.is_new)]
+        peer.is_new = False
+        if last_rings:
+            self._channel.post(
+                run, JournalPiece(ENTRIES, b"".join(map(pack, last_rings))), now, math.inf
+            )
+            peer.on_its_way = 0
             return
         if now < self._free_at:
             self._due = self._free_at

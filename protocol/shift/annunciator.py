@@ -72,6 +72,7 @@ class Annunciator:
         self._trip_due = math.inf
         self._threats: dict[int, None] = {}  # all of this alarm, since noise moves some in and out
         self._vouched_at: float | None = None
+        self._best: dict[str, float] = {}  # by shelf: the highest level that it has held back
 
     def restore(self, memory: Memory) -> None:
         self.memory, self._dealt_with = memory, memory.ring
@@ -110,7 +111,8 @@ class Annunciator:
             return None
         if is_own and self._has_told(ringing, standing):
             is_own, self._followed_at = False, -math.inf
-        if is_own or has_tripped or ringing.keys() & memory.shelved:
+        is_back = ringing.keys() & memory.shelved
+        if is_own or has_tripped or is_back or self._is_number_taken(standing):
             return self._ring(ringing, standing, is_own)
         self.acknowledgement = self._acknowledgement_of(ringing, standing)
         if self.acknowledgement:
@@ -148,11 +150,13 @@ class Annunciator:
         return is_no_worse and (is_named or entry.kind == Kind.CONTINGENCY_SHELVED)
 
     def _is_shelved(self, cause: str, danger: Danger, standing: Standing) -> bool:
-        holding = [
-            each
-            for each in standing.shelves
-            if self._covers(each, cause, danger) and not standing.has_rung_through(each, cause)
-        ]
+        holding = []
+        for shelf in (each for each in standing.shelves if cause in dict(each.levels)):
+            # It may have been made on a figure that was low for a moment, as in a fragment.
+            best = self._best[shelf.id] = max(self._best.get(shelf.id, 0), danger.level)
+            has_fallen = danger.level * danger.noise < WORSE * best
+            is_pierced = has_fallen or standing.has_rung_through(shelf, cause)
+            holding += [shelf] * (self._covers(shelf, cause, danger) and not is_pierced)
         if not holding or cause == BLACKOUT:
             return False
         return any(x.kind == Kind.CAUSE_SHELVED for x in holding) or self._is_vouched(standing)
@@ -184,6 +188,12 @@ class Annunciator:
         ]
         is_whole = all(any(self._covers(x, *each) for x in given) for each in ringing.items())
         return given[0] if is_whole else None
+
+    def _is_number_taken(self, standing: Standing) -> bool:
+        """By an earlier ring beyond a partition, so that a pager would take ours for a repeat."""
+        memory = self.memory
+        same = (each for each in standing.rings if each.ring == memory.ring)
+        return not self._is_quiet and any(each.at + SKEW < memory.rang_at for each in same)
 
     def _has_told(self, ringing: Dangers, standing: Standing) -> bool:
         """Of just this, on another node's word, a moment before its own watch rang."""
@@ -240,7 +250,7 @@ class Annunciator:
             book.note_change(_UNDER_A_SHELF, Kind.CLEARED_SHELVED, "")
         is_unanswered = standing.latest and not (standing.live or standing.answers)
         self.memory = Memory(State.RETURNED if is_unanswered else State.NORMAL)
-        self._threats, self._trip_due, self.acknowledgement = {}, math.inf, None
+        self._threats, self._best, self._trip_due, self.acknowledgement = {}, {}, math.inf, None
         return Signal(False, False, before.alarm, before.ring) if before.ring else None
 
 

@@ -15,7 +15,13 @@ from protocol.link.link import Arrival, Link
 from protocol.link.neighbours import Neighbour, smoothed_round_trip
 from protocol.link.piggyback import RUNS_ERRANDS
 from protocol.survey import messages
-from protocol.survey.messages import Envelope, RecordChunk, SurveyMessage, VerdictChunk
+from protocol.survey.messages import (
+    Envelope,
+    JournalPiece,
+    RecordChunk,
+    SurveyMessage,
+    VerdictChunk,
+)
 
 # All in seconds, since they answer to networks and not to ticks.
 _FIRST_WAIT, _SHORTEST_WAIT, _LONGEST_WAIT, _BACKING_OFF = 0.1, 0.05, 2.0, 1.25
@@ -158,7 +164,9 @@ class ReliableChannel:
         """Raises BadFrame, before any change."""
         envelope, sender = messages.parse(arrival.appended), run_of(arrival.nonce)
         if sender not in self.reachable():  # it will try again
-            return None
+            # The journal's needs no route, and may have overtaken its sender's introduction.
+            letter = envelope.letter
+            return Delivery(sender, letter, now) if isinstance(letter, JournalPiece) else None
         route = self._route(sender)
         for counter in envelope.acks:
             route.note_ack(counter, now)

@@ -227,15 +227,19 @@ def test_a_shelf_from_a_clock_that_is_ahead_never_takes_effect_elsewhere():
     assert shift.desks.desk(5).annunciator.memory.state == State.UNACKNOWLEDGED
 
 
-def test_a_node_that_comes_late_joins_the_acknowledged_alarm_by_its_id():
-    shift = Shift()
+@pytest.mark.parametrize("seed", range(4))
+def test_a_node_that_comes_late_joins_the_acknowledged_alarm_by_its_id(seed):
+    shift = Shift(seed=seed)
+    shift.set(open_lines=["2-3"] * (seed % 2))
+    shift.set()
     shift.network.crash(11)
-    shift.run(30)
-    shift.set(0.85, seconds=100)
+    shift.run(10)
+    shift.set(0.85, seconds=70)
     acknowledge(shift)
     shift.network.start(11)
     shift.run(10)
-    assert (shift.desks.states(), shift.desks.rings()) == (ACKNOWLEDGED, [1])
+    assert shift.desks.states() == ACKNOWLEDGED
+    assert shift.desks.signals[11][-1] == shift.desks.signals[0][-1]
 
 
 @pytest.mark.parametrize("estimator", ["tally", "census"])
@@ -300,3 +304,21 @@ def test_a_node_that_is_catching_up_never_holds_a_shelf_that_has_ended():
         shift.run(0.05)
         assert not shift.desks.desk(7).standing.shelves
     assert len(shift.desks.desk(7).standing.works) == 20
+
+
+def test_a_shelf_made_at_a_low_moment_does_not_hide_a_later_fall():
+    shift = alarmed()
+    shift.set(0.3)
+    shelve(shift)
+    shift.set(0.85, seconds=10)
+    assert shift.desks.states() == SHELVED
+    shift.set(0.5)
+    assert shift.desks.states() == UNACKNOWLEDGED
+
+
+def test_a_ring_whose_number_was_used_beyond_a_partition_takes_another():
+    shift = alarmed()
+    [ring] = shift.desks.entries(0, Kind.RAISED)
+    shift.desks.desk(0).journal.add(ring._replace(at_ms=ring.at_ms - 90_000))
+    shift.run(5)
+    assert (shift.desks.states(), shift.desks.rings()) == (UNACKNOWLEDGED, [1, 2])
