@@ -3,7 +3,7 @@
 import pytest
 
 from protocol.journal.journal import Journal
-from protocol.shift.annunciator import Annunciator
+from protocol.shift import annunciator
 from tests.support.shifts import ShiftSchedule
 
 pytestmark = pytest.mark.slow
@@ -21,12 +21,7 @@ def test_no_act_hides_a_worse_danger_and_all_nodes_end_in_one_state(estimator, s
 @pytest.mark.parametrize(
     "owner, rule, broken, fault",
     [
-        (
-            Annunciator,
-            "_covers",
-            lambda _, entry, cause, danger: cause in dict(entry.levels),
-            "hidden",
-        ),
+        (annunciator, "WORSE", 0, "hidden"),
         (Journal, "differing_from", lambda *_: (), "differ"),
     ],
     ids=["an act answers only for its danger", "digests"],
