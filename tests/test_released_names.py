@@ -14,7 +14,7 @@ from tests.support.shared import ROOT
 
 LISTED = (ROOT / "tests/fixtures/released_names.txt").read_text().splitlines()
 RELEASED = {module: names for module, *names in map(str.split, LISTED)}
-NEEDS_AN_EXTRA = {"hat", "lightsim2grid", "pypowsybl"}
+NEEDS_AN_EXTRA = {"hat", "lightsim2grid", "pandapower", "pypowsybl"}
 
 
 @pytest.mark.parametrize("path", RELEASED)
