@@ -89,14 +89,20 @@ def _itself(outcome: Outcome) -> Outcome:
     return outcome
 
 
-def _keep_work(work: Callable[[Any], Any]) -> None:
-    def end_with_parent() -> None:
+def end_with_parent() -> None:
+    """In a child of multiprocessing, even if the parent is killed."""
+
+    def wait() -> None:
         if parent := multiprocessing.parent_process():
             parent.join()
             os._exit(0)
 
+    threading.Thread(target=wait, daemon=True).start()
+
+
+def _keep_work(work: Callable[[Any], Any]) -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)
-    threading.Thread(target=end_with_parent, daemon=True).start()
+    end_with_parent()
     _kept_work.append(work)
 
 

@@ -4,7 +4,6 @@ import gc
 import multiprocessing
 import os
 import sys
-import threading
 from multiprocessing.connection import Connection
 from pathlib import Path
 from typing import Any
@@ -38,15 +37,12 @@ def run(config: Path, log: Path, phase: float, gate: Connection | None) -> None:
 def look_out(
     case: str, socket: Path, log: Path, contingencies: Path | None = None, **model: Any
 ) -> None:
-    from launcher.local.lookout import run_lookout  # here, since nodes are to fork without scipy
-
-    def end_with_launcher() -> None:
-        if launcher := multiprocessing.parent_process():
-            launcher.join()
-            os._exit(0)
+    # Here, since nodes are to fork without scipy.
+    from launcher.console.parallel import end_with_parent
+    from launcher.local.lookout import run_lookout
 
     _write_to(log)
-    threading.Thread(target=end_with_launcher, daemon=True).start()
+    end_with_parent()
     run_lookout(case, socket, contingencies=contingencies, **model)
 
 

@@ -53,7 +53,7 @@ def write_keys(path: Path, keys: Sequence[bytes]) -> None:
     write_atomically(path.resolve(), text, _OWNER_ONLY, durable=True)
 
 
-def permission_warning(path: Path) -> str | None:
+def permission_warning(path: Path, kind: str = "key") -> str | None:
     if path.stat().st_mode & 0o027:
-        return f"other users can read or change the key file; run chmod 600 {path}"
+        return f"other users can read or change the {kind} file; run chmod 600 {path}"
     return None

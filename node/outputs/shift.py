@@ -13,10 +13,10 @@ from node.outputs.journal_file import JournalFile
 from node.outputs.status_keys import EventStatus, Reply, ShelfStatus, ShiftStatus
 from node.outputs.status_socket import Command
 from node.system import clock
+from protocol.allowance import Allowance
 from protocol.journal.entries import Entry, Kind
 from protocol.journal.journal import Kept
 from protocol.shift.desk import Desk, Refused
-from protocol.shift.logbook import Allowance
 from protocol.shift.standing import SKEW
 
 log = logging.getLogger(__name__)

@@ -5,6 +5,7 @@ from collections.abc import Iterator, Sequence
 from node.config.node import NodeConfig
 from node.errors import UserError
 from node.network.addresses import format_address
+from node.network.keys import permission_warning
 from node.network.tokens import read_tokens
 from protocol.engine import Engine, State
 from protocol.health import is_cut_off, missing_nodes
@@ -128,7 +129,6 @@ def token_warnings(config: NodeConfig) -> Iterator[str]:
     if config.http and (path := config.http.token_file):
         try:
             read_tokens(path)
-            if path.stat().st_mode & 0o027:
-                yield f"other users can read or change the token file; run chmod 600 {path}"
+            yield from filter(None, [permission_warning(path, "token")])
         except (UserError, OSError) as error:
             yield f"no token is taken: {error}"

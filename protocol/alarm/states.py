@@ -5,6 +5,7 @@ from enum import Enum, auto
 from typing import NamedTuple
 
 from protocol.alarm.evidence import Obstacle
+from protocol.allowance import Allowance
 
 # A doubtful result must hold this long, since a daemon's restart can split the mesh for a moment.
 _PARTIAL_TICKS = 4
@@ -82,10 +83,11 @@ class Latch:
         self.told: float | None = None  # the level that the operator knows of
         self.level, self.noise = math.inf, 1.0  # of the latest that is sure, up to its threshold
         self._tick = tick
-        self._ring_spacing = _RING_TICKS * (tick if ring_tick is None else ring_tick)
+        spacing = _RING_TICKS * (tick if ring_tick is None else ring_tick)
+        self._rings = Allowance(_RINGS_IN_A_ROW, spacing)
         self._is_flapping = False
         self._lasting, self._bad_nodes = Sign.BETWEEN, 0
-        self._since = self._renewed_at = self._let_go_at = self._rested_at = -math.inf
+        self._since = self._renewed_at = self._let_go_at = -math.inf
         self._worse_since = math.inf
 
     @property
@@ -157,8 +159,7 @@ class Latch:
         """A worsening that must wait for its turn is not lost: it is still worse then."""
         if sign != Sign.WORSE:
             return True
-        spacing = self._ring_spacing
-        if now < self._rested_at - (_RINGS_IN_A_ROW - 1) * spacing:
+        if not self._rings.has_one(now):
             return False
-        self._rested_at = max(self._rested_at, now) + spacing
+        self._rings.take(now)
         return True

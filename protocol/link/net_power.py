@@ -12,7 +12,7 @@ from protocol.result.power import Lookback, Transfer
 
 # Shares of a line's limit. Meters of class 1 cannot tell less than the first from nothing. A line
 # that drops from over the second to that between two readings has tripped.
-_IDLE, _BUSY = 0.01, 0.03
+IDLE, BUSY = 0.01, 0.03
 # A smaller share of a station's line flows may be meter error.
 _NOTABLE = 0.05
 
@@ -75,7 +75,7 @@ class NetPower:
         return not (self._ends.pairs and all(self._is_open(x.far_end.id, now) for x in shared))
 
     def _is_open(self, line_id: str, now: float) -> bool:
-        if self._loadings.get(line_id, 1) > _IDLE:
+        if self._loadings.get(line_id, 1) > IDLE:
             return False
         both = self._ends.both_ends(self._ends.pairs[line_id], now)
         return both is not None and all(map(_is_idle, both))
@@ -83,12 +83,12 @@ class NetPower:
     def _note_trips(self, lines: Iterable[Line], now: float) -> None:
         before, self._loadings = self._loadings, {x.id: abs(x.flow_mw) / x.limit_mw for x in lines}
         for line_id in self._ends.pairs.keys() & self._loadings.keys():
-            if self._loadings[line_id] <= _IDLE and before.get(line_id, 0) > _BUSY:
+            if self._loadings[line_id] <= IDLE and before.get(line_id, 0) > BUSY:
                 self._tripped_at[line_id] = now
 
 
 def _is_idle(line: Line) -> bool:
-    return abs(line.flow_mw) <= _IDLE * line.limit_mw
+    return abs(line.flow_mw) <= IDLE * line.limit_mw
 
 
 @lru_cache(maxsize=4096)

@@ -3,12 +3,13 @@
 from collections.abc import Iterable
 
 from protocol.alarm.watch import BLACKOUT, CAUSES, MARGIN, Danger, Watch, limits_of
+from protocol.allowance import Allowance
 from protocol.engine import Engine
 from protocol.journal.entries import ACTS, NOTE_BYTES, SHELVES, WORKS, Entry, Kind, as_note, id_of
 from protocol.journal.journal import Kept
 from protocol.link.fields import as_name
 from protocol.shift.annunciator import Annunciator, Memory, Signal, State
-from protocol.shift.logbook import Allowance, Logbook
+from protocol.shift.logbook import Logbook
 from protocol.shift.observer import StationObserver
 from protocol.shift.standing import (
     DAY,
@@ -35,9 +36,9 @@ class Desk:
         self.journal, self.annunciator = book.journal, Annunciator(engine, watch, book)
         self.distrusted: set[str] = set()  # acts that were dated ahead when they came
         self.from_the_future: Entry | None = None  # the last that was, of any kind
-        self._engine, self._watch, self._observer = engine, watch, StationObserver(engine, book)
+        self._watch, self._observer = watch, StationObserver(engine, book)
         self._standing = Standing(self.journal, 0)
-        self._came: list[Entry] = []  # since the clocks were last set
+        self._came: list[Entry] = []  # and has yet to be weighed
         self._acts = Allowance(30, 2)
         self.journal.listeners.append(self._note)
 

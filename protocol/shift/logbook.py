@@ -1,9 +1,9 @@
 """This node's own writing in the journal, at a bounded rate."""
 
-import math
 from dataclasses import dataclass, field
 from typing import Any
 
+from protocol.allowance import Allowance
 from protocol.engine import Engine
 from protocol.journal.entries import Entry, Kind, as_note, id_of
 from protocol.link.fields import as_name
@@ -12,21 +12,6 @@ from protocol.shift.standing import SKEW
 
 # Another node's word of the same change, this many seconds before ours, is of the same event.
 _SAME_EVENT = 60.0
-
-
-@dataclass
-class Allowance:
-    """So many in a row, and then one in so many seconds."""
-
-    in_a_row: int
-    spacing: float
-    _rested_at: float = -math.inf
-
-    def has_one(self, now: float) -> bool:
-        return now >= self._rested_at - (self.in_a_row - 1) * self.spacing
-
-    def take(self, now: float) -> None:
-        self._rested_at = max(self._rested_at, now) + self.spacing
 
 
 @dataclass

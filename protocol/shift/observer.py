@@ -8,14 +8,12 @@ from protocol.engine import Engine
 from protocol.journal.entries import Kind, id_of
 from protocol.link.fields import as_name
 from protocol.link.neighbours import Neighbour
+from protocol.link.net_power import BUSY, IDLE
 from protocol.link.piggyback import DISCLOSES
 from protocol.metric import DEFAULT_MIN_FLOW_MW, Line
 from protocol.settings import traits_of
 from protocol.shift.logbook import Logbook
 
-# Shares of a line's limit. Meters of class 1 cannot tell less than the first from nothing. A flow
-# that only wanders through nought does not fall from over the second between two readings.
-_IDLE, _BUSY = 0.01, 0.03
 _NEW_LIMIT = 0.05  # a dynamic rating drifts by less from one reading to the next
 # In seconds: one failed poll or a daemon's restart is no event.
 _METER_GRACE, _GATEWAY_GRACE = 5.0, 3.0
@@ -64,22 +62,22 @@ class StationObserver:
             state.limit_mw = line.limit_mw
         more = ends.current_telemetry(line.id, book.now)
         mvar, busbar = (more.telemetry.flow_mvar, more.telemetry.busbar) if more else (None, None)
-        is_dead = flow <= DEFAULT_MIN_FLOW_MW or (busbar == 0 and flow <= _IDLE * line.limit_mw)
-        if not is_dead and (flow > _IDLE * line.limit_mw or not state.carried_mw):
-            if state.is_open and flow > _BUSY * line.limit_mw:
+        is_dead = flow <= DEFAULT_MIN_FLOW_MW or (busbar == 0 and flow <= IDLE * line.limit_mw)
+        if not is_dead and (flow > IDLE * line.limit_mw or not state.carried_mw):
+            if state.is_open and flow > BUSY * line.limit_mw:
                 self._note_line(state.topic, Kind.LINE_CLOSED, line, f"it carries {flow:.1f} MW")
                 state.is_open = False
             state.carried_mw, state.fell_at = flow, None
             return
         # A line that is open at one end still charges, but one that carries only MVAr is closed.
-        is_reactive = not is_dead and abs(mvar or 0) > 10 * _BUSY * line.limit_mw
-        least = (_IDLE if is_dead else _BUSY) * line.limit_mw
+        is_reactive = not is_dead and abs(mvar or 0) > 10 * BUSY * line.limit_mw
+        least = (IDLE if is_dead else BUSY) * line.limit_mw
         if state.is_open or is_reactive or not (state.carried_mw > least or busbar == 0):
             state.carried_mw = flow
             return
         state.fell_at = book.now if state.fell_at is None else state.fell_at
         both = ends.both_ends(pair, book.now) if pair else None
-        if not both or abs(both[1].flow_mw) <= _IDLE * both[1].limit_mw:  # or it is only our meter
+        if not both or abs(both[1].flow_mw) <= IDLE * both[1].limit_mw:  # or it is only our meter
             note = f"its flow fell from {state.carried_mw:.1f} MW to nothing"
             self._note_line(state.topic, Kind.LINE_OPENED, line, note, book.now - state.fell_at)
             state.is_open = True
